@@ -17,7 +17,7 @@ from lsnn_lightning.runs.ending import CalibrationWarning, Ending, RunStoppedErr
 from lsnn_lightning.runs.folder import RunFolder, read_solution
 from lsnn_lightning.runs.spec import RunSpec, check_seed
 from lsnn_lightning.solution import Solution
-from lsnn_lightning.solvers.methods import Solver
+from lsnn_lightning.training.methods import Solver
 
 
 def solve(

@@ -18,7 +18,7 @@ import torch
 from torch import Tensor, nn
 
 import lsnn_lightning as lsnn
-from lsnn_lightning.solvers.paper import kernels
+from lsnn_lightning import kernels
 
 H, DURATION, ALPHA, RATE = 0.01, 0.2, 20.0, 0.003
 PLAIN_SHARE = 0.1  # of the steps: the plain loop has no set-up to spread over them

@@ -23,9 +23,9 @@ from lightning.pytorch import Callback
 from lsnn_lightning import Problem
 from lsnn_lightning.io.config_text import read_config
 from lsnn_lightning.mesh.cells import Cells
-from lsnn_lightning.solvers.methods import Solver
-from lsnn_lightning.solvers.process_group import ProcessGroup
+from lsnn_lightning.processes import ProcessGroup
 from lsnn_lightning.training.descent import Descent
+from lsnn_lightning.training.methods import Solver
 
 HERE = Path(__file__).resolve()
 CONFIG = HERE.parents[1] / "configs/dense_2d.yaml"

@@ -16,10 +16,10 @@ import yaml
 from scipy.stats import qmc
 
 import lsnn_lightning as lsnn
-from lsnn_lightning.solvers.methods import METHODS
-from lsnn_lightning.solvers.paper.plan import PaperPlan
-from lsnn_lightning.solvers.paper.settings import PaperSettings
 from lsnn_lightning.solvers.plan import Method, Stopping
+from lsnn_lightning.training.methods import METHODS
+from lsnn_lightning.training.paper import PaperPlan
+from lsnn_lightning.training.paper_settings import PaperSettings
 
 CONFIG = Path(__file__).resolve().parent.parent / "configs/faces.yaml"
 QUIET = {"enable_progress_bar": False}

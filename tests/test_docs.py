@@ -17,7 +17,7 @@ import yaml
 from lsnn_lightning import examples
 from lsnn_lightning.cli.commands import _parser
 from lsnn_lightning.io.config_text import read_config
-from lsnn_lightning.solvers.methods import METHODS
+from lsnn_lightning.training.methods import METHODS
 
 ROOT = Path(__file__).parents[1]
 PACKAGE = ROOT / "lsnn_lightning"

@@ -1,10 +1,9 @@
 """The rooms of the package, and the order of imports that docs/architecture.md describes."""
 
 import ast
-import shutil
-import subprocess
-import sys
+import re
 from collections import Counter
+from importlib import import_module
 from pathlib import Path
 
 import pytest
@@ -13,7 +12,7 @@ TESTS = Path(__file__).parent
 PACKAGE = TESTS.parent / "lsnn_lightning"
 # A part imports only itself and the rows above it.
 ROWS = [
-    {"errors", "examples"},
+    {"errors", "examples", "kernels", "processes"},
     {"io"},
     {"functions"},
     {"equations"},
@@ -35,8 +34,7 @@ ROW = {part: index for index, row in enumerate(ROWS) for part in row}
 SOURCES = {
     path.relative_to(PACKAGE).as_posix(): path.read_text("utf-8") for path in sorted(PACKAGE.rglob("*.py"))
 }
-SOLVERS = sorted(path.parent.name for path in PACKAGE.glob("solvers/*/method.py"))
-FORWARDING = {"training/paper.py", "training/paper_settings.py"}  # released import paths
+SOLVERS = sorted(path.parent.name for path in PACKAGE.glob("solvers/*/plan.py"))
 
 
 def part_of(path):
@@ -63,11 +61,7 @@ def allowed(path, name):
         return package != ""  # a relative import would slip past these rules
     other = inside[0] if inside and inside[0] in ROW else "__init__"
     if other == "solvers" and inside[1:] and inside[1] in SOLVERS:
-        return path.startswith(f"solvers/{inside[1]}/") or path in FORWARDING
-    if inside[:2] == ["solvers", "methods"] and part == "solvers":  # the list leads to every other solver
-        return False
-    if "/".join(inside[:2]) + ".py" in FORWARDING:
-        return False
+        return path.startswith(f"solvers/{inside[1]}/") or path == "training/methods.py"
     if other == "reference" and other != part:  # what trains never sees the answer
         return ROW[part] >= ROW["reporting"]
     return other == part or ROW[other] < ROW[part]
@@ -86,13 +80,12 @@ def test_each_part_imports_only_what_it_may():
         ("problem/inputs.py", "def f():\n    import lsnn_lightning.solvers.plan"),
         ("training/data.py", "from lsnn_lightning import reference"),
         ("training/data.py", "from lsnn_lightning import Solution"),
-        ("training/data.py", "from lsnn_lightning.solvers import paper"),
-        ("runs/spec.py", "from lsnn_lightning.training.paper import PaperPlan"),
+        ("training/data.py", "from lsnn_lightning.solvers import knots"),
         ("runs/spec.py", "from lsnn_lightning.api import load"),
         ("solvers/plan.py", "from lightning.pytorch import Trainer"),
-        ("solvers/other/plan.py", "from lsnn_lightning.solvers.paper.plan import PaperPlan"),
-        ("solvers/paper/plan.py", "from lsnn_lightning.solvers.methods import METHODS"),
-        ("solvers/paper/plan.py", "from lsnn_lightning.reference.riemann import Riemann"),
+        ("solvers/other/plan.py", "from lsnn_lightning.solvers.knots.plan import KnotPlan"),
+        ("solvers/knots/plan.py", "from lsnn_lightning.training.methods import METHODS"),
+        ("training/paper.py", "from lsnn_lightning.reference.riemann import Riemann"),
         ("mesh/grid.py", "from ..training import data"),
     ],
 )
@@ -122,31 +115,13 @@ def test_the_folders_of_the_tests_mirror_the_package():
     assert [folder for folder in folders if not (PACKAGE / folder).is_dir()] == []
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("solver", SOLVERS)
-def test_a_solver_is_removed_with_its_folder_and_its_line(solver, tmp_path):
-    copy = shutil.copytree(PACKAGE, tmp_path / PACKAGE.name)
-    shutil.rmtree(copy / "solvers" / solver)
-    lines = SOURCES["solvers/methods.py"].splitlines(keepends=True)
-    kept = [line for line in lines if f'_in_folder("{solver}")' not in line]
-    assert len(kept) == len(lines) - 1
-    (copy / "solvers/methods.py").write_text("".join(kept), "utf-8")
-    code = """
-import os, sys, lsnn_lightning as lsnn, lsnn_lightning.cli.lightning_cli
-assert lsnn.__file__.startswith(os.getcwd())
-plane = lsnn.Problem(["u", "u"], {"x": [0, 1], "y": [0, 1]}, 0.1, 1)
-line = lsnn.Problem("u", {"x": [0, 1]}, 0.1, "x")
-runs = {
-    "knots": (line, {}),
-    "level_sets": (plane, {}),
-    "paper": (line, {"method": "paper", "steps": 2, "h": 0.1}),
-}
-for name, (problem, solver) in runs.items():
-    try:
-        lsnn.solve(problem, solver=solver).save("u.pt")
-    except lsnn.InputError as error:
-        assert name == sys.argv[1] and str(error).startswith("solver.method"), error
-    else:
-        assert name != sys.argv[1] and lsnn.load("u.pt").t_end == 0.1
-"""
-    subprocess.run([sys.executable, "-c", code, solver], cwd=tmp_path, check=True)
+def test_each_import_path_of_the_api_page_is_where_its_code_lives():
+    shown = re.findall(
+        r"from (lsnn_lightning\S+) import (.*)", (TESTS.parent / "docs/api.md").read_text("utf-8")
+    )
+    homes = {
+        (path, getattr(getattr(import_module(path), name), "__module__", path))
+        for path, names in shown
+        for name in names.split(", ")
+    }
+    assert len(homes) >= 4 and all(path == home for path, home in homes)

@@ -12,7 +12,7 @@ import lsnn_lightning as lsnn
 from lsnn_lightning.equations.scaling import Scaling
 from lsnn_lightning.io import storage
 from lsnn_lightning.mesh.blocks import nested, slabs
-from lsnn_lightning.solvers.paper.network import ReLUNetwork
+from lsnn_lightning.network.relu import ReLUNetwork
 
 # x = 1000 + 100 x̂, t = 60 t̂ and u = 5 + 2 û
 METRES = Scaling((1000.0, 0.0), (100.0, 60.0), 5.0, 2.0)

@@ -11,7 +11,7 @@ from marched import chained_knots
 import lsnn_lightning as lsnn
 from lsnn_lightning.equations.scaling import Scaling
 from lsnn_lightning.mesh.blocks import nested, slabs
-from lsnn_lightning.solvers.paper.network import ReLUNetwork
+from lsnn_lightning.network.relu import ReLUNetwork
 
 FIXTURES = Path(__file__).parent / "fixtures"
 

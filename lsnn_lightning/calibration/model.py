@@ -13,10 +13,10 @@ from lsnn_lightning.calibration.means import Lines
 from lsnn_lightning.calibration.measurements import FLUX, PASSED, Measurements, quantity
 from lsnn_lightning.functions.function import Function
 from lsnn_lightning.problem.problem import Problem
+from lsnn_lightning.processes import ProcessGroup
 from lsnn_lightning.solution import Solution
-from lsnn_lightning.solvers.methods import Solver
 from lsnn_lightning.solvers.plan import Accepted, CannotAdvanceError, Outcome, Reason
-from lsnn_lightning.solvers.process_group import ProcessGroup
+from lsnn_lightning.training.methods import Solver
 
 UNTRAINED = Outcome(0.0, {}, 0, Reason.BUDGET)  # the moving knots solve a block as they propose it
 

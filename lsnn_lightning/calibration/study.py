@@ -12,7 +12,7 @@ from lsnn_lightning.calibration.unknowns import Unknowns
 from lsnn_lightning.errors import InputError, brief, check_keys, suggest
 from lsnn_lightning.functions.function import digest
 from lsnn_lightning.problem.problem import Problem
-from lsnn_lightning.solvers.methods import DEFAULT_METHOD, Solver
+from lsnn_lightning.training.methods import DEFAULT_METHOD, Solver
 
 KEYS = ("unknowns", "data", "starts", "optimizer")
 DATA_FOLDER = "measurements"

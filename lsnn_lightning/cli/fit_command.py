@@ -40,7 +40,7 @@ def fit(options: argparse.Namespace, calibrating: bool = False) -> int:
 
     with heavy_imports():
         from lsnn_lightning.problem.problem import Problem
-        from lsnn_lightning.solvers.methods import Solver
+        from lsnn_lightning.training.methods import Solver
 
     problem, solver = Problem.from_dict(config.pop("problem")), Solver.from_dict(config.pop("solver", None))
     section, study = config.pop("calibrate", None), None

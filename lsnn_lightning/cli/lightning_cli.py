@@ -22,13 +22,13 @@ from lsnn_lightning.cli.process_setup import say
 from lsnn_lightning.errors import InputError, brief
 from lsnn_lightning.network.imports import allowing
 from lsnn_lightning.problem.problem import Problem
+from lsnn_lightning.processes import LostProcessError
 from lsnn_lightning.runs.ending import Ending, Status
 from lsnn_lightning.runs.folder import RunFolder
 from lsnn_lightning.runs.spec import RunSpec, check_seed
 from lsnn_lightning.runs.wiring import run
-from lsnn_lightning.solvers.methods import Solver
-from lsnn_lightning.solvers.process_group import LostProcessError
 from lsnn_lightning.training import trainer
+from lsnn_lightning.training.methods import Solver
 
 # A `class_path` imports and calls what it names, so a config from a stranger may name only these.
 ALLOWED_IMPORTS = [

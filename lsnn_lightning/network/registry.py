@@ -9,7 +9,7 @@ from torch import Tensor
 from lsnn_lightning.errors import InputError
 from lsnn_lightning.network.base import Network
 
-NETWORKS: dict[str, type[Network]] = {}  # filled as the solvers are imported, which `solvers.methods` does
+NETWORKS: dict[str, type[Network]] = {}  # filled as the solvers are imported, which `training.methods` does
 Kind = TypeVar("Kind", bound=type[Network])
 LARGE = 4096  # numbers in a tensor; below that a second entry in the file outweighs its zeros
 FULL = 0.9  # the share of them that is not zero, above which a mask gains too little

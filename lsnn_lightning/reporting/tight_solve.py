@@ -9,11 +9,11 @@ from torch import Tensor
 
 from lsnn_lightning.errors import InputError
 from lsnn_lightning.problem.problem import Problem
+from lsnn_lightning.processes import ProcessGroup
 from lsnn_lightning.reference.base import Reference
 from lsnn_lightning.solution import Solution
-from lsnn_lightning.solvers.methods import Solver
 from lsnn_lightning.solvers.plan import Accepted, CannotAdvanceError, Outcome, Reason
-from lsnn_lightning.solvers.process_group import ProcessGroup
+from lsnn_lightning.training.methods import Solver
 
 # The second is a thousand times below a dense network's errors. The first costs about a hundredth as much,
 # and is still far finer than any mesh that the same time buys.

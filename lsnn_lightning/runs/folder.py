@@ -10,7 +10,7 @@ from itertools import count, takewhile
 from pathlib import Path
 from typing import Any
 
-import lsnn_lightning.solvers.methods  # noqa: F401  (makes every solver's networks loadable)
+import lsnn_lightning.training.methods  # noqa: F401  (makes every solver's networks loadable)
 from lsnn_lightning.errors import InputError
 from lsnn_lightning.io import storage
 from lsnn_lightning.io.storage import DamagedFileError

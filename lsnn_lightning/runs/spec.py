@@ -10,7 +10,7 @@ from lsnn_lightning.errors import InputError, brief
 from lsnn_lightning.io import storage
 from lsnn_lightning.problem.problem import Problem
 from lsnn_lightning.runs.folder import RunFolder
-from lsnn_lightning.solvers.methods import Solver
+from lsnn_lightning.training.methods import Solver
 
 SEEDS = range(2**32)  # those that Lightning's seed_everything takes
 

@@ -9,6 +9,7 @@ from lightning.pytorch import LightningDataModule, LightningModule, Trainer
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from lsnn_lightning.errors import InputError
+from lsnn_lightning.processes import ProcessGroup
 from lsnn_lightning.reporting.board import Board
 from lsnn_lightning.reporting.monitors import monitors
 from lsnn_lightning.runs.checkpoints import Checkpointer
@@ -17,7 +18,6 @@ from lsnn_lightning.runs.folder import RunFolder
 from lsnn_lightning.runs.spec import RunSpec
 from lsnn_lightning.solution import Solution
 from lsnn_lightning.solvers.plan import Plan
-from lsnn_lightning.solvers.process_group import ProcessGroup
 from lsnn_lightning.training.data import BlockDataModule
 from lsnn_lightning.training.interruption import Interruption
 from lsnn_lightning.training.launch import stay_on_loopback, tied_to_launcher

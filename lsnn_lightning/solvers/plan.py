@@ -14,14 +14,12 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from torch.optim import Optimizer
 
-    from lsnn_lightning.equations.law import Law
     from lsnn_lightning.mesh.blocks import Block
     from lsnn_lightning.mesh.cells import Cells
     from lsnn_lightning.mesh.grid import Grid
     from lsnn_lightning.network.base import Network
     from lsnn_lightning.residuals.base import Functional
     from lsnn_lightning.solution import Solution
-    from lsnn_lightning.solvers.process_group import ProcessGroup
 
 
 class Reason(StrEnum):
@@ -181,19 +179,3 @@ class Plan(ABC):
 
     def load_state_dict(self, state: dict[str, Any]) -> None:  # noqa: B027
         """Continue from a `state_dict`."""
-
-
-@dataclass(frozen=True)
-class Method:
-    """A solver as a config names it. `settings` is a dataclass of its keys, with a `check()`.
-
-    `plan` gets the law, those settings, a seed and the process group. It is called once before anything is
-    written, to refuse what it cannot solve.
-    """
-
-    settings: type
-    plan: Callable[[Law, Any, int, ProcessGroup], Plan]
-    scaled: bool  # it works on the problem scaled to unit size
-    centroid_errors: bool = False  # errors are reported at its cells' centroids, as the paper does
-    dimensions: tuple[int, ...] = (1, 2, 3)  # of space
-    variant: Callable[[Any], Method | None] = lambda settings: None  # takes its place under some settings

@@ -4,8 +4,8 @@ import copy
 import dataclasses
 from collections.abc import Callable, Sequence
 
+from lsnn_lightning.processes import ProcessGroup
 from lsnn_lightning.solvers.plan import Accepted, Attempt, CannotAdvanceError, Outcome, Plan, Verdict
-from lsnn_lightning.solvers.process_group import ProcessGroup
 from lsnn_lightning.training.checksums import checksum
 
 DECIDED = ("block", "grids", "network", "stopping")  # of an attempt; the rest are functions of these

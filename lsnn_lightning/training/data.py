@@ -10,7 +10,7 @@ from lightning.pytorch import LightningDataModule
 from lsnn_lightning.errors import InputError
 from lsnn_lightning.mesh.cells import Cells
 from lsnn_lightning.mesh.grid import Grid
-from lsnn_lightning.solvers.process_group import ProcessGroup
+from lsnn_lightning.processes import ProcessGroup
 from lsnn_lightning.training.launch import process_group
 
 

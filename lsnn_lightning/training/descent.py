@@ -10,10 +10,10 @@ from torch.optim import Optimizer
 
 from lsnn_lightning.network.base import Network
 from lsnn_lightning.optim.levenberg import LevenbergMarquardt, SumOfSquares
+from lsnn_lightning.processes import ProcessGroup
 from lsnn_lightning.residuals.base import Functional
 from lsnn_lightning.residuals.normal import evaluate
 from lsnn_lightning.solvers.plan import Outcome, Reason, Stopping
-from lsnn_lightning.solvers.process_group import ProcessGroup
 
 
 class Descent:

@@ -14,7 +14,7 @@ from lightning.pytorch.plugins.environments import (
     TorchElasticEnvironment,
 )
 
-from lsnn_lightning.solvers.process_group import ProcessGroup
+from lsnn_lightning.processes import ProcessGroup
 from lsnn_lightning.training.slurm import SrunEnvironment, srun_tasks
 
 PARENT_VARIABLE = "LSNN_PARENT_PID"

@@ -12,9 +12,9 @@ from lightning.pytorch import Callback, LightningModule, Trainer
 
 from lsnn_lightning.errors import InputError
 from lsnn_lightning.mesh.blocks import Block
+from lsnn_lightning.processes import ProcessGroup
 from lsnn_lightning.solution import Solution
 from lsnn_lightning.solvers.plan import Accepted, Attempt, CannotAdvanceError, Outcome, Plan, Reason
-from lsnn_lightning.solvers.process_group import ProcessGroup
 from lsnn_lightning.training import logs
 from lsnn_lightning.training.agreement import SharedPlan
 from lsnn_lightning.training.data import BlockDataModule

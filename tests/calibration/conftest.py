@@ -10,7 +10,7 @@ import pytest
 
 import lsnn_lightning as lsnn
 from lsnn_lightning.calibration.study import Study
-from lsnn_lightning.solvers.methods import Solver
+from lsnn_lightning.training.methods import Solver
 
 # u = b + a (x − 2t) is linear in a and b, so ordinary least squares gives the values and errors to expect.
 RAMP = {

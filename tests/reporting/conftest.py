@@ -2,8 +2,8 @@ import pytest
 import torch
 
 from lsnn_lightning.equations.scaling import Scaling
+from lsnn_lightning.network.relu import ReLUNetwork
 from lsnn_lightning.solution import Solution
-from lsnn_lightning.solvers.paper.network import ReLUNetwork
 
 
 @pytest.fixture

@@ -5,13 +5,13 @@ from PIL import Image
 from torch.nn.utils import vector_to_parameters
 
 from lsnn_lightning.equations.scaling import Scaling
+from lsnn_lightning.network.relu import ReLUNetwork
 from lsnn_lightning.problem.problem import Problem
 from lsnn_lightning.reference.choice import reference_for
 from lsnn_lightning.reporting import figures
 from lsnn_lightning.reporting.plot import plot
 from lsnn_lightning.reporting.views import Plane
 from lsnn_lightning.solution import Solution
-from lsnn_lightning.solvers.paper.network import ReLUNetwork
 
 
 @pytest.mark.parametrize(("dim", "fixed"), [(1, {}), (2, {"t": 0.7}), (3, {"t": 0.9, "y": 0.1013})])

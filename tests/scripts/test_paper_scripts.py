@@ -10,9 +10,9 @@ import torch
 
 import lsnn_lightning as lsnn
 from lsnn_lightning.mesh.cells import Cells
-from lsnn_lightning.solvers.methods import METHODS
-from lsnn_lightning.solvers.paper.plan import PaperPlan
-from lsnn_lightning.solvers.paper.settings import PaperSettings
+from lsnn_lightning.training.methods import METHODS
+from lsnn_lightning.training.paper import PaperPlan
+from lsnn_lightning.training.paper_settings import PaperSettings
 
 ROOT = Path(__file__).parents[2]
 

@@ -9,12 +9,12 @@ from samples import PAPER, QUIET, RUNS, SHOCK, values, weights
 
 import lsnn_lightning as lsnn
 from lsnn_lightning.mesh.grid import Grid
+from lsnn_lightning.network.relu import ReLUNetwork
+from lsnn_lightning.processes import ProcessGroup
 from lsnn_lightning.runs import wiring
-from lsnn_lightning.solvers.methods import METHODS
-from lsnn_lightning.solvers.paper.network import ReLUNetwork
-from lsnn_lightning.solvers.paper.plan import PaperPlan
 from lsnn_lightning.solvers.plan import CannotAdvanceError, Stopping, Verdict
-from lsnn_lightning.solvers.process_group import ProcessGroup
+from lsnn_lightning.training.methods import METHODS
+from lsnn_lightning.training.paper import PaperPlan
 
 
 class NoisyPlan(PaperPlan):

@@ -7,7 +7,7 @@ import torch
 from samples import solved, weights
 
 from lsnn_lightning.mesh.grid import Grid
-from lsnn_lightning.solvers.paper.network import ReLUNetwork
+from lsnn_lightning.network.relu import ReLUNetwork
 from lsnn_lightning.training.checksums import checksum
 
 

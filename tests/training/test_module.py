@@ -13,8 +13,8 @@ from torch.utils.data import DataLoader, TensorDataset
 import lsnn_lightning as lsnn
 from lsnn_lightning.mesh.cells import Cells
 from lsnn_lightning.mesh.grid import Grid
-from lsnn_lightning.solvers.methods import Solver
-from lsnn_lightning.solvers.process_group import ProcessGroup
+from lsnn_lightning.processes import ProcessGroup
+from lsnn_lightning.training.methods import Solver
 from lsnn_lightning.training.threads import Threads
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*LeafSpec", "ignore::UserWarning:lightning")

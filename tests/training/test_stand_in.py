@@ -9,9 +9,9 @@ from samples import INFLOW, OPTIMIZERS, PAPER, QUIET, SHOCK, values
 from stand_in import DEVICE, StandInDevice
 
 import lsnn_lightning as lsnn
-from lsnn_lightning.solvers.methods import METHODS
-from lsnn_lightning.solvers.paper.plan import PaperPlan
-from lsnn_lightning.solvers.paper.settings import PaperSettings
+from lsnn_lightning.training.methods import METHODS
+from lsnn_lightning.training.paper import PaperPlan
+from lsnn_lightning.training.paper_settings import PaperSettings
 
 pytestmark = pytest.mark.filterwarnings("ignore::lsnn_lightning.ToleranceWarning")
 
@@ -27,8 +27,8 @@ TANH = torch.nn.Sequential(torch.nn.Linear(2, 3), torch.nn.Tanh(), torch.nn.Line
 CASES = {
     **{
         f"{name} {dim}D": ({"method": name, **SMALL.get(name, {})}, PROBLEMS[dim])
-        for name, method in METHODS.items()
-        for dim in method.dimensions
+        for name in METHODS
+        for dim in PROBLEMS
     },
     **{name: (PAPER | {"optimizer": name, "steps": 2, "shape": "nested"}, SHOCK) for name in OPTIMIZERS},
     "godunov": (PAPER | {"residual": "godunov", "steps": 2}, SHOCK | {"boundary": {"x": "periodic"}}),

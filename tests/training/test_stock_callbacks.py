@@ -15,8 +15,8 @@ from samples import PAPER, QUIET, RUNS, SHOCK, write_config
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import lsnn_lightning as lsnn
+from lsnn_lightning import kernels
 from lsnn_lightning.reporting.callbacks import Reporter
-from lsnn_lightning.solvers.paper import kernels
 
 SOLVERS = ("adam", "lm", "knots", "level_sets")
 

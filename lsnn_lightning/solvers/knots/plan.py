@@ -12,6 +12,7 @@ import torch
 
 from lsnn_lightning.equations.law import Law
 from lsnn_lightning.mesh.blocks import Block
+from lsnn_lightning.processes import ProcessGroup
 from lsnn_lightning.solution import Solution
 from lsnn_lightning.solvers.adaptive import AdaptiveSettings
 from lsnn_lightning.solvers.knots import constants
@@ -33,7 +34,6 @@ from lsnn_lightning.solvers.plan import (
     Stopping,
     Verdict,
 )
-from lsnn_lightning.solvers.process_group import ProcessGroup
 
 
 @lru_cache(1)  # a run makes its plan twice, the first time only to hear a refusal

@@ -12,6 +12,7 @@ import torch
 from lsnn_lightning.equations.law import Law
 from lsnn_lightning.mesh.blocks import Block
 from lsnn_lightning.mesh.grid import Grid
+from lsnn_lightning.processes import ProcessGroup
 from lsnn_lightning.solvers.adaptive import AdaptiveSettings
 from lsnn_lightning.solvers.level_sets import constants
 from lsnn_lightning.solvers.level_sets.carrier import Carrier
@@ -29,7 +30,6 @@ from lsnn_lightning.solvers.plan import (
     Stopping,
     Verdict,
 )
-from lsnn_lightning.solvers.process_group import ProcessGroup
 
 ROUNDING = 1e-12  # of a time
 CLIMB = 0.9  # the share of the progress bar for the ladder

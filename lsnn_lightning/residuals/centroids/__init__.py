@@ -1,0 +1,1 @@
+"""The paper's loss: a numerical flux between the centroids of equal cells."""

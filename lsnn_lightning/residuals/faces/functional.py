@@ -1,0 +1,81 @@
+"""The least-squares functional of a 1D slab, from integrals over the faces of its cells."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from lsnn_lightning.equations.law import Law
+from lsnn_lightning.mesh.cells import Cells
+from lsnn_lightning.network.base import Network
+from lsnn_lightning.processes import ProcessGroup
+from lsnn_lightning.residuals.base import Functional, Rows
+from lsnn_lightning.residuals.faces.balances import FaceBalances
+from lsnn_lightning.residuals.faces.constants import MASS_WEIGHT, MODES
+from lsnn_lightning.residuals.faces.edges import FaceInterface, FaceSide
+from lsnn_lightning.residuals.faces.profile import Profile
+from lsnn_lightning.residuals.normal import evaluate
+
+TERMS = ("balance", "entropy", "interface", "boundary")
+
+
+class FaceFunctional(Functional):
+    """The loss of one process's cells of a slab that starts from `profile`, in float64.
+
+    Besides the rows of the cells and the edges it has some for the mass gained since the profile that no
+    flux or source accounts for: its sums against the first cosines in x.
+    """
+
+    def __init__(
+        self,
+        cells: Cells,
+        law: Law,
+        profile: Profile,
+        alpha: float,
+        chunk_cells: int | None = None,
+    ) -> None:
+        (grid,) = cells.grids
+        times = grid.edges[1]
+        self.total = ProcessGroup(cells.rank, cells.world, times.device).sum
+        self.zero, self.pooled = times.new_zeros(()), MODES
+        least, greatest = law.bounds
+        if not law.keeps_range:
+            least, greatest = min(least, float(profile.u.min())), max(greatest, float(profile.u.max()))
+        states = (least, greatest if greatest > least else least + 1)
+
+        waves = math.pi * torch.arange(MODES).to(times) / (law.upper[0] - law.lower[0])
+        weight = MASS_WEIGHT / math.sqrt(
+            math.prod(b - a for a, b in zip(grid.lower, grid.upper, strict=True))
+        )
+
+        def modes(x: Tensor, scale: float) -> Tensor:
+            return torch.cos((x[:, None] - law.lower[0]) * waves) * (weight / scale)
+
+        self.parts: list[tuple[FaceBalances | FaceInterface | FaceSide, Tensor | None]] = []
+        for patch in cells.patches(chunk_cells):
+            balances = FaceBalances(law, patch, states)
+            self.parts.append((balances, modes(patch.centroids()[:, 0], balances.scale)))
+            if patch.touches(1, 0):
+                interface = FaceInterface(profile, patch, alpha)
+                self.parts.append((interface, modes((interface.a + interface.b)[:, 0] / 2, interface.scale)))
+            for end in (end for end in (0, 1) if patch.touches(0, end)):
+                side, x = FaceSide(law, patch, end), patch.boundary(0, end)[:, 0]
+                self.parts.append((side, None if side.side.kind == "outflow" else modes(x, side.scale)))
+
+    def rows(self, network: Network) -> Iterator[Rows]:
+        for part, mass in self.parts:
+            for rows in part.rows(network):
+                yield rows if rows.term == "entropy" else replace(rows, mass=mass)
+
+    @torch.no_grad()
+    def terms(self, network: Network) -> dict[str, Tensor]:
+        terms, mass = dict.fromkeys(TERMS, self.zero), self.zero.new_zeros(self.pooled)
+        for rows in self.rows(network):
+            terms[rows.term] = terms[rows.term] + rows.values @ rows.values
+            mass = mass if rows.mass is None else mass + rows.values @ rows.mass
+        return {**terms, "mass": mass @ self.total(mass)}
+
+    def gradient(self, network: Network) -> tuple[Tensor, Tensor]:
+        return evaluate(self, network, self.total).share()

@@ -1,1 +1,0 @@
-"""The published method of Cai, Chen and Liu."""
