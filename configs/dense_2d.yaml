@@ -11,6 +11,7 @@ problem:
   exact: exp(-30 * ((x - 0.4 - t)**2 + (y - 0.45 - t/2)**2))
 solver:
   method: paper
+  residual: roe
   widths: [16, 16]
   blocks: 2
   h: 0.005

@@ -7,11 +7,13 @@ if TYPE_CHECKING:
     from lsnn_lightning.api import Calibration, calibrate, load, solve
     from lsnn_lightning.errors import InputError
     from lsnn_lightning.problem.problem import Problem
+    from lsnn_lightning.reporting.grading import Grade, grade
     from lsnn_lightning.runs.ending import CalibrationWarning, RunStoppedError, ToleranceWarning
     from lsnn_lightning.solution import Solution
     from lsnn_lightning.training.data import BlockDataModule
     from lsnn_lightning.training.module import BlockModule
     from lsnn_lightning.training.orchestrator import BlockOrchestrator
+    from lsnn_lightning.training.residual_loss import ResidualLoss
 
 __all__ = [
     "BlockDataModule",
@@ -19,12 +21,15 @@ __all__ = [
     "BlockOrchestrator",
     "Calibration",
     "CalibrationWarning",
+    "Grade",
     "InputError",
     "Problem",
+    "ResidualLoss",
     "RunStoppedError",
     "Solution",
     "ToleranceWarning",
     "calibrate",
+    "grade",
     "load",
     "solve",
 ]
@@ -36,12 +41,15 @@ _HOMES = {
     "BlockOrchestrator": "training.orchestrator",
     "Calibration": "api",
     "CalibrationWarning": "runs.ending",
+    "Grade": "reporting.grading",
     "InputError": "errors",
     "Problem": "problem.problem",
+    "ResidualLoss": "training.residual_loss",
     "RunStoppedError": "runs.ending",
     "Solution": "solution",
     "ToleranceWarning": "runs.ending",
     "calibrate": "api",
+    "grade": "reporting.grading",
     "load": "api",
     "solve": "api",
 }

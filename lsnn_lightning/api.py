@@ -11,8 +11,8 @@ import numpy as np
 from torch import nn
 
 from lsnn_lightning.errors import InputError, brief
-from lsnn_lightning.network.imports import allowing
-from lsnn_lightning.problem.problem import Problem
+from lsnn_lightning.imports import allowing
+from lsnn_lightning.problem.problem import Problem, check_problem
 from lsnn_lightning.runs.ending import CalibrationWarning, Ending, RunStoppedError, Status, ToleranceWarning
 from lsnn_lightning.runs.folder import RunFolder, read_solution
 from lsnn_lightning.runs.spec import RunSpec, check_seed
@@ -36,12 +36,12 @@ def solve(
     Args:
         problem: The equation and its data.
         tolerance: Short for `solver={"tolerance": ...}`.
-        solver: A config's `solver:` section, such as `{"method": "paper", "steps": 5000}`.
+        solver: A config's `solver:` section, such as `{"method": "sampled", "steps": 1000}`.
         seed: The same seed gives the same solution on the same machine.
         out: A new folder for the solution, report, pictures and checkpoints. Without it nothing is written.
         resume: Continue the run in `out`.
         trainer: Options of Lightning's Trainer. `{"enable_progress_bar": False}` prints nothing.
-        allow_import: Modules whose classes the `class_path` of `solver["network"]` may name.
+        allow_import: Modules whose classes a `class_path` in `solver` may name, or that register a method.
 
     Raises:
         InputError: Before any training, for input that cannot be used.
@@ -51,9 +51,9 @@ def solve(
         run,
     )  # Lightning takes seconds to import, and `load` does without it
 
-    spec = _spec(problem, tolerance, solver, seed, out, resume, trainer)
-    network = (solver or {}).get("network")
+    network = solver.get("network") if isinstance(solver, Mapping) else None
     with allowing(allow_import, network if isinstance(network, nn.Module) else None):
+        spec = _spec(problem, tolerance, solver, seed, out, resume, trainer)
         ending = run(spec, None if out is None else lambda: RunFolder(out), resume)
     _raise_if_stopped(ending)
     if ending.status == Status.SHORT:
@@ -140,8 +140,7 @@ def _spec(
     resume: bool,
     trainer: Mapping[str, Any] | None,
 ) -> RunSpec:
-    if not isinstance(problem, Problem):
-        raise InputError(f"problem: expected a Problem, got {brief(problem)}")
+    check_problem(problem)
     if resume and out is None:
         raise InputError("resume: needs `out`, the folder of the run to continue")
     for name, section in (("solver", solver), ("trainer", trainer)):

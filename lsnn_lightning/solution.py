@@ -1,9 +1,10 @@
 """The blocks' networks, chained into one function of space and time in the user's units."""
 
+import copy
 import dataclasses
 import math
 import os
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import reduce
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -14,6 +15,8 @@ from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
 from lsnn_lightning.equations.scaling import Scaling
+from lsnn_lightning.equations.units import ParameterRanges, Units
+from lsnn_lightning.errors import InputError, suggest
 from lsnn_lightning.io import storage
 from lsnn_lightning.mesh.blocks import Box, Point
 from lsnn_lightning.network.base import Network
@@ -24,6 +27,7 @@ from lsnn_lightning.network.tracking import Sensitivity, Shocks
 if TYPE_CHECKING:
     import xarray
 
+SOLUTION_FILE = "solution.pt"  # in a run's folder
 CHUNK = 16_384  # points in one network call: the activations then stay in the cache
 ROUNDINGS = 8  # how many roundings outside the domain a point may lie and still count as on its edge
 
@@ -49,13 +53,23 @@ class Solution(nn.Module):
 
     It grows by `append`. After each block the blocks so far fill a box, as slabs and nested blocks both do,
     so a point belongs to the first block after which that box holds it.
+
+    A solution for `ranges` of parameters takes their values by name, and otherwise uses its `values`.
     """
 
     reach: Tensor
     sensitivity: Sensitivity | None = None  # if the law has tensors or modules that require gradients
 
-    def __init__(self, scaling: Scaling, lower: Sequence[float], upper: Sequence[float]) -> None:
+    def __init__(
+        self,
+        scaling: Scaling,
+        lower: Sequence[float],
+        upper: Sequence[float],
+        ranges: ParameterRanges | None = None,
+        values: Mapping[str, float] | None = None,
+    ) -> None:
         super().__init__()
+        self.ranges, self.values = dict(ranges or {}), dict(values or {})
         self.scaling, self.lower, self.upper = scaling, tuple(map(float, lower)), tuple(map(float, upper))
         self.axes = tuple("xyz"[: len(self.lower)])
         self.blocks: list[SolvedBlock] = []
@@ -66,6 +80,24 @@ class Solution(nn.Module):
     @property
     def t_end(self) -> float:
         return self.covered[-1]
+
+    @property
+    def units(self) -> Units:
+        return Units(self.scaling, self.ranges)
+
+    def at(self, **values: float) -> "Solution":
+        """The same networks, with these values of the varied parameters where a call gives none."""
+        member = copy.copy(self)
+        member.values = self.values | {name: float(value) for name, value in values.items()}
+        member._varied(values)
+        return member
+
+    def at_points(self, z: Tensor) -> Tensor:
+        """Values (...) at the points z (..., D): space, any varied parameters, and time."""
+        *space, t = z.unbind(-1)
+        return self(
+            *space[: len(self.axes)], t, **dict(zip(self.ranges, space[len(self.axes) :], strict=True))
+        )
 
     def append(
         self, network: Network, boxes: Sequence[Box], clamp: tuple[float, float] | None = None
@@ -81,7 +113,7 @@ class Solution(nn.Module):
         self.reach = torch.cat([self.reach, corner[:, None]], 1)
         self.covered = tuple(self.scaling.from_unit(corner).tolist())
 
-    def forward(self, *coordinates: ArrayLike | Tensor) -> Any:
+    def forward(self, /, *coordinates: ArrayLike | Tensor, **parameters: ArrayLike | Tensor) -> Any:
         """Values at the coordinates x, [y, [z,]] t, which are broadcast against each other.
 
         If any of them is a tensor, so is the result, and it is differentiable; otherwise it is NumPy's.
@@ -91,14 +123,16 @@ class Solution(nn.Module):
         if len(coordinates) != len(names):
             raise TypeError(f"expected solution({', '.join(names)}), got {len(coordinates)} arguments")
         given = self._tensors(coordinates)
-        z = self.scaling.to_unit(torch.stack(torch.broadcast_tensors(*map(self._widened, given)), -1))
+        columns = [*given[:-1], *self._varied(parameters), given[-1]]
+        z = self.units.to_unit(torch.stack(torch.broadcast_tensors(*map(self._widened, columns)), -1))
+        coordinates = (*coordinates, *parameters.values())
         if torch.compiler.is_compiling():
             inside = reduce(torch.logical_and, [self._inside(*pair) for pair in enumerate(given)])
             values = torch.where(inside, self._by_every_block(z), torch.nan)
         else:
             for axis, name in enumerate(names):
                 self._check(name, axis, given[axis])
-            values = self._by_own_block(z.reshape(-1, len(names))).reshape(z.shape[:-1])
+            values = self._by_own_block(z.reshape(-1, len(columns))).reshape(z.shape[:-1])
         values = self.scaling.value_from_unit(values)
         if self.sensitivity and not torch.compiler.is_compiling():
             return _like_tensor(values, coordinates, self.sensitivity.values, *z.unbind(-1))
@@ -157,7 +191,23 @@ class Solution(nn.Module):
             self.blocks, self.reach, (self.lower[0] - self.scaling.origin[0]) / self.scaling.length[0]
         )
 
+    def _varied(self, given: Mapping[str, ArrayLike | Tensor]) -> list[Tensor]:
+        """The values of the varied parameters, in their order."""
+        for name in given.keys() - self.ranges.keys():
+            hint = suggest(name, self.ranges) if self.ranges else "It was solved without solver.vary."
+            raise InputError(f"{name}: this solution does not vary such a parameter. {hint}")
+        columns = self._tensors(given.get(name, self.values.get(name, math.nan)) for name in self.ranges)
+        for (name, (low, high)), column in zip(self.ranges.items(), columns, strict=True):
+            if not torch.compiler.is_compiling() and not (inside := _within(column, low, high)).all():
+                raise InputError(
+                    f"{name} = {column[~inside][0].item():.10g} is outside this solution, which was "
+                    f"trained for {low:.10g} ≤ {name} ≤ {high:.10g}"
+                )
+        return columns
+
     def _need_line(self, wanted: str) -> None:
+        if self.ranges:
+            raise ValueError(f"{wanted}: needs a solution without solver.vary")
         if len(self.axes) > 1:
             raise ValueError(
                 f"{wanted}: needs one dimension of space, and this solution has {len(self.axes)}"
@@ -193,14 +243,12 @@ class Solution(nn.Module):
             )
 
     def _inside(self, axis: int, given: Tensor) -> Tensor:
-        low, high, column = (*self.lower, 0.0)[axis], self.covered[axis], self._widened(given)
-        eps = max(torch.finfo(d).eps for d in (given.dtype, column.dtype) if d.is_floating_point)
-        slack = ROUNDINGS * eps * max(abs(low), abs(high))
-        return (column >= low - slack) & (column <= high + slack)
+        return _within(given, (*self.lower, 0.0)[axis], self.covered[axis], self._widened(given))
 
     def _owners(self, z: Tensor) -> Tensor:
         """The index (...) of the block that holds each point of z (..., d + 1)."""
         # A point that lies a rounding past the far corner belongs to the block beside it.
+        z = torch.cat([z[..., : len(self.axes)], z[..., -1:]], -1) if self.ranges else z
         held = torch.minimum(z.detach(), self.reach[:, -1]).unbind(-1)
         firsts = [torch.bucketize(c.contiguous(), ends) for c, ends in zip(held, self.reach, strict=True)]
         return reduce(torch.maximum, firsts)
@@ -245,7 +293,8 @@ class Solution(nn.Module):
 
     def __repr__(self) -> str:
         spans = zip((*self.axes, "t"), (*self.lower, 0.0), self.covered, strict=True)
-        covered = ", ".join(f"{low:g} ≤ {name} ≤ {high:g}" for name, low, high in spans)
+        varied = ((name, *ends) for name, ends in self.ranges.items())
+        covered = ", ".join(f"{low:g} ≤ {name} ≤ {high:g}" for name, low, high in (*spans, *varied))
         return f"Solution({covered}, blocks={len(self.blocks)})"
 
     def pack(self, blocks: slice = slice(None)) -> dict[str, Any]:
@@ -254,6 +303,8 @@ class Solution(nn.Module):
             "scaling": dataclasses.asdict(self.scaling),
             "lower": self.lower,
             "upper": self.upper,
+            "ranges": self.ranges,
+            "values": self.values,
             "blocks": [
                 {"network": pack(block.network), "boxes": block.boxes, "clamp": block.clamp}
                 for block in self.blocks[blocks]
@@ -264,7 +315,13 @@ class Solution(nn.Module):
     def unpack(cls, parts: Iterable[dict[str, Any]]) -> "Solution":
         """The solution whose blocks were packed into these parts, in this order."""
         first, *rest = parts
-        solution = cls(Scaling(**first["scaling"]), first["lower"], first["upper"])
+        solution = cls(
+            Scaling(**first["scaling"]),
+            first["lower"],
+            first["upper"],
+            first.get("ranges"),
+            first.get("values"),
+        )
         for part in (first, *rest):
             for block in part["blocks"]:
                 solution.append(unpack(block["network"]), block["boxes"], block["clamp"])
@@ -273,6 +330,14 @@ class Solution(nn.Module):
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one file, which `lsnn_lightning.load` opens."""
         storage.write(Path(path).expanduser(), "solution", self.pack())
+
+
+def _within(given: Tensor, low: float, high: float, held: Tensor | None = None) -> Tensor:
+    """Which lie in a range, but for their own rounding and that of the form in which they are `held`."""
+    held = given.double() if held is None else held
+    eps = max(torch.finfo(d).eps for d in (given.dtype, held.dtype) if d.is_floating_point)
+    slack = ROUNDINGS * eps * max(abs(low), abs(high))
+    return (held >= low - slack) & (held <= high + slack)
 
 
 def _like(values: Tensor, coordinates: Sequence[ArrayLike | Tensor]) -> Any:

@@ -12,15 +12,15 @@ TESTS = Path(__file__).parent
 PACKAGE = TESTS.parent / "lsnn_lightning"
 # A part imports only itself and the rows above it.
 ROWS = [
-    {"errors", "examples", "kernels", "processes"},
-    {"io"},
+    {"devices", "errors", "examples", "kernels", "processes"},
+    {"io", "imports"},
     {"functions"},
     {"equations"},
     {"problem"},
     {"mesh", "optim", "network"},
     {"residuals"},
     {"solution", "reference"},
-    {"solvers"},
+    {"solvers", "models"},
     {"training"},
     {"reporting"},
     {"runs"},

@@ -10,6 +10,7 @@ problem:
   exact: where(t < 0.5, clip((1 - 2*x) / max(1 - 2*t, 1e-12), 0, 1), where(x < (2*t + 1)/4, 1, 0))
 solver:
   method: paper
+  scaled: false
   residual: roe
   widths: [10, 10]
   blocks: 6

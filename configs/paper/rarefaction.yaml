@@ -10,6 +10,7 @@ problem:
   exact: clip(x / max(t, 1e-12), 0, 1)
 solver:
   method: paper
+  scaled: false
   residual: roe
   widths: [10, 10]
   blocks: 2

@@ -10,6 +10,7 @@ problem:
   exact: where(x <= t/2, 1, 0)
 solver:
   method: paper
+  scaled: false
   residual: roe
   widths: [10, 10]
   blocks: 5

@@ -9,6 +9,7 @@ problem:
     x: periodic  # the paper gives none
 solver:
   method: paper
+  scaled: false
   residual: eno
   widths: [30, 30]
   blocks: 8

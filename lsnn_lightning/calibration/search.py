@@ -13,7 +13,7 @@ from lsnn_lightning.calibration.differences import Residuals, first_steps, gentl
 from lsnn_lightning.calibration.misfit import Misfit, SearchStage, final_stage, loose_stages
 from lsnn_lightning.calibration.model import UnsolvableError
 from lsnn_lightning.optim.lbfgs import RestartingLBFGS
-from lsnn_lightning.optim.levenberg import LevenbergMarquardt, damped_step
+from lsnn_lightning.optim.levenberg import LevenbergMarquardt, damped_solver
 
 
 @dataclass(frozen=True)
@@ -117,8 +117,8 @@ def _damped(
     start, gradient = search.tensor, slopes.T @ values
     free = ~(((start <= 0) & (gradient > 0)) | ((start >= 1) & (gradient < 0)))  # not pressed against a limit
     here = _Squares(search.loss, (slopes * free).T @ (slopes * free), gradient * free)
-    boldest = damped_step(here.matrix, here.gradient, constants.SAFETY_FACTOR * here.loss)
-    if boldest is not None and -float(boldest @ here.gradient) <= enough:
+    boldest = damped_solver(here.matrix, constants.SAFETY_FACTOR * here.loss)
+    if boldest and -float(boldest(here.gradient) @ here.gradient) <= enough:
         return replace(search, converged=True)
     position = start.clone()
 

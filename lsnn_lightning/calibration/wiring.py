@@ -14,6 +14,7 @@ from lsnn_lightning.calibration.monitor import CalibrationMonitor
 from lsnn_lightning.calibration.study import Study
 from lsnn_lightning.calibration.summary import closing_text, summary
 from lsnn_lightning.calibration.uncertainty import Estimate, estimate
+from lsnn_lightning.errors import InputError
 from lsnn_lightning.problem.problem import Problem
 from lsnn_lightning.reporting.report import Report, read_report, write_report
 from lsnn_lightning.runs.ending import Ending, Status
@@ -24,7 +25,7 @@ from lsnn_lightning.solution import Solution
 from lsnn_lightning.training.interruption import Interruption
 from lsnn_lightning.training.launch import stay_on_loopback, tied_to_launcher
 from lsnn_lightning.training.threads import Threads
-from lsnn_lightning.training.trainer import build_trainer, quiet_lightning
+from lsnn_lightning.training.trainer import STEP_OPTIONS, build_trainer, quiet_lightning
 
 PICTURE_FILE = "calibration.png"
 EVENTS_FOLDER = Path("tensorboard", "calibration")
@@ -45,6 +46,11 @@ def calibrate(
     spec: RunSpec, study: Study, choose_folder: Callable[[], RunFolder] | None, resume: bool = False
 ) -> Calibrated:
     """Every process calls this; only the first chooses a folder, writes to it and prints."""
+    for name in STEP_OPTIONS:
+        if spec.trainer.get(name):
+            raise InputError(
+                f"trainer.{name}: acts on the training of a network, which this calibration has not"
+            )
     module, interruption = CalibrationModule(study, spec.seed), Interruption()
     unlogged = {"logger": False} if spec.trainer.get("logger") is False else {}
     with quiet_lightning(), ExitStack() as stack:
@@ -113,7 +119,14 @@ def _stopped(
         return None
     problem = module.study.problem
     nothing = Solution(problem.law(True).scaling, problem.lower, problem.upper)
-    return Ending(status, message, nothing, folder.path if folder else None, resumable)
+    return Ending(
+        status,
+        message,
+        nothing,
+        folder.path if folder else None,
+        resumable,
+        first=module.trainer.is_global_zero,
+    )
 
 
 def _write(folder: Path, study: Study, found: Estimate, report: Report) -> None:

@@ -19,7 +19,7 @@ from lsnn_lightning.errors import InputError, suggest
 FAILED, BAD_INPUT = 1, 2
 FIT_NOTES = """\
 Any key of the config can also be given as an option, which then wins:
-  --seed_everything 1     --problem.t_end 2     --solver.method paper
+  --seed_everything 1     --problem.t_end 2     --solver.method sampled
   --trainer.devices 2 --trainer.strategy ddp    --trainer.max_time 00:01:00:00
 --print_config lists the keys; --trainer.help explains Lightning's.
 
@@ -101,7 +101,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--out", type=Path, metavar="DIR", help="where to put them (default: `pictures` in the run's folder)")
     add("--times", type=float, nargs="+", metavar="T", help="the times of the traces and fields")
     add("--frames", type=int, metavar="N", help="frames of the animation; 0 leaves it out")
-    _add_allow_import(add)
+    _add_reading_options(add)
 
     add = command(_export, "write a run's solution on a grid").add_argument
     add("folder", type=Path, metavar="DIR", help="the run's folder")
@@ -112,7 +112,7 @@ def _parser() -> argparse.ArgumentParser:
     add(
         "--means", action="store_true", help="in 1D, exact means over equal cells, which --points then counts"
     )
-    _add_allow_import(add)
+    _add_reading_options(add)
     return parser
 
 
@@ -133,13 +133,24 @@ def _add_run_options(parser: argparse.ArgumentParser) -> None:
     _add_allow_import(add)
 
 
+def _add_reading_options(add: Callable[..., object]) -> None:
+    add(
+        "--at",
+        action="append",
+        default=[],
+        metavar="NAME=VALUE",
+        help="the value of a parameter that the run varies (default: the problem's own)",
+    )
+    _add_allow_import(add)
+
+
 def _add_allow_import(add: Callable[..., object]) -> None:
     add(
         "--allow_import",
         action="append",
         default=[],
         metavar="MODULE",
-        help="let a `class_path` name classes of this module too",
+        help="let a `class_path` name classes of this module too, and let it register a method",
     )
 
 
@@ -173,9 +184,10 @@ def _plot(options: argparse.Namespace) -> None:
         from lsnn_lightning.io.config_text import read_config
         from lsnn_lightning.reporting.plot import FRAMES, plot
 
-    solution, problem = _load(options.folder, options.allow_import), None
+    solution, problem = _load(options), None
     try:
         problem = lsnn_lightning.Problem.from_dict(read_config(options.folder / "config.yaml").get("problem"))
+        problem = problem.with_parameters(solution.values) if solution.ranges else problem
     except InputError as error:  # a problem stated with Python callables cannot be read back
         say(f"warning: drawing without a reference. {error}")
     frames = FRAMES if options.frames is None else options.frames
@@ -189,13 +201,15 @@ def _export(options: argparse.Namespace) -> None:
     if options.times and options.levels is not None:
         raise InputError("--levels: give either it or --times")
     times = options.times or options.levels
-    solution = _load(options.folder, options.allow_import)
+    solution = _load(options)
     print(export(solution, options.file, options.points, times, options.means))
 
 
-def _load(folder: Path, allowed: Sequence[str]) -> "lsnn_lightning.Solution":
+def _load(options: argparse.Namespace) -> "lsnn_lightning.Solution":
+    from lsnn_lightning.functions.formula import number
     from lsnn_lightning.runs.folder import RunFolder
 
+    folder, allowed = options.folder, options.allow_import
     if not folder.exists():
         raise InputError(f"{folder}: no such folder")
     if allowed:  # as for `fit`
@@ -208,4 +222,5 @@ def _load(folder: Path, allowed: Sequence[str]) -> "lsnn_lightning.Solution":
         identity = RunFolder(folder).identity()
         if identity and not math.isclose(solution.t_end, identity["problem"]["t_end"]):
             say(f"warning: the run is unfinished, and reaches only t = {solution.t_end:g}")
-    return solution
+    pairs = (word.partition("=")[::2] for word in options.at)
+    return solution.at(**{name.strip(): number(f"--at {name}", value) for name, value in pairs})

@@ -1,7 +1,10 @@
 """`lsnn fit` and `lsnn calibrate`: a config and the options after it become a run and an exit status."""
 
 import argparse
+import contextlib
 import copy
+import os
+import sys
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -39,10 +42,24 @@ def fit(options: argparse.Namespace, calibrating: bool = False) -> int:
         )
 
     with heavy_imports():
+        from lsnn_lightning.imports import allowing
         from lsnn_lightning.problem.problem import Problem
+        from lsnn_lightning.runs.folder import RunFolder
         from lsnn_lightning.training.methods import Solver
 
-    problem, solver = Problem.from_dict(config.pop("problem")), Solver.from_dict(config.pop("solver", None))
+    if (
+        options.allow_import
+    ):  # as `python -m` would, but last, so that no file here hides an installed package
+        sys.path.append(os.getcwd())
+    with allowing(options.allow_import):
+        problem, solver = (
+            Problem.from_dict(config.pop("problem")),
+            Solver.from_dict(config.pop("solver", None)),
+        )
+        for file in files:  # a run's own config repeats that run, whatever the defaults are now
+            if (folder := RunFolder(file.parent)).config_file == file and folder.identity_file.exists():
+                with contextlib.suppress(InputError):
+                    solver = solver.with_keys(solver.kept_from((folder.identity() or {})["solver"]))
     section, study = config.pop("calibrate", None), None
     if calibrating and (files or not options.print_config):
         from lsnn_lightning.calibration.study import Study
@@ -75,11 +92,18 @@ def _merged(files: Sequence[Path], own: Path | None) -> dict[str, Any]:
                 raise InputError(f"{str(name)[:60]}: unknown key. {suggest(name, SECTIONS)}")
             if name == "trainer" and isinstance(section, dict) and own and file.resolve() == own.resolve():
                 section = {key: value for key, value in section.items() if key not in LIMITS}
-            both = isinstance(section, dict) and isinstance(config.get(name), dict)
-            if both and name == "problem" and _parameters(section):
-                section = section | {"parameters": _parameters(config[name]) | _parameters(section)}
-            config[name] = config[name] | section if both else section
+            config[name] = _updated(config.get(name), section)
     return config
+
+
+def _updated(section: Any, later: Any) -> Any:
+    if not (isinstance(section, dict) and isinstance(later, dict)):
+        return later
+    return (
+        section
+        | later
+        | ({"parameters": _parameters(section) | _parameters(later)} if _parameters(later) else {})
+    )
 
 
 def _parameters(problem: Any) -> dict[str, Any]:
@@ -110,5 +134,10 @@ def _override(config: dict[str, Any], words: Sequence[str]) -> list[str]:
             if not isinstance(section.get(name), dict):
                 section[name] = {}
             section = section[name]
-        section[last] = read_value(value)
+        given, before = read_value(value), section.get(last)
+        # A whole section keeps the other keys, as a later config does. Those of another method are of no use.
+        if key == "solver" and isinstance(given, dict) and isinstance(before, dict):
+            method = before.get("method", "adaptive")
+            before = before if given.get("method", method) == method else None
+        section[last] = given if parents else _updated(before, given)
     return others

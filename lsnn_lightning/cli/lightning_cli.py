@@ -1,9 +1,7 @@
 """The LightningCLI behind `lsnn fit` and `lsnn calibrate`."""
 
-import os
 import re
 import shlex
-import sys
 import warnings
 from collections.abc import Sequence
 from functools import partial
@@ -20,7 +18,7 @@ from lsnn_lightning.calibration.study import Study
 from lsnn_lightning.calibration.wiring import calibrate
 from lsnn_lightning.cli.process_setup import say
 from lsnn_lightning.errors import InputError, brief
-from lsnn_lightning.network.imports import allowing
+from lsnn_lightning.imports import allowing
 from lsnn_lightning.problem.problem import Problem
 from lsnn_lightning.processes import LostProcessError
 from lsnn_lightning.runs.ending import Ending, Status
@@ -66,8 +64,6 @@ class FitCLI(LightningCLI):
             )
         except ValueError as error:
             raise InputError(f"--allow_import: expected a module's name, got {brief(allowed)}") from error
-        if allowed:  # as `python -m` would, but last, so that no file here hides an installed package
-            sys.path.append(os.getcwd())
         with trainer.quiet_lightning():
             super().__init__(
                 args=words,
@@ -126,12 +122,12 @@ class FitCLI(LightningCLI):
             return Status.STOPPED
         if dist.is_available() and dist.is_initialized():
             dist.destroy_process_group()
-        if ending.folder is None:
+        if not ending.first:
             # Only the first process gives the status: launchers answer any other's failure by killing it.
             return 0
         for note in ending.notes:
             say(f"warning: {note}")
-        if ending.solution.blocks:
+        if ending.solution.blocks and ending.folder:
             print(f"Saved in {ending.folder}", flush=True)
         if ending.message:
             how = self._how_to_resume(ending, "calibrate" if study else "fit")

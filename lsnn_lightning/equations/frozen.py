@@ -7,7 +7,7 @@ from torch import Tensor
 
 from lsnn_lightning.equations.law import Law
 from lsnn_lightning.functions.function import widen
-from lsnn_lightning.functions.search import doubles, evenly
+from lsnn_lightning.functions.search import evenly
 
 # Extrema are sought among INNER even states across the expected ones and, since u may leave those, at these
 # multiples of their span beyond either end. A maximum and a minimum between two neighbours go unseen.
@@ -18,15 +18,9 @@ BATCH = 2**13  # points searched at once, which keeps the arrays to a few megaby
 FLAT = 1e-13  # of a value: a smaller change is rounding
 
 
-def expected_span(law: Law, axis: int) -> tuple[float, float]:
-    """The states that u is expected to take, in the law's units. They are never all one."""
-    low, high = law.scaling.value_to_unit(doubles(law.stated_flux(axis).box[0])).tolist()
-    return low, high
-
-
 def probed(law: Law, axis: int, z: Tensor) -> Tensor:
     """The flux (3, ...) at three expected states, by which to tell it from that at other points z."""
-    low, high = expected_span(law, axis)
+    low, high = law.expected_states(axis)
     z = widen(z)
     u = (low + (high - low) * z.new_tensor([0.113, 0.541, 0.937])).view(3, *[1] * (z.ndim - 1))
     return law.flux(u, axis, z).expand(3, *z.shape[:-1])
@@ -37,7 +31,7 @@ class FrozenFlux:
 
     def __init__(self, law: Law, axis: int, z: Tensor, reached: tuple[float, float] | None = None) -> None:
         self.law, self.axis, self.z = law, axis, z
-        ends = (*expected_span(law, axis), *(reached or ()))
+        ends = (*law.expected_states(axis), *(reached or ()))
         low, high = min(ends), max(ends)
         beyond = (high - low) * OUTER
         self.states = torch.cat([low - beyond.flip(0), evenly(low, high, INNER), high + beyond])

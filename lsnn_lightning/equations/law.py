@@ -1,6 +1,6 @@
 """The equation and its data as solvers see them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal
 
 import torch
@@ -9,6 +9,7 @@ from torch import Tensor
 from lsnn_lightning.equations.godunov import GodunovState
 from lsnn_lightning.equations.scaling import Scaling
 from lsnn_lightning.equations.terms import Data, Flux, Source, Stated
+from lsnn_lightning.equations.units import ParameterRanges, Units
 from lsnn_lightning.equations.varying import VaryingFlux
 
 
@@ -35,6 +36,9 @@ class Law:
     `knots` has for each coordinate, time last, the rising float64 places in the box at which these data,
     the flux or the source may jump, bend or peak, however narrowly: a table's rows, and the zeros of a
     formula's sums and comparisons.
+
+    A law with `ranges` stands for a family. Its points have those parameters, from 0 to 1, between space and
+    time. `members` are then some plain laws of the family, by which to check it.
     """
 
     lower: tuple[float, ...]
@@ -48,6 +52,17 @@ class Law:
     _fluxes: tuple[Flux | VaryingFlux, ...]
     _godunov: tuple[GodunovState | None, ...]
     _source: Source | None
+    ranges: ParameterRanges = field(default_factory=dict)
+    members: tuple["Law", ...] = ()
+
+    @property
+    def units(self) -> Units:
+        return Units(self.scaling, self.ranges)
+
+    def expected_states(self, axis: int = 0) -> tuple[float, float]:
+        """The least and greatest value that u is expected to take, within a flux's ends. They differ."""
+        (low, high), scaling = self._fluxes[axis].stated.box[0], self.scaling
+        return (low - scaling.offset) / scaling.amplitude, (high - scaling.offset) / scaling.amplitude
 
     @property
     def dim(self) -> int:

@@ -29,7 +29,7 @@ def doubles(values: Sequence[Any]) -> Tensor:
 
 def scatter(box: Ranges, count: int = 1024) -> list[Tensor]:
     """Coordinates of points spread through the inside of a box and off its planes of symmetry."""
-    steps = doubles([2, 3, 5, 7, 11][: len(box)]).sqrt()
+    steps = doubles([2, 3, 5, 7, 11, 13, 17, 19, 23, 29, 31][: len(box)]).sqrt()
     shares = (evenly(1, count, count)[:, None] * steps) % 1
     return [lower + (upper - lower) * shares[:, i] for i, (lower, upper) in enumerate(box)]
 

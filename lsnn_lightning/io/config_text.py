@@ -13,7 +13,7 @@ from lsnn_lightning.io.text import decode, read_bytes
 MAX_BYTES = 256_000
 MAX_ENTRIES = 20_000  # with aliases written out
 MAX_DEPTH = 30
-NAMED = ("parameters", "unknowns")  # their keys are names in formulas, where k is not K
+NAMED = ("parameters", "unknowns", "vary")  # their keys are names in formulas, where k is not K
 
 FOREIGN_LINE = re.compile(r"^ *(?:```|// ).*", re.MULTILINE)  # a Markdown fence, or a comment in JSON
 TAG = "tag:yaml.org,2002:"

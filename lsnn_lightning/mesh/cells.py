@@ -44,5 +44,9 @@ class Cells:
         """Centroids (N, D) of this rank's faces on the lower (0) or upper (1) side of each grid."""
         return torch.cat([share.boundary(axis, end) for share in self.shares()])
 
+    def of(self, grids: tuple[Grid, ...]) -> "Cells":
+        """This rank's cells of other grids."""
+        return Cells(grids, self.rank, self.world, self.dtype)
+
     def to(self, device: torch.device) -> "Cells":
         return Cells(tuple(grid.to(device) for grid in self.grids), self.rank, self.world, self.dtype)

@@ -1,33 +1,19 @@
 """What residuals, optimisers and solutions ask of a network."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from lsnn_lightning.devices import chunk_size
 from lsnn_lightning.network.kinks import Pieces, cut_at_zeros
 
 BATCH = 4096  # lines or points handled at once: keeps the temporaries to some tens of megabytes
-PANEL = 192  # columns of J multiplied at once, so that only the lower half of JᵀJ is computed
-
-
-@dataclass(frozen=True)
-class Slopes:
-    """The sparse derivative of rows by network values: ∂r[row[i]] / ∂v(points[column[i]]) = value[i].
-
-    Repeated (row, column) pairs add up.
-    """
-
-    points: Tensor
-    row: Tensor
-    column: Tensor
-    value: Tensor
 
 
 class Network(nn.Module, ABC):
-    """A function v(z) of the D = d + 1 coordinates z = (x, ..., t), piecewise linear at least in space."""
+    """A function v(z) of the D = d + 1 coordinates z = (x, ..., t)."""
 
     @abstractmethod
     def forward(self, z: Tensor) -> Tensor:
@@ -46,6 +32,16 @@ class Network(nn.Module, ABC):
         Only Levenberg-Marquardt needs it.
         """
         raise NotImplementedError(f"{type(self).__name__} has no dense Jacobian; use a gradient optimiser")
+
+    @torch.no_grad()
+    def weighted_jacobian(self, z: Tensor, weights: Tensor) -> Tensor:
+        """The derivative (R, P) of Σ weights (R, S, 1) · v over each row's points z (R, S, D)."""
+        rows = max(1, chunk_size(BATCH, z.device) // z.shape[1])
+        parts = [
+            (some.mT @ self.jacobian(points.flatten(0, 1)).unflatten(0, points.shape[:2]))[:, 0]
+            for points, some in zip(z.split(rows), weights.split(rows), strict=True)
+        ]
+        return torch.cat(parts)
 
     @property
     @abstractmethod
@@ -74,19 +70,7 @@ class Network(nn.Module, ABC):
             parts.append((line, span, self(Pieces(line, span, span).ends(a, b))))
         return Pieces(*map(torch.cat, zip(*parts, strict=True)))
 
-    @torch.no_grad()
-    def add_normal(self, slopes: Slopes, factors: Tensor, matrix: Tensor | None, products: Tensor) -> None:
-        """Add JᵀJ to the lower half of `matrix` (P, P), and Jᵀ times `factors` (R, F) to `products` (P, F).
 
-        J (R, P) is the derivative by the weights of the rows that have these slopes.
-        """
-        size = len(products)
-        jacobian = factors.new_zeros(len(factors), size)
-        entries = (slopes.row.split(BATCH), slopes.column.split(BATCH), slopes.value.split(BATCH))
-        for row, column, value in zip(*entries, strict=True):
-            jacobian.index_add_(0, row, self.jacobian(slopes.points[column]).mul_(value[:, None]))
-        products.addmm_(jacobian.T, factors)
-        if matrix is not None:
-            for first in range(0, size, PANEL):
-                last = min(first + PANEL, size)
-                matrix[first:last, :last].addmm_(jacobian[:, first:last].T, jacobian[:, :last])
+def values_at(network: nn.Module, z: Tensor) -> Tensor:
+    """The network's values in the precision of the points, whatever its own."""
+    return network(z.to(next(network.parameters()).dtype)).to(z.dtype)

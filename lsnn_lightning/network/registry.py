@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from lsnn_lightning.errors import InputError
+from lsnn_lightning.imports import import_allowed
 from lsnn_lightning.network.base import Network
 
 NETWORKS: dict[str, type[Network]] = {}  # filled as the solvers are imported, which `training.methods` does
@@ -32,6 +33,8 @@ def pack(network: Network) -> dict[str, Any]:
 
 def unpack(packed: dict[str, Any]) -> Network:
     """The network that was packed, frozen, on the CPU and in the dtype that it had."""
+    if packed["class"] not in NETWORKS:
+        import_allowed()
     if packed["class"] not in NETWORKS:
         raise ValueError(f"unknown network {packed['class']!r}; this release has {', '.join(NETWORKS)}")
     with torch.random.fork_rng(devices=[]):  # constructors draw weights, which must not disturb the caller

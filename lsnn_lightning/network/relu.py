@@ -1,35 +1,21 @@
 """The fully connected ReLU network of the paper."""
 
 from collections.abc import Sequence
-from itertools import pairwise
-from typing import Any, cast
+from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from lsnn_lightning.network.base import Network
+from lsnn_lightning.network.dense import DenseNetwork
 from lsnn_lightning.network.registry import loadable
 
 
 @loadable
-class ReLUNetwork(Network):
-    """`inputs` coordinates, hidden ReLU layers of the given widths, and one linear output.
-
-    `parameters()` runs weight (out, in), bias (out,) for each layer in turn.
-    """
+class ReLUNetwork(DenseNetwork):
+    """`inputs` coordinates, hidden ReLU layers of the given widths, and one linear output."""
 
     def __init__(self, inputs: int, widths: Sequence[int]) -> None:
-        super().__init__()
-        self.sizes = (inputs, *widths, 1)
-        self.layers = nn.ModuleList(nn.Linear(m, n) for m, n in pairwise(self.sizes))
-
-    @property
-    def widths(self) -> tuple[int, ...]:
-        return self.sizes[1:-1]
-
-    @property
-    def linears(self) -> list[nn.Linear]:
-        return cast(list[nn.Linear], list(self.layers))
+        super().__init__((inputs, *widths, 1))
 
     def arguments(self) -> dict[str, Any]:
         return {"inputs": self.sizes[0], "widths": list(self.widths)}
@@ -57,8 +43,3 @@ class ReLUNetwork(Network):
             if given is not z:
                 slope = (slope @ linear.weight) * (given > 0)
         return torch.cat(columns[::-1], 1)
-
-
-def weight_count(inputs: int, widths: Sequence[int]) -> int:
-    """The number of weights and biases of a `ReLUNetwork`, without building it."""
-    return sum((m + 1) * n for m, n in pairwise((inputs, *widths, 1)))

@@ -1,14 +1,16 @@
 """A user's own module, in the place of the ReLU network."""
 
+import dataclasses
 from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 from torch.func import functional_call, grad, vmap
 
+from lsnn_lightning.equations.scaling import Scaling
 from lsnn_lightning.errors import InputError
+from lsnn_lightning.imports import build
 from lsnn_lightning.network.base import Network
-from lsnn_lightning.network.imports import build
 from lsnn_lightning.network.kinks import Pieces
 from lsnn_lightning.network.registry import loadable
 
@@ -18,11 +20,20 @@ class UserNetwork(Network):
     """Any module from points (N, d + 1) to values (N,) or (N, 1): the one given, or else the one described.
 
     A class is built under `seed`. The module stays in evaluation mode, since v must be one function of each
-    point alone.
+    point alone. It works in the problem's units, from which `units`, the fields of a `Scaling`, lead.
     """
 
-    def __init__(self, description: dict[str, Any], seed: int, module: nn.Module | None = None) -> None:
+    def __init__(
+        self,
+        description: dict[str, Any],
+        seed: int,
+        module: nn.Module | None = None,
+        units: dict[str, Any] | None = None,
+    ) -> None:
         super().__init__()
+        self.units = units and Scaling(**units)
+        if self.units and self.units == Scaling.identity(len(self.units.origin) - 1):
+            self.units = None
         self.description, self.seed = description, seed
         self.module = build(description, seed) if module is None else module
         self.name: str = description.get("class_path") or description["module"]
@@ -39,13 +50,23 @@ class UserNetwork(Network):
         return tuple(part.out_features for part in self.modules() if isinstance(part, nn.Linear))[:-1]
 
     def arguments(self) -> dict[str, Any]:
-        return {"description": self.description, "seed": self.seed}
+        return {
+            "description": self.description,
+            "seed": self.seed,
+            "units": self.units and dataclasses.asdict(self.units),
+        }
 
     def forward(self, z: Tensor) -> Tensor:
-        points = z.reshape(-1, z.shape[-1]).clone(
-            memory_format=torch.contiguous_format
-        )  # it may write to them
-        return self.module(points).reshape(z.shape[:-1])
+        values = self.module(self._given(z.reshape(-1, z.shape[-1]))).reshape(z.shape[:-1])
+        return self.units.value_to_unit(values) if self.units else values
+
+    def _given(self, z: Tensor) -> Tensor:
+        """New points, since the module may write to them."""
+        return (
+            self.units.from_unit(z).contiguous()
+            if self.units
+            else z.clone(memory_format=torch.contiguous_format)
+        )
 
     def jacobian(self, z: Tensor) -> Tensor:
         def value(weights: dict[str, Tensor], point: Tensor) -> Tensor:
@@ -64,7 +85,7 @@ class UserNetwork(Network):
         start = f"solver.network: {self.name}"
         try:
             with torch.no_grad():
-                values = self.module(points.clone())
+                values = self.module(self._given(points))
         except Exception as error:  # whatever the user's code raises
             raise InputError(
                 f"{start} fails on points of shape (N, {points.shape[1]}) in {points.dtype}: {error}"

@@ -12,6 +12,9 @@ FIRST_DAMPING = 1.0  # times the loss: a first step then moves no weight by more
 TRIALS = 6  # refusals in a row before a step gives up; by then the damping has grown a millionfold
 # Without given scales a weight θ has scale √(1 + 0.3 θ²), so large ones grow geometrically.
 WEIGHT_GROWTH = 0.3
+# The least factor on the damping after a good step, without and with the geodesic bend. A bent step often
+# gains all that was promised just short of failing, and a refused trial costs a fifth of a step.
+EASING = {False: 0.1, True: 0.4}
 
 
 class SumOfSquares(Protocol):
@@ -25,20 +28,28 @@ class SumOfSquares(Protocol):
         ...
 
 
-def damped_step(matrix: Tensor, gradient: Tensor, damping: float) -> Tensor | None:
-    """The δ with (JᵀJ + damping I) δ = −Jᵀr, or None if rounding has left that matrix indefinite."""
+class CurvedSumOfSquares(SumOfSquares, Protocol):
+    def unforeseen(self, there: Any, step: Tensor) -> Tensor:
+        """Jᵀ times the part of the residuals' change, from here to `there`, that J step leaves out."""
+        ...
+
+
+def damped_solver(matrix: Tensor, damping: float) -> Callable[[Tensor], Tensor] | None:
+    """From Jᵀr to the δ with (JᵀJ + damping I) δ = −Jᵀr. None if rounding has left that matrix indefinite."""
     damped = matrix.clone()
     damped.diagonal().add_(damping)
     factor, failed = torch.linalg.cholesky_ex(damped)
-    if failed:
-        return None
-    half = torch.linalg.solve_triangular(factor, -gradient[:, None], upper=False)
-    return torch.linalg.solve_triangular(factor.T, half, upper=True)[:, 0]
+
+    def solve(gradient: Tensor) -> Tensor:
+        half = torch.linalg.solve_triangular(factor, -gradient[:, None], upper=False)
+        return torch.linalg.solve_triangular(factor.T, half, upper=True)[:, 0]
+
+    return None if failed else solve
 
 
-def next_damping(damping: float, ratio: float) -> float:
+def next_damping(damping: float, ratio: float, least: float) -> float:
     """The damping after a step that gained `ratio` of what the linear model promised (Nielsen's rule)."""
-    return damping * max(0.1, 1 - (2 * min(ratio, 1) - 1) ** 3)
+    return damping * max(least, 1 - (2 * min(ratio, 1) - 1) ** 3)
 
 
 class LevenbergMarquardt(torch.optim.Optimizer):
@@ -46,18 +57,23 @@ class LevenbergMarquardt(torch.optim.Optimizer):
 
     `step` takes a closure that returns a `SumOfSquares`, and returns the loss reached. `scale` (P,) says how
     large a change of each weight is a large one. The damping stays above `safety_factor` times the loss,
-    which keeps steps from fitting what the network cannot represent. The closure must stay the same function
-    of the weights: the evaluation at which one step ends is where the next begins.
+    which keeps steps from fitting what the network cannot represent.
+
+    With `geodesic`, the closure returns a `CurvedSumOfSquares`, and a second solve bends each step along the
+    valley (Transtrum and Sethna's acceleration, with the curvature taken from the step itself).
     """
 
     def __init__(
-        self, params: Iterable[Tensor], scale: Tensor | None = None, safety_factor: float = 0.0
+        self,
+        params: Iterable[Tensor],
+        scale: Tensor | None = None,
+        safety_factor: float = 0.0,
+        geodesic: bool = False,
     ) -> None:
         super().__init__(params, {"damping": None, "stalled": False})
         if len(self.param_groups) != 1:
             raise ValueError("LevenbergMarquardt takes one group of parameters")
-        self._scale, self._safety_factor = scale, safety_factor
-        self._last: tuple[Tensor, SumOfSquares] | None = None
+        self._scale, self._safety_factor, self._geodesic = scale, safety_factor, geodesic
 
     @property
     def stalled(self) -> bool:
@@ -70,7 +86,7 @@ class LevenbergMarquardt(torch.optim.Optimizer):
             raise ValueError("LevenbergMarquardt.step needs a closure that returns a SumOfSquares")
         group = self.param_groups[0]
         weights = parameters_to_vector(group["params"])
-        here = self._last[1] if self._last and torch.equal(self._last[0], weights) else closure()
+        here = closure()
         group["stalled"] = True
         if not 0 < here.loss < math.inf:
             return float(here.loss)
@@ -82,17 +98,19 @@ class LevenbergMarquardt(torch.optim.Optimizer):
         floor = 10 * torch.finfo(matrix.dtype).eps * float(matrix.diagonal().max())
         damping = max(group["damping"] or FIRST_DAMPING * here.loss, self._safety_factor * here.loss, floor)
         for trial in range(TRIALS):
-            step = damped_step(matrix, gradient, damping)
-            if step is not None:
-                moved = weights + scale * step
-                self._assign(moved)
+            if solve := damped_solver(matrix, damping):
+                step = solve(gradient)
+                self._assign(weights + scale * step)
                 there = closure()
+                if self._geodesic:
+                    bend = solve(scale * here.unforeseen(there, scale * step))
+                    if bend.norm() < step.norm():
+                        self._assign(weights + scale * (step + bend))
+                        there = closure()
                 promised = float(step @ (damping * step - gradient))
                 if there.loss < here.loss and promised > 0:
-                    group.update(
-                        damping=next_damping(damping, (here.loss - there.loss) / promised), stalled=False
-                    )
-                    self._last = moved, there
+                    ratio = (here.loss - there.loss) / promised
+                    group.update(damping=next_damping(damping, ratio, EASING[self._geodesic]), stalled=False)
                     return float(there.loss)
             damping *= 2 ** (trial + 2)
         self._assign(weights)

@@ -7,9 +7,11 @@ from torch import Tensor
 
 from lsnn_lightning.equations.law import Law
 from lsnn_lightning.equations.scaling import Scaling
+from lsnn_lightning.equations.units import ParameterRanges
 from lsnn_lightning.errors import InputError, brief, check_keys
 from lsnn_lightning.functions.function import widen
 from lsnn_lightning.problem.analysis import Analysis
+from lsnn_lightning.problem.family import Family
 from lsnn_lightning.problem.statement import Statement
 
 REQUIRED_KEYS = ("flux", "domain", "t_end", "initial")
@@ -119,9 +121,15 @@ class Problem:
         """A warning if a solution with these extremes has gone past where the flux is given."""
         return self._analysis.beyond_flux(least, greatest)
 
-    def law(self, scaled: bool, scaling: Scaling | None = None) -> Law:
+    def law(self, scaled: bool, scaling: Scaling | None = None, ranges: ParameterRanges | None = None) -> Law:
         """What solvers see: of unit size if `scaled`, else in the user's units.
 
-        A run that is extended to a later `t_end` passes the `scaling` it began with.
+        A run that is extended to a later `t_end` passes the `scaling` it began with. With `ranges` of some
+        parameters, the law is that of all their values at once.
         """
-        return self._analysis.law(scaled, scaling)
+        return (Family(self._stated, ranges) if ranges else self._analysis).law(scaled, scaling)
+
+
+def check_problem(given: object) -> None:
+    if not isinstance(given, Problem):
+        raise InputError(f"problem: expected a Problem, got {brief(given)}")

@@ -21,6 +21,13 @@ class Reference(ABC):
     def describe(self) -> dict[str, Any]:
         """Plain values for a report: at least `kind`, a short `name` and a `description`."""
 
+    def bound(self, t: float) -> float:
+        """What its own ∫ |error| dx is at most, if it knows that; otherwise `coarser` shows it."""
+        return 0.0
+
+    def hold(self, t: float) -> None:  # noqa: B027
+        """It is about to be asked for times after t, and then for them again."""
+
     def sees_the_data(self) -> bool:
         """False if the data have features that it, and its coarser self, may have missed altogether."""
         return True

@@ -53,7 +53,7 @@ class Weno(Reference):
         self._switches = sorted({t for i in range(law.dim) for t in jump_places(law, i, law.dim).tolist()})
         u, start = self.scheme.initial(), INSTANT * law.t_end * law.flux_varies
         self._before = self._after = Level(0.0, u, self.scheme.rate(u, start))
-        self._restarts = {0.0: self._before}
+        self._restarts, self._held = {0.0: self._before}, self._before
 
     def __call__(self, x: Tensor, t: float) -> Tensor:
         from scipy.ndimage import map_coordinates  # slow to import, and most runs do without
@@ -79,13 +79,18 @@ class Weno(Reference):
         aligned = jumps_lie_on_faces(self.law, self.scheme.shape[0])
         return self.scheme.covered and aligned and self.sees_the_data()
 
+    def hold(self, t: float) -> None:
+        self.averages(t / self.law.scaling.length[-1])
+        self._held = self._before
+
     def coarser(self) -> "Weno":
         return Weno(self.law, self.scheme.shape[0] // 2, watch=self._watch)
 
     @torch.no_grad()
     def averages(self, t: float) -> Tensor:
         """The cell averages at the time t, both in the law's units."""
-        nearest = self._restarts[max(start for start in self._restarts if start <= max(t, 0.0))]
+        starts = (level for level in (*self._restarts.values(), self._held) if level.t <= max(t, 0.0))
+        nearest = max(starts, key=lambda level: level.t)
         if t < self._before.t or nearest.t > self._after.t:
             self._before = self._after = nearest
         while self._after.t < min(t, self.law.t_end):
@@ -146,10 +151,13 @@ def affordable_cells(law: Law, seconds: float) -> int | None:
     return cells
 
 
-def default_cells(law: Law) -> int:
-    """Cells along each axis. Waves have unit speed, so n cells take about n t_end Σ 1/side steps."""
+def default_cells(law: Law, share: float = 1.0) -> int:
+    """Cells along each axis, for a `share` of the usual work.
+
+    Waves have unit speed, so n cells take about n t_end Σ 1/side steps.
+    """
     steps_per_cell = law.t_end * sum(1 / (b - a) for a, b in zip(law.lower, law.upper, strict=True))
-    work = WORK[law.dim] / (2 if law.has_source else 1)  # a source doubles the cost of a step
+    work = share * WORK[law.dim] / (2 if law.has_source else 1)  # a source doubles the cost of a step
     cells = (work / steps_per_cell) ** (1 / (law.dim + 1))
     multiple = 100 if law.dim == 1 else 8
     return multiple * round(min(max(cells, FEWEST[law.dim]), MOST[law.dim]) / multiple)

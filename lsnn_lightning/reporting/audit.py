@@ -4,24 +4,22 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 from lsnn_lightning.equations.discontinuities import uncovered_jump
+from lsnn_lightning.equations.law import Law
 from lsnn_lightning.problem.problem import Problem
 from lsnn_lightning.reference.base import Reference
 from lsnn_lightning.reference.choice import exact_reference
 from lsnn_lightning.reference.weno import Weno, affordable_cells, default_cells, marching_seconds
+from lsnn_lightning.reporting.judge import AbandonedError
 from lsnn_lightning.reporting.meter import ErrorMeter, Errors
-from lsnn_lightning.reporting.tight_solve import TOLERANCES, tight_solve
 from lsnn_lightning.reporting.views import trace_times
 from lsnn_lightning.solution import Solution
+from lsnn_lightning.training.module import BlockModule
 from lsnn_lightning.training.record import BlockRecord
 
 SHARE = 1 / 3  # of the solver's time, which a mesh is planned to take
 LEAST_SECONDS = {1: 0.4, 2: 2.0, 3: 2.0}  # by dimension: any less buys no mesh worth having
 OVERRUN = 3  # times its budget: a mesh that is still marching then is given up
 MEASURES = {False: "points off the solver's mesh", True: "the centroids of each block's cells"}
-
-
-class AbandonedError(Exception):
-    """Measuring was given up because of a signal."""
 
 
 class _OverrunError(Exception):
@@ -31,14 +29,14 @@ class _OverrunError(Exception):
 class Audit:
     """Measures a run's blocks in order, each as soon as that can be afforded.
 
-    An exact reference always can. A 1D run with no bound of its own is compared with the default solver,
-    after its first block if that pays for the tightest tolerance, and otherwise at its end. Failing that, a
-    mesh waits until the solver has spent enough to pay for the finest one, or else until the run ends, when
-    it gets as many cells as the solver's time pays for.
+    An exact reference always can. A mesh waits until the solver has spent enough to pay for the finest one,
+    or else until the run ends, when it gets as many cells as the solver's time pays for.
     """
 
-    def __init__(self, problem: Problem, centroids: bool, interrupted: Callable[[], object]) -> None:
-        self.problem, self.centroids, self.interrupted = problem, centroids, interrupted
+    centroids = False  # the paper's measure
+
+    def __init__(self, problem: Problem, interrupted: Callable[[], object]) -> None:
+        self.problem, self.interrupted = problem, interrupted
         self.law = problem.law(scaled=False)
         self.reference: Reference | None = None
         self.meter: ErrorMeter | None = None
@@ -70,13 +68,24 @@ class Audit:
         if not (self.meter and self.reference):
             return None
         resolution = self.meter.whole_run().resolution
-        return self.reference.describe() | {"measure": MEASURES[self.centroids], "resolution": resolution}
+        return self._about(self.reference) | {"measure": MEASURES[self.centroids], "resolution": resolution}
 
     def for_picture(self) -> Reference | None:
         """The reference, unless it has failed or would keep a signal waiting."""
         if self.reference is None or self.meter is None or (self.reference.cell and self.interrupted()):
             return None
         return self.reference
+
+    def shown(self, solution: Solution) -> tuple[Solution, Law]:
+        """What the picture has beside that reference: the solution, and its unscaled law."""
+        return solution, self.law
+
+    def while_training(self, module: BlockModule) -> dict[str, float]:
+        """Errors of the block at hand, by their tags."""
+        return {}
+
+    def _about(self, reference: Reference) -> dict[str, Any]:
+        return reference.describe()
 
     def _measure(self, meter: ErrorMeter, record: BlockRecord, solution: Solution) -> Errors:
         try:
@@ -90,14 +99,6 @@ class Audit:
         first, self._begun = not self._begun, True
         if first:
             self.reference = exact_reference(self.problem)
-        if self.reference is None and self.problem.dim == 1 and records[-1].bound is None:
-            if not (first or last):
-                return None
-            self._heed_signals()
-            solved = tight_solve(self.problem, self._allowed, self._heed_signals)
-            if not (last or (solved and solved.tolerance == TOLERANCES[-1])):
-                return None
-            self.reference = solved
         if self.reference is None:
             self._heed_signals()
             law = self.problem.law(scaled=True)

@@ -1,7 +1,7 @@
 """The run's own TensorBoard logger, on the one axis of optimiser steps."""
 
 import textwrap
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Container, Iterator, Mapping
 from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import Any
@@ -26,6 +26,7 @@ class Board(TensorBoardLogger):
         super().__init__(folder or "", name=EVENTS_FOLDER, version="", default_hp_metric=False)
         self.guard: Callable[[], AbstractContextManager[Any]] = nullcontext  # round every write
         self._clock: dict[int | None, float] = {}
+        self._now: Callable[[], int] = lambda: 0
 
     @property
     def log_dir(self) -> str:
@@ -35,12 +36,19 @@ class Board(TensorBoardLogger):
     def experiment(self) -> Any:
         return self._experiment or _DummyExperiment()
 
-    def open(self, step: int, settings: Mapping[str, Any]) -> None:
+    def open(self, now: Callable[[], int], ends: Container[int], settings: Mapping[str, Any]) -> None:
+        """`now` gives the step that the run has reached, and `ends` are those of its finished blocks."""
         from torch.utils.tensorboard import SummaryWriter  # slow to import
         from torch.utils.tensorboard.summary import hparams
 
         earlier = sorted(Path(self.log_dir).glob("events.out.tfevents.*"))
-        curves = {(at, tag): point for path in earlier for at, tag, *point in _curves(path) if at <= step}
+        self._now, step = now, now()
+        curves = {
+            (at, tag): point
+            for path in earlier
+            for at, tag, *point in _curves(path)
+            if at <= step and not (at in ends and tag.startswith(REPORTED_GROUPS))
+        }
         writer = self._experiment = SummaryWriter(self.log_dir, max_queue=1000, flush_secs=5)
         for summary in hparams(dict(_flatten(settings)), dict.fromkeys(RUN_TAGS, 0.0)):
             writer._get_file_writer().add_summary(summary)  # add_hparams would log a false first point
@@ -56,7 +64,9 @@ class Board(TensorBoardLogger):
             for tag, value in metrics.items():
                 # Lightning adds its epoch to every entry. It would start again in a resumed run.
                 if tag != "epoch":
-                    self.experiment.add_scalar(tag, value, step, self._clock.get(step))
+                    # So would the steps by which its own callbacks log.
+                    at = step if tag.startswith((*REPORTED_GROUPS, "train/", "val/")) else self._now()
+                    self.experiment.add_scalar(tag, value, at, self._clock.get(at))
 
     def table(self, tag: str, text: str, step: int) -> None:
         self.experiment.add_text(tag, textwrap.indent(text, "    "), step)  # Markdown's mark for fixed width
@@ -81,7 +91,7 @@ def _curves(path: Path) -> Iterator[tuple[int, str, float, float]]:
     for record in RawEventFileLoader(str(path)).Load():  # stops at a record that a kill cut short
         event = Event.FromString(record)
         for value in event.summary.value:
-            if value.HasField("simple_value") and not value.tag.startswith(REPORTED_GROUPS):
+            if value.HasField("simple_value"):
                 yield event.step, value.tag, value.simple_value, event.wall_time
 
 

@@ -3,6 +3,7 @@
 It keeps nothing in checkpoints: a resumed run measures its restored blocks again.
 """
 
+import itertools
 import time
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -12,14 +13,16 @@ from typing import Any
 from lightning.pytorch import Callback, LightningModule, Trainer
 
 from lsnn_lightning.reporting import figures
-from lsnn_lightning.reporting.audit import AbandonedError, Audit
+from lsnn_lightning.reporting.audit import Audit
 from lsnn_lightning.reporting.board import Board
+from lsnn_lightning.reporting.judge import AbandonedError, Judge
 from lsnn_lightning.reporting.monitors import beyond_flux, warn
 from lsnn_lightning.reporting.report import Report, block_entry, build_report, errors_entry, write_report
 from lsnn_lightning.reporting.scalars import error_scalars, run_scalars
 from lsnn_lightning.reporting.table import closing_table
 from lsnn_lightning.solution import Solution
-from lsnn_lightning.training.logs import axis_steps, block_scalars, log_exactly
+from lsnn_lightning.training.logs import axis_steps, block_scalars, log_at, log_exactly
+from lsnn_lightning.training.module import BlockModule
 from lsnn_lightning.training.orchestrator import BlockOrchestrator
 from lsnn_lightning.training.record import BlockRecord
 
@@ -32,8 +35,14 @@ class Reporter(Callback):
     """Tells of each block in report.json and the picture, and of its errors to the Trainer's loggers."""
 
     def __init__(
-        self, run: BlockOrchestrator, audit: Audit, folder: Path | None, settings: Mapping[str, Any]
+        self,
+        run: BlockOrchestrator,
+        audit: Audit,
+        folder: Path | None,
+        settings: Mapping[str, Any],
+        judge: Judge | None = None,
     ) -> None:
+        self.judge = judge
         self.run, self.audit, self.folder, self.settings = run, audit, folder, settings
         self.active = False  # on the first process, until the run has ended
         self.entries: list[dict[str, Any]] = []
@@ -45,12 +54,15 @@ class Reporter(Callback):
     @property
     def report(self) -> Report:
         """What report.json holds."""
-        meter = self.audit.meter
+        meter, judge = self.audit.meter, self.judge
         return build_report(
             self.audit.problem.to_dict(),
             self.entries,
-            finished=self.run.finished,
-            tolerance=getattr(self.run.plan, "tolerance", None),
+            finished=self.run.finished and not (judge and judge.pending),
+            missed=bool(judge and judge.shortfall),
+            tolerance=judge.tolerance if judge else getattr(self.run.plan, "tolerance", None),
+            grade=judge.grade if judge else None,
+            remark=self.run.plan.remark,
             errors=meter.whole_run() if meter and self.audit.measured == len(self.entries) else None,
             reference=self.audit.describe(),
             notes=list(self._notes.values()),
@@ -77,13 +89,20 @@ class Reporter(Callback):
             settings = {**self.settings, "problem": self.audit.problem.to_dict()}
             if self._board:
                 self._board.guard = lambda: self.guard("log")
-                self._board.open(self.run.logged_steps, settings)
+                ends = itertools.accumulate(axis_steps(record.steps) for record in self.run.records)
+                self._board.open(lambda: self.run.logged_steps, set(ends), settings)
             for logger in trainer.loggers:
                 logger.log_hyperparams(settings)
         for record in self.run.records:
             self._add(record)
             with self.guard("log"):
                 self._log(trainer, block_scalars(record, self.run.solution), record.index)
+
+    def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, *_: Any) -> None:
+        assert isinstance(pl_module, BlockModule)
+        if self.active and pl_module.curves_are_due:
+            with self.guard("measure errors"):
+                log_at(trainer, self.audit.while_training(pl_module), pl_module.logged_step)
 
     def on_block_end(self, trainer: Trainer, record: BlockRecord, solution: Solution) -> None:
         if not self.active:
@@ -104,6 +123,7 @@ class Reporter(Callback):
         """The last hook in which a signal still reaches the run's own handlers."""
         if self.active and self.entries:
             self._measure(trainer, last=True)
+            self._note("grade", self.judge.note if self.judge else "")
             with self.guard("examine the solution's range"):
                 self._note("flux", beyond_flux(self.audit.problem, self.run.solution))
             self._draw()
@@ -154,8 +174,8 @@ class Reporter(Callback):
     def _draw(self) -> None:
         if self.folder:
             with self.guard("draw the picture"):
-                reference, law = self.audit.for_picture(), self.audit.law
-                figure = figures.overview(self.run.solution, reference, report=self.report, law=law)
+                solution, law = self.audit.shown(self.run.solution)
+                figure = figures.overview(solution, self.audit.for_picture(), report=self.report, law=law)
                 pixels = figures.save(figure, self.folder / PICTURE_FILE)
                 if self._board:
                     self._board.picture("solution", pixels, self._steps[-1])

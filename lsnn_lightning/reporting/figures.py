@@ -72,8 +72,8 @@ def overview(
         left, right = figure.subplots(1, 2, gridspec_kw=MARGINS)
         draw_space_time(left, solution, law)
         draw_traces(right, solution, reference, times, law)
-        return _titled(figure, report)
-    figure = _titled(canvas(12, 7.2), report)
+        return _titled(figure, report, solution)
+    figure = _titled(canvas(12, 7.2), report, solution)
     rows = figure.add_gridspec(2, 1)
     above, below = (figure.add_subfigure(row).subplots(1, 3) for row in (rows[0], rows[1]))
     shown = [times[i] for i in sorted({0, len(times) // 2, len(times) - 1})]
@@ -98,8 +98,11 @@ def overview(
     return figure
 
 
-def _titled(figure: Figure, report: Report | None) -> Figure:
-    if report and (title := headline(report)):
+def _titled(figure: Figure, report: Report | None, solution: Solution) -> Figure:
+    values = ", ".join(f"{name} = {value:.4g}" for name, value in solution.values.items())
+    if title := "; ".join(
+        filter(None, [headline(report) if report else "", values and f"drawn for {values}"])
+    ):
         figure.suptitle(title)
     return figure
 

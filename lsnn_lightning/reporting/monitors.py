@@ -4,7 +4,7 @@ import math
 import sys
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from lightning.pytorch import Callback, LightningModule, Trainer
@@ -13,6 +13,9 @@ from tqdm import tqdm
 from lsnn_lightning.problem.problem import Problem
 from lsnn_lightning.solution import Solution
 from lsnn_lightning.training.orchestrator import BlockOrchestrator
+
+if TYPE_CHECKING:
+    from lsnn_lightning.reporting.judge import Judge
 
 LOOKS = {1: (257, 17), 2: (65, 17), 3: (17, 17)}  # points along each axis, and times, for the extremes of u
 
@@ -23,6 +26,7 @@ def monitors(
     folder: Path | None,
     settings: Mapping[str, Any],
     *,
+    judge: "Judge | None",
     centroids: bool,
     verbose: bool,
     logged: bool,
@@ -30,17 +34,20 @@ def monitors(
 ) -> list[Callback]:
     """The callbacks of a run, to be placed after those that save it.
 
-    `settings` are logged as hyper-parameters. `centroids` chooses the paper's measure of error. Without a
-    `folder` nothing is written, and without `verbose` nothing is printed. `logged` says that a logger or a
-    callback reads the errors. Measuring is given up once `interrupted()`.
+    `settings` are logged as hyper-parameters. A trained run has a `judge`, and `centroids` chooses the
+    paper's measure of its error. Without a `folder` nothing is written, and without `verbose` nothing is
+    printed. `logged` says that a logger or a callback reads the errors. Measuring is given up once
+    `interrupted()`.
     """
     if not (folder or verbose or logged):
         return [FluxWatch(run, problem)]
     from lsnn_lightning.reporting.audit import Audit
     from lsnn_lightning.reporting.callbacks import Reporter
     from lsnn_lightning.reporting.console import Console
+    from lsnn_lightning.reporting.trained_audit import TrainedAudit
 
-    reporter = Reporter(run, Audit(problem, centroids, interrupted), folder, settings)
+    audit = TrainedAudit(judge, centroids) if judge else Audit(problem, interrupted)
+    reporter = Reporter(run, audit, folder, settings, judge)
     return [reporter, Console(reporter)] if verbose else [reporter]
 
 
@@ -57,7 +64,7 @@ class FluxWatch(Callback):
 
 def beyond_flux(problem: Problem, solution: Solution) -> str:
     """A warning if the solution has gone past the flux's end. Free where that cannot happen."""
-    if not (solution.blocks and problem.beyond_flux(-math.inf, math.inf)):
+    if solution.ranges or not (solution.blocks and problem.beyond_flux(-math.inf, math.inf)):
         return ""
     points, levels = LOOKS[problem.dim]
     axes = [np.linspace(a, b, points) for a, b in zip(solution.lower, solution.covered, strict=False)]

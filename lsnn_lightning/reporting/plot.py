@@ -70,7 +70,7 @@ def _reference(problem: Problem, report: Report | None, times: Sequence[float]) 
     if exact := exact_reference(problem):
         return exact
     law, used = problem.law(scaled=True), (report or {}).get("reference") or {}
-    if used.get("kind") == KIND and (solved := tight_solve(problem, MESH_SECONDS[1])):
+    if used.get("kind") == KIND and (solved := tight_solve(problem)):
         return solved
     cells = used["cells"][0] if "cells" in used else affordable_cells(law, MESH_SECONDS[problem.dim])
     mesh = Weno(law, cells, times) if cells else None

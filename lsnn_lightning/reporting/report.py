@@ -40,12 +40,15 @@ def build_report(
     blocks: Sequence[dict[str, Any]],
     *,
     finished: bool,
+    missed: bool = False,
     tolerance: float | None,
+    grade: dict[str, Any] | None = None,
+    remark: str = "",
     errors: Errors | None,
     reference: dict[str, Any] | None,
     notes: Sequence[str],
 ) -> Report:
-    within = all(block["within_tolerance"] for block in blocks)
+    within = not missed and all(block["within_tolerance"] for block in blocks)
     bounds, measured = [block["bound"] for block in blocks], errors_entry(errors)
     return {
         "format": FORMAT,
@@ -54,10 +57,12 @@ def build_report(
         "bound": None if None in bounds else max(bounds, default=None),
         "absolute_bound": blocks[-1]["absolute_bound"] if blocks else None,
         "tolerance": tolerance,
+        "grade": grade,
         "errors": measured["errors"],
         "below_resolution": measured["below_resolution"],
         "reference": reference,
         **{key: sum(block[key] for block in blocks) for key in ("steps", "seconds", "weights")},
+        "remark": remark,
         "notes": list(notes),
         "problem": problem,
         "blocks": list(blocks),

@@ -65,7 +65,10 @@ def _on_bound(report: Report) -> Iterator[str]:
         return
     yield f"{text}."
     last = report["blocks"][-1]
-    if len(last["boxes"][0][0]) > 2:
+    if grade := report.get("grade"):
+        if grade["uncertainty"] > grade["error"] / 10:
+            yield f"The reference's own error may be {grade['uncertainty']:.1e} of that size."
+    elif len(last["boxes"][0][0]) > 2:
         if last["estimate"] is not None:
             yield "That is an estimate from ever finer solves, and not a bound."
     elif last["estimate"] is not None:
@@ -76,6 +79,8 @@ def _on_bound(report: Report) -> Iterator[str]:
 
 def _on_blocks(report: Report, shared: bool) -> Iterator[str]:
     blocks, marched = report["blocks"], is_marched(report)
+    if report.get("remark"):
+        yield report["remark"]
     if shared and marched:
         yield "A row of several blocks gives the largest of their figures."
     elif shared:
@@ -90,7 +95,7 @@ def _on_reference(report: Report, shown: bool, limits: bool) -> Iterator[str]:
     reference = report["reference"]
     if not reference:
         if report["errors"]:
-            yield "No L2 and L1: there is no exact solution, and a useful mesh would cost more than solving."
+            yield "No L2 and L1: there is no exact solution, and no useful mesh within reach."
         return
     if not shown:
         yield f"L2 and L1 are below what {reference['description']} can tell."

@@ -1,6 +1,7 @@
 """The default 1D solver at a tight tolerance, as the reference for another method's run."""
 
-import time
+import itertools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -15,13 +16,15 @@ from lsnn_lightning.solution import Solution
 from lsnn_lightning.solvers.plan import Accepted, CannotAdvanceError, Outcome, Reason
 from lsnn_lightning.training.methods import Solver
 
-# The second is a thousand times below a dense network's errors. The first costs about a hundredth as much,
-# and is still far finer than any mesh that the same time buys.
+# The second is a hundred times below a dense network's errors. The first costs about a hundredth as much,
+# and is still far finer than a mesh of the same cost.
 TOLERANCES = (1e-4, 1e-6)
+FEW_CELLS = 2000  # at the first tolerance: the second then takes about a second
+MOST_MARCHES = 500  # blocks and trial blocks; the examples take under a tenth of this
 KIND = "knots"
 
 
-class _OutOfTimeError(Exception):
+class _OutOfWorkError(Exception):
     """The solve has spent what it was allowed."""
 
 
@@ -35,38 +38,44 @@ class TightSolve(Reference):
     def __call__(self, x: Tensor, t: float) -> Tensor:
         return self.solution(x[:, 0], t)
 
+    def bound(self, t: float) -> float:
+        return float(self.solution.bound(t))
+
     def describe(self) -> dict[str, Any]:
         description = f"the default solver with tolerance {self.tolerance:g}"
         return {"kind": KIND, "name": "moving knots", "description": description, "tolerance": self.tolerance}
 
 
 def tight_solve(
-    problem: Problem, seconds: float, heed: Callable[[], None] = lambda: None
+    problem: Problem, heed: Callable[[], None] = lambda: None, share: float = 1.0
 ) -> TightSolve | None:
-    """The tightest solve that so many CPU seconds pay for. None if the solver refuses or cannot finish any.
+    """The tightest solve that a `share` of the usual work pays for. None if the solver cannot finish any.
 
-    `heed` is called after every block and trial block, and may end the solve by raising.
+    Work is counted and never timed, so that a run's grade repeats. `heed` is called after every block and
+    trial block, and may end the solve by raising.
     """
-    deadline, best = time.thread_time() + seconds, None
+    best, marches = None, itertools.count()
 
     def watch() -> None:
         heed()
-        if time.thread_time() > deadline:
-            raise _OutOfTimeError
+        if next(marches) > MOST_MARCHES:
+            raise _OutOfWorkError
 
     for tolerance in TOLERANCES:
         try:
-            solution = _solve(problem, tolerance, watch)
-        except (InputError, CannotAdvanceError, _OutOfTimeError):
+            solution, cells = _solve(problem, tolerance, watch)
+        except (InputError, CannotAdvanceError, _OutOfWorkError):
             break
         if solution is None:
             break
         best = TightSolve(solution, tolerance)
+        if cells > share * FEW_CELLS:
+            break
     return best
 
 
-def _solve(problem: Problem, tolerance: float, watch: Callable[[], None]) -> Solution | None:
-    """None if it misses the tolerance. The blocks come solved from the plan, so no Trainer is needed."""
+def _solve(problem: Problem, tolerance: float, watch: Callable[[], None]) -> tuple[Solution | None, int]:
+    """It, or None if it misses the tolerance, and its cells. The plan solves them, with no Trainer."""
     solver = Solver.from_dict({"tolerance": tolerance})
     law = problem.law(solver.method.scaled)
     plan = solver.method.plan(law, solver.settings, 0, ProcessGroup())
@@ -76,9 +85,9 @@ def _solve(problem: Problem, tolerance: float, watch: Callable[[], None]) -> Sol
     while attempt := plan.propose(accepted):
         verdict = plan.review(attempt, Outcome(0.0, {}, 0, Reason.BUDGET))
         if verdict.failure or (verdict.accepted and not verdict.accepted.within_tolerance):
-            return None
+            return None, 0
         if block := verdict.accepted:
             accepted.append(block)
             solution.append(block.network.requires_grad_(False), block.block.boxes, plan.clamp)
         watch()
-    return solution
+    return solution, sum(math.prod(block.shapes[0]) for block in accepted)

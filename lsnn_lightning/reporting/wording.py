@@ -19,7 +19,10 @@ def is_marched(report: Mapping[str, Any]) -> bool:
 
 
 def headline(report: Mapping[str, Any]) -> str:
-    """What is known of the run's error without a reference, in ASCII. Empty for a solver with no bound."""
+    """The figure that the tolerance limits, in ASCII. Empty if there is none."""
+    if grade := report.get("grade"):
+        error, asked = grade["error"], f"(tolerance {report['tolerance']:g})"
+        return f"Mean L1 error {math.nan if error is None else error:.1e} of the solution's size {asked}"
     if not is_marched(report):
         return ""
     bound, estimate = report["bound"], report["blocks"][-1]["estimate"]

@@ -36,6 +36,7 @@ class Ending:
     folder: Path | None
     resumable: bool
     notes: Sequence[str] = ()  # reasons for doubt that do not change the status
+    first: bool = True  # of the run's processes, which alone knows how it ended
 
 
 class RunStoppedError(RuntimeError):
@@ -51,7 +52,7 @@ class CalibrationWarning(UserWarning):
 
 
 class ToleranceWarning(UserWarning):
-    """A run reached its last time, but some blocks are short of the tolerance."""
+    """A run reached its last time, but is short of the tolerance."""
 
 
 def shortfall(records: Sequence[BlockRecord], tolerance: float | None = None) -> str:

@@ -14,7 +14,7 @@ import lsnn_lightning.training.methods  # noqa: F401  (makes every solver's netw
 from lsnn_lightning.errors import InputError
 from lsnn_lightning.io import storage
 from lsnn_lightning.io.storage import DamagedFileError
-from lsnn_lightning.solution import Solution
+from lsnn_lightning.solution import SOLUTION_FILE, Solution
 
 
 class RunFolder:
@@ -31,7 +31,7 @@ class RunFolder:
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self.path = Path(path).expanduser()
         self.config_file = self.path / "config.yaml"
-        self.solution_file = self.path / "solution.pt"
+        self.solution_file = self.path / SOLUTION_FILE
         self.checkpoints = self.path / "checkpoints"
         self.identity_file = self.checkpoints / "run.json"
         self.open_file = self.checkpoints / "open.pt"

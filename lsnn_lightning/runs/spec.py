@@ -32,21 +32,26 @@ class RunSpec:
         plain = _plain({"seed_everything": self.seed, **sections})
         return yaml.dump(plain, Dumper=_Dumper, sort_keys=False, allow_unicode=True, width=1000)
 
-    def check_continues(self, folder: RunFolder) -> None:
-        """Refuse to continue a run of anything else. Only the Trainer and a later `t_end` may differ."""
+    def check_continues(self, folder: RunFolder) -> dict[str, Any]:
+        """Refuse to continue a run of anything else. Only the Trainer and a later `t_end` may differ.
+
+        Gives the solver's keys that this spec leaves out, and that keep the run's values.
+        """
         before = folder.identity()
         if before is None:
-            return
+            return {}
         run, advice = f"the run in {folder.path}", "Put it back, or choose a new folder."
         if self.problem.t_end < (t_end := before["problem"]["t_end"]):
             raise InputError(f"problem.t_end: {run} goes to {t_end!r}, and can only be extended. {advice}")
         if key := self.problem.changed_key(before["problem"]):
             raise InputError(f"{key}: differs from {run}. {advice}")
         # Reading the settings again fills in any that a later release has added.
-        was = _settings(before["seed_everything"], Solver.from_dict(before["solver"]))
-        for key, value in _settings(self.seed, self.solver).items():
+        saved, kept = Solver.from_dict(before["solver"]), self.solver.kept_from(before["solver"])
+        was = _settings(before["seed_everything"], saved.with_keys(saved.kept_from(before["solver"])))
+        for key, value in _settings(self.seed, self.solver.with_keys(kept)).items():
             if value != was[key]:
                 raise InputError(f"{key}: is {brief(value)}, but {brief(was[key])} in {run}. {advice}")
+        return kept
 
     def save(self, folder: RunFolder) -> None:
         """Write what `check_continues` reads, and a config and tables that repeat the run anywhere."""

@@ -4,10 +4,13 @@ import signal
 import warnings
 from collections.abc import Callable
 from contextlib import ExitStack
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
 
 from lightning.pytorch import LightningDataModule, LightningModule, Trainer
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
+from lsnn_lightning.equations.law import Law
 from lsnn_lightning.errors import InputError
 from lsnn_lightning.processes import ProcessGroup
 from lsnn_lightning.reporting.board import Board
@@ -23,8 +26,11 @@ from lsnn_lightning.training.interruption import Interruption
 from lsnn_lightning.training.launch import stay_on_loopback, tied_to_launcher
 from lsnn_lightning.training.module import BlockModule
 from lsnn_lightning.training.orchestrator import BlockOrchestrator
-from lsnn_lightning.training.stock_callbacks import adapt_callbacks, check_callbacks, monitors_errors
-from lsnn_lightning.training.trainer import build_trainer, quiet_lightning
+from lsnn_lightning.training.stock_callbacks import check_callbacks, monitors_errors, place_checkpoints
+from lsnn_lightning.training.trainer import build_trainer, is_followed, quiet_lightning
+
+if TYPE_CHECKING:
+    from lsnn_lightning.reporting.judge import Judge
 
 SLOW = (
     "this install lacks the compiled {}, so the run may be several times slower. "
@@ -34,44 +40,57 @@ SLOW = (
 
 def run(spec: RunSpec, choose_folder: Callable[[], RunFolder] | None, resume: bool = False) -> Ending:
     """Solve. Every process of a run calls this; only the first chooses a folder and writes to it."""
-    problem, solver = spec.problem, spec.solver
-    law = problem.law(solver.method.scaled)
+    problem, trial = spec.problem, spec.trainer.get("fast_dev_run")
+    law, choose_folder = spec.solver.law(problem), None if trial else choose_folder
     # A plan refuses what it cannot solve as it is made: here, before anything is written.
-    missing = solver.method.plan(law, solver.settings, spec.seed, ProcessGroup()).missing_kernels
+    first_plan = spec.solver.method.plan(law, spec.solver.settings, spec.seed, ProcessGroup())
+    given = spec.solver
+    kept: dict[str, Any] = {}
+
+    def nothing(law: Law) -> Solution:
+        values = {name: problem.statement.definitions.parameters.numbers[name] for name in law.ranges}
+        return Solution(law.scaling, problem.lower, problem.upper, law.ranges, values)
 
     def make_plan(processes: ProcessGroup) -> Plan:
-        # A resumed run keeps its units, which a later end time might change.
-        scaling = orchestrator.solution.scaling
-        kept = law if scaling == law.scaling else problem.law(solver.method.scaled, scaling)
-        return solver.method.plan(kept, solver.settings, spec.seed, processes)
+        # A resumed run keeps its settings, which only the first process has read, and its units, which a
+        # later end time might change.
+        solver, begun = given.with_keys(processes.gather(kept)[0]), orchestrator.solution
+        same = solver is given and begun.scaling == law.scaling
+        own = law if same else solver.law(problem, begun.scaling if begun.blocks else None)
+        orchestrator.solution = begun if begun.blocks else nothing(own)
+        return solver.method.plan(own, solver.settings, spec.seed, processes)
 
-    orchestrator = BlockOrchestrator(make_plan, Solution(law.scaling, problem.lower, problem.upper))
+    orchestrator = BlockOrchestrator(make_plan, nothing(law))
     interruption, module = Interruption(), BlockModule()
     with quiet_lightning(), ExitStack() as stack:
-        trainer = build_trainer(spec.trainer)
+        trainer = build_trainer(spec.trainer, first_plan.budget)
         events = choose_folder is not None and spec.trainer.get("logger") is not False
-        logged, module.followed = events or bool(trainer.loggers), bool(spec.trainer.get("callbacks"))
-        if module.followed:
-            check_callbacks(trainer, logged)
+        logged, module.followed = events or bool(trainer.loggers), is_followed(spec.trainer)
+        check_callbacks(trainer, logged)
         folder = choose_folder() if choose_folder and trainer.is_global_zero else None
         if folder:
             stack.enter_context(folder.claimed(resume))
-            spec.check_continues(folder)
+            kept |= spec.check_continues(folder)
+            spec = replace(spec, solver=given.with_keys(kept))
+            place_checkpoints(trainer, folder.lightning_checkpoints)
         if events:
             trainer.loggers = [*trainer.loggers, Board(folder.path if folder else None)]
+        missing = first_plan.missing_kernels
         if missing and trainer.is_global_zero and trainer.strategy.root_device.type == "cpu":
             warnings.warn(SLOW.format(" and ".join(missing)), RuntimeWarning, stacklevel=3)
+        judge = _judge_for(spec, orchestrator, interruption)
         trainer.callbacks[:0] = [  # type: ignore[attr-defined]
             orchestrator,
             Checkpointer(orchestrator, folder, problem.t_end, spec.save),
             interruption,
-            *adapt_callbacks(trainer, folder.lightning_checkpoints if folder else None),
+            *filter(None, [judge]),
             *monitors(
                 orchestrator,
                 problem,
                 folder.path if folder else None,
-                {"seed": spec.seed, "solver": solver.to_dict()},
-                centroids=solver.method.centroid_errors,
+                {"seed": spec.seed, "solver": spec.solver.to_dict()},
+                judge=judge,
+                centroids=given.method.centroid_errors and not given.on_faces,
                 verbose=spec.trainer.get("enable_progress_bar") is not False,
                 logged=logged or monitors_errors(trainer),
                 interrupted=interruption.pending,
@@ -80,12 +99,26 @@ def run(spec: RunSpec, choose_folder: Callable[[], RunFolder] | None, resume: bo
         stay_on_loopback(trainer)
         stack.enter_context(tied_to_launcher(trainer))
         fit(trainer, module, BlockDataModule())
-    status, message = _judge(orchestrator, interruption)
+    status, message = _ending(orchestrator, interruption, judge)
+    if trial and not (orchestrator.failure or interruption.pending()):
+        status, message = (
+            Status.SOLVED,
+            f"fast_dev_run: {orchestrator.steps} step(s) ran, and nothing was saved",
+        )
     orchestrator.plan.make_differentiable(orchestrator.solution)
     resumable = choose_folder is not None and not (
         status in (Status.SOLVED, Status.SHORT) or orchestrator.failure
     )
-    return Ending(status, message, orchestrator.solution, folder.path if folder else None, resumable)
+    path = folder.path if folder else None
+    return Ending(status, message, orchestrator.solution, path, resumable, first=trainer.is_global_zero)
+
+
+def _judge_for(spec: RunSpec, run: BlockOrchestrator, interruption: Interruption) -> "Judge | None":
+    if not spec.solver.trains:
+        return None
+    from lsnn_lightning.reporting.judge import Judge  # references are slow to import
+
+    return Judge(run, spec.problem, spec.solver.settings.tolerance, interruption.pending)
 
 
 def fit(trainer: Trainer, module: LightningModule, data: LightningDataModule) -> None:
@@ -103,7 +136,7 @@ def fit(trainer: Trainer, module: LightningModule, data: LightningDataModule) ->
         raise KeyboardInterrupt from None
 
 
-def _judge(run: BlockOrchestrator, interruption: Interruption) -> tuple[Status, str]:
+def _ending(run: BlockOrchestrator, interruption: Interruption, judge: "Judge | None") -> tuple[Status, str]:
     reached = f"solved up to t = {run.solution.t_end:g}" if run.records else "no block is finished"
     if run.failure:
         return Status.STOPPED, f"{run.failure}; {reached}"
@@ -112,5 +145,6 @@ def _judge(run: BlockOrchestrator, interruption: Interruption) -> tuple[Status, 
         return Status(128 + number), f"stopped by {number.name}; {reached}"
     if run.finished:
         missed = shortfall(run.records, getattr(run.plan, "tolerance", None))
+        missed = missed or (judge.shortfall if judge else "")
         return (Status.SHORT if missed else Status.SOLVED), missed
     return Status.STOPPED, f"stopped by a limit or a callback of the Trainer; {reached}"

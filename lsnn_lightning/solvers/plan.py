@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from torch.optim import Optimizer
+    from torch.optim.lr_scheduler import LRScheduler
 
     from lsnn_lightning.mesh.blocks import Block
     from lsnn_lightning.mesh.cells import Cells
@@ -30,24 +31,32 @@ class Reason(StrEnum):
     PLATEAU = "no more gain"
     STALLED = "optimiser stalled"
     UNDONE = "start was better"
+    EARLY = "early stopping"
     NOT_FINITE = "loss not finite"
 
 
 @dataclass(frozen=True)
 class Stopping:
-    """When an attempt ends, and how its learning rate falls until then.
+    """When a stage ends.
 
-    It ends after `steps` optimiser steps; or once the loss is at most `target`; or once `patience` steps in
-    a row have not lowered the best loss by the fraction `gain`; or when the optimiser has stalled.
-    The learning rate is multiplied by `decay` after every `decay_every` steps.
+    The first ends after `steps` optimiser steps. Any ends once the loss is at most `target`; or once
+    `patience` steps in a row have not lowered the best loss by the fraction `gain`; or on a stall.
     """
 
     steps: int
     target: float = 0.0
     patience: int | None = None
     gain: float = 1e-3
-    decay_every: int | None = None
-    decay: float = 0.5
+
+
+@dataclass(frozen=True)
+class Stage:
+    """One optimiser's part of an attempt. Its scheduler is stepped after every step."""
+
+    optimizer: Callable[[Network], Optimizer]
+    steps: int
+    scheduler: Callable[[Optimizer], LRScheduler] | None = None
+    rounds: int = 1  # among which the steps are shared, each with cells of its own
 
 
 @dataclass(frozen=True)
@@ -56,6 +65,9 @@ class Attempt:
 
     `network` is started, in its own dtype, and is moved to this process's device and trained in place.
     `grids` has one grid for each box of `block`. `functional` is given this process's share of their cells.
+    `optimizer`, `scheduler` and `rounds` are those of the first stage. Each `later` one starts from the best
+    iterate of the one before. With `redraw`, `grids` serves only the first round: it gives the others' from
+    the network, the stage, the round, and whether they are for validation.
     """
 
     block: Block
@@ -64,6 +76,20 @@ class Attempt:
     functional: Callable[[Cells], Functional]
     optimizer: Callable[[Network], Optimizer]
     stopping: Stopping
+    scheduler: Callable[[Optimizer], LRScheduler] | None = None
+    rounds: int = 1
+    later: tuple[Stage, ...] = ()
+    redraw: Callable[[Network, int, int, bool], tuple[Grid, ...]] | None = None
+
+    @property
+    def stages(self) -> tuple[Stage, ...]:
+        steps = self.stopping.steps
+        return (Stage(self.optimizer, steps, self.scheduler, max(1, min(self.rounds, steps))), *self.later)
+
+    @property
+    def budget(self) -> int:
+        """The most optimiser steps that it may take."""
+        return sum(stage.steps for stage in self.stages)
 
 
 @dataclass(frozen=True)
@@ -74,6 +100,7 @@ class Outcome:
     terms: dict[str, float]
     steps: int
     reason: Reason
+    cause: str = ""  # of a loss that was not finite
 
 
 @dataclass(frozen=True)
@@ -153,7 +180,7 @@ class Plan(ABC):
 
     @abstractmethod
     def review(self, attempt: Attempt, outcome: Outcome) -> Verdict:
-        """Judge the attempt just trained. Accepting one whose loss is not finite stops the run."""
+        """Judge the attempt just trained. Accepting one whose loss turned non-finite stops the run."""
 
     @property
     @abstractmethod
@@ -164,6 +191,16 @@ class Plan(ABC):
     def clamp(self) -> tuple[float, float] | None:
         """The range to which the solution's values are held, if any."""
         return None
+
+    @property
+    def budget(self) -> int:
+        """The most optimiser steps of a usual attempt, by which the logs are spaced."""
+        return 0
+
+    @property
+    def remark(self) -> str:
+        """What a reader of the report should know about how the solution was made."""
+        return ""
 
     @property
     def missing_kernels(self) -> Sequence[str]:

@@ -1,5 +1,7 @@
 """The recipes' limits and tuned numbers, each with its reason."""
 
+from typing import NamedTuple
+
 # Limits on the settings: far above real use, and checked before anything is allocated.
 MAX_BLOCKS = 10_000
 MAX_CELLS = 100_000_000  # in one block
@@ -36,3 +38,37 @@ FACE_ROWS = 4
 # The longest block, in the time that the fastest wave takes to cross the domain. A ReLU network's fronts are
 # straight and its slopes constant, so its error grows with the block.
 LONGEST_BLOCK = 1 / 16
+# Cells along the longest side if neither `h` nor `cells` is given, by dimension. The first two are about the
+# paper's h = 0.01 on its domains.
+DEFAULT_CELLS = {1: 200, 2: 100, 3: 40}
+
+
+# `method: sampled`. Widths are those of fronts, as parts of the domain's side.
+class Usual(NamedTuple):
+    widths: list[int]
+    cells: int
+    steps: int  # of a run in one block
+    width: float  # at which so many steps end. Narrower fronts would take more of the network than they gain
+
+
+# By the number of the network's inputs. A fourth layer divides the error on a breaking sine by four.
+SAMPLED = {
+    2: Usual([12] * 4, 2000, 450, 7e-5),
+    3: Usual([12] * 4, 3000, 600, 3e-4),
+    4: Usual([14] * 4, 4000, 600, 5e-4),
+}
+MIN_CELLS_SAMPLED, MAX_CELLS_SAMPLED = 50, 200_000  # all cells are held at once
+MAX_VARIED = 5  # the problem is examined at every corner of their ranges
+FEWEST_STEPS = 150  # of a block, by default: with fewer, fronts narrow faster than they can follow
+# Another optimiser takes so many steps in the time of one of Levenberg-Marquardt, and needs so many to gain
+# as much.
+CHEAPER_STEPS, WEAKER_STEPS = 10, 1000
+# The first width. From a tenth of it, a queue at a side often fails to form.
+WIDEST = 0.2
+FASTEST_FALL = 1.8  # of the width, from one round to the next
+EARLY_FALL = 0.6  # a power below 1 passes sooner through the wide rounds, which are easy
+HELD_ROUNDS = 0.25  # the last of all rounds, in which the width stays
+# A block lasts until the fastest wave has crossed so much of the domain, or the data have gone through their
+# range so often.
+CROSSING, SWINGS = 0.6, 3.0
+CONVERSION_POINTS = 16_384  # at which a ReLU network is made to follow the trained one

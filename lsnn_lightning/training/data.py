@@ -1,7 +1,6 @@
 """The cells of the block at hand, as Lightning data."""
 
 from collections.abc import Callable, Iterator, Sequence
-from itertools import repeat
 from typing import Any
 
 import torch
@@ -12,12 +11,15 @@ from lsnn_lightning.mesh.cells import Cells
 from lsnn_lightning.mesh.grid import Grid
 from lsnn_lightning.processes import ProcessGroup
 from lsnn_lightning.training.launch import process_group
+from lsnn_lightning.training.module import BlockModule
+
+ENDLESS = 2**31 - 1
 
 
 class BlockDataModule(LightningDataModule):
     """Serves this process's share of the grids' cells, with their centroids, faces and boundary edges.
 
-    Training is full-batch, so every batch of an epoch is the same `Cells`, built once and already on the
+    Training is full-batch, so every batch of a round is the same `Cells`, built once and already on the
     device. No sampler is involved: it would pad and shuffle. `grids` may be replaced between epochs.
 
     Validation gets other cells of the same boxes, and prediction these. Testing needs a `reference`, which is
@@ -29,7 +31,20 @@ class BlockDataModule(LightningDataModule):
         self.grids, self.reference = tuple(grids), reference
 
     def __iter__(self) -> Iterator[Cells]:
-        return repeat(self._cells(self.grids))
+        """One batch for each step of the attempt at hand."""
+        first, module = self._cells(self.grids), self._module
+        while module is None or module.outcome is None:
+            yield module.next_cells(first) if module else first
+
+    def __len__(self) -> int:
+        """With a length, Lightning fetches no batch ahead of its step."""
+        attempt = self._module and self._module.attempt
+        return max(attempt.budget, 1) if attempt else ENDLESS
+
+    @property
+    def _module(self) -> BlockModule | None:
+        module = self.trainer and self.trainer.lightning_module
+        return module if isinstance(module, BlockModule) else None
 
     def train_dataloader(self) -> "BlockDataModule":
         return self

@@ -41,7 +41,7 @@ class Frame:
     def values(self, network: nn.Module, z: Tensor) -> Tensor:
         """At the points z (N, d + 1): those of the whole run, if there is one, or else of the block."""
         if self.solution and self.solution.blocks:
-            return self.solution(*z.unbind(-1))
+            return self.solution.at_points(z)
         return torch.cat([self.block_values(network, some) for some in z.split(CHUNK)])
 
     def from_unit(self, z: Tensor) -> Tensor:
@@ -50,7 +50,13 @@ class Frame:
     def samples(self) -> Iterator[tuple[Tensor, float]]:
         """Points (N, d + 1) on the CPU that fill each box in which there are `values`, and its volume."""
         if self.solution and self.solution.blocks:
-            boxes = torch.tensor([[(*self.solution.lower, 0), self.solution.covered]], dtype=torch.float64)
+            *far, end = self.solution.covered
+            ranges = self.solution.ranges.values()
+            corners = [
+                (*self.solution.lower, *(low for low, _ in ranges), 0),
+                (*far, *(high for _, high in ranges), end),
+            ]
+            boxes = torch.tensor([corners], dtype=torch.float64)
         else:
             boxes = self.from_unit(torch.tensor(self.boxes, dtype=torch.float64))
         for lower, upper in boxes:

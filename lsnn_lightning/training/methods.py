@@ -8,8 +8,10 @@ from typing import Any
 from torch import nn
 
 from lsnn_lightning.equations.law import Law
+from lsnn_lightning.equations.scaling import Scaling
 from lsnn_lightning.errors import InputError, brief, check_keys, suggest
-from lsnn_lightning.network.imports import describe
+from lsnn_lightning.imports import describe, import_allowed
+from lsnn_lightning.problem.problem import Problem
 from lsnn_lightning.processes import ProcessGroup
 from lsnn_lightning.solvers.adaptive import AdaptiveSettings
 from lsnn_lightning.solvers.knots.plan import KnotPlan
@@ -18,6 +20,9 @@ from lsnn_lightning.solvers.level_sets.plan import LevelPlan
 from lsnn_lightning.solvers.plan import Plan
 from lsnn_lightning.training.paper import PaperPlan
 from lsnn_lightning.training.paper_settings import PaperSettings
+from lsnn_lightning.training.sampled import SampledPlan
+from lsnn_lightning.training.sampled_settings import SampledSettings
+from lsnn_lightning.training.settings import TrainingSettings
 
 
 @dataclass(frozen=True)
@@ -30,37 +35,58 @@ class Method:
 
     settings: type
     plan: Callable[[Law, Any, int, ProcessGroup], Plan]
-    scaled: bool  # it works on the problem scaled to unit size
+    scaled: bool  # it works on the problem scaled to unit size, unless its settings say `scaled: false`
     centroid_errors: bool = False  # errors are reported at its cells' centroids, as the paper does
-    variant: Callable[[Any], "Method | None"] = lambda settings: None  # takes its place under some settings
 
 
 def _adaptive(law: Law, settings: AdaptiveSettings, seed: int, processes: ProcessGroup) -> Plan:
     return (KnotPlan if law.dim == 1 else LevelPlan)(law, settings, seed, processes)
 
 
-# Faces work in any units, and their shocks are too thin for centroids to show the error.
-ON_FACES = Method(PaperSettings, PaperPlan, scaled=True)
 METHODS = {
     "adaptive": Method(AdaptiveSettings, _adaptive, scaled=True),
-    "paper": Method(
-        PaperSettings,
-        PaperPlan,
-        scaled=False,
-        centroid_errors=True,
-        variant=lambda settings: ON_FACES if settings.residual == "faces" else None,
-    ),
+    "paper": Method(PaperSettings, PaperPlan, scaled=True, centroid_errors=True),
+    "sampled": Method(SampledSettings, SampledPlan, scaled=True),
 }
 DEFAULT_METHOD = "adaptive"
 
 
+# Keys whose defaults have changed, with what a run that was saved without them had.
+EARLIER = {"scaled": False, "tolerance": None, "residual": "roe", "h": 0.01}
+
+
 @dataclass(frozen=True)
 class Solver:
-    """A method with all its settings."""
+    """A method with all its settings, and the keys that were `given` for them."""
 
     name: str
     method: Method
     settings: Any
+    given: Mapping[str, Any]
+
+    @property
+    def trains(self) -> bool:
+        return isinstance(self.settings, TrainingSettings)
+
+    @property
+    def on_faces(self) -> bool:
+        """Face integrals are always scaled, and their shocks are too thin for centroids to show the error."""
+        return getattr(self.settings, "residual", None) == "faces"
+
+    def law(self, problem: Problem, scaling: Scaling | None = None) -> Law:
+        """What its plan is given. A run that is resumed passes the `scaling` it began with."""
+        scaled = self.method.scaled and (self.on_faces or getattr(self.settings, "scaled", True))
+        return problem.law(scaled, scaling, getattr(self.settings, "ranges", None))
+
+    def kept_from(self, saved: Mapping[str, Any]) -> dict[str, Any]:
+        """The keys left out here that keep their value in a saved run, whatever the default is now."""
+        if not self.trains or saved.get("method") != self.name:
+            return {}
+        keys = EARLIER.keys() & _keys(self.method) - self.given.keys()
+        return {key: saved.get(key, EARLIER[key]) for key in keys}
+
+    def with_keys(self, keys: Mapping[str, Any]) -> "Solver":
+        return Solver.from_dict({"method": self.name, **self.given, **keys}) if keys else self
 
     @classmethod
     def from_dict(cls, given: Any) -> "Solver":
@@ -69,6 +95,8 @@ class Solver:
             raise InputError(f"solver: expected keys such as `method: paper`, got {brief(given)}")
         keys = dict(given or {})
         name = keys.pop("method", DEFAULT_METHOD)
+        if isinstance(name, str) and name not in METHODS:
+            import_allowed()
         if not isinstance(name, str) or name not in METHODS:
             raise InputError(f"solver.method: {brief(name)} is not a method. {suggest(name, METHODS)}")
         for key in keys:
@@ -78,14 +106,17 @@ class Solver:
         check_keys("solver", keys, ["method", *_keys(METHODS[name])])
         settings = METHODS[name].settings(**keys)
         settings.check()
-        return cls(name, METHODS[name].variant(settings) or METHODS[name], settings)
+        return cls(name, METHODS[name], settings, keys)
 
     def to_dict(self) -> dict[str, Any]:
         """In plain values, with a description in place of a module."""
-        keys = dataclasses.asdict(self.settings).items()
-        return {"method": self.name} | {
-            key: describe(v) if isinstance(v, nn.Module) else v for key, v in keys
-        }
+
+        def plain(value: Any) -> Any:
+            if isinstance(value, list | tuple):
+                return [plain(item) for item in value]
+            return describe(value) if isinstance(value, nn.Module) else value
+
+        return {"method": self.name} | {key: plain(getattr(self.settings, key)) for key in _keys(self.method)}
 
 
 def _keys(method: Method) -> list[str]:

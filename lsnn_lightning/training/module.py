@@ -2,57 +2,51 @@
 
 import contextlib
 import dataclasses
-import time
-from collections.abc import Iterable
+import sys
+from collections.abc import Callable, Iterable
 from typing import Any, Self
 
 import torch
 from lightning.pytorch import LightningModule
+from lightning.pytorch.callbacks.early_stopping import EarlyStoppingReason
 from lightning.pytorch.core.optimizer import LightningOptimizer
 from lightning.pytorch.utilities import move_data_to_device
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
 from lsnn_lightning.errors import InputError
+from lsnn_lightning.imports import allowing
 from lsnn_lightning.mesh.cells import Cells
 from lsnn_lightning.network.base import Network
-from lsnn_lightning.network.imports import allowing
 from lsnn_lightning.network.registry import pack, unpack
-from lsnn_lightning.solvers.plan import Attempt, Outcome
+from lsnn_lightning.solvers.plan import Attempt, Outcome, Reason
 from lsnn_lightning.training import logs
 from lsnn_lightning.training.checksums import fingerprint, made_on
-from lsnn_lightning.training.descent import Descent
 from lsnn_lightning.training.evaluation import Frame, error_sums
 from lsnn_lightning.training.launch import process_group
-
-# A Lightning step costs about half a millisecond, so each holds optimiser steps for this long. That is still
-# short enough for a progress bar and for Ctrl-C. The weights do not depend on how steps are grouped.
-BURST_SECONDS = 0.1
-# With several processes it also costs three exchanges, and this part of the work does not shrink with them.
-SHARED_BURST_SECONDS = 0.5
+from lsnn_lightning.training.objective import Objective
+from lsnn_lightning.training.stepping import Stepper
 
 
 class BlockModule(LightningModule):
     """Trains an attempt's network on its functional, and leaves the best iterate in it.
 
-    One epoch is one attempt: it ends when the stopping rule says so, and `outcome` then tells how it went.
-    Training stops there unless a callback such as `BlockOrchestrator` calls `begin` with another attempt.
-
-    Shares of the loss and its derivatives are summed explicitly. DDP's own reduction only averages gradients,
-    which would leave line searches and Levenberg-Marquardt with a different loss on each process.
+    A `training_step` gives the loss of one optimiser step, and a subclass may add to it or choose its own
+    optimiser and scheduler. One epoch is one attempt: it ends when the stopping rule says so, and `outcome`
+    then tells how it went. Training stops there unless a `BlockOrchestrator` calls `begin` with another.
     """
 
     def __init__(self, attempt: Attempt | None = None) -> None:
         super().__init__()
-        self.automatic_optimization = False
         # DDP and the optimisers refuse a module with no parameter, so one stands in until an attempt comes.
         self.network: nn.Module = nn.ParameterList([nn.Parameter(torch.zeros(1))])
         self.attempt: Attempt | None = None
-        self.descent: Descent | None = None
+        self.stepper: Stepper | None = None
         self.outcome: Outcome | None = None
         self.frame = Frame()
         self.first_step = 0  # of the attempt, on the logs' axis
-        self.followed = True  # by callbacks that read what is logged; if not, the cost of that is saved
+        # By anything of the user's. If not, little is logged for callbacks, and cheap steps are bundled.
+        self.followed = True
         self._progress: dict[str, Any] | None = None
         if attempt is not None:
             self.begin(attempt)
@@ -70,23 +64,43 @@ class BlockModule(LightningModule):
 
         Progress made on another mesh or network is dropped: another machine or release may propose those.
         """
-        self.attempt, self.descent, self.outcome = attempt, None, None
+        self.attempt, self.stepper, self.outcome = attempt, None, None
         self.network = attempt.network.to(self.device).requires_grad_(True)
         if self._trainer and self._trainer.precision == "64-true":
             self.network.double()
-        self.frame = dataclasses.replace(self.frame, boxes=attempt.block.boxes)
-        self._progress, self._burst = progress if progress and made_on(progress, attempt) else None, 1
+        outlines = tuple((grid.lower, grid.upper) for grid in attempt.grids)  # with any varied parameters
+        self.frame = dataclasses.replace(
+            self.frame, boxes=outlines if attempt.redraw else attempt.block.boxes
+        )
+        self._progress = progress if progress and made_on(progress, attempt) else None
 
     def progress(self) -> dict[str, Any] | None:
         """How far the attempt has got, if it has started."""
-        if self.attempt is None or self.descent is None:
+        if self.attempt is None or self.stepper is None:
             return self._progress
-        return {**self.descent.state_dict(), "checksum": fingerprint(self.attempt)}
+        return {**self.stepper.state_dict(), "checksum": fingerprint(self.attempt)}
 
     @property
     def steps(self) -> int:
         """Optimiser steps of this attempt so far."""
-        return self.descent.steps if self.descent else self._progress["steps"] if self._progress else 0
+        return (
+            self.stepper.descent.steps if self.stepper else self._progress["steps"] if self._progress else 0
+        )
+
+    @property
+    def logged_step(self) -> int:
+        """Where the last step lies on the logs' axis."""
+        return self.first_step + logs.axis_steps(self.steps)
+
+    @property
+    def curves_are_due(self) -> bool:
+        """Whether the loggers get a point after this step. That of the last is the block's own."""
+        due = self.logged_step % self._log_interval == 0
+        return due and self.outcome is None and bool(self.trainer.loggers)
+
+    @property
+    def _log_interval(self) -> int:
+        return self.trainer.log_every_n_steps or sys.maxsize  # type: ignore[attr-defined]
 
     def forward(self, z: Tensor) -> Tensor:
         """This block's values (...) at the points z (..., d + 1), time last."""
@@ -95,12 +109,68 @@ class BlockModule(LightningModule):
     def setup(self, stage: str) -> None:
         if (precision := self.trainer.precision) not in ("32-true", "64-true"):
             raise InputError(f"precision: residuals are lost in the rounding of {precision}; use 32 or 64")
+        if self.trainer.accumulate_grad_batches != 1:
+            raise InputError("accumulate_grad_batches: every step takes all of a block's cells")
         self._errors = torch.zeros(2, 2, dtype=torch.float64)
 
-    def configure_optimizers(self) -> Optimizer:
-        if self.attempt is None:
-            return torch.optim.SGD(self.parameters())
-        return self._with_rate(self.attempt.optimizer(self.attempt.network))
+    def configure_optimizers(self) -> Any:
+        """Called for each block, and for each stage in it."""
+        if self.attempt is None or not self.attempt.budget:
+            return torch.optim.SGD(self.parameters(), lr=0.0)
+        index = self.stepper.descent.stage if self.stepper else (self._progress or {}).get("place", [0])[0]
+        stage = self.attempt.stages[index]
+        optimizer = stage.optimizer(self.attempt.network)
+        if stage.scheduler is None:
+            return optimizer
+        schedule = {"scheduler": stage.scheduler(optimizer), "interval": "step", "monitor": logs.LOSS_TAG}
+        return {"optimizer": optimizer, "lr_scheduler": schedule}
+
+    def next_cells(self, first: Cells) -> Cells:
+        """The cells of the coming step, for the datamodule: `first`, unless later rounds draw their own."""
+        assert self.attempt is not None
+        if self.stepper is None:
+            self.stepper = Stepper(self.trainer, self.attempt, first, self._progress)
+            self._progress = None
+        return self.stepper.prepare()
+
+    def training_step(self, batch: Cells, batch_idx: int) -> Tensor:
+        assert self.stepper is not None, "training needs datamodule=BlockDataModule(...)"
+        return self.stepper.loss(batch)
+
+    def backward(self, loss: Tensor, *args: Any, **kwargs: Any) -> None:
+        assert self.stepper is not None
+        self.stepper.backward(loss)
+
+    def optimizer_step(
+        self,
+        epoch: int,
+        batch_idx: int,
+        optimizer: Optimizer | LightningOptimizer,
+        optimizer_closure: Callable[[], Any] | None = None,
+    ) -> None:
+        stepper, trainer = self.stepper, self.trainer
+        assert stepper is not None and optimizer_closure is not None
+        stepper.step(optimizer, optimizer_closure)
+        if not self.followed:
+            stepper.bundle(-self.logged_step % self._log_interval)
+        descent = stepper.descent
+        if descent.over:
+            self._finish()
+        elif self.curves_are_due:
+            terms = logs.loss_scalars(stepper.objective.terms())
+            logs.log_at(trainer, {logs.LOSS_TAG: descent.loss} | terms, self.logged_step)
+        if self.followed or trainer.lr_scheduler_configs:
+            loss = self.outcome.loss if self.outcome else descent.loss
+            logs.log_exactly(self, {logs.LOSS_TAG: loss}, logger=False)
+            logs.log_exactly(self, {"loss": loss}, logger=False, prog_bar=True)
+        if self.followed and trainer.loggers:
+            logs.place(self, self.logged_step)
+
+    def stop_early(self) -> None:
+        """End the attempt now, with its best iterate."""
+        if self.stepper is not None and self.outcome is None:
+            self.stepper.descent.reason = Reason.EARLY
+            self._finish()
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint["progress"] = self.progress()
@@ -109,78 +179,42 @@ class BlockModule(LightningModule):
                 checkpoint["block"] = {"network": pack(self.network), **self.frame.pack()}
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        self.descent, self.outcome, self._progress = None, None, checkpoint["progress"]
+        self.stepper, self.outcome, self._progress = None, None, checkpoint["progress"]
         if self.attempt is None and "block" in checkpoint:
             block = move_data_to_device(checkpoint["block"], torch.device("cpu"))
             self.network, self.frame = unpack(block["network"]), Frame.unpack(block)
 
     def on_train_start(self) -> None:
-        if self.descent is not None and self.outcome is None:  # a second `fit`, with a new optimiser
-            self._progress, self.descent = self.progress(), None
-        logs.log_at(self.trainer, self.first_step + self.steps + 1)
-
-    def on_train_batch_start(self, batch: Cells, batch_idx: int) -> int | None:
-        return None if self.outcome is None else -1  # Lightning's sign to end the epoch
-
-    def training_step(self, batch: Cells, batch_idx: int) -> None:
-        trainer, optimizer = self.trainer, self.optimizers()
-        processes = process_group(trainer)
-        assert self.attempt is not None and isinstance(optimizer, LightningOptimizer)
-        if self.descent is None:
-            functional, rule = self.attempt.functional(batch), self.attempt.stopping
-            self.descent = Descent(self.attempt.network, functional, optimizer.optimizer, rule, processes)
-            if self._progress is not None:
-                self.descent.load_state_dict(self._progress)
-                self._with_rate(optimizer.optimizer)
-                self._progress = None
-
-        descent, started, taken = self.descent, time.perf_counter(), 0
-        most = min(self._burst, logs.steps_unseen(trainer, self.first_step + descent.steps))
-        while taken < most and descent.reason is None:
-            # Lightning's wrapper of a step is too slow for all of them.
-            descent.step(None if taken else optimizer.step)
-            taken += 1
-        logs.count_steps(trainer, taken - 1 if taken else 1)
-
-        if descent.reason is not None:
-            self.outcome = descent.finish()
-            trainer.fit_loop.epoch_loop.batch_progress.is_last_batch = True  # after which Lightning validates
-        elif trainer.max_steps < 0:  # a limit on steps is met only if Lightning sees them all
-            seconds = processes.sum(torch.tensor(time.perf_counter() - started)).item() / processes.world
-            aim = BURST_SECONDS if processes.world == 1 else SHARED_BURST_SECONDS
-            self._burst = max(1, int(taken * aim / seconds))
-        logs.log_at(trainer, self.first_step + logs.axis_steps(descent.steps))
-        if descent.steps and (self.followed or trainer.loggers):
-            logs.log_exactly(self, {logs.LOSS_TAG: descent.best_loss})
-        if self.followed:
-            logs.log_exactly(self, {"loss": descent.best_loss}, prog_bar=True, logger=False)
-
-    def on_train_batch_end(self, *_: Any, **__: Any) -> None:
-        if self.followed and self.descent and not self.descent.steps:  # there is no curve for the loggers
-            logs.log_exactly(self, {logs.LOSS_TAG: self.descent.best_loss}, logger=False)
+        if self.stepper is not None and self.outcome is None:  # a second `fit`, with a new optimiser
+            self._progress, self.stepper = self.progress(), None
 
     def on_train_epoch_end(self) -> None:
         if self.outcome is not None and self.frame.solution is None:  # or else the orchestrator does this
             self.trainer.should_stop = True
-            logs.log_exactly(self, {logs.LOSS_TAG: self.outcome.loss} | logs.loss_scalars(self.outcome.terms))
+            logs.log_exactly(self, logs.loss_scalars(self.outcome.terms))
+            logs.place(self, self.logged_step)
 
-    def on_validation_model_zero_grad(self) -> None:
-        """The gradients stay: they are views of the one vector that a step fills."""
+    def on_train_end(self) -> None:
+        stoppers = self.trainer.early_stopping_callbacks
+        if any(stopper.stopping_reason != EarlyStoppingReason.NOT_STOPPED for stopper in stoppers):
+            self.stop_early()
 
     def validation_step(self, batch: Cells, batch_idx: int) -> None:
-        """Logs the loss on these cells as `val/loss`, beside its terms."""
-        if self.attempt is None:
+        """Logs the loss on other cells than those of training as `val/loss`, beside its terms."""
+        if (attempt := self.attempt) is None:
             raise InputError(
                 "validate: the residual needs an attempt, as in load_from_checkpoint(..., attempt=...)"
             )
         if self.trainer.sanity_checking:
             return
         with torch.inference_mode(False), torch.no_grad():
-            shares = self.attempt.functional(batch).terms(self.attempt.network)
-        terms = process_group(self.trainer).sum_by_name(
-            {term: float(share) for term, share in shares.items()}
-        )
+            if attempt.redraw:
+                place = (self.progress() or {}).get("place", (0, 0))
+                batch = batch.of(attempt.redraw(attempt.network, place[0], place[1], True))
+            terms = Objective(attempt, batch, process_group(self.trainer)).terms()
         logs.log_exactly(self, logs.loss_scalars(terms, "val", "loss"))
+        if self.trainer.state.fn == "fit":
+            logs.place(self, self.logged_step)
 
     def test_step(self, batch: Any, batch_idx: int) -> None:
         """The batch is a reference to call, or points (N, d + 1) and the true values (N,) there."""
@@ -202,8 +236,10 @@ class BlockModule(LightningModule):
         z = batch if isinstance(batch, Tensor) else batch[0]
         return self.frame.values(self.network, z.to(self.device))
 
-    def _with_rate(self, optimizer: Optimizer) -> Optimizer:
-        """Lightning expects a rate. Levenberg-Marquardt takes whole steps, and some attempts take none."""
-        for group in optimizer.param_groups:
-            group["lr"] = group.get("lr", 1.0) if self.attempt and self.attempt.stopping.steps else 0.0
-        return optimizer
+    def _finish(self) -> None:
+        assert self.stepper is not None
+        self.outcome = self.stepper.outcome()
+        if self.outcome.steps:
+            logs.log_at(self.trainer, {logs.LOSS_TAG: self.outcome.loss}, self.logged_step)
+        if self.frame.solution is None:
+            self.trainer.should_stop = True

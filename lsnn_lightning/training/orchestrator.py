@@ -9,6 +9,7 @@ from typing import Any
 
 import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
+from lightning.pytorch.callbacks import EarlyStopping
 
 from lsnn_lightning.errors import InputError
 from lsnn_lightning.mesh.blocks import Block
@@ -18,6 +19,7 @@ from lsnn_lightning.solvers.plan import Accepted, Attempt, CannotAdvanceError, O
 from lsnn_lightning.training import logs
 from lsnn_lightning.training.agreement import SharedPlan
 from lsnn_lightning.training.data import BlockDataModule
+from lsnn_lightning.training.early_stopping import BlockwiseStopping
 from lsnn_lightning.training.evaluation import Frame
 from lsnn_lightning.training.launch import process_group
 from lsnn_lightning.training.module import BlockModule
@@ -49,6 +51,7 @@ class BlockOrchestrator(Callback):
         self._resumed: dict[str, Any] | None = None
         self._threads, self._work = Threads(), 0
         self._module = BlockModule()
+        self._stoppers: list[BlockwiseStopping] = []
 
     @property
     def plan(self) -> Plan:
@@ -72,7 +75,7 @@ class BlockOrchestrator(Callback):
     @property
     def loss(self) -> float:
         """The best loss of the attempt at hand."""
-        return self._module.descent.best_loss if self._module.descent else math.nan
+        return self._module.stepper.descent.best_loss if self._module.stepper else math.nan
 
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         data = getattr(trainer, "datamodule", None)
@@ -81,6 +84,11 @@ class BlockOrchestrator(Callback):
                 "BlockOrchestrator needs trainer.fit(BlockModule(), datamodule=BlockDataModule())"
             )
         self._module, self._data = pl_module, data
+        callbacks = trainer.callbacks  # type: ignore[attr-defined]
+        callbacks[:] = [
+            BlockwiseStopping(c, trainer, pl_module) if isinstance(c, EarlyStopping) else c for c in callbacks
+        ]
+        self._stoppers = [callback for callback in callbacks if isinstance(callback, BlockwiseStopping)]
         self._threads.agree(trainer.strategy)
         self._threads.choose(0, trainer.num_devices)
         self._shared = SharedPlan(self.make_plan, process_group(trainer))
@@ -94,7 +102,7 @@ class BlockOrchestrator(Callback):
         ]
         # The thread count changes how sums round, so a resumed run must propose under the one it had.
         self._threads.choose(self._work, trainer.num_devices)
-        pl_module.frame = Frame((), self.solution.scaling, self.plan.clamp, self.solution)
+        pl_module.frame = Frame((), self.solution.units.of_points, self.plan.clamp, self.solution)
         self._propose(trainer)
         self._begin(trainer)
 
@@ -111,9 +119,9 @@ class BlockOrchestrator(Callback):
         self._begin(trainer)
         attempt = self._module.attempt
         assert attempt is not None
-        if self._module.descent is None:
+        if self._module.stepper is None:
             span = span_of(attempt.block, self.solution.scaling)
-            info = AttemptInfo(len(self.records), self._tally.attempts, span, attempt.stopping.steps)
+            info = AttemptInfo(len(self.records), self._tally.attempts, span, attempt.budget)
             _tell(trainer, "on_block_start", info)
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
@@ -144,7 +152,8 @@ class BlockOrchestrator(Callback):
             "plan": self._plan_state,
             "work": self._work_before,
             "tally": (self._tally.attempts, self._tally.steps, self._seconds()),
-            "descent": self._module.progress(),
+            "descent": (progress := self._module.progress())
+            and progress | {"stoppers": [each.stopper.state_dict() for each in self._stoppers]},
         }
 
     def restore(self, blocks: Sequence[dict[str, Any]], open_block: dict[str, Any] | None = None) -> None:
@@ -176,17 +185,26 @@ class BlockOrchestrator(Callback):
             self.failure = (
                 f"the loss turned non-finite in block {len(self.records) + 1} ({start:g} < t < {end:g})"
             )
-            return
+            self.failure += f" at step {outcome.steps}: {outcome.cause}" * bool(outcome.cause)
+            if not _finite(accepted.terms):
+                return
+            self.failure += "; that block keeps its best iterate"
+            advice = "Its loss turned non-finite, and it has the best iterate until then."
+            accepted = dataclasses.replace(accepted, within_tolerance=False, advice=advice)
         self._plan_state = copy.deepcopy(self.plan.state_dict())
         self._tally = Tally(self._tally.attempts + 1, self._tally.steps + outcome.steps, self._seconds())
-        self._module.descent = None
+        self._module.stepper, self._work_before, self._started = None, self._work, time.perf_counter()
         if accepted:
             self._keep(accepted)
             if self._module.followed or trainer.loggers:
                 scalars = logs.block_scalars(self.records[-1], self.solution)
-                logs.log_block(self._module, scalars, self._earlier_logged, self._module.followed)
+                logs.log_at(trainer, scalars, self._earlier_logged)
+            if self._module.followed:  # `self.log` is slow beside a short block
+                logs.log_exactly(self._module, scalars, logger=False)
+                logs.place(self._module, self._earlier_logged)
             _tell(trainer, "on_block_end", self.records[-1], self.solution)
-        self._propose(trainer)
+        if self.failure is None:
+            self._propose(trainer)
 
     def _propose(self, trainer: Trainer) -> None:
         self._started, self._work_before, self._next = time.perf_counter(), self._work, None
@@ -199,7 +217,7 @@ class BlockOrchestrator(Callback):
         if attempt is None:
             self.finished = True
             return
-        cells = sum(grid.count for grid in attempt.grids) if attempt.stopping.steps else 0
+        cells = sum(grid.count for grid in attempt.grids) if attempt.budget else 0
         self._work = cells * count_weights(attempt.network)
         self._threads.choose(self._work, trainer.num_devices)
 
@@ -208,9 +226,11 @@ class BlockOrchestrator(Callback):
             return
         self._module.begin(self._next, self._resumed)
         self._module.first_step = self._earlier_logged + self._tally.steps
+        states = iter((self._resumed or {}).get("stoppers", ()))
+        for stopper in self._stoppers:
+            stopper.restart(next(states, None))
         self._data.grids, self._next, self._resumed = self._next.grids, None, None
         trainer.strategy.setup_optimizers(trainer)
-        logs.log_at(trainer, self.logged_steps + 1)
 
     def _keep(self, accepted: Accepted) -> None:
         network = accepted.network.requires_grad_(False)

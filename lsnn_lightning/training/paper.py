@@ -1,27 +1,22 @@
-"""The published method as a plan: fixed blocks, each starting from the one before."""
+"""The published method as a recipe: equal cells, and fixed blocks that each start from the one before."""
 
 import copy
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import torch
-from torch import Tensor, nn
-from torch.optim import Optimizer
-from torch.quasirandom import SobolEngine
+from torch import nn
+from torch.optim.lr_scheduler import StepLR
 
 from lsnn_lightning import kernels
 from lsnn_lightning.equations.law import Law
-from lsnn_lightning.errors import InputError
 from lsnn_lightning.mesh.blocks import Block
 from lsnn_lightning.mesh.cells import Cells
-from lsnn_lightning.network.base import Network
-from lsnn_lightning.network.imports import describe
-from lsnn_lightning.network.relu import ReLUNetwork, weight_count
-from lsnn_lightning.network.user import UserNetwork
-from lsnn_lightning.optim.lbfgs import RestartingLBFGS
-from lsnn_lightning.optim.levenberg import LevenbergMarquardt
+from lsnn_lightning.network.base import Network, values_at
+from lsnn_lightning.network.relu import ReLUNetwork
 from lsnn_lightning.processes import ProcessGroup
 from lsnn_lightning.residuals.base import Functional
 from lsnn_lightning.residuals.centroids.constants import CHUNK_CELLS
@@ -29,78 +24,68 @@ from lsnn_lightning.residuals.centroids.functional import CentroidFunctional
 from lsnn_lightning.residuals.centroids.schemes import SCHEMES
 from lsnn_lightning.residuals.faces.functional import FaceFunctional
 from lsnn_lightning.residuals.faces.profile import Profile
-from lsnn_lightning.solvers.plan import Accepted, Attempt, Outcome, Plan, Stopping, Verdict
-from lsnn_lightning.training.constants import (
-    CHUNK_NUMBERS,
-    FITTING_LOSS,
-    MAX_LM_WEIGHTS,
-    MAX_RESTARTS,
-    MAX_WEIGHTS,
-    PROBES,
-    TRIAL_POINTS,
-)
+from lsnn_lightning.solvers.plan import Accepted, Attempt, Outcome, Reason, Stopping, Verdict
+from lsnn_lightning.training.constants import CHUNK_NUMBERS, FITTING_LOSS, LONGEST_BLOCK, MAX_RESTARTS, PROBES
+from lsnn_lightning.training.paper_mesh import EqualCells
 from lsnn_lightning.training.paper_settings import PaperSettings
-from lsnn_lightning.training.partition import Partition
-from lsnn_lightning.training.refusals import check_law, check_line, check_one_sided
+from lsnn_lightning.training.partition import Timeline
+from lsnn_lightning.training.recipe import Recipe, compares_losses, probes, trial_optimizers
+from lsnn_lightning.training.refusals import check_line, check_one_sided
+from lsnn_lightning.training.stages import stages_of
 from lsnn_lightning.training.starts.characteristics import start_on_characteristics
 from lsnn_lightning.training.starts.constants import RAMP_CELLS, THINNEST_RAMP
 from lsnn_lightning.training.starts.even import start_evenly
 
 
-class PaperPlan(Plan):
-    """The blocks of `settings` on a `law` that is unscaled, or scaled for `residual: faces`.
-
-    Unsuitable settings raise an `InputError` at once.
-    """
+class PaperPlan(Recipe):
+    """The blocks of `settings` on the `law`, in whatever units that has."""
 
     def __init__(
         self, law: Law, settings: PaperSettings, seed: int = 0, processes: ProcessGroup | None = None
     ) -> None:
-        settings.check()
-        self.law, self.settings, self.seed = law, settings, seed
-        self.processes, self.faces = processes or ProcessGroup(), settings.residual == "faces"
-        # Adam's noise is far above float32's rounding; the other two compare nearly equal losses.
-        self.dtype = torch.float32 if settings.optimizer == "adam" and not self.faces else torch.float64
-        self.finished = self.restarts = 0
+        super().__init__(law, settings, seed, processes)
+        self.settings, self.faces, self.restarts = settings, settings.residual == "faces", 0
+        self.stages = stages_of(settings, settings.by_stage(settings.steps))
+        for index, optimizer in enumerate(settings.optimizers):
+            if settings.decay_every and optimizer == "adam":
+                decay = partial(StepLR, step_size=settings.decay_every, gamma=settings.decay)
+                self.stages[index] = replace(self.stages[index], scheduler=decay)
+        # Adam's noise is far above float32's rounding.
+        precise = self.faces or any(map(compares_losses, trial_optimizers(self.stages)))
+        self.dtype = torch.float64 if precise else torch.float32
         if self.faces:
             check_line(law, "residual: faces")
         if settings.start == "characteristics":
             check_line(law, "start: characteristics")
-        self.partition = Partition(law, settings, [law.t_end])
-        self._chunk_cells = max(1, min(CHUNK_CELLS, CHUNK_NUMBERS // self._numbers_per_point()))
-        self.partition.check(self.dtype)
-        check_law(law)
+        self.timeline = Timeline(law, [law.t_end], self._count, settings.shape)
+        weights = self.check(settings.widths, lambda: self._new(self.blocks[0]))
+        self.mesh.check(self.blocks[-1], self.dtype)
         if settings.shape == "nested":
             check_one_sided(law)
+        # For each point a chunk holds a row of the Jacobian, or else activations.
+        activations = (
+            max(sum(self.own_network().widths), math.isqrt(weights))
+            if settings.network
+            else sum(settings.widths)
+        )
+        numbers = weights if self.faces or "lm" in settings.optimizers else activations
+        self._chunk_cells = max(1, min(CHUNK_CELLS, CHUNK_NUMBERS // numbers))
 
     @property
-    def blocks(self) -> list[Block]:
-        return self.partition.blocks
+    def mesh(self) -> EqualCells:
+        return EqualCells(self.law, self.settings, self.blocks[0])
 
     def propose(self, accepted: Sequence[Accepted]) -> Attempt | None:
         self.finished = len(accepted)
         if self.finished >= len(self.blocks):
             return None
-        settings, block = self.settings, self.blocks[self.finished]
-        previous, grids = accepted[-1].network if accepted else None, self.partition.grids(block)
-        # A shock that centroids have trained has the width that their flux needs, so they keep that network.
-        if settings.start == "characteristics" and (self.faces or previous is None or self.restarts):
-            network = self._on_characteristics(block, previous)
-        elif previous is None or self.restarts:
-            network = self._start(block)
-        else:
-            network = copy.deepcopy(previous).requires_grad_()
-        stopping = Stopping(
-            steps=settings.steps,
-            patience=settings.patience,
-            gain=settings.gain,
-            decay_every=settings.decay_every,
-            decay=settings.decay,
-        )
-        return Attempt(block, grids, network, self._functional(block, previous), self._optimizer, stopping)
+        block, previous = self.blocks[self.finished], accepted[-1].network if accepted else None
+        network, functional = self._start(block, previous), self._functional(block, previous)
+        stopping = partial(Stopping, patience=self.settings.patience, gain=self.settings.gain)
+        return self.attempt(block, self.mesh.grids(block), network, functional, stopping)
 
     def review(self, attempt: Attempt, outcome: Outcome) -> Verdict:
-        died = self._died(attempt, outcome)
+        died = outcome.reason != Reason.NOT_FINITE and self._died(attempt, outcome)
         if died and self.restarts < MAX_RESTARTS and not isinstance(self.settings.network, nn.Module):
             self.restarts += 1
             return Verdict.again()
@@ -108,10 +93,6 @@ class PaperPlan(Plan):
         wider = "raise solver.widths" if self.settings.network is None else "change solver.network"
         advice = f"The network died to a constant from every start: {wider} or lower solver.rate."
         return Verdict.accept(attempt, outcome, within_tolerance=not died, advice=advice if died else "")
-
-    @property
-    def progress(self) -> float:
-        return self.finished / len(self.blocks)
 
     @property
     def clamp(self) -> tuple[float, float] | None:
@@ -123,12 +104,14 @@ class PaperPlan(Plan):
         return [name for name, kernel in built.items() if kernel is None]
 
     def state_dict(self) -> dict[str, Any]:
-        return {"ends": list(self.partition.ends), "finished": self.finished, "restarts": self.restarts}
+        return super().state_dict() | {"restarts": self.restarts}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        later = [self.law.t_end] if self.law.t_end > state["ends"][-1] else []
-        self.partition = Partition(self.law, self.settings, [*state["ends"], *later])
-        self.finished, self.restarts = state["finished"], state.get("restarts", 0)
+        super().load_state_dict(state)
+        self.restarts = state.get("restarts", 0)
+
+    def _count(self, end: float) -> float:
+        return max(self.settings.blocks, end / LONGEST_BLOCK if self.faces else 0)
 
     def _functional(self, block: Block, previous: Network | None) -> Callable[[Cells], Functional]:
         law, settings = self.law, self.settings
@@ -146,20 +129,28 @@ class PaperPlan(Plan):
             chunk_cells=self._chunk_cells,
         )
 
-    def _start(self, block: Block) -> Network:
+    def _start(self, block: Block, previous: Network | None) -> Network:
+        if self.saved and not self.restarts and (saved := self.saved.into(self._new(block), block)):
+            return saved
+        # A shock that centroids have trained has the width that their flux needs, so they keep that network.
+        if self.settings.start == "characteristics" and (self.faces or previous is None or self.restarts):
+            return self._on_characteristics(block, previous)
+        if previous is None or self.restarts:
+            return self._new(block)
+        return copy.deepcopy(previous).requires_grad_().to(self.dtype)
+
+    def _new(self, block: Block) -> Network:
         if self.settings.network is not None:
-            # Each process has drawn its own weights for a module from Python, maybe with no seed.
-            own = self._own()
-            own.load_state_dict(self.processes.gather(own.state_dict())[0])
-            return own
-        network, generator = self._dense(self.dtype), torch.Generator().manual_seed(self.seed)
+            return self.own_network(self.restarts)
+        network = ReLUNetwork(self.law.dim + 1, self.settings.widths).to(self.dtype)
+        generator = torch.Generator().manual_seed(self.seed)
         for _ in range(1 + self.restarts):
             start_evenly(network, *block.boxes[-1], generator)
         return network
 
     def _on_characteristics(self, block: Block, previous: Network | None) -> Network:
-        law, network = self.law, self._dense(torch.float64)
-        share = THINNEST_RAMP if self.faces else RAMP_CELLS / self.partition.shapes(block)[0][0]
+        law, network = self.law, ReLUNetwork(2, self.settings.widths).double()
+        share = THINNEST_RAMP if self.faces else RAMP_CELLS / self.mesh.shapes(block)[0][0]
         generator = torch.Generator().manual_seed(hash((self.seed, self.finished, self.restarts)))
         profile = Profile.at_start(law, previous, block.t_start)
         start_on_characteristics(
@@ -167,60 +158,13 @@ class PaperPlan(Plan):
         )
         return network.to(self.dtype)
 
-    def _dense(self, dtype: torch.dtype) -> ReLUNetwork:
-        with torch.random.fork_rng(devices=[]):  # building a layer draws from the global generator
-            return ReLUNetwork(self.law.dim + 1, self.settings.widths).to(dtype)
-
-    def _own(self) -> UserNetwork:
-        given, seed = self.settings.network, self.seed + self.restarts * 2**16
-        if isinstance(given, nn.Module):
-            network = UserNetwork(describe(given), seed, copy.deepcopy(given))
-        else:
-            network = UserNetwork(dict(given or {}), seed)
-        network.to("cpu", self.dtype)
-        points = _probes(self.blocks[0], TRIAL_POINTS, torch.empty(0, dtype=self.dtype))
-        network.check(points, jacobian=self.settings.optimizer == "lm")
-        return network
-
-    def _numbers_per_point(self) -> int:
-        """Activations, or entries of a Jacobian. Refuses a network that is too large."""
-        settings = self.settings
-        if settings.network is None:
-            key, weights = "widths", weight_count(self.law.dim + 1, settings.widths)
-            activations = sum(settings.widths)
-        else:
-            own = self._own()
-            key, weights = "network", sum(parameter.numel() for parameter in own.parameters())
-            activations = max(sum(own.widths), math.isqrt(weights))
-        limit = MAX_LM_WEIGHTS if settings.optimizer == "lm" else MAX_WEIGHTS
-        if weights > limit:
-            raise InputError(
-                f"solver.{key}: {weights:,} weights are more than the {limit:,} "
-                f"allowed with {settings.optimizer}"
-            )
-        return weights if settings.optimizer == "lm" or self.faces else activations
-
     @torch.no_grad()
     def _died(self, attempt: Attempt, outcome: Outcome) -> bool:
         """Whether the network is constant on the block, though the loss shows that no constant fits."""
         law, weight = self.law, next(attempt.network.parameters())
         size = max(map(abs, law.bounds)) or 1.0
         volume = math.prod(b - a for a, b in zip(law.lower, law.upper, strict=True))
-        if not FITTING_LOSS * size * size * volume < outcome.loss < math.inf:
+        if not outcome.loss > FITTING_LOSS * size * size * volume:
             return False
-        least, greatest = attempt.network(_probes(attempt.block, PROBES, weight)).aminmax()
+        least, greatest = values_at(attempt.network, probes(law, attempt.block, PROBES).to(weight)).aminmax()
         return bool(greatest - least <= torch.finfo(self.dtype).eps * greatest.abs())
-
-    def _optimizer(self, network: Network) -> Optimizer:
-        if self.settings.optimizer == "adam":
-            return torch.optim.Adam(network.parameters(), lr=self.settings.rate, fused=True)
-        if self.settings.optimizer == "lm":
-            return LevenbergMarquardt(network.parameters())
-        return RestartingLBFGS(network.parameters())
-
-
-def _probes(block: Block, count: int, like: Tensor) -> Tensor:
-    """So many points spread over each of the block's boxes."""
-    boxes = like.new_tensor(block.boxes)
-    shares = SobolEngine(boxes.shape[-1]).draw(count).to(like)
-    return torch.cat([lower.lerp(upper, shares) for lower, upper in boxes])

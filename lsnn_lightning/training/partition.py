@@ -1,79 +1,53 @@
-"""How a run is cut into blocks, and each block into cells."""
+"""How a run is cut into blocks."""
 
 import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
 
 import torch
+from torch import Tensor
 
+from lsnn_lightning.equations.frozen import probed
 from lsnn_lightning.equations.law import Law
 from lsnn_lightning.errors import InputError
 from lsnn_lightning.mesh.blocks import Block, nested, slabs
-from lsnn_lightning.mesh.grid import Grid
-from lsnn_lightning.training.constants import (
-    FACE_ROWS,
-    LONGEST_BLOCK,
-    MAX_AXIS_CELLS,
-    MAX_BLOCKS,
-    MAX_CELLS,
-    MIN_SIDE_IN_ULPS,
-    SLAB_DECIMALS,
-)
-from lsnn_lightning.training.paper_settings import PaperSettings
+from lsnn_lightning.mesh.sampling import sobol
+from lsnn_lightning.residuals.sampled.drawing import crossing_rates, whole_box
+from lsnn_lightning.training.constants import CROSSING, MAX_BLOCKS, SLAB_DECIMALS, SWINGS
+
+TIMES, PLACES = 2048, 32  # at which the data's swings are counted, beside the times at which they break
 
 
-class Partition:
-    """The run as first asked for, up to `ends[0]`, and each later extension in slabs that are no longer."""
+@dataclass(frozen=True)
+class Timeline:
+    """The run as first asked for, up to `ends[0]`, and each later extension in slabs that are no longer.
 
-    def __init__(self, law: Law, settings: PaperSettings, ends: list[float]) -> None:
-        self.law, self.settings, self.ends = law, settings, ends
-        lower, upper, count = law.lower, law.upper, settings.blocks
-        if settings.residual == "faces":
-            count = max(count, self._slabs(ends[0] / LONGEST_BLOCK, 0, ends[0]))
-        self.blocks = (nested if settings.shape == "nested" else slabs)(lower, upper, ends[0], count)
-        for end in ends[1:]:
-            start = self.blocks[-1].t_end
-            more = self._slabs((end - start) * count / ends[0], len(self.blocks), end)
-            self.blocks += slabs(lower, upper, end, more, start)
+    `count` gives the number of blocks, which need not be whole, up to the first of these times.
+    """
 
-    def grids(self, block: Block) -> tuple[Grid, ...]:
-        boxes = zip(block.boxes, self.shapes(block), strict=True)
-        return tuple(Grid.uniform(*box, shape) for box, shape in boxes)
+    law: Law
+    ends: Sequence[float]
+    count: Callable[[float], float]
+    shape: str = "slabs"
 
-    def shapes(self, block: Block) -> list[tuple[int, ...]]:
-        """Cells along each axis of each box. h and τ give way so that whole cells fill the first block."""
-        law, settings, first = self.law, self.settings, self.blocks[0].boxes[0]
-        *units, time_unit = law.scaling.length
-        h = (law.upper[0] - law.lower[0]) * units[0] / settings.cells if settings.cells else settings.h
-        tau = (settings.tau or h) / time_unit
-        if settings.residual == "faces" and not settings.tau:
-            tau = first[1][-1] / FACE_ROWS
-        wanted = (*(h / unit for unit in units), tau)
-        sides = [(b - a) / _count(b - a, side) for a, b, side in zip(*first, wanted, strict=True)]
-        return [
-            tuple(_count(b - a, side) for a, b, side in zip(*box, sides, strict=True)) for box in block.boxes
-        ]
+    @cached_property
+    def first(self) -> int:
+        """The number of blocks before any extension."""
+        return self._whole(self.count(self.ends[0]), 0, self.ends[0])
 
-    def check(self, dtype: torch.dtype) -> None:
-        """Refuse too many cells, and cells whose sides do not survive the rounding of their coordinates."""
-        settings, last = self.settings, self.blocks[-1]
-        shapes, space = self.shapes(last), "cells" if settings.cells else "h"
-        if sum(map(math.prod, shapes)) > MAX_CELLS or max(map(max, shapes)) > MAX_AXIS_CELLS:
-            key = "tau" if settings.tau and shapes[-1][-1] > max(shapes[-1][:-1]) else space
-            advice = "lower it" if key == "cells" else "raise it (it is in the problem's units)"
-            raise InputError(
-                f"solver.{key}: {getattr(settings, key):g} gives a block over {MAX_CELLS:,} cells, or over "
-                f"{MAX_AXIS_CELLS:,} along one axis; {advice}"
+    @cached_property
+    def blocks(self) -> list[Block]:
+        lower, upper, first, count = self.law.lower, self.law.upper, self.ends[0], self.first
+        blocks = (nested if self.shape == "nested" else slabs)(lower, upper, first, count)
+        for end in self.ends[1:]:
+            start = blocks[-1].t_end
+            blocks += slabs(
+                lower, upper, end, self._whole((end - start) * count / first, len(blocks), end), start
             )
-        names = (*"xyz"[: self.law.dim], "t")
-        for name, a, b, count in zip(names, *last.boxes[-1], shapes[-1], strict=True):
-            side, far = (b - a) / count, max(a, b, key=abs)
-            if side < MIN_SIDE_IN_ULPS * torch.finfo(dtype).eps * abs(far):
-                key = "tau" if name == "t" and settings.tau else space
-                raise InputError(
-                    f"solver.{key}: cells of side {side:g} are lost in rounding at {name} = {far:g}; use "
-                    "larger cells, an origin nearer the domain, or the default solver, which rescales"
-                )
+        return blocks
 
-    def _slabs(self, wanted: float, earlier: int, end: float) -> int:
+    def _whole(self, wanted: float, earlier: int, end: float) -> int:
         count = max(1, math.ceil(round(wanted, SLAB_DECIMALS)))
         if earlier + count > MAX_BLOCKS:
             end *= self.law.scaling.length[-1]
@@ -81,6 +55,21 @@ class Partition:
         return count
 
 
-def _count(length: float, side: float) -> int:
-    """The nearest whole number of cells, held just past the limit so that it cannot overflow."""
-    return max(1, round(min(length / side, MAX_CELLS + 1)))
+def blocks_needed(law: Law, end: float) -> float:
+    """So many that in each the waves travel only so far, and the data swing only so often."""
+    box = whole_box(law, ((*law.lower, 0.0), (*law.upper, end)))
+    times = torch.cat(
+        [torch.linspace(0, end, TIMES, dtype=torch.float64), law.knots[-1].clamp(max=end)]
+    ).unique()
+    z = box[0].lerp(box[1], sobol(PLACES, box[0], 0)).repeat(len(times) - 1, 1, 1)
+    z[..., -1] = times[:-1].lerp(times[1:], 0.5)[:, None]
+    low, high = law.expected_states()
+    swings = [_swings(side.value(z), high - low) for pair in law.sides for side in pair if side.data]
+    swings += [_swings(probed(law, axis, z)[1]) for axis in range(law.dim)]
+    swings.append(_swings(law.source(torch.full_like(z[..., 0], (low + high) / 2), z)))
+    return max(end * crossing_rates(law, box, (low, high))[0] / CROSSING, max(swings) / SWINGS)
+
+
+def _swings(values: Tensor, size: float = 0.0) -> float:
+    """The greatest total variation in time of the values (T, N), over `size` or else their own."""
+    return float(values.diff(dim=0).abs().sum(0).max()) / (size or float(values.abs().max()) or 1.0)

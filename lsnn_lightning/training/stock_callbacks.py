@@ -1,14 +1,14 @@
 """Lightning's own callbacks in a run of many blocks: which are refused, and what the others need."""
 
-import sys
 import warnings
 from importlib.util import find_spec
 from pathlib import Path
 
-from lightning.pytorch import Callback, LightningModule, Trainer
+from lightning.pytorch import Callback, Trainer
 from lightning.pytorch import callbacks as stock
 
-from lsnn_lightning.errors import InputError, suggest
+from lsnn_lightning.errors import InputError
+from lsnn_lightning.training.early_stopping import WITHIN_BLOCK
 
 # By name, since not every release of Lightning has them all.
 FULL_BATCH = "every step takes all of a block's cells"
@@ -35,39 +35,17 @@ def check_callbacks(trainer: Trainer, logged: bool) -> None:
             raise InputError(f"trainer.callbacks: {type(callback).__name__} cannot be used: {reason}")
 
 
-def adapt_callbacks(trainer: Trainer, checkpoints: Path | None) -> list[Callback]:
-    """Fit them to a run, and return any that must be added. A `ModelCheckpoint` writes to `checkpoints`."""
+def place_checkpoints(trainer: Trainer, folder: Path) -> None:
+    """A `ModelCheckpoint` that names no folder writes to this one."""
     for saver in trainer.checkpoint_callbacks:
-        if isinstance(saver, stock.ModelCheckpoint):
-            warnings.filterwarnings("ignore", "Using ModelCheckpoint with manual optimization")
-            if checkpoints and saver.dirpath is None:
-                saver.dirpath = str(checkpoints.resolve())  # a file that holds a Path would not load
-                warnings.filterwarnings("ignore", "Checkpoint directory .* is not empty")  # when resumed
-    stoppers = trainer.early_stopping_callbacks
-    # A mesh may measure errors only after the last block.
-    tags = [stopper.monitor for stopper in stoppers if stopper.strict and not _monitors_error(stopper)]
-    for stopper in stoppers:
-        # A block's tags are not there until one is accepted, which may take several epochs.
-        stopper.patience, stopper.strict = sys.maxsize, False
-    return [TagCheck(tags)] if tags else []
+        if isinstance(saver, stock.ModelCheckpoint) and saver.dirpath is None:
+            saver.dirpath = str(folder.resolve())  # a file that holds a Path would not load
+            warnings.filterwarnings("ignore", "Checkpoint directory .* is not empty")  # when resumed
 
 
 def monitors_errors(trainer: Trainer) -> bool:
     """Whether a callback waits for errors that have to be measured."""
     return any(map(_monitors_error, trainer.callbacks))  # type: ignore[attr-defined]
-
-
-class TagCheck(Callback):
-    """Refuses a monitored tag that is still missing once a block is finished."""
-
-    def __init__(self, tags: list[str]) -> None:
-        self.tags = tags
-
-    def on_train_epoch_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        known = trainer.callback_metrics
-        for tag in self.tags if "work/block" in known else ():
-            if tag not in known:
-                raise InputError(f"trainer.callbacks: this run does not log {tag!r}. {suggest(tag, known)}")
 
 
 def _objection(callback: Callback, trainer: Trainer, logged: bool) -> str:
@@ -79,18 +57,17 @@ def _objection(callback: Callback, trainer: Trainer, logged: bool) -> str:
     on_cpu = trainer.strategy.root_device.type == "cpu"
     if isinstance(callback, stock.DeviceStatsMonitor) and on_cpu and not find_spec("psutil"):
         return "on a CPU it needs `pip install psutil`"
-    if isinstance(callback, stock.ModelCheckpoint) and callback._train_time_interval:
-        return "Lightning ignores train_time_interval under manual optimisation; use every_n_train_steps"
-    if isinstance(callback, stock.EarlyStopping) and (
-        callback.stopping_threshold is None and callback.divergence_threshold is None
+    if isinstance(callback, stock.EarlyStopping) and not (
+        callback.monitor.startswith(WITHIN_BLOCK)
+        or {callback.stopping_threshold, callback.divergence_threshold} != {None}
     ):
         return (
-            "its patience would compare one block with the next. Give it a divergence_threshold, or end each "
-            "block of `method: paper` with solver.patience"
+            "its patience would compare one block with the next. Give it a divergence_threshold, or monitor "
+            "train/loss or val/loss, which end a block"
         )
     if _monitors_error(callback) and trainer.world_size > 1:
         return f"only the first process measures {_monitored(callback)}"
-    if _monitored(callback).startswith(("val/", "test/", "run/")):
+    if _monitored(callback).startswith(("test/", "run/")):
         return f"{_monitored(callback)} is not logged while a run goes on"
     return ""
 

@@ -16,10 +16,19 @@ from lightning.pytorch.strategies import DDPStrategy, SingleDeviceStrategy
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from lightning.pytorch.utilities.warnings import PossibleUserWarning
 
-from lsnn_lightning.errors import InputError, check_keys
+from lsnn_lightning.errors import InputError, brief, check_keys
 from lsnn_lightning.training.launch import launched, slurm_environment
 
-# The rest concern mini-batches, validation, precision or automatic optimisation, none of which a run has.
+# These act on a block's optimiser steps, which a calibration's search does not have.
+STEP_OPTIONS = (
+    "precision",
+    "gradient_clip_val",
+    "gradient_clip_algorithm",
+    "val_check_interval",
+    "log_every_n_steps",
+    "fast_dev_run",
+)
+# The rest concern mini-batches or epochs over a data set, which a run does not have.
 OPTIONS = (
     "accelerator",
     "strategy",
@@ -35,7 +44,9 @@ OPTIONS = (
     "deterministic",
     "detect_anomaly",
     "profiler",
+    *STEP_OPTIONS,
 )
+CURVE_POINTS = 50  # in a block, unless log_every_n_steps is given
 # Networks this small are seldom faster on a GPU, so one is used only when asked for.
 DEFAULTS = {"accelerator": "cpu", "max_epochs": -1}
 ALL_OPTIONS = tuple(inspect.signature(Trainer).parameters)
@@ -68,13 +79,47 @@ def defaults() -> dict[str, Any]:
     return {**DEFAULTS, "devices": devices, "num_nodes": nodes}
 
 
-def build_trainer(options: Mapping[str, Any]) -> Trainer:
-    """A Trainer with no logger, progress bar or checkpoints of its own, unless the options bring them."""
+def is_followed(options: Mapping[str, Any]) -> bool:
+    """Whether anything of the user's must see every step."""
+    watching = (
+        "callbacks",
+        "profiler",
+        "detect_anomaly",
+        "gradient_clip_val",
+        "val_check_interval",
+        "fast_dev_run",
+    )
+    limited, own_logger = (
+        options.get("max_steps") not in (None, -1),
+        options.get("logger") not in (None, True, False),
+    )
+    return limited or own_logger or any(map(options.get, watching))
+
+
+def build_trainer(options: Mapping[str, Any], budget: int = 0) -> Trainer:
+    """A Trainer with no logger, progress bar or checkpoints of its own, unless the options bring them.
+
+    `budget` is the steps of a block. It validates if it is told how often, or if a callback waits for that.
+    """
     check_options(options)
     given = {**defaults(), **{name: value for name, value in options.items() if value is not None}}
     callbacks, plugins = _listed(given.get("callbacks", [])), _listed(given.get("plugins", []))
     if not any(isinstance(plugin, ClusterEnvironment) for plugin in plugins):
         plugins += filter(None, [slurm_environment()])
+    every = given.setdefault("log_every_n_steps", max(1, budget // CURVE_POINTS))
+    if type(every) is not int or every < 0:
+        raise InputError(f"trainer.log_every_n_steps: must be a whole number of steps, not {brief(every)}")
+    if any(str(getattr(callback, "monitor", "")).startswith("val/") for callback in callbacks):
+        given.setdefault("val_check_interval", max(1, min(every, budget)))
+    interval = given.get("val_check_interval", 1.0)
+    if not (
+        (type(interval) is int and 1 <= interval <= max(budget, 1))
+        or (type(interval) is float and 0 < interval <= 1)
+    ):
+        raise InputError(
+            f"trainer.val_check_interval: must be from 1 to a block's {max(budget, 1)} steps, or a share "
+            f"of them, not {brief(interval)}"
+        )
     settled: dict[str, Any] = {
         "callbacks": callbacks,
         "plugins": plugins,
@@ -83,9 +128,8 @@ def build_trainer(options: Mapping[str, Any]) -> Trainer:
         "enable_progress_bar": any(isinstance(callback, ProgressBar) for callback in callbacks),
         "enable_model_summary": False,
         "use_distributed_sampler": False,
-        "limit_val_batches": 0,
+        "limit_val_batches": int("val_check_interval" in given),
         "num_sanity_val_steps": 0,
-        "log_every_n_steps": 1,
     }
     try:
         trainer = Trainer(**given | settled)
@@ -104,8 +148,10 @@ def _check_devices(trainer: Trainer) -> None:
     strategy = trainer.strategy
     if strategy.root_device.type == "mps":
         raise InputError("trainer.accelerator: Apple's GPUs have no float64, which meshes need; use cpu")
-    if trainer.precision != "32-true":
-        raise InputError("trainer.plugins: the solver chooses its own precision")
+    if trainer.precision not in ("32-true", "64-true"):
+        raise InputError(
+            f"trainer.precision: residuals are lost in the rounding of {trainer.precision}; use 32 or 64"
+        )
     scripted = isinstance(strategy, DDPStrategy) and strategy._start_method == "popen"
     if not (scripted or isinstance(strategy, SingleDeviceStrategy)):
         raise InputError("trainer.strategy: several devices need `ddp`, started from a command or a script")

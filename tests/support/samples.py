@@ -17,8 +17,9 @@ SHOCK = {
     "boundary": {"x": [1, "outflow"]},
     "exact": "where(x <= t/2, 1, 0)",
 }
+UNGRADED = {"tolerance": None}
 # Three blocks of 23 × 5 cells, which neither two nor three processes share evenly, and of 8 steps each.
-PAPER = {"method": "paper", "widths": [6, 6], "blocks": 3, "h": 2 / 23, "tau": 0.04, "steps": 8}
+PAPER = {"method": "paper", "widths": [6, 6], "blocks": 3, "h": 2 / 23, "tau": 0.04, "steps": 8} | UNGRADED
 # A shock, and behind it an inflow that grows. The fixtures hold runs of it.
 INFLOW = {
     "flux": "u**2 / 2",

@@ -1,8 +1,8 @@
 """The tuned numbers of the centroid residuals, each with its reason."""
 
-# Cells in a chunk: enough to hide the cost of calling torch, few enough for its arrays to stay in cache.
+# Cells in a chunk on a CPU: enough to hide the cost of calling torch, few enough to stay in cache.
 CHUNK_CELLS = 2**15
-# Points are kept between steps for up to this many cells (some 200 MB in 3D), and made afresh beyond it.
+# A CPU keeps the points between steps for up to this many cells (some 200 MB in 3D).
 KEPT_CELLS = 2**20
 # Cells count as equal within this part of their side: above the rounding of edges, below any real grading.
 UNEVEN_SIDE = 1e-3

@@ -7,11 +7,12 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from lsnn_lightning.devices import chunk_size
 from lsnn_lightning.equations.law import Law
 from lsnn_lightning.mesh.blocks import Block
 from lsnn_lightning.mesh.cells import Cells
 from lsnn_lightning.mesh.grid import Patch
-from lsnn_lightning.network.base import Network
+from lsnn_lightning.network.base import Network, values_at
 from lsnn_lightning.network.sweep import Sweep, sweep_for
 from lsnn_lightning.residuals.base import Functional, Rows, Slopes
 from lsnn_lightning.residuals.centroids.constants import CHUNK_CELLS, KEPT_CELLS, ON_SIDE
@@ -39,6 +40,8 @@ class CentroidFunctional(Functional):
     `lag` is the span of r's time difference, in cells.
     """
 
+    needs_autograd = False
+
     def __init__(
         self,
         cells: Cells,
@@ -54,9 +57,10 @@ class CentroidFunctional(Functional):
         self.law, self.scheme, self.alpha, self.previous, self.dtype = law, scheme, alpha, previous, dtype
         self.lag = lag
         self.block = Block(tuple((grid.lower, grid.upper) for grid in cells.grids))
-        self.patches = cells.patches(chunk_cells)
         self.zero = cells.grids[0].edges[0].new_zeros((), dtype=dtype)
-        self._kept = list(map(self._chunk, self.patches)) if cells.count <= KEPT_CELLS else None
+        self.patches = cells.patches(chunk_size(chunk_cells, self.zero.device))
+        keep = cells.count <= chunk_size(KEPT_CELLS, self.zero.device)
+        self._kept = list(map(self._chunk, self.patches)) if keep else None
         self._sweep: tuple[Network, Sweep] | None = None
 
     def rows(self, network: Network) -> Iterator[Rows]:
@@ -123,7 +127,7 @@ class CentroidFunctional(Functional):
             return []
         if self.previous is None:
             raise ValueError("a block that starts inside the domain needs the network of the block before")
-        return [Interface(points, self.previous(points), self.alpha * area)]
+        return [Interface(points, values_at(self.previous, points), self.alpha * area)]
 
 
 @torch.no_grad()

@@ -62,8 +62,7 @@ class FaceBalances:
         lines = _from_above(add_up(slot, weight * self._integrand(nodes, v).sum(1), slots))
         at_levels = _from_above(add_up(slot, 2 * weight, slots))[:, 1:] * self.at_levels
         lines = lines - torch.nn.functional.pad(at_levels, (1, 0))
-        sums = lines.new_zeros(self.count + 1, LEVELS + 1).index_add(0, self.cells[:, 0], lines)
-        sums = sums.index_add(0, self.cells[:, 1], lines, alpha=-1)[:-1]
+        sums = add_up(self.cells.T.flatten(), torch.cat([lines, -lines]), self.count + 1)[:-1]
 
         balance, above = sums[:, 0], sums[:, 1:]
         use_above = (balance <= 0)[:, None].repeat(1, LEVELS)

@@ -16,7 +16,7 @@ from lsnn_lightning.residuals.faces.balances import FaceBalances
 from lsnn_lightning.residuals.faces.constants import MASS_WEIGHT, MODES
 from lsnn_lightning.residuals.faces.edges import FaceInterface, FaceSide
 from lsnn_lightning.residuals.faces.profile import Profile
-from lsnn_lightning.residuals.normal import evaluate
+from lsnn_lightning.residuals.normal import Evaluation
 
 TERMS = ("balance", "entropy", "interface", "boundary")
 
@@ -28,6 +28,8 @@ class FaceFunctional(Functional):
     flux or source accounts for: its sums against the first cosines in x.
     """
 
+    needs_autograd = False
+
     def __init__(
         self,
         cells: Cells,
@@ -38,8 +40,8 @@ class FaceFunctional(Functional):
     ) -> None:
         (grid,) = cells.grids
         times = grid.edges[1]
-        self.total = ProcessGroup(cells.rank, cells.world, times.device).sum
-        self.zero, self.pooled = times.new_zeros(()), MODES
+        self.processes = ProcessGroup(cells.rank, cells.world, times.device)
+        self.zero = times.new_zeros(())
         least, greatest = law.bounds
         if not law.keeps_range:
             least, greatest = min(least, float(profile.u.min())), max(greatest, float(profile.u.max()))
@@ -65,17 +67,18 @@ class FaceFunctional(Functional):
                 self.parts.append((side, None if side.side.kind == "outflow" else modes(x, side.scale)))
 
     def rows(self, network: Network) -> Iterator[Rows]:
+        yield Rows(
+            "balance", self.zero.new_zeros(0), mass=self.zero.new_zeros(0, MODES)
+        )  # even with no cells
         for part, mass in self.parts:
             for rows in part.rows(network):
                 yield rows if rows.term == "entropy" else replace(rows, mass=mass)
 
-    @torch.no_grad()
+    def total(self, share: Tensor) -> Tensor:
+        return self.processes.sum(share)
+
     def terms(self, network: Network) -> dict[str, Tensor]:
-        terms, mass = dict.fromkeys(TERMS, self.zero), self.zero.new_zeros(self.pooled)
-        for rows in self.rows(network):
-            terms[rows.term] = terms[rows.term] + rows.values @ rows.values
-            mass = mass if rows.mass is None else mass + rows.values @ rows.mass
-        return {**terms, "mass": mass @ self.total(mass)}
+        return dict.fromkeys(TERMS, self.zero) | super().terms(network)
 
     def gradient(self, network: Network) -> tuple[Tensor, Tensor]:
-        return evaluate(self, network, self.total).share()
+        return Evaluation(self, network, self.total).share()

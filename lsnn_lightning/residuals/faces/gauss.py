@@ -6,6 +6,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from lsnn_lightning.devices import add_at
 from lsnn_lightning.network.base import Network
 from lsnn_lightning.network.kinks import Pieces
 
@@ -59,5 +60,5 @@ def merged(points: Tensor, slopes: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 
 
 def add_up(index: Tensor, values: Tensor, count: int) -> Tensor:
-    """The sums (count,) of the values with each index."""
-    return values.new_zeros(count).index_add(0, index, values)
+    """The sums (count, ...) of the values with each index."""
+    return add_at(values.new_zeros(count, *values.shape[1:]), index, values)

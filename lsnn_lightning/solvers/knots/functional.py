@@ -9,7 +9,7 @@ from torch import Tensor
 from lsnn_lightning.equations.law import Law
 from lsnn_lightning.mesh.cells import Cells
 from lsnn_lightning.network.base import Network
-from lsnn_lightning.residuals.base import Functional, Rows, Slopes
+from lsnn_lightning.residuals.base import Functional, Rows
 from lsnn_lightning.solvers.knots.cells import GAUSS_NODES, GAUSS_WEIGHTS, Strips
 from lsnn_lightning.solvers.knots.cubics import PLACE, SOURCE, START, VALUE, cubic, phase, speed
 from lsnn_lightning.solvers.knots.network import KnotNetwork
@@ -27,6 +27,8 @@ class StripBalances(Functional):
     Each step of a shock is a further cell, of no width. Its balance is the Rankine-Hugoniot condition.
     """
 
+    needs_autograd = False
+
     def __init__(self, law: Law, cells: Cells) -> None:
         (strips,) = cells.grids
         assert isinstance(strips, Strips)
@@ -40,9 +42,7 @@ class StripBalances(Functional):
         for sides, spans in ((network.sides[own], network.spans[own]), shocks):
             for some, lives in zip(sides.split(CHUNK), spans.split(CHUNK), strict=True):
                 paths = network.paths.index_select(0, some.T.flatten())[:, :SOURCE].T.contiguous()
-                yield Rows(
-                    "balance", self._balances(paths.view(SOURCE, 2, 1, len(some)), *lives.T), _no_slopes
-                )
+                yield Rows("balance", self._balances(paths.view(SOURCE, 2, 1, len(some)), *lives.T))
 
     def _balances(self, paths: Tensor, since: Tensor, until: Tensor) -> Tensor:
         """Quantities are (2, T, N): by side, time and cell. The times are a cell's two ends, then Gauss's."""
@@ -82,9 +82,3 @@ def _shock_cells(network: KnotNetwork) -> tuple[np.ndarray, np.ndarray]:
     first = np.flatnonzero(same & faces_right[1:] & ~faces_right[:-1])
     left, right = lone[first], lone[first + 1]
     return np.stack([left, right], 1), np.stack([paths[left, START], until[1, left]], 1)
-
-
-def _no_slopes() -> Slopes:
-    raise NotImplementedError(
-        "strips move with the weights, so their balances have no slopes by values; use a gradient optimiser"
-    )

@@ -9,7 +9,7 @@ from lsnn_lightning.equations.law import Law
 from lsnn_lightning.mesh.cells import Cells
 from lsnn_lightning.mesh.grid import lattice
 from lsnn_lightning.network.base import Network
-from lsnn_lightning.residuals.base import Functional, Rows, Slopes
+from lsnn_lightning.residuals.base import Functional, Rows
 from lsnn_lightning.solvers.level_sets import constants
 
 
@@ -18,6 +18,8 @@ class BoxBalances(Functional):
 
     The faces have the midpoint rule, whose own error at a shock is part of the figure.
     """
+
+    needs_autograd = False
 
     def __init__(self, law: Law, cells: Cells) -> None:
         (grid,) = cells.grids
@@ -40,10 +42,4 @@ class BoxBalances(Functional):
         if law.has_source:
             z = centroids + lattice([shares] * (law.dim + 1)) * widths
             total = total - law.source(network(z), z).mean(1)
-        yield Rows("balance", total * widths.prod(), _no_slopes)
-
-
-def _no_slopes() -> Slopes:
-    raise NotImplementedError(
-        "the network of level functions has no dense Jacobian; use a gradient optimiser"
-    )
+        yield Rows("balance", total * widths.prod())

@@ -1,17 +1,29 @@
-"""Which of a user's own modules may be built from a description in a config or a saved run."""
+"""Which of a user's own classes may be built from a description in a config or a saved run."""
 
 import copy
 import zlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from importlib import import_module
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import nn
 
 from lsnn_lightning.errors import InputError, brief
+
+TRUSTED = (
+    "torch.optim",
+    "torch.nn",
+    "lightning.pytorch.cli",
+)  # where the stock optimisers and schedulers are
+BASES = {
+    "Module": "torch.nn.Module",
+    "Optimizer": "torch.optim.Optimizer",
+    "LRScheduler": "torch's LRScheduler",
+}
+Built = TypeVar("Built")
 
 _ALLOWED: ContextVar[tuple[tuple[str, ...], nn.Module | None]] = ContextVar("allowed", default=((), None))
 
@@ -40,7 +52,7 @@ def describe(module: nn.Module) -> dict[str, Any]:
 
 def build(description: dict[str, Any], seed: int) -> nn.Module:
     """A new module from `class_path` and `init_args`, or a copy of the allowed one that `describe` fits."""
-    names, given = _ALLOWED.get()
+    given = _ALLOWED.get()[1]
     if "module" in description:
         if given is None:
             raise InputError(
@@ -51,19 +63,41 @@ def build(description: dict[str, Any], seed: int) -> nn.Module:
             raise InputError(f"network: its layers are not those of this run's {description['module']}")
         return copy.deepcopy(given)
 
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(seed)
+        return constructor("solver.network", description, nn.Module, trusted=())()
+
+
+def constructor(
+    key: str, description: dict[str, Any], base: type[Built], trusted: Iterable[str] = TRUSTED
+) -> Callable[..., Built]:
+    """Builds the subclass of `base` that `class_path` names, from the call's arguments and `init_args`."""
     path = description["class_path"]
     home, _, name = path.rpartition(".")
-    if not any(f"{path}.".startswith(f"{allowed}.") for allowed in names):
+    if not any(f"{path}.".startswith(f"{allowed}.") for allowed in (*trusted, *_ALLOWED.get()[0])):
         raise InputError(
-            f"solver.network: {path} is not on the allow-list. If you trust it, add --allow_import {home}, "
+            f"{key}: {path} is not on the allow-list. If you trust it, add --allow_import {home}, "
             f"or in Python allow_import=[{home!r}]"
         )
-    try:
-        with torch.random.fork_rng(devices=[]):
+
+    def construct(*given: Any) -> Built:
+        try:
             kind = getattr(import_module(home), name)
-            if not (isinstance(kind, type) and issubclass(kind, nn.Module)):
-                raise TypeError("it is not a subclass of torch.nn.Module")
-            torch.default_generator.manual_seed(seed)
-            return kind(**copy.deepcopy(description.get("init_args") or {}))
-    except Exception as error:  # whatever the user's code raises
-        raise InputError(f"solver.network: cannot build {path}: {type(error).__name__}: {error}") from error
+            if not (isinstance(kind, type) and issubclass(kind, base)):
+                raise TypeError(f"it is not a subclass of {BASES[base.__name__]}")
+            return kind(*given, **copy.deepcopy(description.get("init_args") or {}))
+        except Exception as error:  # whatever the user's code raises
+            raise InputError(f"{key}: cannot build {path}: {type(error).__name__}: {error}") from error
+
+    return construct
+
+
+def import_allowed() -> None:
+    """Import the allowed modules, so that they register their methods and networks."""
+    for name in _ALLOWED.get()[0]:
+        try:
+            import_module(name)
+        except Exception as error:  # whatever the user's code raises
+            raise InputError(
+                f"allow_import: cannot import {name}: {type(error).__name__}: {error}"
+            ) from error

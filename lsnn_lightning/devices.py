@@ -1,0 +1,19 @@
+"""What differs between a CPU and an accelerator."""
+
+import torch
+from torch import Tensor
+
+# A CPU wants arrays that stay in its cache. An accelerator wants few operations, each long enough to hide
+# its launch; at this factor a chunk's arrays take about 3 GB.
+LARGER_CHUNKS = 32
+
+
+def chunk_size(on_cpu: int, device: torch.device) -> int:
+    return on_cpu if device.type == "cpu" else on_cpu * LARGER_CHUNKS
+
+
+def add_at(totals: Tensor, index: Tensor, values: Tensor) -> Tensor:
+    """totals[index[i]] += values[i], in an order that repeats. Each of the two ways does so on one device."""
+    if totals.is_cpu:
+        return totals.index_add_(0, index, values)
+    return totals.index_put_((index,), values, accumulate=True)

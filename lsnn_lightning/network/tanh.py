@@ -1,0 +1,76 @@
+"""The smooth dense network that `method: sampled` trains."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from lsnn_lightning.equations.scaling import Scaling
+from lsnn_lightning.errors import InputError
+from lsnn_lightning.network.dense import DenseNetwork
+from lsnn_lightning.network.kinks import Pieces
+from lsnn_lightning.network.registry import loadable
+
+
+@loadable
+class TanhNetwork(DenseNetwork):
+    """Hidden tanh layers on the inputs (z − centre) / reach, which span about ±1 in a block.
+
+    Values are (...) for one field, and (..., fields) for several.
+    """
+
+    centre: Tensor
+    reach: Tensor
+
+    def __init__(self, inputs: int, widths: Sequence[int], fields: int = 1) -> None:
+        super().__init__((inputs, *widths, fields))
+        self.register_buffer("centre", torch.zeros(inputs))
+        self.register_buffer("reach", torch.ones(inputs))
+
+    def arguments(self) -> dict[str, Any]:
+        return {"inputs": self.sizes[0], "widths": list(self.widths), "fields": self.sizes[-1]}
+
+    def forward(self, z: Tensor) -> Tensor:
+        values = self.linears[-1](self.activations(z.reshape(-1, z.shape[-1]))[-1])
+        return values.view(*z.shape[:-1], self.sizes[-1]).squeeze(-1)
+
+    def activations(self, z: Tensor) -> list[Tensor]:
+        """What each layer is given (N, its inputs), at the points z (N, D)."""
+        given = [(z - self.centre) / self.reach]
+        for linear in self.linears[:-1]:
+            # tanh a = 2 sigmoid(2a) − 1, which a CPU works out several times faster.
+            half = torch.addmm(linear.bias, given[-1], linear.weight.T, beta=2, alpha=2).sigmoid_()
+            given.append(2 * half - 1 if half.requires_grad else half.mul_(2).sub_(1))
+        return given
+
+    @torch.no_grad()
+    def weighted_jacobian(self, z: Tensor, weights: Tensor) -> Tensor:
+        rows, points = z.shape[:2]
+        given, slope, columns = self.activations(z.flatten(0, 1)), weights.flatten(0, 1), []
+        for layer, linear in reversed(list(enumerate(self.linears))):
+            by_row, inputs = slope.reshape(rows, points, -1), given[layer]
+            columns += [by_row.sum(1), (by_row.mT @ inputs.view(rows, points, -1)).flatten(1)]
+            if layer:
+                slope = slope @ linear.weight
+                slope.addcmul_(slope, inputs.square_(), value=-1)
+        return torch.cat(columns[::-1], 1)
+
+    def jacobian(self, z: Tensor) -> Tensor:
+        return self.weighted_jacobian(z[:, None], z.new_ones(len(z), 1, 1))
+
+    def pieces(self, a: Tensor, b: Tensor) -> Pieces:
+        raise InputError("exact integrals need a ReLU network; solve with `activation: relu`")
+
+    @torch.no_grad()
+    def reframe(self, centre: Tensor, reach: Tensor) -> None:
+        """Measure the inputs from another centre and by another reach, and stay the same function."""
+        first = self.linears[0]
+        first.bias.add_(first.weight @ ((centre - self.centre) / self.reach))
+        first.weight *= reach / self.reach
+        self.centre.copy_(centre)
+        self.reach.copy_(reach)
+
+    def change_units(self, old: Scaling, new: Scaling) -> None:
+        self.reframe(torch.zeros_like(self.centre), torch.ones_like(self.reach))
+        super().change_units(old, new)

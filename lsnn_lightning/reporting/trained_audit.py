@@ -1,0 +1,103 @@
+"""How a trained run is measured: against the judge's references, after each block and while it trains."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from lsnn_lightning.equations.law import Law
+from lsnn_lightning.mesh.sampling import sobol
+from lsnn_lightning.reference.base import Reference
+from lsnn_lightning.reporting.audit import Audit
+from lsnn_lightning.reporting.grading import DRAWS, Member, described
+from lsnn_lightning.reporting.judge import Judge
+from lsnn_lightning.reporting.mass import Sampler
+from lsnn_lightning.reporting.meter import ErrorMeter, Errors
+from lsnn_lightning.reporting.metrics import relative
+from lsnn_lightning.solution import Solution
+from lsnn_lightning.training.module import BlockModule
+from lsnn_lightning.training.record import BlockRecord
+
+CURVE_POINTS = 2048  # at each of `DRAWS` times of a block
+
+
+class PooledMeter(ErrorMeter):
+    """For a range of parameters: the members' errors as those of one solution, and their worst mass."""
+
+    def __init__(self, members: Sequence[Member], solution: Solution) -> None:
+        super().__init__(members[0].problem, None)
+        self.meters = [(ErrorMeter(each.problem, each.reference), each.field(solution)) for each in members]
+
+    def measure(self, record: BlockRecord, field: Sampler) -> Errors:
+        self._mass = max(meter.measure(record, own).mass for meter, own in self.meters)
+        return self._pooled([meter._block for meter, _ in self.meters])
+
+    def whole_run(self) -> Errors:
+        return self._pooled([meter._run for meter, _ in self.meters])
+
+    def _pooled(self, metrics: list[Any]) -> Errors:
+        if not all(metrics):
+            return Errors(torch.nan, torch.nan, self._mass)
+        sums = torch.tensor([[(m.error, m.size, m.volume) for m in each[:2]] for each in metrics]).sum(0)
+        error, size = (sums[:, :2] / sums[:, 2:]).pow(torch.tensor([[0.5], [1]])).T
+        l2, l1 = relative(error, size, self.scale).tolist()
+        return Errors(l2, l1, self._mass)
+
+
+class TrainedAudit(Audit):
+    def __init__(self, judge: Judge, centroids: bool) -> None:
+        super().__init__(judge.problem, judge.interrupted)
+        self.judge, self.centroids = judge, centroids
+        self._probes: tuple[Any, Tensor, Tensor] | None = None  # a block's boxes, points and true values
+
+    def shown(self, solution: Solution) -> tuple[Solution, Law]:
+        if not solution.ranges:
+            return super().shown(solution)
+        first = self.judge.members[0]
+        return solution.at(**first.values), first.problem.law(scaled=False)
+
+    @torch.no_grad()
+    def while_training(self, module: BlockModule) -> dict[str, float]:
+        """`error/l2` and `error/l1` of the block at hand, at fixed points."""
+        if self._failed or not all(member.reference for member in self.judge.members):
+            return {}
+        if self._probes is None or self._probes[0] != module.frame.boxes:
+            self._failed = True  # unless the reference can be evaluated
+            self._probes, self._failed = (module.frame.boxes, *self._placed(module)), False
+        _, z, wanted = self._probes
+        gaps, scale = module(z.to(module.device)).cpu() - wanted, max(map(abs, self.law.bounds)) or 1.0
+        scalars = {}
+        for p in (2, 1):
+            error, size = ((each.abs() ** p).mean() ** (1 / p) for each in (gaps, wanted))
+            scalars[f"error/l{p}"] = float(relative(error, size, scale))
+        return scalars
+
+    def _placed(self, module: BlockModule) -> tuple[Tensor, Tensor]:
+        members, dim, points, wanted = self.judge.members, self.problem.dim, [], []
+        boxes = module.frame.from_unit(torch.tensor(module.frame.boxes, dtype=torch.float64))
+        for member in members:
+            assert member.reference
+            member.reference.hold(float(boxes[:, 0, -1].min()))
+        for lower, upper in boxes:
+            for level in range(DRAWS):
+                member, z = (
+                    members[level % len(members)],
+                    lower.lerp(upper, sobol(CURVE_POINTS, lower, level)),
+                )
+                t = float(lower[-1].lerp(upper[-1], (level + 0.5) / DRAWS))
+                z[:, dim:] = z.new_tensor([*member.values.values(), t])
+                assert member.reference
+                points.append(z)
+                wanted.append(member.reference(z[:, :dim], t))
+        return torch.cat(points), torch.cat(wanted)
+
+    def _about(self, reference: Reference) -> dict[str, Any]:
+        return described(self.judge.members)
+
+    def _begin(self, records: Sequence[BlockRecord], solution: Solution, last: bool) -> ErrorMeter:
+        members = self.judge.members
+        self.reference = members[0].reference if all(member.reference for member in members) else None
+        if solution.ranges:
+            return PooledMeter(members, solution)
+        return ErrorMeter(self.problem, self.reference, self.centroids)

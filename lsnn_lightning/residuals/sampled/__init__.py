@@ -1,0 +1,1 @@
+"""The loss on sampled cells: small cells that crowd where the network is steep, and then shrink."""

@@ -1,0 +1,37 @@
+"""The tuned numbers of the sampled cells, each with its reason.
+
+Lengths are parts of the box's side. The width is that over which fronts are spread.
+"""
+
+# The viscosity, over the width times the spread of the waves' speeds. Half as much leaves a front too thin
+# for the cells near it, and twice as much doubles the error.
+VISCOSITY = 0.25
+# Waves of one speed need none, but a jump that they carry would have no width to be trained at.
+LEAST_SPREAD = 0.25  # of the greatest speed
+# A cell's side, over the width. With larger ones the differences miss a layer at a wall, and mass leaks.
+CELL = 0.3
+# Where waves are slow, a block's duration still counts as this part of a side, so that time is resolved.
+LEAST_DURATION = 0.4
+# The standard deviation of the blur of a block's first values, over the width, and its number of points.
+BLUR, BLUR_POINTS = 0.5, 16
+# A jump of the flux is spread like tanh(x / JUMP), in cells, and felt up to JUMP_REACH times as far.
+JUMP, JUMP_REACH = 1.5, 5
+# A source may multiply a difference by e^(GROWTH / w) in a block, with w what the width has still to fall. A
+# stiffer one is weakened to that.
+GROWTH = 0.4
+
+# Candidates for each cell. Those kept favour large residuals, without which a third of all runs end with a
+# fault that the cells have missed, and several times the error.
+CANDIDATES = 4
+# Points at the block's start, and on each side, for each cell.
+AT_START, ON_SIDE = 1 / 5, 1 / 16
+# What a source adds in this part of a block counts as a change of the solution, when points are placed.
+SOURCE_GUIDE = 0.1
+
+# The weight of the interface's and the sides' rows. Ten times as much does no better.
+EDGE_WEIGHT = 30.0
+# The row that leads a side to its state has that weight at this width, and fades with the width's square.
+GUIDING_WIDTH = 0.2
+# Rows of mass: their factor, their times, and their waves along each axis by the number of axes. Without them
+# the error is about twice as large; more do no better.
+MASS_WEIGHT, MASS_TIMES, MASS_MODES = 5.0, 4, (4, 3, 2)

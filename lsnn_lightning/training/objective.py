@@ -1,0 +1,115 @@
+"""A functional's loss as a tensor that Lightning can differentiate, and as Levenberg-Marquardt sees it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn.utils import parameters_to_vector
+
+from lsnn_lightning.mesh.cells import Cells
+from lsnn_lightning.processes import ProcessGroup
+from lsnn_lightning.residuals.normal import Evaluation
+from lsnn_lightning.solvers.plan import Attempt
+
+
+class _WithGradient(torch.autograd.Function):
+    """A loss whose gradient is worked out without autograd. `gradient` is given the factor on that loss."""
+
+    @staticmethod
+    def forward(ctx: Any, loss: Tensor, gradient: Callable[[Tensor], Tensor], *parameters: Tensor) -> Tensor:
+        ctx.gradient, ctx.shapes = gradient, [parameter.shape for parameter in parameters]
+        return loss.clone()
+
+    @staticmethod
+    def backward(ctx: Any, factor: Tensor) -> tuple[Tensor | None, ...]:  # type: ignore[override]
+        pieces = ctx.gradient(factor).split([shape.numel() for shape in ctx.shapes])
+        return None, None, *(piece.view(shape) for piece, shape in zip(pieces, ctx.shapes, strict=True))
+
+
+class Objective:
+    """The loss on one process's `cells`. As under DDP, its mean over the processes is the whole loss."""
+
+    def __init__(self, attempt: Attempt, cells: Cells, processes: ProcessGroup) -> None:
+        self.cells, self.network, self.processes = cells, attempt.network, processes
+        self.functional, self.parameters = attempt.functional(cells), list(attempt.network.parameters())
+        self.evaluation: Evaluation | None = None
+        self._evaluated_at = torch.empty(0)
+        self.curvature: tuple[Tensor, Tensor] | None = (
+            None  # JᵀJ and the loss's factor, after a backward pass
+        )
+
+    def loss(self) -> Tensor:
+        (loss, gradient), world = self.functional.gradient(self.network), self.processes.world
+        return _WithGradient.apply(loss * world, lambda factor: gradient * (factor * world), *self.parameters)
+
+    def sum_of_squares(self) -> Tensor:
+        """The same, with a backward pass that also leaves the `curvature`."""
+        weights = parameters_to_vector(self.parameters).detach()
+        if self.evaluation is None or not torch.equal(
+            weights, self._evaluated_at
+        ):  # a step begins where one ended
+            self.evaluation = Evaluation(self.functional, self.network, self.processes.sum)
+        evaluation, self._evaluated_at = self.evaluation, weights
+
+        def gradient(factor: Tensor) -> Tensor:
+            matrix, half = evaluation.normal_equations()
+            self.curvature = matrix, factor
+            return 2 * factor * half
+
+        return _WithGradient.apply(weights.new_tensor(evaluation.loss), gradient, *self.parameters)
+
+    def terms(self) -> dict[str, float]:
+        """The whole loss, by term."""
+        shares = self.functional.terms(self.network)
+        values = torch.stack(list(shares.values())).tolist() if shares else []
+        return self.processes.sum_by_name(dict(zip(shares, values, strict=True)))
+
+    @torch.no_grad()
+    def mean_over_processes(self, loss: Tensor, with_gradients: bool) -> float:
+        """Average the loss and the gradients in one exchange.
+
+        DDP would leave a line search with another loss on each process, and knows no later block's weights.
+        """
+        if self.processes.world == 1:
+            return loss.item()
+        learning = [
+            parameter for parameter in self.parameters if parameter.grad is not None and with_gradients
+        ]
+        parts = [
+            *(parameter.grad.flatten() for parameter in learning if parameter.grad is not None),
+            loss.flatten(),
+        ]
+        *gradients, mean = (self.processes.sum(torch.cat(parts)) / self.processes.world).split(
+            list(map(len, parts))
+        )
+        for parameter, gradient in zip(learning, gradients, strict=True):
+            parameter.grad = gradient.view_as(parameter).to(parameter)
+        return mean.item()
+
+
+@dataclass(frozen=True)
+class StepLoss:
+    """What `training_step` returned, for Levenberg-Marquardt.
+
+    The gradient is the parameters' own, so it has been clipped and has a subclass's additions. Those add
+    nothing to JᵀJ; the damping stands in for their curvature.
+    """
+
+    loss: float
+    objective: Objective
+    evaluation: Evaluation | None
+    curvature: tuple[Tensor, Tensor] | None
+
+    def normal_equations(self) -> tuple[Tensor, Tensor]:
+        parameters = self.objective.parameters
+        half = parameters_to_vector(torch.zeros_like(p) if p.grad is None else p.grad for p in parameters) / 2
+        if self.curvature is None:
+            return half.new_zeros(len(half), len(half)), half
+        return self.curvature[0].mul_(self.curvature[1]), half
+
+    def unforeseen(self, there: "StepLoss", step: Tensor) -> Tensor:
+        if not (self.curvature and self.evaluation and there.evaluation):
+            return torch.zeros_like(step)
+        return self.curvature[1] * self.evaluation.unforeseen(there.evaluation, step)
