@@ -3,7 +3,7 @@
     .venv/bin/python scripts/benchmark_adam.py [--steps 5000] [--rounds 3] [--no-kernel]
 
 Both run on one thread, in float32, on the same 6,000 cells and 2-10-10-1 network. This package's figure is a
-whole call of `solve` over its steps, so it includes Lightning, its set-up and the measuring of errors.
+whole call of `solve` over its steps, so it includes Lightning and its set-up.
 """
 
 import argparse
@@ -15,6 +15,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
+from lightning.pytorch import Callback
 from torch import Tensor, nn
 
 import lsnn_lightning as lsnn
@@ -62,10 +63,16 @@ def roe(left: Tensor, right: Tensor) -> Tensor:
     return torch.where(left + right >= 0, left, right) ** 2 / 2
 
 
-def solve_block(steps: int) -> None:
+def solve_block(steps: int, **trainer: object) -> None:
     problem = lsnn.Problem("u**2 / 2", {"x": [-1, 2]}, DURATION, "where(x <= 0, 1, 0)", {"x": [1, 0]})
     solver = {"method": "paper", "blocks": 1, "h": H, "alpha": ALPHA, "rate": RATE, "steps": steps}
-    lsnn.solve(problem, solver=solver, trainer={"enable_progress_bar": False, "accelerator": "cpu"})
+    solver |= {"residual": "roe", "scaled": False, "tolerance": None}
+    lsnn.solve(problem, solver=solver, trainer={"enable_progress_bar": False, **trainer})
+
+
+def watched_block(steps: int) -> None:
+    """With a callback, so that Lightning sees every step."""
+    solve_block(steps, callbacks=[Callback()])
 
 
 def per_step(run: Callable[[int], None], steps: int) -> Seconds:
@@ -89,15 +96,23 @@ def main() -> None:
 
     plain_steps = max(1, round(args.steps * PLAIN_SHARE))
     rounds = [
-        (per_step(PlainLoop().run, plain_steps), per_step(solve_block, args.steps))
+        (
+            per_step(PlainLoop().run, plain_steps),
+            per_step(solve_block, args.steps),
+            per_step(watched_block, args.steps),
+        )
         for _ in range(args.rounds)
     ]
-    plain, ours = (
+    plain, ours, watched = (
         Seconds(*map(statistics.median, zip(*side, strict=True))) for side in zip(*rounds, strict=True)
     )
     name = f"lsnn-lightning, {'torch alone' if kernels.relu is None else 'C kernels'}"
     print(f"{'one Adam step':<30}{'wall':>10}{'CPU':>10}")
-    for label, seconds in (("plain PyTorch loop", plain), (name, ours)):
+    for label, seconds in (
+        ("plain PyTorch loop", plain),
+        (name, ours),
+        ("the same, with a callback", watched),
+    ):
         print(f"{label:<30}{1e3 * seconds.wall:>7.2f} ms{1e3 * seconds.cpu:>7.2f} ms")
     print(f"{'times faster':<30}{plain.wall / ours.wall:>10.1f}{plain.cpu / ours.cpu:>10.1f}")
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)

@@ -16,8 +16,8 @@ import yaml
 from scipy.stats import qmc
 
 import lsnn_lightning as lsnn
-from lsnn_lightning.solvers.plan import Method, Stopping
-from lsnn_lightning.training.methods import METHODS
+from lsnn_lightning.solvers.plan import Stopping
+from lsnn_lightning.training.methods import METHODS, Method
 from lsnn_lightning.training.paper import PaperPlan
 from lsnn_lightning.training.paper_settings import PaperSettings
 
@@ -67,8 +67,8 @@ def main(words: list[str] | None = None) -> None:
     args = parser.parse_args(words)
     if unknown := [name for name in args.names if name not in PROBLEMS]:
         parser.error(f"no problem is called {unknown[0]}; choose from: {' '.join(PROBLEMS)}")
-    solver = yaml.safe_load(CONFIG.read_text("utf-8"))["solver"] | args.solver
-    METHODS["untrained"] = Method(PaperSettings, UntrainedPlan, scaled=solver["residual"] == "faces")
+    solver = yaml.safe_load(CONFIG.read_text("utf-8"))["solver"] | {"tolerance": None} | args.solver
+    METHODS["untrained"] = Method(PaperSettings, UntrainedPlan, scaled=True)
 
     print(
         "| problem | L2 by seed | L1 by seed | most CPU seconds | untrained: L2, L1 |\n" + "| --- " * 5 + "|"

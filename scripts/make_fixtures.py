@@ -38,8 +38,17 @@ PLANE = {
     "boundary": {"x": ["exp(t)", "outflow"]},
     "source": "u",
 }
+SAMPLED = {"method": "sampled", "widths": [3, 3], "cells": 100, "blocks": 2, "steps": 20, "tolerance": None}
 RUNS = {
-    "paper": (PROBLEM, {"method": "paper", "widths": [6, 6], "blocks": 2, "h": 0.05, "steps": 50}),
+    "paper": (
+        PROBLEM,
+        {"method": "paper", "widths": [6, 6], "blocks": 2, "h": 0.05, "steps": 50, "tolerance": None},
+    ),
+    "sampled": (PROBLEM, SAMPLED | {"optimizer": ["lm", "adam"], "steps": [20, 4], "activation": "relu"}),
+    "varied": (
+        PROBLEM | {"flux": "k * u**2 / 2", "parameters": {"k": 1}},
+        SAMPLED | {"vary": {"k": [0.5, 2]}},
+    ),
     "default": (PROBLEM, {"tolerance": 1e-3}),
     "plane": (PLANE, {}),
 }
@@ -58,7 +67,7 @@ class StopInSecondBlock(Callback):
         trainer.should_stop |= not self.budget
 
     def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, *_: Any) -> None:
-        trainer.should_stop |= self.second and pl_module.outcome is None
+        trainer.should_stop |= self.second and pl_module.outcome is None and pl_module.steps > 10
 
 
 def march_half_way(

@@ -40,13 +40,15 @@ def test_a_method_of_ones_own_is_found_and_can_warn(monkeypatch):
 
 def test_the_lightning_parts_run_under_a_stock_trainer():
     problem = lsnn.Problem(**SHOCK)
-    law, settings = problem.law(scaled=False), PaperSettings(h=0.1, blocks=2, steps=5)
+    law, settings = problem.law(scaled=True), PaperSettings(h=0.1, blocks=2, steps=5)
     empty = lsnn.Solution(law.scaling, problem.lower, problem.upper)
     orchestrator = lsnn.BlockOrchestrator(lambda _: PaperPlan(law, settings), empty)
     options = {"accelerator": "cpu", "max_epochs": -1, "logger": False, "enable_checkpointing": False}
     trainer = Trainer(callbacks=[orchestrator], **options, **QUIET)
     trainer.fit(lsnn.BlockModule(), datamodule=lsnn.BlockDataModule())
-    solution = lsnn.solve(problem, solver={"method": "paper", "h": 0.1, "blocks": 2, "steps": 5})
+    solution = lsnn.solve(
+        problem, solver={"method": "paper", "h": 0.1, "blocks": 2, "steps": 5, "tolerance": None}
+    )
     assert torch.equal(weights(orchestrator.solution), weights(solution))
 
 

@@ -75,7 +75,7 @@ def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="lsnn",
         description="Solve scalar conservation laws with least-squares ReLU networks.",
-        epilog="To start: lsnn examples burgers_shock > shock.yaml && lsnn fit --config shock.yaml",
+        epilog="To start: lsnn examples relu_shock > shock.yaml && lsnn fit --config shock.yaml",
     )
     parser.add_argument("--version", action="version", version=f"lsnn {lsnn_lightning.__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
@@ -170,7 +170,8 @@ def _examples(options: argparse.Namespace) -> None:
     texts = examples.texts()
     if options.name is None:
         for name, text in texts.items():
-            print(f"{name:{max(map(len, texts))}}  {text.splitlines()[0].lstrip('# ')}")
+            mark = "trains" if examples.trains(text) else ""
+            print(f"{name:{max(map(len, texts))}}  {mark:6}  {text.splitlines()[0].lstrip('# ')}")
     elif options.name in texts:
         print(texts[options.name], end="")
     else:

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from functools import cached_property
 
 from torch import Tensor
 
@@ -18,7 +17,7 @@ class Units:
     scaling: Scaling
     ranges: ParameterRanges = field(default_factory=dict)
 
-    @cached_property
+    @property
     def of_points(self) -> Scaling:
         """The scaling with the parameters as further coordinates."""
         (*origin, start), (*length, duration) = self.scaling.origin, self.scaling.length

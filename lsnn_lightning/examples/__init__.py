@@ -6,6 +6,10 @@ from importlib.resources import files
 
 # In the order in which a newcomer might try them.
 NAMES = (
+    "relu_shock",
+    "breaking_sine",
+    "all_states",
+    "trained_quadrants",
     "burgers_shock",
     "green_light",
     "red_light",
@@ -30,6 +34,11 @@ NAMES = (
     "shock_3d",
 )
 DATA = re.compile(r"(?<=file: )synthetic_\w+\.csv")
+
+
+def trains(text: str) -> bool:
+    """Whether an example's method trains a network."""
+    return "method: sampled" in text
 
 
 def texts() -> dict[str, str]:

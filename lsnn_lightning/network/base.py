@@ -71,6 +71,6 @@ class Network(nn.Module, ABC):
         return Pieces(*map(torch.cat, zip(*parts, strict=True)))
 
 
-def values_at(network: nn.Module, z: Tensor) -> Tensor:
+def values_at(network: Network, z: Tensor) -> Tensor:
     """The network's values in the precision of the points, whatever its own."""
     return network(z.to(next(network.parameters()).dtype)).to(z.dtype)

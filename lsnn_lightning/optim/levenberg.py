@@ -70,7 +70,7 @@ class LevenbergMarquardt(torch.optim.Optimizer):
         safety_factor: float = 0.0,
         geodesic: bool = False,
     ) -> None:
-        super().__init__(params, {"damping": None, "stalled": False})
+        super().__init__(params, {"lr": 1.0, "damping": None, "stalled": False})  # Lightning expects a rate
         if len(self.param_groups) != 1:
             raise ValueError("LevenbergMarquardt takes one group of parameters")
         self._scale, self._safety_factor, self._geodesic = scale, safety_factor, geodesic

@@ -9,7 +9,7 @@ from lsnn_lightning.problem.problem import Problem
 from lsnn_lightning.reference.base import Reference
 from lsnn_lightning.reference.choice import exact_reference
 from lsnn_lightning.reference.weno import Weno, affordable_cells, default_cells, marching_seconds
-from lsnn_lightning.reporting.judge import AbandonedError
+from lsnn_lightning.reporting.grader import AbandonedError
 from lsnn_lightning.reporting.meter import ErrorMeter, Errors
 from lsnn_lightning.reporting.views import trace_times
 from lsnn_lightning.solution import Solution

@@ -19,13 +19,14 @@ class Board(TensorBoardLogger):
     """Writes nothing until it is opened, which only the first process does, once the run is sure to start.
 
     Of earlier events it keeps the curves up to the step at which the run resumes: what a stopped run wrote
-    later is about to be done again, and the blocks are logged afresh. Curves then never double back.
+    later is about to be done again. Curves then never double back.
     """
 
     def __init__(self, folder: Path | None) -> None:
         super().__init__(folder or "", name=EVENTS_FOLDER, version="", default_hp_metric=False)
         self.guard: Callable[[], AbstractContextManager[Any]] = nullcontext  # round every write
         self._clock: dict[int | None, float] = {}
+        self._restored: set[tuple[int | None, str]] = set()
         self._now: Callable[[], int] = lambda: 0
 
     @property
@@ -36,8 +37,8 @@ class Board(TensorBoardLogger):
     def experiment(self) -> Any:
         return self._experiment or _DummyExperiment()
 
-    def open(self, now: Callable[[], int], ends: Container[int], settings: Mapping[str, Any]) -> None:
-        """`now` gives the step that the run has reached, and `ends` are those of its finished blocks."""
+    def open(self, now: Callable[[], int], afresh: Container[int], settings: Mapping[str, Any]) -> None:
+        """`now` gives the step that the run has reached, and the blocks at `afresh` are logged again."""
         from torch.utils.tensorboard import SummaryWriter  # slow to import
         from torch.utils.tensorboard.summary import hparams
 
@@ -47,8 +48,10 @@ class Board(TensorBoardLogger):
             (at, tag): point
             for path in earlier
             for at, tag, *point in _curves(path)
-            if at <= step and not (at in ends and tag.startswith(REPORTED_GROUPS))
+            if at <= step
+            and not (tag.startswith("run/") or (at in afresh and tag.startswith(REPORTED_GROUPS)))
         }
+        self._restored = {key for key in curves if key[1].startswith(REPORTED_GROUPS)}
         writer = self._experiment = SummaryWriter(self.log_dir, max_queue=1000, flush_secs=5)
         for summary in hparams(dict(_flatten(settings)), dict.fromkeys(RUN_TAGS, 0.0)):
             writer._get_file_writer().add_summary(summary)  # add_hparams would log a false first point
@@ -63,7 +66,7 @@ class Board(TensorBoardLogger):
         with self.guard():
             for tag, value in metrics.items():
                 # Lightning adds its epoch to every entry. It would start again in a resumed run.
-                if tag != "epoch":
+                if tag != "epoch" and (step, tag) not in self._restored:
                     # So would the steps by which its own callbacks log.
                     at = step if tag.startswith((*REPORTED_GROUPS, "train/", "val/")) else self._now()
                     self.experiment.add_scalar(tag, value, at, self._clock.get(at))

@@ -15,7 +15,7 @@ from lightning.pytorch import Callback, LightningModule, Trainer
 from lsnn_lightning.reporting import figures
 from lsnn_lightning.reporting.audit import Audit
 from lsnn_lightning.reporting.board import Board
-from lsnn_lightning.reporting.judge import AbandonedError, Judge
+from lsnn_lightning.reporting.grader import AbandonedError, Grader
 from lsnn_lightning.reporting.monitors import beyond_flux, warn
 from lsnn_lightning.reporting.report import Report, block_entry, build_report, errors_entry, write_report
 from lsnn_lightning.reporting.scalars import error_scalars, run_scalars
@@ -40,9 +40,9 @@ class Reporter(Callback):
         audit: Audit,
         folder: Path | None,
         settings: Mapping[str, Any],
-        judge: Judge | None = None,
+        grader: Grader | None = None,
     ) -> None:
-        self.judge = judge
+        self.grader = grader
         self.run, self.audit, self.folder, self.settings = run, audit, folder, settings
         self.active = False  # on the first process, until the run has ended
         self.entries: list[dict[str, Any]] = []
@@ -54,14 +54,14 @@ class Reporter(Callback):
     @property
     def report(self) -> Report:
         """What report.json holds."""
-        meter, judge = self.audit.meter, self.judge
+        meter, grader = self.audit.meter, self.grader
         return build_report(
             self.audit.problem.to_dict(),
             self.entries,
-            finished=self.run.finished and not (judge and judge.pending),
-            missed=bool(judge and judge.shortfall),
-            tolerance=judge.tolerance if judge else getattr(self.run.plan, "tolerance", None),
-            grade=judge.grade if judge else None,
+            finished=self.run.finished and not (grader and grader.pending),
+            missed=bool(grader and grader.shortfall),
+            tolerance=grader.tolerance if grader else getattr(self.run.plan, "tolerance", None),
+            grade=grader.grade if grader else None,
             remark=self.run.plan.remark,
             errors=meter.whole_run() if meter and self.audit.measured == len(self.entries) else None,
             reference=self.audit.describe(),
@@ -90,7 +90,9 @@ class Reporter(Callback):
             if self._board:
                 self._board.guard = lambda: self.guard("log")
                 ends = itertools.accumulate(axis_steps(record.steps) for record in self.run.records)
-                self._board.open(lambda: self.run.logged_steps, set(ends), settings)
+                # A block that took no steps may now be measured on another mesh.
+                afresh = {end for end, record in zip(ends, self.run.records, strict=True) if not record.steps}
+                self._board.open(lambda: self.run.logged_steps, afresh, settings)
             for logger in trainer.loggers:
                 logger.log_hyperparams(settings)
         for record in self.run.records:
@@ -123,7 +125,7 @@ class Reporter(Callback):
         """The last hook in which a signal still reaches the run's own handlers."""
         if self.active and self.entries:
             self._measure(trainer, last=True)
-            self._note("grade", self.judge.note if self.judge else "")
+            self._note("grade", self.grader.note if self.grader else "")
             with self.guard("examine the solution's range"):
                 self._note("flux", beyond_flux(self.audit.problem, self.run.solution))
             self._draw()

@@ -15,7 +15,7 @@ from lsnn_lightning.solution import Solution
 from lsnn_lightning.training.orchestrator import BlockOrchestrator
 
 if TYPE_CHECKING:
-    from lsnn_lightning.reporting.judge import Judge
+    from lsnn_lightning.reporting.grader import Grader
 
 LOOKS = {1: (257, 17), 2: (65, 17), 3: (17, 17)}  # points along each axis, and times, for the extremes of u
 
@@ -26,7 +26,7 @@ def monitors(
     folder: Path | None,
     settings: Mapping[str, Any],
     *,
-    judge: "Judge | None",
+    grader: "Grader | None",
     centroids: bool,
     verbose: bool,
     logged: bool,
@@ -34,7 +34,7 @@ def monitors(
 ) -> list[Callback]:
     """The callbacks of a run, to be placed after those that save it.
 
-    `settings` are logged as hyper-parameters. A trained run has a `judge`, and `centroids` chooses the
+    `settings` are logged as hyper-parameters. A trained run has a `grader`, and `centroids` chooses the
     paper's measure of its error. Without a `folder` nothing is written, and without `verbose` nothing is
     printed. `logged` says that a logger or a callback reads the errors. Measuring is given up once
     `interrupted()`.
@@ -46,8 +46,8 @@ def monitors(
     from lsnn_lightning.reporting.console import Console
     from lsnn_lightning.reporting.trained_audit import TrainedAudit
 
-    audit = TrainedAudit(judge, centroids) if judge else Audit(problem, interrupted)
-    reporter = Reporter(run, audit, folder, settings, judge)
+    audit = TrainedAudit(grader, centroids) if grader else Audit(problem, interrupted)
+    reporter = Reporter(run, audit, folder, settings, grader)
     return [reporter, Console(reporter)] if verbose else [reporter]
 
 

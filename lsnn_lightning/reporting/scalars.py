@@ -4,7 +4,13 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
-REPORTED_GROUPS = ("bound/", "error/", "loss/", "run/", "work/")  # a resumed run logs these afresh
+REPORTED_GROUPS = (
+    "bound/",
+    "error/",
+    "loss/",
+    "run/",
+    "work/",
+)  # a resumed run logs these for its blocks again
 RUN_TAGS = ("run/bound", "run/l2", "run/l1", "run/mass")
 
 

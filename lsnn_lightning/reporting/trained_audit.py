@@ -1,4 +1,4 @@
-"""How a trained run is measured: against the judge's references, after each block and while it trains."""
+"""How a trained run is measured: against the grader's references, after each block and while it trains."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -10,8 +10,8 @@ from lsnn_lightning.equations.law import Law
 from lsnn_lightning.mesh.sampling import sobol
 from lsnn_lightning.reference.base import Reference
 from lsnn_lightning.reporting.audit import Audit
+from lsnn_lightning.reporting.grader import Grader
 from lsnn_lightning.reporting.grading import DRAWS, Member, described
-from lsnn_lightning.reporting.judge import Judge
 from lsnn_lightning.reporting.mass import Sampler
 from lsnn_lightning.reporting.meter import ErrorMeter, Errors
 from lsnn_lightning.reporting.metrics import relative
@@ -46,21 +46,21 @@ class PooledMeter(ErrorMeter):
 
 
 class TrainedAudit(Audit):
-    def __init__(self, judge: Judge, centroids: bool) -> None:
-        super().__init__(judge.problem, judge.interrupted)
-        self.judge, self.centroids = judge, centroids
+    def __init__(self, grader: Grader, centroids: bool) -> None:
+        super().__init__(grader.problem, grader.interrupted)
+        self.grader, self.centroids = grader, centroids
         self._probes: tuple[Any, Tensor, Tensor] | None = None  # a block's boxes, points and true values
 
     def shown(self, solution: Solution) -> tuple[Solution, Law]:
         if not solution.ranges:
             return super().shown(solution)
-        first = self.judge.members[0]
+        first = self.grader.members[0]
         return solution.at(**first.values), first.problem.law(scaled=False)
 
     @torch.no_grad()
     def while_training(self, module: BlockModule) -> dict[str, float]:
         """`error/l2` and `error/l1` of the block at hand, at fixed points."""
-        if self._failed or not all(member.reference for member in self.judge.members):
+        if self._failed or not all(member.reference for member in self.grader.members):
             return {}
         if self._probes is None or self._probes[0] != module.frame.boxes:
             self._failed = True  # unless the reference can be evaluated
@@ -74,7 +74,7 @@ class TrainedAudit(Audit):
         return scalars
 
     def _placed(self, module: BlockModule) -> tuple[Tensor, Tensor]:
-        members, dim, points, wanted = self.judge.members, self.problem.dim, [], []
+        members, dim, points, wanted = self.grader.members, self.problem.dim, [], []
         boxes = module.frame.from_unit(torch.tensor(module.frame.boxes, dtype=torch.float64))
         for member in members:
             assert member.reference
@@ -93,10 +93,10 @@ class TrainedAudit(Audit):
         return torch.cat(points), torch.cat(wanted)
 
     def _about(self, reference: Reference) -> dict[str, Any]:
-        return described(self.judge.members)
+        return described(self.grader.members)
 
     def _begin(self, records: Sequence[BlockRecord], solution: Solution, last: bool) -> ErrorMeter:
-        members = self.judge.members
+        members = self.grader.members
         self.reference = members[0].reference if all(member.reference for member in members) else None
         if solution.ranges:
             return PooledMeter(members, solution)

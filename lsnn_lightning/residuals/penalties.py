@@ -17,7 +17,7 @@ from lsnn_lightning.residuals.base import Functional, Rows
 CHUNK = 2**15  # points in one call
 
 
-class Model(nn.Module):
+class InProblemUnits(nn.Module):
     """A network as a penalty sees it: from points (N, D) to values (N,), in the problem's units."""
 
     def __init__(self, network: Network, units: Units) -> None:
@@ -54,7 +54,7 @@ class Penalties(Functional):
     def rows(self, network: Network) -> Iterator[Rows]:
         like = next(network.parameters())
         for term, module in self.modules.items():
-            call = partial(module.to(like), Model(network, self.units))
+            call = partial(module.to(like), InProblemUnits(network, self.units))
             for points in self.points.split(chunk_size(CHUNK, like.device)):
                 values = call(points.to(like, copy=True)) if len(points) else like.new_zeros(0)
                 if not isinstance(values, Tensor) or values.shape not in ((len(points),), (len(points), 1)):

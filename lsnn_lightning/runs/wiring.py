@@ -30,7 +30,7 @@ from lsnn_lightning.training.stock_callbacks import check_callbacks, monitors_er
 from lsnn_lightning.training.trainer import build_trainer, is_followed, quiet_lightning
 
 if TYPE_CHECKING:
-    from lsnn_lightning.reporting.judge import Judge
+    from lsnn_lightning.reporting.grader import Grader
 
 SLOW = (
     "this install lacks the compiled {}, so the run may be several times slower. "
@@ -78,18 +78,18 @@ def run(spec: RunSpec, choose_folder: Callable[[], RunFolder] | None, resume: bo
         missing = first_plan.missing_kernels
         if missing and trainer.is_global_zero and trainer.strategy.root_device.type == "cpu":
             warnings.warn(SLOW.format(" and ".join(missing)), RuntimeWarning, stacklevel=3)
-        judge = _judge_for(spec, orchestrator, interruption)
+        grader = _grader_for(spec, orchestrator, interruption)
         trainer.callbacks[:0] = [  # type: ignore[attr-defined]
             orchestrator,
             Checkpointer(orchestrator, folder, problem.t_end, spec.save),
             interruption,
-            *filter(None, [judge]),
+            *filter(None, [grader]),
             *monitors(
                 orchestrator,
                 problem,
                 folder.path if folder else None,
                 {"seed": spec.seed, "solver": spec.solver.to_dict()},
-                judge=judge,
+                grader=grader,
                 centroids=given.method.centroid_errors and not given.on_faces,
                 verbose=spec.trainer.get("enable_progress_bar") is not False,
                 logged=logged or monitors_errors(trainer),
@@ -99,7 +99,7 @@ def run(spec: RunSpec, choose_folder: Callable[[], RunFolder] | None, resume: bo
         stay_on_loopback(trainer)
         stack.enter_context(tied_to_launcher(trainer))
         fit(trainer, module, BlockDataModule())
-    status, message = _ending(orchestrator, interruption, judge)
+    status, message = _ending(orchestrator, interruption, grader)
     if trial and not (orchestrator.failure or interruption.pending()):
         status, message = (
             Status.SOLVED,
@@ -113,12 +113,12 @@ def run(spec: RunSpec, choose_folder: Callable[[], RunFolder] | None, resume: bo
     return Ending(status, message, orchestrator.solution, path, resumable, first=trainer.is_global_zero)
 
 
-def _judge_for(spec: RunSpec, run: BlockOrchestrator, interruption: Interruption) -> "Judge | None":
+def _grader_for(spec: RunSpec, run: BlockOrchestrator, interruption: Interruption) -> "Grader | None":
     if not spec.solver.trains:
         return None
-    from lsnn_lightning.reporting.judge import Judge  # references are slow to import
+    from lsnn_lightning.reporting.grader import Grader  # references are slow to import
 
-    return Judge(run, spec.problem, spec.solver.settings.tolerance, interruption.pending)
+    return Grader(run, spec.problem, spec.solver.settings.tolerance, interruption.pending)
 
 
 def fit(trainer: Trainer, module: LightningModule, data: LightningDataModule) -> None:
@@ -136,7 +136,9 @@ def fit(trainer: Trainer, module: LightningModule, data: LightningDataModule) ->
         raise KeyboardInterrupt from None
 
 
-def _ending(run: BlockOrchestrator, interruption: Interruption, judge: "Judge | None") -> tuple[Status, str]:
+def _ending(
+    run: BlockOrchestrator, interruption: Interruption, grader: "Grader | None"
+) -> tuple[Status, str]:
     reached = f"solved up to t = {run.solution.t_end:g}" if run.records else "no block is finished"
     if run.failure:
         return Status.STOPPED, f"{run.failure}; {reached}"
@@ -145,6 +147,6 @@ def _ending(run: BlockOrchestrator, interruption: Interruption, judge: "Judge | 
         return Status(128 + number), f"stopped by {number.name}; {reached}"
     if run.finished:
         missed = shortfall(run.records, getattr(run.plan, "tolerance", None))
-        missed = missed or (judge.shortfall if judge else "")
+        missed = missed or (grader.shortfall if grader else "")
         return (Status.SHORT if missed else Status.SOLVED), missed
     return Status.STOPPED, f"stopped by a limit or a callback of the Trainer; {reached}"

@@ -50,7 +50,7 @@ class Stopping:
 
 
 @dataclass(frozen=True)
-class Stage:
+class OptimizerStage:
     """One optimiser's part of an attempt. Its scheduler is stepped after every step."""
 
     optimizer: Callable[[Network], Optimizer]
@@ -78,13 +78,16 @@ class Attempt:
     stopping: Stopping
     scheduler: Callable[[Optimizer], LRScheduler] | None = None
     rounds: int = 1
-    later: tuple[Stage, ...] = ()
+    later: tuple[OptimizerStage, ...] = ()
     redraw: Callable[[Network, int, int, bool], tuple[Grid, ...]] | None = None
 
     @property
-    def stages(self) -> tuple[Stage, ...]:
+    def stages(self) -> tuple[OptimizerStage, ...]:
         steps = self.stopping.steps
-        return (Stage(self.optimizer, steps, self.scheduler, max(1, min(self.rounds, steps))), *self.later)
+        return (
+            OptimizerStage(self.optimizer, steps, self.scheduler, max(1, min(self.rounds, steps))),
+            *self.later,
+        )
 
     @property
     def budget(self) -> int:

@@ -162,7 +162,8 @@ class BlockModule(LightningModule):
         if self.followed or trainer.lr_scheduler_configs:
             loss = self.outcome.loss if self.outcome else descent.loss
             logs.log_exactly(self, {logs.LOSS_TAG: loss}, logger=False)
-            logs.log_exactly(self, {"loss": loss}, logger=False, prog_bar=True)
+            if trainer.progress_bar_callback:
+                logs.log_exactly(self, {"loss": loss}, logger=False, prog_bar=True)
         if self.followed and trainer.loggers:
             logs.place(self, self.logged_step)
 
@@ -239,7 +240,7 @@ class BlockModule(LightningModule):
     def _finish(self) -> None:
         assert self.stepper is not None
         self.outcome = self.stepper.outcome()
-        if self.outcome.steps:
+        if self.outcome.steps or self.frame.solution is None:
             logs.log_at(self.trainer, {logs.LOSS_TAG: self.outcome.loss}, self.logged_step)
         if self.frame.solution is None:
             self.trainer.should_stop = True

@@ -44,21 +44,37 @@ class Objective:
         (loss, gradient), world = self.functional.gradient(self.network), self.processes.world
         return _WithGradient.apply(loss * world, lambda factor: gradient * (factor * world), *self.parameters)
 
-    def sum_of_squares(self) -> Tensor:
-        """The same, with a backward pass that also leaves the `curvature`."""
+    def direct_closure(self) -> Callable[[], Tensor]:
+        """What `loss` and its backward pass do, at half the cost on a small block. It owns the gradients."""
+        flat, world = parameters_to_vector(self.parameters).detach(), self.processes.world
+        for parameter, piece in zip(
+            self.parameters, flat.split([each.numel() for each in self.parameters]), strict=True
+        ):
+            parameter.grad = piece.view_as(parameter)
+
+        def closure() -> Tensor:
+            loss, gradient = self.functional.gradient(self.network)
+            torch.mul(gradient, world, out=flat)
+            return loss * world
+
+        return closure
+
+    def sum_of_squares(self, derivatives: bool) -> Tensor:
+        """The same for Levenberg-Marquardt, whose trials need no `derivatives`."""
         weights = parameters_to_vector(self.parameters).detach()
-        if self.evaluation is None or not torch.equal(
-            weights, self._evaluated_at
-        ):  # a step begins where one ended
+        # A step begins where the one before has ended.
+        if self.evaluation is None or not torch.equal(weights, self._evaluated_at):
             self.evaluation = Evaluation(self.functional, self.network, self.processes.sum)
-        evaluation, self._evaluated_at = self.evaluation, weights
+        self._evaluated_at, loss = weights, weights.new_tensor(self.evaluation.loss)
+        if not derivatives:
+            return loss
+        matrix, half = self.evaluation.normal_equations()
 
         def gradient(factor: Tensor) -> Tensor:
-            matrix, half = evaluation.normal_equations()
             self.curvature = matrix, factor
             return 2 * factor * half
 
-        return _WithGradient.apply(weights.new_tensor(evaluation.loss), gradient, *self.parameters)
+        return _WithGradient.apply(loss, gradient, *self.parameters)
 
     def terms(self) -> dict[str, float]:
         """The whole loss, by term."""
@@ -74,18 +90,13 @@ class Objective:
         """
         if self.processes.world == 1:
             return loss.item()
-        learning = [
-            parameter for parameter in self.parameters if parameter.grad is not None and with_gradients
-        ]
-        parts = [
-            *(parameter.grad.flatten() for parameter in learning if parameter.grad is not None),
-            loss.flatten(),
-        ]
-        *gradients, mean = (self.processes.sum(torch.cat(parts)) / self.processes.world).split(
+        gradients = [each.grad for each in self.parameters if with_gradients and each.grad is not None]
+        parts = [*(gradient.flatten() for gradient in gradients), loss.flatten()]
+        *means, mean = (self.processes.sum(torch.cat(parts)) / self.processes.world).split(
             list(map(len, parts))
         )
-        for parameter, gradient in zip(learning, gradients, strict=True):
-            parameter.grad = gradient.view_as(parameter).to(parameter)
+        for gradient, own in zip(gradients, means, strict=True):
+            gradient.copy_(own.view_as(gradient))
         return mean.item()
 
 

@@ -8,7 +8,7 @@ from lsnn_lightning.training.settings import TrainingSettings, is_count, is_numb
 CHOICES = {"residual": ("godunov", "roe", "eno", "faces"), "shape": ("slabs", "nested")}
 
 
-@dataclass
+@dataclass(kw_only=True)
 class PaperSettings(TrainingSettings):
     """The method of Cai, Chen and Liu, with the keys of `TrainingSettings` and these.
 

@@ -24,7 +24,7 @@ from lsnn_lightning.processes import ProcessGroup
 from lsnn_lightning.residuals.base import Functional
 from lsnn_lightning.residuals.penalties import Penalties, Sum
 from lsnn_lightning.residuals.sampled.drawing import whole_box
-from lsnn_lightning.solvers.plan import Attempt, Plan, Stage, Stopping
+from lsnn_lightning.solvers.plan import Attempt, OptimizerStage, Plan, Stopping
 from lsnn_lightning.training.constants import MAX_LM_WEIGHTS, MAX_WEIGHTS, TRIAL_POINTS
 from lsnn_lightning.training.partition import Timeline
 from lsnn_lightning.training.refusals import check_law
@@ -39,7 +39,7 @@ class Recipe(Plan):
     """
 
     timeline: Timeline
-    stages: list[Stage]
+    stages: list[OptimizerStage]
     dtype: torch.dtype
 
     def __init__(
@@ -130,7 +130,7 @@ class Recipe(Plan):
         return Attempt(block, grids, network, loss, first.optimizer, stopping(first.steps), *more)
 
 
-def trial_optimizers(stages: Sequence[Stage]) -> list[torch.optim.Optimizer]:
+def trial_optimizers(stages: Sequence[OptimizerStage]) -> list[torch.optim.Optimizer]:
     """The stages' optimisers on a stand-in, which shows their kind and any fault in their arguments."""
     stand_in: Any = nn.ParameterList([torch.zeros(2, 2)])
     optimizers = [stage.optimizer(stand_in) for stage in stages]

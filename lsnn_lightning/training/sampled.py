@@ -23,8 +23,8 @@ from lsnn_lightning.network.tanh import TanhNetwork
 from lsnn_lightning.processes import ProcessGroup
 from lsnn_lightning.residuals.sampled.drawing import draw_sample, natural_sides, whole_box
 from lsnn_lightning.residuals.sampled.functional import SampledFunctional
-from lsnn_lightning.residuals.sampled.parts import Field
-from lsnn_lightning.solvers.plan import Accepted, Attempt, Outcome, Stage, Verdict
+from lsnn_lightning.residuals.sampled.parts import FieldFunction
+from lsnn_lightning.solvers.plan import Accepted, Attempt, OptimizerStage, Outcome, Verdict
 from lsnn_lightning.training import constants
 from lsnn_lightning.training.partition import Timeline, blocks_needed
 from lsnn_lightning.training.recipe import Recipe
@@ -95,7 +95,7 @@ class SampledPlan(Recipe):
         super().load_state_dict(state)
         self.stages = self._stages()
 
-    def _stages(self) -> list[Stage]:
+    def _stages(self) -> list[OptimizerStage]:
         """The more blocks the run was first cut into, the fewer steps each gets by default."""
         settings, first = self.settings, self.timeline.first
         usual = max(constants.FEWEST_STEPS, 2 * self.usual.steps // (first + 1))
@@ -138,7 +138,7 @@ class SampledPlan(Recipe):
         box = whole_box(self.law, block.boxes[0])
         return box.mean(0), torch.maximum(natural_sides(self.law, box), box[1] - box[0]) / 2
 
-    def _before(self, previous: Network | None) -> Field:
+    def _before(self, previous: Network | None) -> FieldFunction:
         if previous is None:
             return lambda z: self.law.initial(z[..., :-1])
         return partial(values_at, previous.smooth() if isinstance(previous, ConvertedNetwork) else previous)

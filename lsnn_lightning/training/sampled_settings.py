@@ -9,7 +9,7 @@ from lsnn_lightning.training.constants import MAX_CELLS_SAMPLED, MAX_VARIED, MIN
 from lsnn_lightning.training.settings import TrainingSettings, is_count, is_list
 
 
-@dataclass
+@dataclass(kw_only=True)
 class SampledSettings(TrainingSettings):
     """A dense network from a random start, with the keys of `TrainingSettings` and these.
 

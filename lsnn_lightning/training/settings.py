@@ -14,7 +14,7 @@ from lsnn_lightning.training.constants import MAX_BLOCKS, MAX_LAYERS, MAX_WIDTH
 OPTIMIZERS = ("adam", "lbfgs", "lm")
 
 
-@dataclass
+@dataclass(kw_only=True)
 class TrainingSettings:
     """Where None is allowed, the recipe chooses.
 

@@ -13,13 +13,15 @@ from lsnn_lightning.imports import constructor
 from lsnn_lightning.network.base import Network
 from lsnn_lightning.optim.lbfgs import RestartingLBFGS
 from lsnn_lightning.optim.levenberg import LevenbergMarquardt
-from lsnn_lightning.solvers.plan import Stage
+from lsnn_lightning.solvers.plan import OptimizerStage
 from lsnn_lightning.training.settings import TrainingSettings, is_list
 
 OWN_LENGTH = ("lbfgs", "lm")  # they find the length of each step, and have no rate to schedule
 
 
-def stages_of(settings: TrainingSettings, steps: Sequence[int], geodesic: bool = False) -> list[Stage]:
+def stages_of(
+    settings: TrainingSettings, steps: Sequence[int], geodesic: bool = False
+) -> list[OptimizerStage]:
     """One stage for each optimiser. A single scheduler serves all that have a rate."""
     stages = []
     for given, count, schedule in zip(
@@ -33,7 +35,9 @@ def stages_of(settings: TrainingSettings, steps: Sequence[int], geodesic: bool =
             schedule = None
         scheduler = schedule and constructor("solver.scheduler", schedule, LRScheduler)
         stages.append(
-            Stage(partial(_for_network, _optimizer(given, settings.rate, geodesic)), count, scheduler)
+            OptimizerStage(
+                partial(_for_network, _optimizer(given, settings.rate, geodesic)), count, scheduler
+            )
         )
     return stages
 

@@ -39,11 +39,12 @@ class Stepper:
         if state is not None:
             self.descent.load_state_dict(state)
             self.optimizer.load_state_dict(state["optimizer"])
+            for group in self.optimizer.param_groups:  # format 1 has no rate for Levenberg-Marquardt
+                group.setdefault("lr", 1.0)
             for index, scheduler in enumerate(self.schedulers):  # formats 1 and 2 counted only the steps
                 scheduler.load_state_dict(
                     state["schedulers"][index] if "schedulers" in state else {"last_epoch": state["steps"]}
                 )
-            self._take_optimizer()
         self._take_cells()
 
     def prepare(self) -> Cells:
@@ -65,7 +66,7 @@ class Stepper:
             return torch.tensor(self.outcome().loss, dtype=torch.float64)
         if cells is not self.objective.cells:
             self.objective = Objective(self.attempt, cells, self.processes)
-        return self.objective.sum_of_squares() if self._squares else self.objective.loss()
+        return self.objective.sum_of_squares(not self._calls) if self._squares else self.objective.loss()
 
     def backward(self, loss: Tensor) -> None:
         """For the loss that `training_step` returned. Levenberg-Marquardt's trials need no gradient."""
@@ -74,8 +75,7 @@ class Stepper:
         wanted, self.objective.curvature = not (self._squares and self._calls), None
         if wanted:
             loss.backward()
-        self._loss, self._calls = self.objective.mean_over_processes(loss, wanted), self._calls + 1
-        self.descent.note(self._loss)
+        self._note(loss, wanted)
 
     def step(self, optimizer: Any, closure: Callable[[], Any]) -> None:
         """One step of the optimiser or of Lightning's wrapper. `closure` calls `loss` and `backward`."""
@@ -102,18 +102,15 @@ class Stepper:
         """Up to so many more steps of the round, unseen by Lightning. They give the same weights."""
         cells, configs = self.objective.cells, self.trainer.lr_scheduler_configs
         dear = self.attempt.redraw or compares_losses(self.optimizer)
-        if self.descent.reason or dear or any(config.reduce_on_plateau for config in configs):
+        if not most or self.descent.reason or dear or any(config.reduce_on_plateau for config in configs):
             return
 
-        def closure() -> None:
-            self.optimizer.zero_grad()
-            self.backward(self.loss(cells))
-
+        closure = self.objective.direct_closure()
         work = sum(grid.count for grid in cells.grids) * count_weights(self.attempt.network)
         for _ in range(min(most, MOST_BUNDLED, chunk_size(BUNDLE_WORK, self.processes.device) // work)):
             for scheduler in self.schedulers:  # Lightning steps it after the last
                 scheduler.step()
-            self.step(self.optimizer, closure)
+            self.step(self.optimizer, lambda: self._note(closure(), True))
             if self.descent.reason:
                 return
 
@@ -143,12 +140,14 @@ class Stepper:
             "schedulers": schedulers,
         }
 
+    def _note(self, loss: Tensor, with_gradients: bool) -> None:
+        self._loss, self._calls = self.objective.mean_over_processes(loss, with_gradients), self._calls + 1
+        self.descent.note(self._loss)
+
     def _take_optimizer(self) -> None:
         self.optimizer = self.trainer.optimizers[0]
         self.schedulers: list[Any] = [config.scheduler for config in self.trainer.lr_scheduler_configs]
         self._squares = isinstance(self.optimizer, LevenbergMarquardt)
-        for group in self.optimizer.param_groups:
-            group.setdefault("lr", 1.0)  # Lightning expects a rate, and Levenberg-Marquardt takes whole steps
 
     def _take_cells(self) -> None:
         descent, cells = self.descent, self._first_cells

@@ -108,9 +108,7 @@ class TestEndings:
         monkeypatch.setattr(PaperPlan, "propose", spoil_the_third)
         solver = PAPER | {"optimizer": optimizer}
         result = cli("fit", "--config", write_config(Path("shock.yaml"), solver), "--out", "run")
-        assert (
-            result.status == 1 and "non-finite in block 3 (0.4 < t < 0.6); solved up to t = 0.4" in result.err
-        )
+        assert result.status == 1 and "non-finite in block 3 (0.4 < t < 0.6) at step 1: " in result.err
         assert lsnn.load("run").t_end == pytest.approx(0.4) and weights(lsnn.load("run")).isfinite().all()
         with pytest.raises(lsnn.RunStoppedError) as stop:
             lsnn.solve(lsnn.Problem(**SHOCK), solver=solver)

@@ -35,7 +35,7 @@ BAD_OPTIONS = {
     "--trainer.num_nodes 2": "trainer.num_nodes: several nodes need a launcher",
     "--trainer.accelerator abacus": "trainer.accelerator: ",
     "--trainer.strategy ddp_spawn": "trainer.strategy: several devices need `ddp`",
-    "--trainer.precision 64": "trainer.precision: the solver settles this",
+    "--trainer.precision 16-true": "trainer.precision: residuals are lost",
     "--trainer.max_time 5": "trainer.max_time: ",
     "--trainer.max_steps many": "trainer.max_steps: expected int, got 'many'",
     "--trainer.callbacks Absent": "trainer.callbacks: expected a class",

@@ -3,7 +3,8 @@ import pytest
 import torch
 
 from lsnn_lightning import kernels
-from lsnn_lightning.network.relu import ReLUNetwork, weight_count
+from lsnn_lightning.network.dense import weight_count
+from lsnn_lightning.network.relu import ReLUNetwork
 from lsnn_lightning.network.sweep import AutogradSweep, CompiledSweep, TorchSweep, sweep_for
 from lsnn_lightning.training.starts.even import start_evenly
 

@@ -28,7 +28,7 @@ ALLOW = {"allow_import": ["own_networks"]}
 
 
 def solve(network, optimizer="lm", steps=3, trainer=(), **more):
-    solver = {"method": "paper", "h": 0.025, "tau": 0.02, "blocks": 2, "rate": 0.02}
+    solver = {"method": "paper", "h": 0.025, "tau": 0.02, "blocks": 2, "rate": 0.02, "tolerance": None}
     solver |= {"network": network, "optimizer": optimizer, "steps": steps}
     return lsnn.solve(PROBLEM, solver=solver, trainer=QUIET | dict(trainer), **more)
 

@@ -31,7 +31,7 @@ problem:
   t_end: T
   initial: 0.3
   boundary: {x: [0.3, wall]}
-solver: {method: paper, widths: [4], blocks: 1, h: 0.1, steps: 3}
+solver: {method: paper, widths: [4], blocks: 1, h: 0.1, steps: 3, tolerance: null}
 """
 
 

@@ -7,7 +7,7 @@ from lightning.pytorch import Callback
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import lsnn_lightning as lsnn
-from lsnn_lightning.reporting import audit, figures
+from lsnn_lightning.reporting import figures
 from lsnn_lightning.reporting.board import Board
 from lsnn_lightning.reporting.meter import ErrorMeter
 from lsnn_lightning.reporting.plot import plot
@@ -15,7 +15,7 @@ from lsnn_lightning.training.logs import LOSS_TAG
 
 RAMP = lsnn.Problem("u**2 / 2", {"x": [-1, 8]}, 0.6, "clip(1 - 2*x, 0, 1)", {"x": [1, 0]})
 SHOCK = lsnn.Problem("u**2 / 2", {"x": [-1, 2]}, 0.6, "where(x <= 0, 1, 0)", {"x": [1, 0]})
-QUICK = {"method": "paper", "blocks": 3, "h": 0.1, "steps": 20}
+QUICK = {"method": "paper", "blocks": 3, "h": 0.1, "steps": 20, "tolerance": None}
 
 
 def report_of(folder):
@@ -43,7 +43,9 @@ def test_a_run_reports_the_errors_of_its_saved_solution(tmp_path, capsys):
             np.linalg.norm(solution(x, t) - exact) / np.linalg.norm(exact), rel=1e-5
         )
     errors = [block["errors"]["l2"] for block in report["blocks"]]
-    assert np.allclose(curve(events, "error/l2"), list(zip([20, 40, 60], errors, strict=True)))
+    assert np.allclose(curve(events, "error/l2")[19::20], list(zip([20, 40, 60], errors, strict=True)))
+    for tag in ("error/l2", "loss/total", "loss/interior", "train/loss"):
+        assert [step for step, _ in curve(events, tag)] == list(range(1, 61))
     assert [image.step for image in events.Images("solution")] == [60]
     assert b"solver.steps" in events.PluginTagToContent("hparams")["_hparams_/session_start_info"]
 
@@ -84,8 +86,7 @@ class Crash(Callback):
             raise RuntimeError("crash")
 
 
-def test_a_resumed_run_reports_what_an_unbroken_one_does(tmp_path, monkeypatch):
-    monkeypatch.setitem(audit.LEAST_SECONDS, 1, 1e6)  # the finest reference, on any machine
+def test_a_resumed_run_reports_what_an_unbroken_one_does(tmp_path):
     whole, broken = tmp_path / "whole", tmp_path / "broken"
     lsnn.solve(RAMP, solver=QUICK, out=whole)
     with pytest.raises(RuntimeError, match="crash"):
@@ -111,7 +112,7 @@ def test_leaving_a_flux_table_is_reported(tmp_path, capsys):
 def test_the_loss_curve_never_doubles_back(tmp_path):
     for start, steps, loss in ((0, (1, 2, 3, 4), 1.0), (2, (3, 4, 5), 0.5)):
         board = Board(tmp_path)
-        board.open(start, {})
+        board.open(lambda start=start: start, (), {})
         for step in steps:
             board.log_metrics({LOSS_TAG: loss}, step)
         board.finalize("success")

@@ -1,23 +1,21 @@
 """A 1D run of the published method is measured against the default solver, or failing that a mesh."""
 
 import json
-import math
 import signal
 
 import pytest
 from samples import INFLOW, PAPER, inflow
 
 import lsnn_lightning as lsnn
-from lsnn_lightning.reporting import audit, callbacks, tight_solve
+from lsnn_lightning.reporting import callbacks, grading, tight_solve
 from lsnn_lightning.solvers.knots.course import Course
 
 PROBLEM = lsnn.Problem(**INFLOW)
 
 
 @pytest.fixture(autouse=True)
-def ample_time_and_no_picture(monkeypatch):
-    monkeypatch.setitem(audit.LEAST_SECONDS, 1, 100.0)
-    monkeypatch.setattr(audit, "affordable_cells", lambda law, seconds: 64)
+def a_coarse_mesh_and_no_picture(monkeypatch):
+    monkeypatch.setattr(grading, "default_cells", lambda law, share: 64)
     monkeypatch.setattr(callbacks.Reporter, "_draw", lambda self: None)
 
 
@@ -34,17 +32,18 @@ def test_the_errors_are_those_against_the_exact_solution(tmp_path, capsys):
     assert "relative to the default solver with tolerance 1e-06" in capsys.readouterr().out
 
 
-@pytest.mark.parametrize(("ticks", "tolerance"), [(0, None), (1, 1e-4), (2, 1e-6)])
-def test_the_tolerance_is_the_tightest_that_the_time_pays_for(monkeypatch, ticks, tolerance):
-    solves, solve = [], tight_solve._solve
-    monkeypatch.setattr(tight_solve, "_solve", lambda *given: solves.append(0) or solve(*given))
-    monkeypatch.setattr(tight_solve.time, "thread_time", lambda: len(solves))
-    found = tight_solve.tight_solve(PROBLEM, ticks)
+@pytest.mark.parametrize(
+    ("limit", "value", "tolerance"),
+    [("MOST_MARCHES", 0, None), ("FEW_CELLS", 1, 1e-4), ("FEW_CELLS", 1e6, 1e-6)],
+)
+def test_the_tolerance_is_the_tightest_that_the_counted_work_pays_for(monkeypatch, limit, value, tolerance):
+    monkeypatch.setattr(tight_solve, limit, value)
+    found = tight_solve.tight_solve(PROBLEM)
     assert (found and found.tolerance) == tolerance
 
 
 def test_a_solve_that_cannot_finish_is_no_reference(state):
-    assert tight_solve.tight_solve(state(flux="u", initial=2, source="u**2"), math.inf) is None
+    assert tight_solve.tight_solve(state(flux="u", initial=2, source="u**2")) is None
 
 
 def test_a_mesh_takes_over_where_the_knots_refuse(monkeypatch, tmp_path):

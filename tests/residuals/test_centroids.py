@@ -15,7 +15,7 @@ from lsnn_lightning.residuals.centroids import functional as centroid
 from lsnn_lightning.residuals.centroids import interior
 from lsnn_lightning.residuals.centroids.functional import CentroidFunctional
 from lsnn_lightning.residuals.centroids.schemes import SCHEMES
-from lsnn_lightning.residuals.normal import evaluate
+from lsnn_lightning.residuals.normal import Evaluation
 
 BURGERS = "u**2 / 2"
 every_scheme = pytest.mark.parametrize("scheme", SCHEMES)
@@ -142,7 +142,9 @@ def test_a_given_value_acts_only_where_waves_enter(given, inner, mismatch):
 def test_an_l_takes_its_data_from_the_block_before_and_the_domain():
     law, block = make_law("u", [3, "outflow"], initial=2), nested((0,), (1,), 1, 4)[2]
     grids = tuple(Grid.uniform(*box, shape) for box, shape in zip(block.boxes, [(2, 6), (6, 3)], strict=True))
-    loss = CentroidFunctional(Cells(grids), law, SCHEMES["roe"], 10, lambda z: z[:, 0] * 0 + 5, torch.float64)
+    five = ReLUNetwork(2, [1])
+    five.linears[-1].weight.data.zero_(), five.linears[-1].bias.data.fill_(5)
+    loss = CentroidFunctional(Cells(grids), law, SCHEMES["roe"], 10, five, torch.float64)
     terms = loss.terms(lambda z: z[:, 0] * 0)
     assert terms["boundary"] == pytest.approx(0.25 * 3**2)
     assert terms["interface"] == pytest.approx(10 * (0.25 * 2**2 + (0.5 + 0.5) * 5**2))
@@ -176,7 +178,7 @@ def test_gradient_and_slopes_match_autograd(scheme, dim, lag):
 
     torch.testing.assert_close(loss.gradient(network), (r @ r, 2 * r @ jacobian))
     torch.testing.assert_close(
-        evaluate(loss, network).normal_equations(), (jacobian.T @ jacobian, r @ jacobian)
+        Evaluation(loss, network).normal_equations(), (jacobian.T @ jacobian, r @ jacobian)
     )
 
 
@@ -197,7 +199,7 @@ def test_shares_and_chunks_add_up(scheme, dim, world, monkeypatch):
     def figures(loss):
         terms = loss.terms(network)
         assert list(terms) == ["interior", "boundary", "interface"]
-        return [*terms.values(), *loss.gradient(network), *evaluate(loss, network).normal_equations()]
+        return [*terms.values(), *loss.gradient(network), *Evaluation(loss, network).normal_equations()]
 
     whole = figures(functional(law, scheme, shape))
     monkeypatch.setattr(centroid, "KEPT_CELLS", 10)

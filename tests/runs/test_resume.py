@@ -42,8 +42,8 @@ def fit(tmp_path, out):
 
 @pytest.fixture
 def steps_taken(monkeypatch):
-    taken, step = [], Descent.step
-    monkeypatch.setattr(Descent, "step", lambda descent, *rest: taken.append(step(descent, *rest)))
+    taken, step = [], Descent.count
+    monkeypatch.setattr(Descent, "count", lambda descent, *rest: taken.append(step(descent, *rest)))
     return taken
 
 

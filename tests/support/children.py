@@ -15,7 +15,7 @@ from samples import QUIET, values, weights
 import lsnn_lightning as lsnn
 from lsnn_lightning.cli import main
 from lsnn_lightning.io.config_text import read_config
-from lsnn_lightning.residuals.normal import evaluate
+from lsnn_lightning.residuals.normal import Evaluation
 from lsnn_lightning.runs import checkpoints
 from lsnn_lightning.runs import wiring as run
 from lsnn_lightning.solvers.level_sets import constants as level_sets
@@ -60,7 +60,7 @@ def first_losses(folder):
     config, seen = read_config(Path(__file__).parents[2] / "configs/dense_2d.yaml"), {"losses": []}
 
     def note(trainer, module, outputs, batch, index):
-        seen.update(cells=batch.count, losses=[*seen["losses"], module.descent.loss])
+        seen.update(cells=batch.count, losses=[*seen["losses"], module.stepper.descent.loss])
         torch.save(seen, folder / f"{trainer.global_rank}.pt")
 
     trainer = {"callbacks": [LambdaCallback(on_train_batch_end=note)], "max_steps": 4}
@@ -85,7 +85,7 @@ class Probe(Callback):
                 pl_module.network,
                 pl_module.attempt.functional(batch),
             )
-            evaluation = evaluate(functional, network, processes.sum)
+            evaluation = Evaluation(functional, network, processes.sum)
             gradient = processes.sum(functional.gradient(network)[1])
             self.seen = {
                 "cells": batch.count,
@@ -113,6 +113,6 @@ class Signal(Callback):
 
 
 def signalling(*numbers, **moment):
-    """The options that add a `Signal`. Under a limit on steps, Lightning sees every one of them."""
+    """The options that add a `Signal`."""
     callback = {"class_path": "children.Signal", "init_args": {"numbers": list(map(int, numbers)), **moment}}
-    return ["--allow_import=children", f"--trainer.callbacks={[callback]}", "--trainer.max_steps=1000000"]
+    return ["--allow_import=children", f"--trainer.callbacks={[callback]}"]

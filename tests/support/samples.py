@@ -19,7 +19,16 @@ SHOCK = {
 }
 UNGRADED = {"tolerance": None}
 # Three blocks of 23 × 5 cells, which neither two nor three processes share evenly, and of 8 steps each.
-PAPER = {"method": "paper", "widths": [6, 6], "blocks": 3, "h": 2 / 23, "tau": 0.04, "steps": 8} | UNGRADED
+PAPER = {
+    "method": "paper",
+    "widths": [6, 6],
+    "blocks": 3,
+    "h": 2 / 23,
+    "tau": 0.04,
+    "steps": 8,
+    "scaled": False,
+} | UNGRADED
+SAMPLED = {"method": "sampled", "widths": [5, 5], "cells": 100, "blocks": 2, "steps": 12} | UNGRADED
 # A shock, and behind it an inflow that grows. The fixtures hold runs of it.
 INFLOW = {
     "flux": "u**2 / 2",
@@ -40,6 +49,7 @@ GROWING = {
 OPTIMIZERS = ("adam", "lbfgs", "lm")
 RUNS = {
     **{optimizer: (PAPER | {"optimizer": optimizer}, SHOCK) for optimizer in OPTIMIZERS},
+    "sampled": (SAMPLED, SHOCK),
     "knots": ({}, INFLOW),
     "level_sets": ({}, GROWING),
 }

@@ -22,7 +22,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*LeafSpec", "ignore::UserWarnin
 
 def plan_of(name):
     solver = Solver.from_dict(RUNS[name][0])
-    law = lsnn.Problem(**RUNS[name][1]).law(solver.method.scaled)
+    law = solver.law(lsnn.Problem(**RUNS[name][1]))
     return solver.method.plan(law, solver.settings, 0, ProcessGroup())
 
 
@@ -82,7 +82,7 @@ def test_a_stock_trainer_logs_at_its_own_interval(tmp_path):
     attempt = first_attempt("adam")
     _, trainer = train(replace(attempt, stopping=replace(attempt.stopping, steps=120)), tmp_path)
     curve = EventAccumulator(trainer.logger.log_dir).Reload().Scalars("train/loss")
-    assert [point.step for point in curve] == [49, 99, 120] and trainer.global_step == 120
+    assert [point.step for point in curve] == [50, 100, 120] and trainer.global_step == 120
 
 
 @pytest.mark.parametrize("name", RUNS)

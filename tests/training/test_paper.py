@@ -26,7 +26,11 @@ def plan(problem=(), seed=0, **settings):
 
 
 def solve(problem, **settings):
-    return lsnn.solve(problem, solver={"method": "paper", **settings}, trainer={"enable_progress_bar": False})
+    return lsnn.solve(
+        problem,
+        solver={"method": "paper", "tolerance": None, **settings},
+        trainer={"enable_progress_bar": False},
+    )
 
 
 def untrained(plan, accepted=(), limit=99):

@@ -5,7 +5,7 @@ import pytest
 import stand_in
 import torch
 from lightning.pytorch import Callback, Trainer
-from samples import INFLOW, OPTIMIZERS, PAPER, QUIET, SHOCK, values
+from samples import INFLOW, OPTIMIZERS, PAPER, QUIET, SAMPLED, SHOCK, values
 from stand_in import DEVICE, StandInDevice
 
 import lsnn_lightning as lsnn
@@ -22,7 +22,11 @@ def shock(dim):
 
 
 PROBLEMS = {1: INFLOW | {"source": "-u/4"}, 2: shock(2), 3: shock(3)}
-SMALL = {"adaptive": {"tolerance": 0.05}, "paper": {"h": 0.2, "tau": 0.025, "blocks": 2, "steps": 2}}
+SMALL = {
+    "adaptive": {"tolerance": 0.05},
+    "paper": {"h": 0.2, "tau": 0.025, "blocks": 2, "steps": 2, "tolerance": None},
+    "sampled": SAMPLED | {"steps": 2},
+}
 TANH = torch.nn.Sequential(torch.nn.Linear(2, 3), torch.nn.Tanh(), torch.nn.Linear(3, 1))
 CASES = {
     **{
@@ -36,7 +40,10 @@ CASES = {
         PAPER | {"residual": "faces", "start": "characteristics", "optimizer": "lm", "steps": 2},
         SHOCK,
     ),
-    "own network": ({"method": "paper", "h": 0.2, "optimizer": "lm", "steps": 2, "network": TANH}, SHOCK),
+    "own network": (
+        {"method": "paper", "h": 0.2, "optimizer": "lm", "steps": 2, "network": TANH, "tolerance": None},
+        SHOCK,
+    ),
     "wall": (PAPER | {"steps": 2}, SHOCK | {"flux": "(2 + x) * u * (1 - u)", "boundary": {"x": [1, "wall"]}}),
 }
 

@@ -62,14 +62,14 @@ def test_callbacks_and_loggers_see_the_tags_and_checkpoints_open(name):
     assert all({"train/loss", "error/l2"} <= metrics.keys() for metrics in reader.metrics)
     ends = torch.tensor([max(record.steps, 1) for record in reader.records]).cumsum(0).tolist()
     rows = list(csv.DictReader(Path(logger.log_dir, "metrics.csv").read_text().splitlines()))
-    assert [(int(row["step"]), float(row["loss/total"])) for row in rows if row["loss/total"]] == list(
-        zip(ends, losses, strict=True)
-    )
+    totals = [(int(row["step"]), float(row["loss/total"])) for row in rows if row["loss/total"]]
+    assert [point for point in totals if point[0] in ends] == list(zip(ends, losses, strict=True))
     logged = curves("run")
-    assert [step for step, _ in logged["loss/total"]] == [step for step, _ in logged["error/l2"]] == ends
+    assert [step for step, _ in logged["loss/total"]] == [step for step, _ in logged["error/l2"]]
+    assert [step for step, _ in logged["error/l2"]] == list(range(1, ends[-1] + 1))
     (rates,) = (curve for tag, curve in logged.items() if tag.startswith("lr-"))
     rate = 0 if not reader.records[0].steps else 0.003 if name == "adam" else 1
-    assert rates[0] == (1, pytest.approx(rate))
+    assert rates[0] == (0, pytest.approx(rate))
 
     files = sorted(
         Path("run/checkpoints/lightning").iterdir(), key=lambda path: int(path.stem.split("=")[-1])
@@ -91,12 +91,17 @@ def test_two_processes_stop_together_and_leave_one_set_of_checkpoints_and_curves
     done = spawn(children.command, ["fit", "-c", config, "--out", tmp_path / "run"], True, world=2)
     assert done.statuses == [1, 0] and "solved up to t = 0.4;" in done.log and "warning" not in done.log
     assert [path.name for path in tmp_path.rglob("*.ckpt")] == ["epoch=1-step=16.ckpt"]
-    assert [step for step, _ in curves("run")["loss/total"]] == [8, 16] and "lr-Adam" in curves("run")
+    assert [step for step, _ in curves("run")["loss/total"]] == list(range(1, 17)) and "lr-Adam" in curves(
+        "run"
+    )
 
 
 def test_a_checkpoint_builds_a_network_of_the_user_s_only_if_allowed():
     linear = {"class_path": "torch.nn.Linear", "init_args": {"in_features": 2, "out_features": 1}}
-    saver, solver = stock.ModelCheckpoint(), {"method": "paper", "h": 0.2, "steps": 2, "network": linear}
+    saver, solver = (
+        stock.ModelCheckpoint(),
+        {"method": "paper", "h": 0.2, "steps": 2, "network": linear, "tolerance": None},
+    )
     trainer, allowed = QUIET | {"callbacks": [saver]}, {"allow_import": ["torch.nn"]}
     solution = lsnn.solve(lsnn.Problem(**SHOCK), solver=solver, trainer=trainer, **allowed)
     with pytest.raises(lsnn.InputError, match=r"torch.nn.Linear is not on the allow-list"):
@@ -122,12 +127,12 @@ def test_rates_and_checkpoints_go_by_optimiser_steps_and_curves_outlive_a_stop()
     run(out="broken", resume=True, max_steps=99)
     logged = curves("broken")
     assert [step for step, _ in logged["train/loss"]] == list(range(1, 25))
-    rates = [(step + 1, pytest.approx(0.003 if step % 8 < 4 else 0.0015)) for step in range(24)]
+    rates = [(step, pytest.approx(0.003 if step % 8 < 4 else 0.0015)) for step in range(24)]
     assert logged["lr-Adam"] == rates
 
 
 def test_early_stopping_on_a_threshold_ends_the_run_and_never_runs_out_of_patience():
-    never = stock.EarlyStopping("train/loss", patience=1, min_delta=1e9, divergence_threshold=1e9)
+    never = stock.EarlyStopping("loss/total", patience=1, min_delta=1e9, divergence_threshold=1e9)
     assert solve("adam", callbacks=[never]).t_end == 0.6
     with pytest.raises(lsnn.RunStoppedError, match=r"solved up to t = 0.4$"):
         solve("adam", callbacks=[stock.EarlyStopping("work/t_end", divergence_threshold=0.3)])
@@ -140,12 +145,10 @@ def test_early_stopping_on_a_threshold_ends_the_run_and_never_runs_out_of_patien
 @pytest.mark.parametrize(
     ("name", "arguments", "reason"),
     [
-        ("EarlyStopping", {"monitor": "train/loss"}, "solver.patience"),
         ("EarlyStopping", {"monitor": "loss"}, "one block with the next"),
-        ("ModelCheckpoint", {"monitor": "val/loss"}, "val/loss is not logged"),
+        ("ModelCheckpoint", {"monitor": "test/l1"}, "test/l1 is not logged"),
         ("StochasticWeightAveraging", {"swa_lrs": 0.1}, "a network of its own"),
         ("EMAWeightAveraging", {}, "a network of its own"),
-        ("ModelCheckpoint", {"train_time_interval": "0:01:00"}, "every_n_train_steps"),
         ("LearningRateFinder", {}, "solver.rate"),
         ("BatchSizeFinder", {}, "all of a block's cells"),
         ("LearningRateMonitor", {}, "no logger"),

@@ -67,9 +67,8 @@ class FaceFunctional(Functional):
                 self.parts.append((side, None if side.side.kind == "outflow" else modes(x, side.scale)))
 
     def rows(self, network: Network) -> Iterator[Rows]:
-        yield Rows(
-            "balance", self.zero.new_zeros(0), mass=self.zero.new_zeros(0, MODES)
-        )  # even with no cells
+        if not self.parts:  # a process with no cells still takes part in the sums of mass
+            yield Rows("balance", self.zero.new_zeros(0), mass=self.zero.new_zeros(0, MODES))
         for part, mass in self.parts:
             for rows in part.rows(network):
                 yield rows if rows.term == "entropy" else replace(rows, mass=mass)

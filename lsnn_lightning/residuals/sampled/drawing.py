@@ -14,7 +14,7 @@ from lsnn_lightning.mesh.sample import Sample
 from lsnn_lightning.mesh.sampling import Guide, Points, draw_points, sobol, thinned
 from lsnn_lightning.processes import ProcessGroup
 from lsnn_lightning.residuals.sampled import constants
-from lsnn_lightning.residuals.sampled.parts import Field, balance, blurred, fields
+from lsnn_lightning.residuals.sampled.parts import FieldFunction, balance, blurred, fields
 
 PLACES, STATES = 64, 65  # at which the waves' speeds are taken
 LOOKS = 2048  # points at which the range of a network's values is taken
@@ -47,8 +47,8 @@ def natural_sides(law: Law, box: Tensor) -> Tensor:
 def draw_sample(
     law: Law,
     box: Tensor,
-    network: Field,
-    before: Field,
+    network: FieldFunction,
+    before: FieldFunction,
     count: int,
     width: float,
     seed: int,

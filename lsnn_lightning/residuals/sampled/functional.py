@@ -13,7 +13,15 @@ from lsnn_lightning.mesh.sample import Sample
 from lsnn_lightning.processes import ProcessGroup
 from lsnn_lightning.residuals.base import Functional, Rows, StencilSlopes
 from lsnn_lightning.residuals.sampled.constants import MASS_MODES, MASS_TIMES, MASS_WEIGHT
-from lsnn_lightning.residuals.sampled.parts import Field, Stencils, balance, blurred, fields, interface, side
+from lsnn_lightning.residuals.sampled.parts import (
+    FieldFunction,
+    Stencils,
+    balance,
+    blurred,
+    fields,
+    interface,
+    side,
+)
 
 
 class SampledFunctional(Functional):
@@ -27,7 +35,7 @@ class SampledFunctional(Functional):
     needs_autograd = False
 
     @torch.no_grad()
-    def __init__(self, cells: Cells, law: Law, before: Field) -> None:
+    def __init__(self, cells: Cells, law: Law, before: FieldFunction) -> None:
         (sample,) = cells.shares()
         assert isinstance(sample, Sample)
         box = torch.stack(sample.edges, 1)
@@ -40,7 +48,7 @@ class SampledFunctional(Functional):
     def total(self, share: Tensor) -> Tensor:
         return self._processes.sum(share)
 
-    def rows(self, network: Field) -> Iterator[Rows]:
+    def rows(self, network: FieldFunction) -> Iterator[Rows]:
         values = fields(network, self._z).split([part.z.shape[:2].numel() for part, *_ in self.parts])
         for (part, roots, mass), v in zip(self.parts, values, strict=True):
             count = v.shape[-1]

@@ -17,7 +17,7 @@ from lsnn_lightning.mesh.sampling import Points
 from lsnn_lightning.residuals.sampled.constants import BLUR, BLUR_POINTS, EDGE_WEIGHT, GUIDING_WIDTH
 from lsnn_lightning.residuals.sampled.fluxes import ViscousFlux
 
-Field = Callable[[Tensor], Tensor]  # values (...) or (..., F) at points (..., D)
+FieldFunction = Callable[[Tensor], Tensor]  # values (...) or (..., F) at points (..., D)
 STANDING = 0.02  # of the flux against a wall: a state that lets less through counts as standing
 
 
@@ -41,7 +41,7 @@ class Stencils:
         return (self.weight * self.points.share / self.points.steepness).sqrt()[:, None]
 
 
-def fields(field: Field, z: Tensor) -> Tensor:
+def fields(field: FieldFunction, z: Tensor) -> Tensor:
     """The values (..., F), also of one field."""
     values = field(z)
     return values if values.ndim == z.ndim else values[..., None]
@@ -67,7 +67,7 @@ def balance(law: Law, sample: Sample) -> Stencils:
     )
 
 
-def blurred(law: Law, before: Field, box: Tensor, width: float) -> Field:
+def blurred(law: Law, before: FieldFunction, box: Tensor, width: float) -> FieldFunction:
     """`before` at the start of the box (2, D), with its jumps as wide as the fronts in training."""
     shares = torch.quasirandom.SobolEngine(law.dim).draw(BLUR_POINTS, dtype=torch.float64) + 0.5 / BLUR_POINTS
     offsets = torch.nn.functional.pad(torch.special.ndtri(shares), (0, box.shape[1] - law.dim)).to(box)
@@ -75,7 +75,7 @@ def blurred(law: Law, before: Field, box: Tensor, width: float) -> Field:
     return lambda z: fields(before, (z[..., None, :] + offsets).clamp(box[0], box[1])).mean(-2)
 
 
-def interface(sample: Sample, first: Field) -> Stencils:
+def interface(sample: Sample, first: FieldFunction) -> Stencils:
     """v − w, with w the initial data or the block before."""
     points = sample.on_sides[len(sample.sides) - 1, 0]
     wanted = first(points.z)

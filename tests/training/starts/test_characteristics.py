@@ -16,7 +16,7 @@ T = 0.06
 
 
 def guess(problem, widths=(32, 3), seed=0):
-    settings = PaperSettings(list(widths), "faces", blocks=1, start="characteristics")
+    settings = PaperSettings(widths=list(widths), residual="faces", blocks=1, start="characteristics")
     return PaperPlan(problem.law(scaled=False), settings, seed).propose([]).network
 
 

@@ -17,7 +17,7 @@ class AbandonedError(Exception):
     """Measuring was given up because of a signal."""
 
 
-class Judge(Callback):
+class Grader(Callback):
     """Grades a finished run on the first process, and keeps the references for whatever else measures it.
 
     `grade` is the report's entry, and `shortfall` says how the tolerance was missed.
