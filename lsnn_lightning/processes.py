@@ -10,6 +10,7 @@ import torch.distributed as dist
 from torch import Tensor
 
 CPU = torch.device("cpu")
+FEW = 4096  # numbers, whose exchange costs nothing but its latency
 Value = TypeVar("Value")
 
 
@@ -33,6 +34,10 @@ class ProcessGroup:
         if self.world == 1:
             return share
         total = share.detach().to(self.device, copy=True).contiguous()
+        if total.is_cpu and total.numel() <= FEW:  # Gloo gathers in half the time that it takes to reduce
+            shares = [torch.empty_like(total) for _ in range(self.world)]
+            self._call(dist.all_gather, shares, total)
+            return torch.stack(shares).sum(0)
         self._call(dist.all_reduce, total)
         return total.to(share.device)
 

@@ -1,7 +1,8 @@
-"""Measure the default solver beside the paper's recipe, a DeepXDE PINN and PyClaw. See docs/peers.md.
+"""Measure the default solver beside the two recipes, a DeepXDE PINN and PyClaw. See docs/peers.md.
 
 Each run gets a fresh process with one thread. Finished runs are kept in scripts/peers/results.jsonl and not
-repeated without --again. It ends by rewriting the tables and the picture of docs/peers.md.
+repeated without --again. It ends by rewriting the tables and pictures of docs/peers.md
+and docs/training.md.
 """
 
 import argparse
@@ -17,7 +18,13 @@ from pathlib import Path
 from peers.cases import CASES
 
 ROOT = Path(__file__).resolve().parent.parent
-MODULES = {"pyclaw": "mesh", "deepxde": "pinn", "paper": "networks", "default": "networks"}
+MODULES = {
+    "pyclaw": "mesh",
+    "deepxde": "pinn",
+    "paper": "networks",
+    "sampled": "networks",
+    "default": "networks",
+}
 
 # The published settings. The last two problems are not in the paper, and borrow from those that are.
 PAPER = {
@@ -56,8 +63,17 @@ def settings(solver, name):
         viscous = [{"viscosity": v, "adam": 2000, "lbfgs": 2100} for v in (0.002, 0.01) if name != "fan"]
         return plain + viscous
     if solver == "paper":
-        full = {"method": "paper", **PAPER[name]}
-        return [full | {"steps": full["steps"] // 10}, full]
+        full = {
+            "method": "paper",
+            "residual": "roe",
+            "h": 0.01,
+            "scaled": False,
+            "tolerance": None,
+            **PAPER[name],
+        }
+        return [full | {"steps": full["steps"] // share} for share in (10, 3, 1)]
+    if solver == "sampled":
+        return [{"method": "sampled", "tolerance": None, "steps": steps} for steps in (40, 150, None, 1200)]
     return [{}, *({"tolerance": tolerance} for tolerance in TOLERANCES[CASES[name].dim])]
 
 
@@ -119,7 +135,7 @@ def main():
     add(
         "--results", type=Path, default=ROOT / "scripts" / "peers" / "results.jsonl", help="the runs' figures"
     )
-    add("--docs", type=Path, default=ROOT / "docs", help="the folder of peers.md and images/peers.png")
+    add("--docs", type=Path, default=ROOT / "docs", help="the folder of the pages and their images")
     add("--job", type=json.loads, help=argparse.SUPPRESS)
     options = parser.parse_args()
     if options.job:
@@ -135,11 +151,13 @@ def main():
             failures += result is None
             write(options.results, known)
 
-    from peers import summary  # only now: a child's peak memory starts from its parent's
+    from peers import summary, training  # only now: a child's peak memory starts from its parent's
 
     results = write(options.results, known)
     print(summary.rewrite(results, options.docs / "peers.md"))
     summary.draw(results, options.docs / "images" / "peers.png")
+    print(training.rewrite(results, options.docs / "training.md"))
+    training.draw(results, options.docs / "images" / "training.png")
     return 1 if failures else 0
 
 

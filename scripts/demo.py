@@ -1,4 +1,4 @@
-"""Train the example `relu_shock`, and set its errors beside the published ones. Arguments go to `lsnn fit`."""
+"""Train the example `relu_shock`, and print its errors beside the published. Arguments go to `lsnn fit`."""
 
 import argparse
 import sys

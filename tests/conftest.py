@@ -24,6 +24,26 @@ LAUNCHERS = {
 }
 
 
+def pytest_addoption(parser):
+    parser.addoption("--untrained", action="store_true", help="take no steps: every `trained` test must fail")
+
+
+@pytest.fixture(autouse=True)
+def untrained(request, monkeypatch):
+    """Under --untrained a step evaluates the loss, and leaves the weights as they are."""
+    if request.config.getoption("--untrained"):
+        import torch
+
+        from lsnn_lightning.optim.lbfgs import RestartingLBFGS
+        from lsnn_lightning.optim.levenberg import LevenbergMarquardt
+
+        def evaluate(self, closure=lambda: None):
+            return getattr(loss := closure(), "loss", loss)
+
+        for kind in (torch.optim.Adam, RestartingLBFGS, LevenbergMarquardt):
+            monkeypatch.setattr(kind, "step", evaluate)
+
+
 @pytest.fixture(scope="session")
 def state():
     """Makes a Burgers shock on the unit interval, with any keys replaced."""

@@ -46,10 +46,27 @@ GALLERY = {
     "settling": (200, 1.1e-2),
 }
 
+# Each has its target as the limit.
+TRAINED = {"relu_shock": 1e-3, "breaking_sine": 1e-3, "all_states": 1e-2, "trained_quadrants": 1e-2}
+
+
+def test_the_examples_that_train_are_marked(cli):
+    assert {line.split()[0] for line in cli("examples").out.splitlines() if "  trains  " in line} == set(
+        TRAINED
+    )
+
+
+@pytest.mark.slow
+@pytest.mark.trained
+@pytest.mark.parametrize("name", TRAINED)
+def test_an_example_is_trained_within_its_limit(cli, name):
+    report = fit(cli, name)
+    assert report["status"] == "solved" and report["errors"]["l1"] < TRAINED[name] and report["steps"] > 0
+
 
 def test_every_example_is_listed_and_has_a_limit():
     shipped = {path.stem for path in Path(examples.__file__).parent.glob("*.yaml")}
-    assert shipped == set(examples.NAMES) == {*LIMITS, *GALLERY, "swirl"}
+    assert shipped == set(examples.NAMES) == {*LIMITS, *GALLERY, *TRAINED, "swirl"}
 
 
 @pytest.mark.parametrize(

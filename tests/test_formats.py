@@ -7,12 +7,14 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from samples import FIXTURES, growing, inflow, l1_error, weights
+import yaml
+from samples import FIXTURES, INFLOW, growing, inflow, l1_error, weights, write_config
 
 import lsnn_lightning as lsnn
 from lsnn_lightning.io.storage import FORMAT
 
 RUNS = [f"format-{number}/{name}" for number in range(1, FORMAT + 1) for name in ("paper", "default")]
+RUNS += [f"format-{number}/{name}" for number in range(3, FORMAT + 1) for name in ("sampled", "varied")]
 # Runs of `GROWING`. The first release, whose own fixtures are all in 1D, saved the first of them.
 PLANES = ["format-1-plane", *(f"format-{number}/plane" for number in range(2, FORMAT + 1))]
 
@@ -45,7 +47,7 @@ def test_a_stopped_run_resumes(cli, run):
     assert (result.status, result.err) == (0, "")
     solution, (x, t, u) = lsnn.load("run"), recorded(run)
     assert torch.equal(weights(solution)[: len(first)], first)
-    if run.endswith("paper"):
+    if not run.endswith("default"):
         assert np.abs(solution(x, t) - u).mean() < 2e-3  # another machine rounds differently
         return
     # A later release may march differently, so the exact solution judges.
@@ -55,6 +57,22 @@ def test_a_stopped_run_resumes(cli, run):
             assert error < 3e-3 and bound == np.inf
         else:
             assert error <= bound <= 1e-3 * 0.75  # the tolerance times the solution's size
+
+
+@pytest.mark.usefixtures("no_reports")
+def test_a_saved_run_keeps_the_settings_whose_defaults_have_changed(cli):
+    shutil.copytree(FIXTURES / "format-2/paper/stopped", "run")
+    earlier = {"residual": "roe", "scaled": False, "tolerance": None}
+    repeated = yaml.safe_load(cli("fit", "-c", "run/config.yaml", "--print_config").out)["solver"]
+    assert earlier.items() <= repeated.items()
+    # The config that it was made from names none of the three.
+    solver = {"method": "paper", "widths": [6, 6], "blocks": 2, "h": 0.05, "steps": 50}
+    fit = ["fit", "-c", write_config(Path("a.yaml"), solver, INFLOW), "--out", "run", "--resume"]
+    assert "solver.scaled: is True, but False" in cli(*fit, "--solver.scaled", "true").err
+    assert [cli(*fit, "--trainer.max_steps", 1).status, cli(*fit).status] == [1, 0]
+    assert earlier.items() <= yaml.safe_load(Path("run/config.yaml").read_text())["solver"].items()
+    *z, u = recorded("format-2/paper")
+    assert np.abs(lsnn.load("run")(*z) - u).mean() < 2e-3
 
 
 @pytest.mark.parametrize("run", PLANES)

@@ -64,8 +64,7 @@ def draw_points(
         chances = _change(guide(cuts).diff(dim=1)) + length
         padded = torch.cat([chances[:, :1], chances, chances[:, -1:]], 1)
         chances = chances.lerp((padded[:, 2:] + padded[:, :-2]) / 2, HALO) / chances.sum(1, keepdim=True)
-        # The running sum as a product, since a GPU's cumsum adds in no fixed order.
-        upto = chances @ chances.new_ones(parts, parts).triu()
+        upto = chances.cumsum(1)
         part = (upto[:, :-1] < quantile).sum(1, keepdim=True)
         chance = chances.gather(1, part)
         quantile = (1 - (upto.gather(1, part) - quantile) / chance).clamp(0, 1)

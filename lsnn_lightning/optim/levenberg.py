@@ -29,8 +29,8 @@ class SumOfSquares(Protocol):
 
 
 class CurvedSumOfSquares(SumOfSquares, Protocol):
-    def unforeseen(self, there: Any, step: Tensor) -> Tensor:
-        """Jᵀ times the part of the residuals' change, from here to `there`, that J step leaves out."""
+    def unforeseen(self, step: Tensor) -> Tensor:
+        """Once the weights have moved by `step`: Jᵀ times the residuals' change, less J step."""
         ...
 
 
@@ -101,12 +101,11 @@ class LevenbergMarquardt(torch.optim.Optimizer):
             if solve := damped_solver(matrix, damping):
                 step = solve(gradient)
                 self._assign(weights + scale * step)
-                there = closure()
                 if self._geodesic:
-                    bend = solve(scale * here.unforeseen(there, scale * step))
+                    bend = solve(scale * here.unforeseen(scale * step))
                     if bend.norm() < step.norm():
                         self._assign(weights + scale * (step + bend))
-                        there = closure()
+                there = closure()
                 promised = float(step @ (damping * step - gradient))
                 if there.loss < here.loss and promised > 0:
                     ratio = (here.loss - there.loss) / promised

@@ -22,7 +22,9 @@ class Console(Callback):
         if self.reporter.active:
             with self.reporter.guard("print"):
                 self._progress = self._progress or Progress(self.run.progress, self._start)
-                self._progress.start(info, self.run.steps, self.run.progress)
+                # Nested blocks all start at 0, and the solution's end tells how far the others have come.
+                share = (info.span[1] - self.run.solution.t_end) / self.reporter.audit.problem.t_end
+                self._progress.start(info, self.run.steps, self.run.progress, share)
                 self.reporter.audit.announce = self._announce
 
     def on_train_batch_end(self, trainer: Trainer, *_: Any, **__: Any) -> None:

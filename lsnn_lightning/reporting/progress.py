@@ -48,9 +48,11 @@ class Progress:
         self._start, self._shown_at = start, time.monotonic()
         self._marks = [(self._shown_at, done)]
         self._shown = -1.0
-        self._doing, self._budget, self._first_step = "", 0, 0
+        self._doing, self._budget, self._first_step, self._share = "", 0, 0, 0.0
 
-    def start(self, info: AttemptInfo, steps: int, done: float) -> None:
+    def start(self, info: AttemptInfo, steps: int, done: float, share: float) -> None:
+        """`share` is the attempt's part of the run."""
+        self._share = share
         again = f", try {info.attempt + 1}" if info.attempt else ""
         self._doing = f"block {info.index + 1}{again}, t = {info.span[1]:.4g}"
         self._budget, self._first_step = info.budget, steps
@@ -60,7 +62,9 @@ class Progress:
 
     def step(self, steps: int, loss: float) -> None:
         if self._budget and self._is_due():
-            self._show(f"{self._doing}: step {steps - self._first_step}/{self._budget}, loss {loss:.1e}")
+            taken = steps - self._first_step
+            done = min(1.0, self._marks[-1][1] + self._share * taken / self._budget)
+            self._show(f"{self._doing}: step {taken}/{self._budget}, loss {loss:.1e}", done)
 
     def finish(self, entry: Mapping[str, Any], done: float) -> None:
         """`entry` is the block's in the report."""
@@ -80,10 +84,10 @@ class Progress:
     def _is_due(self) -> bool:
         return time.monotonic() - self._shown_at >= (LINE_SECONDS if self._bar is None else BAR_SECONDS)
 
-    def _show(self, state: str) -> None:
+    def _show(self, state: str, done: float | None = None) -> None:
         self._shown_at = now = time.monotonic()
-        clock, done = tqdm.format_interval(now - self._start), self._marks[-1][1]
-        left = seconds_left(self._marks, now)
+        marks = self._marks if done is None else [*self._marks, (now, done)]
+        clock, done, left = tqdm.format_interval(now - self._start), marks[-1][1], seconds_left(marks, now)
         if left and now - self._start + left > LONG_SECONDS:
             clock += f" ({tqdm.format_interval(left + 1)} left)"
         if self._bar is None:

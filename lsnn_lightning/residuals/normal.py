@@ -53,20 +53,28 @@ class Evaluation:
     def normal_equations(self) -> tuple[Tensor, Tensor]:
         """JᵀJ (P, P) and Jᵀr (P,)."""
         matrix = self._mass.new_zeros(self._size, self._size)
-        both = self._total(torch.cat([matrix, self._products(matrix)], 1))
-        lower, gradient, self._pooled = both.tensor_split([self._size, self._size + 1], 1)
+        products = self._products(matrix)
+        lower, gradient, self._pooled = self._total(torch.cat([matrix, products], 1)).tensor_split(
+            [self._size, self._size + 1], 1
+        )
         matrix = lower.tril() + lower.tril(-1).T
         return matrix.addmm_(self._pooled, self._pooled.T), gradient[:, 0] + self._pooled @ self._mass
 
     @torch.no_grad()
-    def unforeseen(self, there: "Evaluation", step: Tensor) -> Tensor:
-        """Jᵀ(r(θ + step) − r(θ) − J step), after `normal_equations`. Rows that were not kept count as 0."""
+    def unforeseen(self, step: Tensor) -> Tensor:
+        """Jᵀ(r(θ + step) − r(θ) − J step), once the weights have moved so from `normal_equations`.
+
+        Rows whose Jacobian was too large to keep count as linear.
+        """
         share = torch.zeros_like(step)
-        for before, after, jacobian in zip(
-            self._kept or (), there._kept or (), self._jacobians, strict=False
-        ):
-            share += (after.values - before.values - jacobian @ step) @ jacobian
-        return self._total(share) + self._pooled @ (there._mass - self._mass - step @ self._pooled)
+        for jacobian, before, after in zip(self._jacobians, self._kept or (), self._rows(), strict=False):
+            bend = after.values - before.values - jacobian @ step
+            share += (
+                bend @ jacobian
+                if before.mass is None
+                else bend @ jacobian + self._pooled @ (bend @ before.mass)
+            )
+        return self._total(share)
 
     @torch.no_grad()
     def share(self) -> tuple[Tensor, Tensor]:

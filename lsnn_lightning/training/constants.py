@@ -54,7 +54,7 @@ class Usual(NamedTuple):
 # By the number of the network's inputs. A fourth layer divides the error on a breaking sine by four.
 SAMPLED = {
     2: Usual([12] * 4, 2000, 450, 7e-5),
-    3: Usual([12] * 4, 3000, 600, 3e-4),
+    3: Usual([12] * 4, 5000, 600, 3e-4),
     4: Usual([14] * 4, 4000, 600, 5e-4),
 }
 MIN_CELLS_SAMPLED, MAX_CELLS_SAMPLED = 50, 200_000  # all cells are held at once

@@ -129,7 +129,8 @@ class BlockModule(LightningModule):
         """The cells of the coming step, for the datamodule: `first`, unless later rounds draw their own."""
         assert self.attempt is not None
         if self.stepper is None:
-            self.stepper = Stepper(self.trainer, self.attempt, first, self._progress)
+            overridden = getattr(self.training_step, "__func__", None) is not BlockModule.training_step
+            self.stepper = Stepper(self.trainer, self.attempt, first, self._progress, overridden)
             self._progress = None
         return self.stepper.prepare()
 

@@ -60,7 +60,7 @@ class Objective:
         return closure
 
     def sum_of_squares(self, derivatives: bool) -> Tensor:
-        """The same for Levenberg-Marquardt, whose trials need no `derivatives`."""
+        """The whole loss, for Levenberg-Marquardt, whose trials need no `derivatives`."""
         weights = parameters_to_vector(self.parameters).detach()
         # A step begins where the one before has ended.
         if self.evaluation is None or not torch.equal(weights, self._evaluated_at):
@@ -120,7 +120,7 @@ class StepLoss:
             return half.new_zeros(len(half), len(half)), half
         return self.curvature[0].mul_(self.curvature[1]), half
 
-    def unforeseen(self, there: "StepLoss", step: Tensor) -> Tensor:
-        if not (self.curvature and self.evaluation and there.evaluation):
+    def unforeseen(self, step: Tensor) -> Tensor:
+        if not (self.curvature and self.evaluation):
             return torch.zeros_like(step)
-        return self.curvature[1] * self.evaluation.unforeseen(there.evaluation, step)
+        return self.curvature[1] * self.evaluation.unforeseen(step)

@@ -28,8 +28,9 @@ class Stepper:
     """Serves the module's hooks for one attempt, from its start or from an earlier `state_dict`."""
 
     def __init__(
-        self, trainer: Trainer, attempt: Attempt, cells: Cells, state: dict[str, Any] | None
+        self, trainer: Trainer, attempt: Attempt, cells: Cells, state: dict[str, Any] | None, overridden: bool
     ) -> None:
+        self._overridden = overridden  # `training_step`, which may then add to the loss
         self.trainer, self.attempt, self.descent = trainer, attempt, Descent(attempt)
         self.processes, self._first_cells = process_group(trainer), cells
         self._outcome: Outcome | None = None
@@ -122,11 +123,8 @@ class Stepper:
             cause = self._cause() if descent.reason == Reason.NOT_FINITE else ""
             descent.set_weights(descent.best)
             terms = self.objective.terms()
-            if (
-                ADDED * abs(descent.best_loss)
-                < abs(added := descent.best_loss - sum(terms.values()))
-                < math.inf
-            ):
+            added = descent.best_loss - sum(terms.values())
+            if self._overridden and ADDED * abs(descent.best_loss) < abs(added) < math.inf:
                 terms["training_step"] = added
             loss = sum(terms.values())
             reason = descent.reason if math.isfinite(loss) else Reason.NOT_FINITE
@@ -141,7 +139,9 @@ class Stepper:
         }
 
     def _note(self, loss: Tensor, with_gradients: bool) -> None:
-        self._loss, self._calls = self.objective.mean_over_processes(loss, with_gradients), self._calls + 1
+        summed = self._squares and not self._overridden
+        self._loss = loss.item() if summed else self.objective.mean_over_processes(loss, with_gradients)
+        self._calls += 1
         self.descent.note(self._loss)
 
     def _take_optimizer(self) -> None:

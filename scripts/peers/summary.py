@@ -9,6 +9,7 @@ from peers.cases import CASES, FLOOR
 
 SOLVERS = {
     "default": ("default solver", "#d1495b", "o"),
+    "sampled": ("sampled cells", "#7b4fa3", "P"),
     "paper": ("paper's recipe", "#e9a23b", "^"),
     "deepxde": ("DeepXDE", "#3b6fb6", "s"),
     "pyclaw": ("PyClaw", "#2a9d6f", "D"),
@@ -34,6 +35,7 @@ def contenders(results, name):
     points = {solver: [p for run in runs(results, solver, name) for p in run] for solver in SOLVERS}
     chosen = {
         "default": next((point for point in points["default"] if not point["settings"]), None),
+        "sampled": next((point for point in points["sampled"] if point["settings"]["steps"] is None), None),
         "paper": max(points["paper"], key=lambda point: point["settings"]["steps"], default=None),
         "deepxde": min(points["deepxde"], key=lambda point: point["l1"], default=None),
     }
@@ -79,12 +81,12 @@ def race(results):
             rows.append(
                 [
                     *(case.title * (target == TARGETS[0]), f"{target:.0e}", _error(own, "l1")),
-                    *(_short(own[key]) for key in ("seconds", "stating", "first")),
-                    *(_short(seconds) + mark, f"**{_short(seconds / own['seconds'])}**{mark}"),
-                    _short(kinder / own["seconds"]) + " †" * further,
+                    *(short(own[key]) for key in ("seconds", "stating", "first")),
+                    *(short(seconds) + mark, f"**{short(seconds / own['seconds'])}**{mark}"),
+                    short(kinder / own["seconds"]) + " †" * further,
                 ]
             )
-    return _markdown(rows, 1)
+    return markdown(rows, 1)
 
 
 def plane_race(results):
@@ -107,12 +109,12 @@ def plane_race(results):
             rows.append(
                 [
                     *(CASES[name].title * (i == 0), f"{target:.1e}", tolerance, _error(own, "l1")),
-                    *(_short(own["seconds"]), _short(seconds) + mark),
-                    f"**{_short(seconds / own['seconds'])}**{mark}",
-                    _short(kinder / own["seconds"]) + " †" * further,
+                    *(short(own["seconds"]), short(seconds) + mark),
+                    f"**{short(seconds / own['seconds'])}**{mark}",
+                    short(kinder / own["seconds"]) + " †" * further,
                 ]
             )
-    return _markdown(rows, 1)
+    return markdown(rows, 1)
 
 
 def refinement(results, name):
@@ -123,7 +125,7 @@ def refinement(results, name):
     for title, weno in (("WENO5", True), ("classic", False)):
         errors = {p["settings"]["cells"]: _error(p, "l1") for p in meshes if _is_weno(p) == weno}
         rows.append([title, *(errors.get(count, "") for count in counts)])
-    return _markdown(rows, 1)
+    return markdown(rows, 1)
 
 
 def _error(point, norm):
@@ -135,7 +137,7 @@ def tables(results):
     for name, case in CASES.items():
         chosen = contenders(results, name)
         for i, (solver, point) in enumerate(chosen.items()):
-            costs = _short(point["seconds"]), f"{point['memory']:.0f}", f"{point['stored']:,}"
+            costs = short(point["seconds"]), f"{point['memory']:.0f}", f"{point['stored']:,}"
             errors = [_error(point, norm) for norm in FLOOR]
             figures.append(["" if i else case.title, _label(solver, point, case), *errors, *costs])
     parts = ("### Time to a given error in 1D", race(results))
@@ -145,10 +147,10 @@ def tables(results):
         "† Extrapolated beyond PyClaw's finest mesh.",
     )
     parts += ("### PyClaw's L1 error at the speed limit", refinement(results, "limit"))
-    return "\n\n".join([*parts, "### All solvers", _markdown(figures, 2)])
+    return "\n\n".join([*parts, "### All solvers", markdown(figures, 2)])
 
 
-def rewrite(results, page):
+def rewrite(results, page, tables=tables):
     """Put the tables between the two marks on the page, and return them."""
     text = tables(results)
     if page.exists():
@@ -165,25 +167,31 @@ def draw(results, path):
         rows = part.subplots(2, len(names), sharex="row", sharey=True)
         for panels, (cost, label) in zip(rows, COSTS.items(), strict=True):
             for panel, name in zip(panels, names, strict=True):
-                keys |= _curves(panel, results, name, cost)
+                keys |= curves_of(panel, results, name, cost)
                 panel.set(xlabel=label, title=CASES[name].title if cost == "seconds" else "")
                 panel.grid(alpha=0.3)
                 if dim == 1:
                     panel.axhline(FLOOR["l1"], color="0.5", linestyle=":", linewidth=1)
             panels[0].set_ylabel("relative L1 error")
-    figure.legend([*keys.values()][::-1], [*keys][::-1], loc="outside lower center", ncols=4, frameon=False)
+    figure.legend([*keys.values()][::-1], [*keys][::-1], loc="outside lower center", ncols=5, frameon=False)
     path.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(path)
 
 
-def _curves(panel, results, name, cost):
+def curves_of(panel, results, name, cost, solvers=tuple(SOLVERS)):
     """A line joins a PINN's stages, or a solver's runs. Returns one for each solver's title."""
     lines = {}
-    for solver, (title, colour, marker) in reversed(SOLVERS.items()):
+    for solver in reversed(solvers):
+        title, colour, marker = SOLVERS[solver]
         curves = runs(results, solver, name)
         if solver != "deepxde":
             ends = [run[-1] for run in curves if not _is_weno(run[-1])]
-            curves = [sorted(ends, key=lambda point: -point["l1"])]
+            curves = [
+                sorted(
+                    ends,
+                    key=lambda point: point["seconds"] if solver in ("paper", "sampled") else -point["l1"],
+                )
+            ]
         for curve in curves:
             x, y = ([point[key] for point in curve] for key in (cost, "l1"))
             (lines[title],) = panel.loglog(x, y, color=colour, marker=marker, markersize=4, linewidth=1)
@@ -199,13 +207,13 @@ def _label(solver, point, case):
     return f"{title} (short of its tolerance)" if point["short"] else title
 
 
-def _short(value):
+def short(value):
     """Two digits, without an exponent."""
     rounded = float(f"{value:.2g}")
     return f"{rounded:,.0f}" if rounded >= 10 else f"{rounded:g}"
 
 
-def _markdown(rows, texts):
+def markdown(rows, texts):
     """A table whose first `texts` columns are words, and the rest numbers."""
     rule = ["---"] * texts + ["---:"] * (len(rows[0]) - texts)
     return "\n".join(f"| {' | '.join(row)} |" for row in (rows[0], rule, *rows[1:]))

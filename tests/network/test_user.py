@@ -48,6 +48,7 @@ def perceptron(activation=nn.Tanh, width=5):
 @pytest.mark.parametrize(
     ("optimizer", "steps", "limit"), [("adam", 1500, 0.035), ("lbfgs", 60, 0.03), ("lm", 20, 0.03)]
 )
+@pytest.mark.trained
 def test_every_optimiser_trains_it(optimizer, steps, limit):
     solution = solve(NAMED, optimizer, steps, **ALLOW)
     assert l1_error(solution, lambda x, t: np.sin(3 * (x - t)), 0.2) < limit

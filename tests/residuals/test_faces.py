@@ -20,7 +20,9 @@ from lsnn_lightning.training.starts.even import start_evenly
 pytestmark = pytest.mark.usefixtures("no_reports")
 
 FACES = yaml.safe_load((Path(__file__).parents[2] / "configs/faces.yaml").read_text("utf-8"))["solver"]
-SMALL = FACES | {"widths": [16, 2], "cells": 24, "blocks": 2, "steps": 3}
+SMALL = FACES | {"widths": [16, 2], "cells": 24, "blocks": 2, "steps": 3, "tolerance": None}
+# The start on characteristics is accurate by itself, so what training gains shows only from the even one.
+FROM_AFAR = SMALL | {"start": "even", "widths": [10, 10], "cells": 40, "steps": 50, "patience": None}
 GRID = Grid.uniform((0.0, 0.0), (1.0, 0.2), (10, 4))
 WAVE = {"initial": "0.5 + sin(2*pi*x)", "boundary": {"x": "periodic"}, "t_end": 0.08}
 
@@ -127,6 +129,7 @@ def test_slopes_are_the_derivatives_and_shares_add_up(state, keys):
     )
 
 
+@pytest.mark.trained
 def test_a_fan_and_a_shock_in_other_units():
     # With u = 0.1 w, x = 1000 X and t = 50 T this is w_T + (w³/3)_X = 0, from 1 to −1.
     problem = lsnn.Problem("2000 * u**3 / 3", {"x": [4000, 6000]}, 10, "where(x < 5000, 0.1, -0.1)")
@@ -135,10 +138,13 @@ def test_a_fan_and_a_shock_in_other_units():
         speed = (x - 5000) / (20 * t)
         return 0.1 * np.where(speed < 1 / 4, 1, -np.sqrt(speed.clip(0, 1)))
 
-    solution = lsnn.solve(problem, solver=SMALL | {"cells": 64}, trainer=QUIET)
-    assert l1_error(solution, exact, 10) < 0.3 and values(solution).abs().max() <= 0.1
+    solution = lsnn.solve(problem, solver=FROM_AFAR, trainer=QUIET)
+    guess = lsnn.solve(problem, solver=SMALL | {"cells": 64, "steps": 1}, trainer=QUIET)
+    assert l1_error(guess, exact, 10) < 0.3
+    assert l1_error(solution, exact, 10) < 15 and values(solution).abs().max() <= 0.1
 
 
+@pytest.mark.trained
 def test_training_supplies_the_source_that_the_start_leaves_out(state):
     problem = state(flux="u", source="-2*u", **WAVE)
     solution = lsnn.solve(problem, solver=SMALL | {"widths": [32, 3], "cells": 48, "steps": 8}, trainer=QUIET)
@@ -180,15 +186,16 @@ def test_what_is_not_covered_is_refused(state, option, keys, settings, message):
 
 
 @pytest.mark.slow
+@pytest.mark.trained
 @pytest.mark.parametrize(
     ("keys", "limit"),
     [
-        ({"initial": "where(x < 0.5, -1, 1)", "t_end": 0.3}, 0.007),
-        ({"flux": "u**2 / (u**2 + 0.5*(1 - u)**2)", "t_end": 0.2}, 0.002),
+        ({"initial": "where(x < 0.5, -1, 1)", "t_end": 0.3}, 0.015),
+        ({"flux": "u**2 / (u**2 + 0.5*(1 - u)**2)", "t_end": 0.2}, 0.012),
         (WAVE | {"t_end": 0.4}, 0.008),
     ],
 )
 def test_the_shipped_config_agrees_with_the_default_solver(state, keys, limit):
-    problem = state(**keys)
+    problem = state(**keys, source="-u")  # which the start leaves out
     solution, exact = (lsnn.solve(problem, solver=solver, trainer=QUIET) for solver in (FACES, {}))
     assert l1_error(solution, exact, problem.t_end) < limit

@@ -115,6 +115,7 @@ def test_the_gradient_is_that_of_the_loss_however_the_cells_are_shared(scheme, f
         ),
     ],
 )
+@pytest.mark.trained
 def test_training_nears_the_solution(flux, ends, initial, exact, settings, limit):
     solver = {"method": "paper", "h": 0.04, "blocks": 1, "rate": 0.02, "tolerance": None, **settings}
     solution = lsnn.solve(

@@ -79,6 +79,7 @@ def test_the_manual_shows_the_recorded_results(script):
 
 
 @pytest.mark.slow
+@pytest.mark.trained
 def test_the_faces_benchmark_tells_training_from_the_initial_guess(monkeypatch, capsys):
     monkeypatch.setitem(METHODS, "untrained", None)  # so that the script's entry is removed again
     main = runpy.run_path(str(ROOT / "scripts/benchmark_faces.py"))["main"]
@@ -88,6 +89,7 @@ def test_the_faces_benchmark_tells_training_from_the_initial_guess(monkeypatch, 
 
 
 @pytest.mark.slow
+@pytest.mark.trained
 def test_the_shock_is_within_one_and_a_half_times_the_papers_error(script):
     run = script.TABLES["shock"][1]["Roe"]
     errors = script.measure(run, "paper", 0)["errors"]

@@ -8,9 +8,9 @@ from contextlib import suppress
 from pathlib import Path
 
 import torch
-from lightning.pytorch import Callback
+from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.callbacks import LambdaCallback
-from samples import QUIET, values, weights
+from samples import OPTIMIZERS, QUIET, SHOCK, values, weights
 
 import lsnn_lightning as lsnn
 from lsnn_lightning.cli import main
@@ -20,6 +20,8 @@ from lsnn_lightning.runs import checkpoints
 from lsnn_lightning.runs import wiring as run
 from lsnn_lightning.solvers.level_sets import constants as level_sets
 from lsnn_lightning.training.launch import process_group
+from lsnn_lightning.training.paper import PaperPlan
+from lsnn_lightning.training.paper_settings import PaperSettings
 
 
 def start(log, environment, function, *arguments):
@@ -66,6 +68,25 @@ def first_losses(folder):
     trainer = {"callbacks": [LambdaCallback(on_train_batch_end=note)], "max_steps": 4}
     with suppress(lsnn.RunStoppedError):
         lsnn.solve(lsnn.Problem(**config["problem"]), solver=config["solver"], trainer=trainer | QUIET)
+
+
+def subclass_runs(folder):
+    """Save the weights that a stock Trainer gives a subclass, whose addition is a mean over its own cells."""
+
+    class Flattened(lsnn.BlockModule):
+        def training_step(self, batch, index):
+            return super().training_step(batch, index) + self(batch.centroids()).square().mean()
+
+    ends, world = [], int(os.environ.get("WORLD_SIZE", 1))
+    for optimizer in OPTIMIZERS:
+        settings = PaperSettings(h=0.1, steps=4, optimizer=optimizer)
+        attempt = PaperPlan(lsnn.Problem(**SHOCK).law(scaled=False), settings).propose([])
+        trainer = Trainer(
+            accelerator="cpu", devices=world, max_epochs=1, logger=False, enable_checkpointing=False
+        )
+        trainer.fit(module := Flattened(attempt), lsnn.BlockDataModule(attempt.grids))
+        ends.append(weights(module).detach())
+    torch.save(ends, folder / f"{trainer.global_rank}.pt")
 
 
 def probed(solver, problem, **trainer):

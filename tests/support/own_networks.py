@@ -21,3 +21,23 @@ class Waves(nn.Module):
 class Branching(nn.Linear):
     def forward(self, z):
         return super().forward(z if z.sum() > 0 else -z)
+
+
+class Gentle(nn.Module):
+    """A penalty on slopes above 2, which takes its own derivative."""
+
+    def __init__(self, weight=10.0):
+        super().__init__()
+        self.weight = weight
+
+    def forward(self, model, points):
+        points = points.detach().requires_grad_()
+        slope = torch.autograd.grad(model(points).sum(), points, create_graph=True)[0][:, 0]
+        return self.weight * (slope.abs() - 2).relu()
+
+
+class Summed(nn.Module):
+    """No penalty: it gives one value in all."""
+
+    def forward(self, model, points):
+        return model(points).sum()

@@ -15,6 +15,8 @@ from torch.utils._pytree import tree_leaves
 DEVICE = torch.device("privateuseone", 0)
 CPU = torch.device("cpu")
 MAY_MIX = {"copy_", "__set__", "view_as", "expand_as", "reshape_as", "_has_compatible_shallow_copy_type"}
+READS = {"item", "tolist", "cpu", "nonzero", "equal", "__float__", "__bool__", "__int__"}
+UNORDERED = {"index_add", "index_add_", "scatter_add", "scatter_add_"}
 INDEXING = {"__getitem__", "__setitem__", "index_put", "index_put_"}
 
 
@@ -31,6 +33,8 @@ class StandInDevice(TorchFunctionMode):
     def __init__(self):
         super().__init__()
         self.calls = 0  # that computed on the device
+        self.reads = 0  # of its numbers by the host, each of which waits for it
+        self.unordered = set()  # operations that add in no fixed order on CUDA
 
     def __torch_function__(self, function, types, args=(), kwargs=None):
         kwargs, name = dict(kwargs or {}), getattr(function, "__name__", "")
@@ -38,6 +42,9 @@ class StandInDevice(TorchFunctionMode):
         if name == "__get__" and function.__self__ in (Tensor.device, Tensor.is_cpu):
             device = DEVICE if own else CPU
             return device if function.__self__ is Tensor.device else device == CPU
+        self.reads += own and name in READS
+        if own and name in UNORDERED:
+            self.unordered.add(name)
         if name in ("to", "cpu", "type_as"):
             return _moved(name, args, kwargs, own)
         if own and name in ("numpy", "__array__"):

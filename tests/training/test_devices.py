@@ -6,9 +6,10 @@ from functools import cache
 from signal import SIGINT, SIGKILL, SIGTERM
 
 import children
+import own_networks
 import pytest
 import torch
-from samples import COMMANDS, OPTIMIZERS, PAPER, RUNS, SHOCK, values, weights, write_config
+from samples import COMMANDS, OPTIMIZERS, PAPER, QUIET, RUNS, SAMPLED, SHOCK, values, weights, write_config
 
 import lsnn_lightning as lsnn
 from lsnn_lightning.training.threads import WORK_PER_THREAD, Threads
@@ -18,6 +19,12 @@ pytestmark = pytest.mark.usefixtures("no_reports")
 PLANE = SHOCK | {"flux": ["u**2 / 2", "u"], "domain": {"x": [-1, 1], "y": [0, 1]}, "exact": None}
 CASES = {
     **{name: RUNS[name] for name in (*OPTIMIZERS, "knots")},
+    "sampled": (SAMPLED | {"steps": 4}, SHOCK | {"boundary": "periodic"}),
+    "faces": (PAPER | {"residual": "faces", "optimizer": "lm", "h": 1, "tau": 1, "steps": 2}, SHOCK),
+    "penalty": (
+        PAPER | {"penalties": [own_networks.Gentle()], "optimizer": ["adam", "lm"], "steps": 2},
+        SHOCK,
+    ),
     "2D": (PAPER | {"optimizer": "lm", "h": 2 / 7, "residual": "eno", "blocks": 2, "steps": 2}, PLANE),
     "fewer cells than processes": (PAPER | {"optimizer": "lm", "h": 2, "tau": 1, "steps": 2}, SHOCK),
 }
@@ -56,6 +63,14 @@ def test_shares_add_up_to_one_process_and_all_end_with_equal_weights(spawn, tmp_
         assert all(torch.equal(share["weights"], shares[0]["weights"]) for share in shares)
         assert_same_solution(shares[0]["values"], name)
     assert [rank["adam"]["cells"] for rank in ranks] == {2: [55, 60], 3: [35, 40, 40]}[world]
+
+
+def test_a_subclass_s_addition_is_averaged_over_the_processes(spawn, tmp_path):
+    assert spawn(children.subclass_runs, tmp_path, world=2).statuses == [0, 0]
+    first, second = (torch.load(tmp_path / f"{rank}.pt") for rank in range(2))
+    children.subclass_runs(tmp_path)
+    assert all(map(torch.equal, first, second))
+    torch.testing.assert_close(first, torch.load(tmp_path / "0.pt"), rtol=1e-4, atol=1e-5)
 
 
 def test_two_processes_halve_the_cells_of_the_shipped_dense_run_and_have_the_losses_of_one(spawn, tmp_path):
@@ -142,6 +157,7 @@ def test_threads_follow_the_work_and_the_first_process(monkeypatch):
     assert chosen == [1, 2, 2]
 
 
+@pytest.mark.gpu
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
 class TestOnGPU:
     @pytest.mark.parametrize("name", RUNS | CASES)
@@ -150,6 +166,15 @@ class TestOnGPU:
         for key in derivatives(seen):
             assert seen[key].is_cuda or key == "loss"
             assert_close(seen[key].cpu(), alone(name)[key], roundings=500)
+
+    @pytest.mark.parametrize("name", [*OPTIMIZERS, "sampled", "faces"])
+    def test_a_resumed_run_repeats_an_unbroken_one(self, name, tmp_path):
+        (solver, problem), trainer = CASES[name], QUIET | {"accelerator": "cuda"}
+        run = {"problem": lsnn.Problem(**problem), "solver": solver}
+        with pytest.raises(lsnn.RunStoppedError):
+            lsnn.solve(**run, out=tmp_path, trainer=trainer | {"max_steps": 3})
+        resumed = lsnn.solve(**run, out=tmp_path, resume=True, trainer=trainer)
+        assert torch.equal(weights(resumed), weights(lsnn.solve(**run, trainer=trainer)))
 
     def test_a_solution_moves_to_the_gpu(self):
         solution, x = lsnn.solve(lsnn.Problem(**SHOCK), solver=PAPER), torch.linspace(-1, 1, 9)

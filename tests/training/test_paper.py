@@ -44,6 +44,7 @@ def untrained(plan, accepted=(), limit=99):
 @pytest.mark.parametrize(
     ("optimizer", "steps", "limit"), [("adam", 400, 0.06), ("lbfgs", 60, 0.01), ("lm", 20, 0.01)]
 )
+@pytest.mark.trained
 def test_a_short_training_takes_the_initial_guess_to_a_smooth_wave(optimizer, steps, limit):
     problem = {"flux": "u", "initial": "1 + x", "boundary": {"x": ["-t", "outflow"]}}
     settings = {"h": 0.1, "blocks": 1, "optimizer": optimizer, "steps": steps, "rate": 0.02}
@@ -55,6 +56,7 @@ def test_a_short_training_takes_the_initial_guess_to_a_smooth_wave(optimizer, st
     assert np.abs(after - (1 + x - t)).mean() < limit
 
 
+@pytest.mark.trained
 def test_a_trained_shock_moves_at_the_rankine_hugoniot_speed():
     problem = lsnn.Problem(**SHOCK, boundary={"x": [1, 0]})
     solution = solve(problem, h=0.04, blocks=2, steps=2500, rate=0.01)
@@ -63,6 +65,7 @@ def test_a_trained_shock_moves_at_the_rankine_hugoniot_speed():
     assert fronts == pytest.approx([0, 0.2], abs=0.03)
 
 
+@pytest.mark.trained
 def test_nested_blocks_solve_a_one_sided_inflow():
     problem = lsnn.Problem("u", {"x": [0, 1]}, 1, "1 + x/2", {"x": ["1 + t", "outflow"]})
     solution = solve(problem, shape="nested", blocks=3, h=1 / 30, residual="eno", optimizer="lm", steps=25)
@@ -80,6 +83,7 @@ def every_combination():
 
 
 @pytest.mark.parametrize(("residual", "optimizer", "dim"), list(every_combination()))
+@pytest.mark.trained
 def test_every_kind_of_side_and_a_source_in_chunks(residual, optimizer, dim, monkeypatch):
     # Waves enter at the lower end of x and the upper end of z, and go round y.
     # The solution is linear, so the differences are exact, but for ENO's beside an end with zero gradient.

@@ -1,14 +1,19 @@
 """Every solver runs on a device that forbids mixing devices and NumPy views, and gives the CPU's solution."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 import stand_in
 import torch
 from lightning.pytorch import Callback, Trainer
+from lightning.pytorch.callbacks import LambdaCallback
+from own_networks import Gentle
 from samples import INFLOW, OPTIMIZERS, PAPER, QUIET, SAMPLED, SHOCK, values
 from stand_in import DEVICE, StandInDevice
 
 import lsnn_lightning as lsnn
+from lsnn_lightning.io.config_text import read_config
 from lsnn_lightning.training.methods import METHODS
 from lsnn_lightning.training.paper import PaperPlan
 from lsnn_lightning.training.paper_settings import PaperSettings
@@ -44,6 +49,22 @@ CASES = {
         {"method": "paper", "h": 0.2, "optimizer": "lm", "steps": 2, "network": TANH, "tolerance": None},
         SHOCK,
     ),
+    "sampled, with all it takes": (
+        SAMPLED
+        | {
+            "steps": 2,
+            "activation": "relu",
+            "optimizer": ["adam", "lm"],
+            "vary": {"k": [1, 2]},
+            "penalties": [Gentle()],
+        },
+        SHOCK
+        | {
+            "flux": "where(x < 0.3, k, 1) * u * (1 - u)",
+            "parameters": {"k": 1},
+            "boundary": {"x": [1, "wall"]},
+        },
+    ),
     "wall": (PAPER | {"steps": 2}, SHOCK | {"flux": "(2 + x) * u * (1 - u)", "boundary": {"x": [1, "wall"]}}),
 }
 
@@ -59,9 +80,10 @@ class Where(Callback):
 @pytest.mark.parametrize("name", CASES)
 def test_a_solver_gives_the_solution_of_the_cpu(name):
     solver, problem, where = CASES[name][0], lsnn.Problem(**CASES[name][1]), Where()
-    with StandInDevice():
+    with StandInDevice() as device:
         trainer = stand_in.trainer_options() | QUIET | {"callbacks": [where]}
         solution = lsnn.solve(problem, solver=solver, trainer=trainer)
+        assert not device.unordered or name.startswith("adaptive")
         assert where.devices == {DEVICE} and all(weights.is_cpu for weights in solution.parameters())
         found, point = values(solution), torch.full((3,), 0.07)
         at_point = solution(*[point] * (problem.dim + 1))
@@ -69,6 +91,18 @@ def test_a_solver_gives_the_solution_of_the_cpu(name):
         assert moved.device == DEVICE and torch.allclose(moved.cpu(), at_point, atol=1e-5)
     # The CPU's kernels add in another order.
     assert (found - values(lsnn.solve(problem, solver=solver, trainer=QUIET))).abs().mean() < 1e-6
+
+
+def test_a_step_on_a_million_cells_launches_few_operations_and_is_read_once():
+    config, counts = read_config(Path(__file__).parents[2] / "configs/dense_2d.yaml"), []
+    with StandInDevice() as device, pytest.raises(lsnn.RunStoppedError):
+        look = LambdaCallback(on_train_batch_end=lambda *_: counts.append((device.calls, device.reads)))
+        trainer = stand_in.trainer_options() | QUIET | {"callbacks": [look], "max_steps": 3}
+        lsnn.solve(
+            lsnn.Problem(**config["problem"]), solver=config["solver"] | {"widths": [2, 2]}, trainer=trainer
+        )
+    calls, reads = np.subtract(counts[2], counts[1])
+    assert calls < 300 and reads == 1
 
 
 @pytest.mark.parametrize("name", ["adaptive 1D", "lm"])

@@ -35,7 +35,7 @@ class Profile:
     def integrals(self, edges: Tensor) -> Tensor:
         """∫ u dx (M − 1,) between rising edges (M,)."""
         x, u = self.x.to(edges), self.u.to(edges)
-        masses = torch.nn.functional.pad(torch.cumulative_trapezoid(u, x), (1, 0))
+        masses = torch.nn.functional.pad(torch.cumulative_trapezoid(self.u, self.x), (1, 0)).to(edges)
         i = (torch.bucketize(edges, x) - 1).clamp(0, len(x) - 2)
         past = edges - x[i]
         return (masses[i] + past * torch.lerp(u[i], u[i + 1], past / (x[i + 1] - x[i]) / 2)).diff()

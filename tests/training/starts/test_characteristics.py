@@ -1,11 +1,8 @@
 """What `start: characteristics` gives before any training."""
 
-import numpy as np
 import pytest
 import torch
-from samples import QUIET, l1_error
 
-import lsnn_lightning as lsnn
 from lsnn_lightning.residuals.faces.profile import Profile
 from lsnn_lightning.training.paper import PaperPlan
 from lsnn_lightning.training.paper_settings import PaperSettings
@@ -69,8 +66,8 @@ def test_a_profile_places_jumps_and_keeps_narrow_features(state):
     assert masses.tolist() == pytest.approx([0.25**2 / 2, (0.3337**2 - 0.25**2) / 2, 5e-4], abs=1e-8)
 
 
-def test_it_serves_the_centroid_residuals(state, no_reports):
-    solver = {"method": "paper", "start": "characteristics", "optimizer": "lm", "steps": 3, "blocks": 2}
-    solution = lsnn.solve(state(t_end=0.2), solver=solver | {"cells": 50}, trainer=QUIET)
-    # Roe's flux smears the shock over a few cells of 0.02.
-    assert l1_error(solution, lambda x, t: np.where(x < 0.5 + t / 2, 1, 0), 0.2) < 0.03
+def test_under_the_centroid_residuals_its_ramps_are_three_cells_wide(state):
+    settings = PaperSettings(start="characteristics", blocks=1, cells=50)
+    network = PaperPlan(state(t_end=0.2).law(scaled=False), settings).propose([]).network
+    found = network(torch.tensor([[0.57, 0.2], [0.585, 0.2], [0.63, 0.2]]))
+    assert found.tolist() == pytest.approx([1, 0.75, 0], abs=1e-3)
