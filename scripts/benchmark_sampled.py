@@ -68,7 +68,8 @@ def row(name: str, seeds: list[int], longer: int) -> str:
         seconds.append(time.process_time() - started)
         errors.append(lsnn.grade(solution, problem).l1)
     by_seed = ", ".join(f"{error:.1e}" for error in errors)
-    return f"| `{name}` | {len(solution.blocks)} × {steps} | {median(errors):.1e} | {by_seed} | {median(seconds):.0f} |"
+    work = f"{len(solution.blocks)} × {steps}"
+    return f"| `{name}` | {work} | {median(errors):.1e} | {by_seed} | {median(seconds):.0f} |"
 
 
 def main() -> None:

@@ -50,7 +50,7 @@ RUNS = {
         SAMPLED | {"vary": {"k": [0.5, 2]}},
     ),
     "default": (PROBLEM, {"tolerance": 1e-3}),
-    "plane": (PLANE, {"tolerance": 0.1}),
+    "plane": (PLANE, {"tolerance": 0.03}),
 }
 
 

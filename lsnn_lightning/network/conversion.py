@@ -42,20 +42,23 @@ class ConvertedNetwork(ReLUNetwork):
         return super().arguments() | {"smooth_widths": self.smooth_widths}
 
     def smooth(self) -> TanhNetwork:
-        network = TanhNetwork(self.sizes[0], self.smooth_widths).to(self.origin)
+        network = TanhNetwork(self.sizes[0], self.smooth_widths).to(self.origin.device, self.origin.dtype)
         vector_to_parameters(self.origin.clone(), network.parameters())
         return network
 
 
 @torch.no_grad()
-def to_relu(network: TanhNetwork, z: Tensor, shares: Tensor) -> ConvertedNetwork:
-    """A ReLU network on the CPU, near in the sum of `shares` (N,) · |difference| at z (N, D)."""
+def to_relu(network: TanhNetwork, z: Tensor, shares: Tensor, finer: float = 1.0) -> ConvertedNetwork:
+    """A ReLU network on the CPU, near in the sum of `shares` (N,) · |difference| at z (N, D).
+
+    It comes `finer` times nearer than usual, for a network that is so much more accurate.
+    """
     smooth, z, shares = copy.deepcopy(network).cpu(), z.cpu(), shares.cpu()
     smooth.reframe(torch.zeros_like(smooth.centre), torch.ones_like(smooth.reach))
     values = smooth(z)
     for relus in RELUS:
-        converted = _converted(smooth, z, shares, relus)
-        if shares @ (converted(z) - values).abs() <= NEAR * (values.max() - values.min()):
+        converted = _converted(smooth, z, shares, round(relus * finer**0.5))
+        if finer * shares @ (converted(z) - values).abs() <= NEAR * (values.max() - values.min()):
             break
     return converted
 

@@ -148,4 +148,5 @@ class SampledPlan(Recipe):
         box, count = whole_box(self.law, block.boxes[0], network.centre.device), constants.CONVERSION_POINTS
         space, spread = range(self.law.dim), sobol(count, box[0], 0)
         points = draw_points(lambda z: network(z)[..., None], box, space, self.usual.width, spread, count)
-        return to_relu(network, points.z, points.share).to(box.device)
+        finer = self.usual.width / self._width(0, 0, started=True)
+        return to_relu(network, points.z, points.share, finer).to(box.device)

@@ -70,8 +70,10 @@ def draw_sample(
         along = space if not side or side[0] == time else [i for i in (*space, time) if i != side[0]]
         spread = sobol(total, box[0], seed + more)
         own = spread if side else spread.tensor_split(processes.world)[processes.rank]
+        own, stretch = (own, 1.0) if side else _early(own)
         chunks = own.split(CHUNK if own.is_cpu else total)
-        return _joined([draw_points(guide, corners, along, width, some, total) for some in chunks])
+        drawn = _joined([draw_points(guide, corners, along, width, some, total) for some in chunks])
+        return dataclasses.replace(drawn, share=drawn.share * stretch)
 
     def everywhere(z: Tensor) -> Tensor:
         v = fields(network, z)
@@ -109,6 +111,15 @@ def draw_sample(
     z, share, steepness, priority = processes.sum(whole).split([box.shape[1], 1, 1, 1], 1)
     kept = thinned(Points(z, share[:, 0], steepness[:, 0]), priority[:, 0], count)
     return dataclasses.replace(sample, inside=kept)
+
+
+def _early(spread: Tensor) -> tuple[Tensor, Tensor]:
+    """Points (N, D) of the unit cube with more early times among them, and the factors (N,) on their shares.
+
+    A jump in the data opens within a time as short as its width. What no cell sees then stays wrong.
+    """
+    s = spread[:, -1]
+    return torch.cat([spread[:, :-1], (s**2 * (2 - s))[:, None]], 1), s * (4 - 3 * s)
 
 
 def _source_factor(law: Law, box: Tensor, ahead: float) -> float:
