@@ -21,7 +21,7 @@ from lsnn_lightning.training.methods import METHODS
 
 ROOT = Path(__file__).parents[1]
 PACKAGE = ROOT / "lsnn_lightning"
-PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")])
 CONFIGS = sorted([*ROOT.glob("configs/**/*.yaml"), *ROOT.glob("lsnn_lightning/examples/*.yaml")])
 BLOCK = re.compile(r"^(<!-- not run.*?-->\n+)?```(\w*)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 

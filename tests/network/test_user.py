@@ -141,7 +141,7 @@ def test_another_device_gives_the_solution_of_the_cpu(optimizer):
 
 @pytest.mark.parametrize("launcher", ["forked", pytest.param("lsnn", marks=pytest.mark.slow)])
 def test_the_manual_s_example_trains_on_two_processes_and_loads(launcher, spawn, tmp_path, monkeypatch):
-    page = (Path(__file__).parents[2] / "docs/paper.md").read_text("utf-8")
+    page = (Path(__file__).parents[2] / "docs/training.md").read_text("utf-8")
     section = page.partition("\n## A network of your own\n")[2].partition("\n## ")[0]
     code, config, command, loading, *_ = re.findall(r"^```\w+\n(.*?)^```", section, re.M | re.S)
     for text in (code, config):

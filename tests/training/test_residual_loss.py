@@ -1,5 +1,8 @@
 """`ResidualLoss` on functions made by hand, and in a plain loop."""
 
+import re
+from pathlib import Path
+
 import pytest
 import torch
 from samples import SHOCK
@@ -62,6 +65,14 @@ def test_a_plain_loop_learns_a_shock():
         loss(model).backward()
         adam.step()
     assert lsnn.grade(model, PROBLEM).l1 < 0.1
+
+
+@pytest.mark.slow
+@pytest.mark.trained
+def test_the_loop_of_the_manual():
+    page, names = (Path(__file__).parents[2] / "docs/training.md").read_text("utf-8"), {}
+    exec(re.search(r"## A loop of your own.*?```python\n(.*?)```", page, re.DOTALL)[1], names)
+    assert names["grade"].l1 < 0.03
 
 
 @pytest.mark.parametrize(
