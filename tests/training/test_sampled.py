@@ -17,6 +17,7 @@ from lsnn_lightning.training.sampled_settings import SampledSettings
 pytestmark = pytest.mark.usefixtures("no_reports")
 
 SMALL = {"method": "sampled", "widths": [7, 7, 7], "cells": 400, "steps": 100, "blocks": 1, "tolerance": None}
+LONGER = SMALL | {"steps": 250}  # for fronts that fewer rounds narrow before they are in place
 BURGERS, TRAFFIC, STEP = "u**2 / 2", "u * (1 - u)", "where(x < 0, 1, 0)"
 FRONT = "where(x + 2*y < 0.8 + 1.5*t, 1, 0)"
 
@@ -40,7 +41,6 @@ KINDS = {
     "value where waves leave": (line("u", 0.5, "x", ["-1 - t", 5]), 1e-4),
     "walls": (line(TRAFFIC, 0.8, 0.4, "wall"), 5e-3),
     "source": (line("u", 0.5, "sin(pi*x)", "periodic", source="-2*u"), 5e-4),
-    "stiff source": (line("u", 0.5, "1/(1 + exp(10*x))", [1, 0], source="-200*u*(u - 1)*(u - 0.5)"), 0.02),
     "speed limit": (
         line(f"where(x < 0, 2, 1) * {TRAFFIC}", 0.5, "where(x < 0, 0.3, 0.1)", [0.3, "outflow"]),
         0.06,
@@ -67,6 +67,12 @@ def test_each_kind_of_problem_is_learned(kind):
 
 
 @pytest.mark.trained
+def test_a_front_under_a_stiff_source_moves_at_its_true_speed():
+    problem = line("u", 0.5, "1/(1 + exp(10*x))", [1, 0], source="-200*u*(u - 1)*(u - 0.5)")
+    assert lsnn.grade(solve(problem, LONGER), problem).l1 < 3e-3
+
+
+@pytest.mark.trained
 def test_where_two_fluxes_cross_demand_and_supply_decide_what_passes():
     # Plain viscosity would pass 0.34, where the graphs meet, and leave a queue of 0.78.
     problem = line(
@@ -75,7 +81,7 @@ def test_where_two_fluxes_cross_demand_and_supply_decide_what_passes():
         "where(x < 0, 0.5, 0.3)",
         [0.5, "outflow"],
     )
-    assert solve(problem)([-0.1, -0.05], 0.5) == pytest.approx([0.5, 0.5], abs=0.03)
+    assert solve(problem, LONGER)([-0.1, -0.05], 0.5) == pytest.approx([0.5, 0.5], abs=0.03)
 
 
 @pytest.mark.trained
