@@ -15,6 +15,7 @@ import lsnn_lightning
 from lsnn_lightning import examples
 from lsnn_lightning.cli.process_setup import heavy_imports, plain_messages, prompt_signals, say
 from lsnn_lightning.errors import InputError, suggest
+from lsnn_lightning.runs.guards import check_no_way_out, check_not_of_a_run
 
 FAILED, BAD_INPUT = 1, 2
 FIT_NOTES = """\
@@ -101,6 +102,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--out", type=Path, metavar="DIR", help="where to put them (default: `pictures` in the run's folder)")
     add("--times", type=float, nargs="+", metavar="T", help="the times of the traces and fields")
     add("--frames", type=int, metavar="N", help="frames of the animation; 0 leaves it out")
+    add("--overwrite", action="store_true", help="replace pictures that are in --out already")
     _add_reading_options(add)
 
     add = command(_export, "write a run's solution on a grid").add_argument
@@ -112,6 +114,7 @@ def _parser() -> argparse.ArgumentParser:
     add(
         "--means", action="store_true", help="in 1D, exact means over equal cells, which --points then counts"
     )
+    add("--overwrite", action="store_true", help="replace FILE if it exists, unless it is a run's own")
     _add_reading_options(add)
     return parser
 
@@ -183,8 +186,12 @@ def _plot(options: argparse.Namespace) -> None:
         raise InputError(f"{options.folder}: expected a run's folder, not a file")
     with heavy_imports():
         from lsnn_lightning.io.config_text import read_config
-        from lsnn_lightning.reporting.plot import FRAMES, plot
+        from lsnn_lightning.reporting.plot import FRAMES, PICTURES_FOLDER, plot
 
+    if options.out:
+        check_not_of_a_run(options.out / "solution.png")
+    else:
+        check_no_way_out(options.folder, [PICTURES_FOLDER])
     solution, problem = _load(options), None
     try:
         problem = lsnn_lightning.Problem.from_dict(read_config(options.folder / "config.yaml").get("problem"))
@@ -192,7 +199,8 @@ def _plot(options: argparse.Namespace) -> None:
     except InputError as error:  # a problem stated with Python callables cannot be read back
         say(f"warning: drawing without a reference. {error}")
     frames = FRAMES if options.frames is None else options.frames
-    print(*plot(solution, options.folder, problem, options.out, options.times, frames), sep="\n")
+    written = plot(solution, options.folder, problem, options.out, options.times, frames, options.overwrite)
+    print(*written, sep="\n")
 
 
 def _export(options: argparse.Namespace) -> None:
@@ -203,7 +211,10 @@ def _export(options: argparse.Namespace) -> None:
         raise InputError("--levels: give either it or --times")
     times = options.times or options.levels
     solution = _load(options)
-    print(export(solution, options.file, options.points, times, options.means))
+    check_not_of_a_run(options.file)
+    if options.file.exists() and options.file.samefile(options.folder):
+        raise InputError(f"{options.file}: is the solution that is being exported; choose another name")
+    print(export(solution, options.file, options.points, times, options.means, options.overwrite))
 
 
 def _load(options: argparse.Namespace) -> "lsnn_lightning.Solution":

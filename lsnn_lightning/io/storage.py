@@ -4,7 +4,7 @@ import contextlib
 import io
 import os
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -29,6 +29,7 @@ def replacing(path: Path, *, sync: bool = False) -> Iterator[Path]:
     path.parent.mkdir(parents=True, exist_ok=True)
     partial = path.with_name(f".{path.stem}.partial{path.suffix}")  # some writers go by the suffix
     try:
+        partial.unlink(missing_ok=True)  # a link left in its place would be written through
         yield partial
         if sync:
             with partial.open("rb+") as file:
@@ -41,6 +42,13 @@ def replacing(path: Path, *, sync: bool = False) -> Iterator[Path]:
     finally:
         with contextlib.suppress(OSError):
             partial.unlink()
+
+
+def check_absent(paths: Iterable[Path]) -> None:
+    """For a command that was not given --overwrite."""
+    for path in paths:
+        if os.path.lexists(path):
+            raise InputError(f"{path}: exists already; choose another name, or add --overwrite")
 
 
 def write_atomically(path: Path, data: bytes, *, sync: bool = True) -> None:

@@ -9,7 +9,7 @@ from PIL import Image
 
 from lsnn_lightning.equations.law import Law
 from lsnn_lightning.errors import InputError
-from lsnn_lightning.io.storage import replacing
+from lsnn_lightning.io.storage import check_absent, replacing
 from lsnn_lightning.problem.problem import Problem
 from lsnn_lightning.reference.base import Reference
 from lsnn_lightning.reference.choice import exact_reference
@@ -24,6 +24,7 @@ from lsnn_lightning.solution import Solution
 
 FRAMES, MAX_FRAMES = 40, 1000
 ANIMATION_MS = 4000
+PICTURES_FOLDER = "pictures"
 MESH_SECONDS = {1: 2.0, 2: 10.0, 3: 10.0}  # by dimension, for a mesh that the run itself did without
 
 
@@ -34,15 +35,17 @@ def plot(
     out: Path | None = None,
     times: Sequence[float] | None = None,
     frames: int = FRAMES,
+    overwrite: bool = False,
 ) -> list[Path]:
     """Draw the run in `folder` into `out`, by default its `pictures`, and return the files written.
 
     With the `problem`, the pictures show the reference that the report used, and in 1D where the flux jumps.
     `times` are those of the traces and fields. `frames` counts the animation's; 0 leaves it out.
+    Files in `pictures` are drawn again, and those elsewhere only with `overwrite`.
     """
     if not 0 <= frames <= MAX_FRAMES:
         raise InputError(f"frames: must be from 0 to {MAX_FRAMES}, not {frames}")
-    out = out or folder / "pictures"
+    out = out or folder / PICTURES_FOLDER
     times = covered(solution, times) if times else trace_times(solution.t_end)
     report = read_report(folder) if (folder / REPORT_FILE).exists() else None
     reference = _reference(problem, report, times) if problem else None
@@ -56,6 +59,9 @@ def plot(
         drawn["slices.png"] = figures.slices(solution, times)
     if report and report["blocks"]:
         drawn["blocks.png"] = figures.by_block(report, solution)
+    written = [out / name for name in drawn] + [out / "animation.gif"] * bool(frames)
+    if not overwrite and out.resolve() != folder.resolve() / PICTURES_FOLDER:
+        check_absent(written)
     try:
         for name, figure in drawn.items():
             figures.save(figure, out / name)
@@ -63,7 +69,7 @@ def plot(
             animate(solution, reference, frames, out / "animation.gif", law)
     except OSError as error:
         raise InputError(f"{out}: cannot be written ({error.strerror or error})") from error
-    return [out / name for name in drawn] + [out / "animation.gif"] * bool(frames)
+    return written
 
 
 def _reference(problem: Problem, report: Report | None, times: Sequence[float]) -> Reference | None:

@@ -14,6 +14,7 @@ import lsnn_lightning.training.methods  # noqa: F401  (makes every solver's netw
 from lsnn_lightning.errors import InputError
 from lsnn_lightning.io import storage
 from lsnn_lightning.io.storage import DamagedFileError
+from lsnn_lightning.runs.guards import check_no_way_out, holds_run
 from lsnn_lightning.solution import SOLUTION_FILE, Solution
 
 
@@ -59,13 +60,14 @@ class RunFolder:
         """Make the folder, and keep other runs out of it meanwhile. Refuses to overwrite anything."""
         _make(self.path)
         with _locked(self.path):
-            if any(map(Path.exists, (self.identity_file, self._block_file(0), self.calibration_file))):
+            if holds_run(self.path):
                 if not resume:
                     raise InputError(f"out: {self.path} holds a run; add --resume, or choose a new folder")
             elif _visible(self.path) - {self.checkpoints} or _visible(self.checkpoints):
                 raise InputError(
                     f"out: {self.path} is not empty and holds no run to resume; choose a new folder"
                 )
+            check_no_way_out(self.path)
             self.checkpoints.mkdir(exist_ok=True)
             yield
 

@@ -1,17 +1,26 @@
 import sys
+import tracemalloc
 from xml.etree import ElementTree
 
 import numpy as np
 import pytest
 import xarray
 from vtkmodules.util.numpy_support import vtk_to_numpy
+from vtkmodules.vtkCommonExecutionModel import vtkStreamingDemandDrivenPipeline
 from vtkmodules.vtkIOLegacy import vtkRectilinearGridReader
+from vtkmodules.vtkIONetCDF import vtkNetCDFCFReader
 from vtkmodules.vtkIOXML import vtkXMLRectilinearGridReader
 
 from lsnn_lightning.errors import InputError
+from lsnn_lightning.reporting import formats
 from lsnn_lightning.reporting.export import export
 
 POINTS, TIMES = (5, 4, 3), [0.1, 0.7]
+
+
+@pytest.fixture(autouse=True)
+def small_batches(monkeypatch):
+    monkeypatch.setattr(formats, "BATCH", 7)
 
 
 def hinge_at(t, x, y=0, z=0):
@@ -70,6 +79,7 @@ def test_one_vtk_file_reads_back(hinge, dim, times, tmp_path):
         ("u.csv", {"points": [3, 3]}, "points: give one count"),
         ("u.csv", {"points": 1}, "points: give one count"),
         ("u.csv", {"points": 10**5}, "points: the grid would hold"),
+        ("u.csv", {"points": 10**400}, "points: the grid would hold"),
         ("u.csv", {"times": [1.5]}, "times: 1.5 is outside"),
         ("u.csv", {"times": 0}, "times: at least one"),
         ("u.vtk", {"points": 3}, "write a .pvd"),
@@ -94,3 +104,38 @@ def test_means_are_exact_over_equal_cells(hinge, cli):
 def test_means_are_refused_beyond_one_dimension(hinge, tmp_path):
     with pytest.raises(InputError, match="means: are exact only in one dimension, and this run has 2"):
         export(hinge(2), tmp_path / "u.csv", means=True)
+
+
+@pytest.mark.parametrize("dim", [1, 2, 3])
+def test_vtk_reads_netcdf_as_a_series_in_time_on_a_flat_grid(hinge, dim, tmp_path):
+    reader = vtkNetCDFCFReader()
+    reader.SetFileName(str(export(hinge(dim), tmp_path / "u.nc", POINTS[:dim], TIMES)))
+    reader.UpdateInformation()
+    assert list(reader.GetOutputInformation(0).Get(vtkStreamingDemandDrivenPipeline.TIME_STEPS())) == TIMES
+    reader.UpdateTimeStep(TIMES[1])
+    grid = reader.GetOutput()
+    points = np.array([grid.GetPoint(i) for i in range(grid.GetNumberOfPoints())]).T
+    u = vtk_to_numpy(grid.GetPointData().GetArray("u"))
+    assert u == pytest.approx(hinge_at(TIMES[1], *points[:dim][::-1]))  # its X is the file's last axis
+
+
+@pytest.mark.parametrize("suffix", [".npz", ".vtk", ".pvd"])
+def test_an_export_holds_little_more_than_its_values(hinge, suffix, tmp_path, monkeypatch):
+    monkeypatch.setattr(formats, "BATCH", 5000)
+    monkeypatch.setattr(np, "savez", lambda *_, **__: None)  # its own batches are larger than this grid
+    solution = hinge(2)
+    tracemalloc.start()
+    export(solution, tmp_path / f"u{suffix}", 600, 1)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 1.3 * 8 * 600**2
+
+
+def test_coordinates_count_toward_the_limit_and_a_lack_of_memory_is_named(hinge, tmp_path, monkeypatch):
+    solution = hinge(1)
+    with pytest.raises(InputError, match="more than 268,435,456 numbers, with its coordinates"):
+        export(solution, tmp_path / "u.npz", 260_000_000, 1)
+    monkeypatch.setattr(np, "savez", lambda *_, **__: np.empty(2**59, np.uint8))
+    with pytest.raises(InputError, match="does not fit in memory"):
+        export(solution, tmp_path / "u.npz", 3, 1)
+    assert not list(tmp_path.iterdir())

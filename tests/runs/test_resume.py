@@ -207,10 +207,11 @@ def test_progress_on_another_mesh_is_dropped(cli, fit, out, steps_taken):
 
 
 @pytest.mark.skipif(not os.path.exists("/dev/full"), reason="needs a device that is always full")
-def test_a_full_disk_is_named_and_leaves_the_finished_blocks(cli, fit, out):
-    (out / "checkpoints").mkdir(parents=True)
-    (out / "checkpoints/.block-00003.partial.pt").symlink_to("/dev/full")
-    result = cli(*fit())
+def test_a_full_disk_is_named_and_leaves_the_finished_blocks(cli, fit, out, monkeypatch):
+    write, full = Path.write_bytes, Path("/dev/full")
+    with monkeypatch.context() as patch:
+        patch.setattr(Path, "write_bytes", lambda to, data: write(full if "00003" in to.name else to, data))
+        result = cli(*fit())
     assert result.status == 1 and "block-00003.pt: No space left on device. The finished blocks" in result.err
     assert lsnn.load(out).t_end == pytest.approx(0.4)
     assert cli(*fit(), "--resume").status == 0
