@@ -69,6 +69,6 @@ class CalibrationCheckpointer(Callback):
     def _describe(self, folder: RunFolder) -> None:
         """Write a config, with its tables and data, that repeats the calibration anywhere."""
         (problem, tables), (section, data) = self.spec.problem.portable(), self.module.study.portable()
-        text = self.spec.config(problem, section)
-        for name, content in (tables | data | {CONFIG_FILE: text.encode()}).items():
+        config = self.spec.saved_config(problem, section)
+        for name, content in (tables | data | {CONFIG_FILE: config}).items():
             storage.write_atomically(folder.path / name, content)

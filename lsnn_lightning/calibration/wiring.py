@@ -16,7 +16,7 @@ from lsnn_lightning.calibration.summary import closing_text, summary
 from lsnn_lightning.calibration.uncertainty import Estimate, estimate
 from lsnn_lightning.errors import InputError
 from lsnn_lightning.problem.problem import Problem
-from lsnn_lightning.reporting.report import Report, read_report, write_report
+from lsnn_lightning.reporting.report import Report, read_findings
 from lsnn_lightning.runs.ending import Ending, Status
 from lsnn_lightning.runs.folder import RunFolder
 from lsnn_lightning.runs.spec import RunSpec
@@ -24,6 +24,7 @@ from lsnn_lightning.runs.wiring import fit, run
 from lsnn_lightning.solution import Solution
 from lsnn_lightning.training.interruption import Interruption
 from lsnn_lightning.training.launch import stay_on_loopback, tied_to_launcher
+from lsnn_lightning.training.stock_callbacks import place_checkpoints
 from lsnn_lightning.training.threads import Threads
 from lsnn_lightning.training.trainer import STEP_OPTIONS, build_trainer, quiet_lightning
 
@@ -64,6 +65,7 @@ def calibrate(
         folder = choose_folder() if choose_folder and first else None
         if folder:
             stack.enter_context(folder.claimed(resume))
+            place_checkpoints(trainer, folder.lightning_checkpoints)
         trainer.callbacks[:0] = [  # type: ignore[attr-defined]
             CalibrationCheckpointer(module, spec, folder),
             interruption,
@@ -77,10 +79,12 @@ def calibrate(
         if stopped := _stopped(module, interruption, folder):
             return Calibrated(stopped)
         found = estimate(module.misfit, module.searches)
-        if folder:
-            folder.drop_run()
+        report, problem = summary(module, found), found.model.problem
+        target = None if folder is None or _was_extended(folder, problem) else folder
+        if target:
+            target.drop_run()
+            _draw(target.path, study, found, report)
 
-    report, problem = summary(module, found), found.model.problem
     if verbose:
         print(f"\n{closing_text(report)}", flush=True)
     fitted = replace(
@@ -89,14 +93,17 @@ def calibrate(
         trainer=_placement(spec.trainer) | unlogged | {"enable_progress_bar": False},
         trainer_config=_placement(spec.trainer_config) | unlogged,
     )
-    ending = run(fitted, (lambda: folder) if folder else None, resume=True)
+    ending = run(fitted, (lambda: target) if target else None, resume=True, findings=report)
+    ending = replace(ending, folder=folder.path if folder else None)
     if ending.status not in (Status.SOLVED, Status.SHORT):
         return Calibrated(ending)
-    if folder:
-        _write(folder.path, study, found, report)
-    if message := "; also ".join(filter(None, [report["calibration"]["shortcoming"], ending.message])):
-        ending = replace(ending, status=Status.SHORT, message=message)
     return Calibrated(replace(ending, notes=report["calibration"]["notes"]), problem, report)
+
+
+def _was_extended(folder: RunFolder, problem: Problem) -> bool:
+    """Whether the run at the fitted values has since been taken to a later time. It then stays as it is."""
+    identity = folder.identity_file.exists() and read_findings(folder.path) and folder.identity()
+    return bool(identity and identity["problem"]["t_end"] > problem.t_end)
 
 
 def _placement(options: dict[str, Any]) -> dict[str, Any]:
@@ -129,10 +136,8 @@ def _stopped(
     )
 
 
-def _write(folder: Path, study: Study, found: Estimate, report: Report) -> None:
+def _draw(folder: Path, study: Study, found: Estimate, report: Report) -> None:
     from lsnn_lightning.calibration.picture import picture  # Matplotlib is slow to import
     from lsnn_lightning.reporting.figures import save
 
-    *head, blocks = read_report(folder).items()
-    write_report(dict([*head[:2], *report.items(), *head[2:], blocks]), folder)
     save(picture(study, found, report), folder / PICTURE_FILE)

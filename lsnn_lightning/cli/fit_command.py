@@ -12,9 +12,11 @@ from typing import Any
 from lsnn_lightning.cli.process_setup import heavy_imports
 from lsnn_lightning.errors import InputError, suggest
 from lsnn_lightning.io.config_text import read_config, read_value
+from lsnn_lightning.runs.guards import holds_run
 
 SECTIONS = ("problem", "solver", "calibrate", "trainer", "seed_everything")
 OPTIONS = ("config", "out", "resume", "print_config", "allow_import")
+CONFIG, CALIBRATION = "config.yaml", "calibration.yaml"  # in a run's folder
 # In a run's own config these belong to the sitting that stopped. Kept, they would stop the next one too.
 LIMITS = ("max_epochs", "max_steps", "max_time")
 # What `--print_config` shows when no file is given.
@@ -23,10 +25,9 @@ SAMPLE_PROBLEM = {"flux": "u**2 / 2", "domain": {"x": [-1, 2]}, "t_end": 1, "ini
 
 def fit(options: argparse.Namespace, calibrating: bool = False) -> int:
     """Each import waits until it is needed, so that a slip in the config is reported in a moment."""
-    saved = "calibration.yaml" if calibrating else "config.yaml"
-    own = options.out / saved if options.resume and options.out else None
+    own = _own_config(options.out, calibrating) if options.resume and options.out else None
     files = options.config or ([own] if own else [])
-    config = _merged(files, own)
+    config, inherited = _merged(files, own)
     if options.print_config and not files:
         config["problem"] = copy.deepcopy(SAMPLE_PROBLEM)
     stated = list(_parameters(config.get("problem")))
@@ -73,27 +74,42 @@ def fit(options: argparse.Namespace, calibrating: bool = False) -> int:
     with heavy_imports():
         from lsnn_lightning.cli.lightning_cli import FitCLI
 
-    cli = FitCLI(problem, solver, config, lightning_options, options.allow_import)
+    cli = FitCLI(problem, solver, config, inherited, lightning_options, options.allow_import)
     if options.print_config:
         print(cli.spec.config(problem.to_dict(), study.to_dict() if study else None), end="")
         return 0
     return cli.fit(options.out, Path("logs", files[0].stem if files else "run"), options.resume, study)
 
 
-def _merged(files: Sequence[Path], own: Path | None) -> dict[str, Any]:
+def _own_config(folder: Path, calibrating: bool) -> Path:
+    """An unfinished calibration has only its own config, with which `fit` gets as far as saying so."""
+    only = (folder / CALIBRATION).exists() and not (folder / CONFIG).exists()
+    return folder / (CALIBRATION if calibrating or only else CONFIG)
+
+
+def _merged(files: Sequence[Path], own: Path | None) -> tuple[dict[str, Any], dict[str, Any]]:
     """The configs as one. Within each section, a key of a later file replaces that of an earlier.
 
     Parameters are replaced one by one. `own` is the config saved by the run that is being resumed, if one is.
+    The Trainer's keys from a config that any run has saved are given apart, since they are not the caller's.
     """
     config: dict[str, Any] = {}
+    inherited: dict[str, Any] = {}
     for file in files:
+        resumed = own is not None and file.resolve() == own.resolve()
+        places = (file.expanduser(), file.expanduser().resolve())
+        saved = resumed or any(p.name in (CONFIG, CALIBRATION) and holds_run(p.parent) for p in places)
         for name, section in read_config(file).items():
             if name not in SECTIONS:
                 raise InputError(f"{str(name)[:60]}: unknown key. {suggest(name, SECTIONS)}")
-            if name == "trainer" and isinstance(section, dict) and own and file.resolve() == own.resolve():
-                section = {key: value for key, value in section.items() if key not in LIMITS}
-            config[name] = _updated(config.get(name), section)
-    return config
+            if name == "trainer" and saved and isinstance(section, dict):
+                section = {key: value for key, value in section.items() if not (resumed and key in LIMITS)}
+                inherited |= section
+                earlier = config[name] if isinstance(config.get(name), dict) else {}
+                config[name] = {key: value for key, value in earlier.items() if key not in section}
+            else:
+                config[name] = _updated(config.get(name), section)
+    return config, inherited
 
 
 def _updated(section: Any, later: Any) -> Any:

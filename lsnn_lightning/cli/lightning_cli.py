@@ -23,9 +23,11 @@ from lsnn_lightning.problem.problem import Problem
 from lsnn_lightning.processes import LostProcessError
 from lsnn_lightning.runs.ending import Ending, Status
 from lsnn_lightning.runs.folder import RunFolder
+from lsnn_lightning.runs.places import names_a_writer, without_places
 from lsnn_lightning.runs.spec import RunSpec, check_seed
 from lsnn_lightning.runs.wiring import run
 from lsnn_lightning.training import trainer
+from lsnn_lightning.training.launch import launched
 from lsnn_lightning.training.methods import Solver
 
 # A `class_path` imports and calls what it names, so a config from a stranger may name only these.
@@ -40,6 +42,7 @@ CLASS_KEYS = {
     "trainer.plugins": "MPIEnvironment",
 }
 MESSAGE_LENGTH = 300
+NOT_TAKEN = "A run's own config does not decide where files are written; give it again to keep it"
 KEPT = "The finished blocks are kept; the same command with --resume continues."
 
 
@@ -47,6 +50,7 @@ class FitCLI(LightningCLI):
     """Reads `seed_everything` and `trainer` from a config and the options, and makes a `spec` of it all.
 
     The problem and the solver come ready made: their own readers take formulas, and name the key at fault.
+    `inherited` has the Trainer's keys from a run's own config, which yield to all others.
     """
 
     def __init__(
@@ -54,10 +58,12 @@ class FitCLI(LightningCLI):
         problem: Problem,
         solver: Solver,
         config: dict[str, Any],
+        inherited: dict[str, Any],
         words: list[str],
         allowed: Sequence[str],
     ) -> None:
         self.problem, self.solver, self.given, self.allowed = problem, solver, config, allowed
+        self.inherited = inherited
         try:
             set_parsing_settings(
                 import_path_denylist=["*"], import_path_allowlist=[*ALLOWED_IMPORTS, *allowed]
@@ -82,12 +88,34 @@ class FitCLI(LightningCLI):
         if not isinstance(given.get("trainer", {}), dict):
             raise InputError(f"trainer: expected keys such as `devices: 2`, got {brief(given['trainer'])}")
         named = [found[1] for word in args if (found := re.match(r"--trainer\.([^.=+]*)", word))]
-        trainer.check_options([*given.get("trainer", {}), *named])
+        trainer.check_options([*self.inherited, *given.get("trainer", {}), *named])
         check_seed("seed_everything", given.get("seed_everything", 0))
         try:
+            if self.inherited:
+                own = given.get("trainer", {})
+                given["trainer"] = self._taken_over(parser, {*own}, {*named}) | own
             self.config = parser.parse_args(args, parser.parse_object(given))
         except ArgumentError as error:
             raise InputError(_shorten(str(error))) from error
+
+    def _taken_over(
+        self, parser: LightningArgumentParser, given: set[str], named: set[str]
+    ) -> dict[str, Any]:
+        """What counts of the inherited keys, beside those `given` in other configs and `named` in options.
+
+        They never say where to write, nor how the processes of a launcher work together.
+        """
+        ignored = given | ({"devices", "num_nodes"} if launched() else set())
+        section = {key: value for key, value in self.inherited.items() if key not in ignored}
+        taken = {key: value for key, value in section.items() if not names_a_writer(key, value)}
+        # The parser takes a class in many spellings, and gives it back in one.
+        spelt = yaml.safe_load(parser.dump(parser.parse_object({"trainer": taken}), skip_unset=False))
+        taken = {key: without_places(spelt["trainer"][key]) for key in taken}
+        for key in section:
+            if key not in named and (key not in taken or taken[key] != spelt["trainer"][key]):
+                what = "the dirpath and filename in it are" if key in taken else "it is"
+                warnings.warn(f"trainer.{key}: {what} left out. {NOT_TAKEN}", stacklevel=1)
+        return taken
 
     def instantiate_classes(self) -> None:
         # Lightning has a device among the defaults of one callback, which a run refuses anyway.

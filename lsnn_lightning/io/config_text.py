@@ -23,7 +23,7 @@ FLOAT = re.compile(r"(?:[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?|[-
 
 
 def read_config(path: str | Path) -> dict[str, Any]:
-    """A config as plain data, with its tables' paths made absolute. Errors name the file and line."""
+    """A config as plain data, with the path of each `file` made absolute. Errors name the file and line."""
     path = Path(path).expanduser()
     config = _parse(FOREIGN_LINE.sub("", decode(read_bytes(path, MAX_BYTES), path)), path)
     if not isinstance(config, dict):
@@ -32,6 +32,8 @@ def read_config(path: str | Path) -> dict[str, Any]:
     config = _lower_keys(config)
     for section in config.keys() & {"problem", "calibrate"}:
         config[section] = _locate_tables(config[section], path.absolute().parent)
+    if isinstance(solver := config.get("solver"), dict) and "start" in solver:
+        solver["start"] = _locate_tables(solver["start"], path.absolute().parent)
     return config
 
 

@@ -41,8 +41,9 @@ class Reporter(Callback):
         folder: Path | None,
         settings: Mapping[str, Any],
         grader: Grader | None = None,
+        findings: Report | None = None,
     ) -> None:
-        self.grader = grader
+        self.grader, self.findings = grader, findings
         self.run, self.audit, self.folder, self.settings = run, audit, folder, settings
         self.active = False  # on the first process, until the run has ended
         self.entries: list[dict[str, Any]] = []
@@ -56,7 +57,7 @@ class Reporter(Callback):
         """What report.json holds."""
         meter, grader = self.audit.meter, self.grader
         return build_report(
-            self.audit.problem.to_dict(),
+            self.settings["problem"],
             self.entries,
             finished=self.run.finished and not (grader and grader.pending),
             missed=bool(grader and grader.shortfall),
@@ -66,6 +67,7 @@ class Reporter(Callback):
             errors=meter.whole_run() if meter and self.audit.measured == len(self.entries) else None,
             reference=self.audit.describe(),
             notes=list(self._notes.values()),
+            findings=self.findings,
         )
 
     @contextmanager
@@ -76,7 +78,10 @@ class Reporter(Callback):
         except AbandonedError as error:
             self._note(task, f"did not {task}: {error}")
         except Exception as error:
-            self._note(task, f"could not {task}: {type(error).__name__}: {error}")
+            cause = str(error)
+            if isinstance(error, OSError) and error.filename:  # the report must not say where it lies
+                cause = f"{Path(str(error.filename)).name}: {error.strerror}"
+            self._note(task, f"could not {task}: {type(error).__name__}: {cause}")
 
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self.active = trainer.is_global_zero
@@ -86,15 +91,14 @@ class Reporter(Callback):
         self._picture_wait, self._restored = PICTURE_SECONDS, len(self.run.records)
         self._board = next((logger for logger in trainer.loggers if isinstance(logger, Board)), None)
         with self.guard("log"):
-            settings = {**self.settings, "problem": self.audit.problem.to_dict()}
             if self._board:
                 self._board.guard = lambda: self.guard("log")
                 ends = itertools.accumulate(axis_steps(record.steps) for record in self.run.records)
                 # A block that took no steps may now be measured on another mesh.
                 afresh = {end for end, record in zip(ends, self.run.records, strict=True) if not record.steps}
-                self._board.open(lambda: self.run.logged_steps, afresh, settings)
+                self._board.open(lambda: self.run.logged_steps, afresh, self.settings)
             for logger in trainer.loggers:
-                logger.log_hyperparams(settings)
+                logger.log_hyperparams(dict(self.settings))
         for record in self.run.records:
             self._add(record)
             with self.guard("log"):

@@ -27,6 +27,7 @@ def monitors(
     settings: Mapping[str, Any],
     *,
     grader: "Grader | None",
+    findings: dict[str, Any] | None,
     centroids: bool,
     verbose: bool,
     logged: bool,
@@ -34,10 +35,10 @@ def monitors(
 ) -> list[Callback]:
     """The callbacks of a run, to be placed after those that save it.
 
-    `settings` are logged as hyper-parameters. A trained run has a `grader`, and `centroids` chooses the
-    paper's measure of its error. Without a `folder` nothing is written, and without `verbose` nothing is
-    printed. `logged` says that a logger or a callback reads the errors. Measuring is given up once
-    `interrupted()`.
+    `settings` are logged as hyper-parameters, and their `problem` goes into the report, as do the `findings`
+    of a calibration. A trained run has a `grader`, and `centroids` chooses the paper's measure of its error.
+    Without a `folder` nothing is written, and without `verbose` nothing is printed. `logged` says that a
+    logger or a callback reads the errors. Measuring is given up once `interrupted()`.
     """
     if not (folder or verbose or logged):
         return [FluxWatch(run, problem)]
@@ -47,7 +48,7 @@ def monitors(
     from lsnn_lightning.reporting.trained_audit import TrainedAudit
 
     audit = TrainedAudit(grader, centroids) if grader else Audit(problem, interrupted)
-    reporter = Reporter(run, audit, folder, settings, grader)
+    reporter = Reporter(run, audit, folder, settings, grader, findings)
     return [reporter, Console(reporter)] if verbose else [reporter]
 
 

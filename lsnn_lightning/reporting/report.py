@@ -5,15 +5,18 @@ import math
 from collections.abc import Sequence
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from lsnn_lightning.errors import InputError
 from lsnn_lightning.io.storage import replacing
-from lsnn_lightning.reporting.meter import Errors
 from lsnn_lightning.training.record import BlockRecord
+
+if TYPE_CHECKING:
+    from lsnn_lightning.reporting.meter import Errors
 
 REPORT_FILE = "report.json"
 FORMAT = 1
+FINDINGS = ("parameters", "calibration")
 
 Report = dict[str, Any]
 
@@ -25,7 +28,7 @@ def block_entry(record: BlockRecord, absolute_bound: float | None) -> dict[str, 
     return {**entry, "loss": record.loss, **errors_entry(None)}
 
 
-def errors_entry(errors: Errors | None) -> dict[str, Any]:
+def errors_entry(errors: "Errors | None") -> dict[str, Any]:
     if errors is None:
         return {"errors": None, "resolution": None, "below_resolution": False}
     return {
@@ -44,15 +47,19 @@ def build_report(
     tolerance: float | None,
     grade: dict[str, Any] | None = None,
     remark: str = "",
-    errors: Errors | None,
+    errors: "Errors | None",
     reference: dict[str, Any] | None,
     notes: Sequence[str],
+    findings: Report | None = None,
 ) -> Report:
+    """`findings` are the keys of a calibration that gave the run's parameters."""
     within = not missed and all(block["within_tolerance"] for block in blocks)
     bounds, measured = [block["bound"] for block in blocks], errors_entry(errors)
+    ending = "unsettled" if unsettled(findings) else "solved" if within else "short of tolerance"
     return {
         "format": FORMAT,
-        "status": "unfinished" if not finished else "solved" if within else "short of tolerance",
+        "status": ending if finished else "unfinished",
+        **(findings or {}),
         "t_end": blocks[-1]["span"][1] if blocks else 0.0,
         "bound": None if None in bounds else max(bounds, default=None),
         "absolute_bound": blocks[-1]["absolute_bound"] if blocks else None,
@@ -67,6 +74,17 @@ def build_report(
         "problem": problem,
         "blocks": list(blocks),
     }
+
+
+def unsettled(findings: Report | None) -> str:
+    """Why a calibration's values are not settled; empty if they are, or if there was none."""
+    return (findings and findings["calibration"]["shortcoming"]) or ""
+
+
+def read_findings(folder: Path) -> Report | None:
+    """The keys that a calibration has put in a folder's report, if any has."""
+    report = read_report(folder) if (folder / REPORT_FILE).exists() else {}
+    return {key: report[key] for key in FINDINGS} if report.keys() >= set(FINDINGS) else None
 
 
 def write_report(report: Report, folder: Path) -> None:

@@ -40,7 +40,7 @@ class Checkpointer(Callback):
         blocks, open_block = [], None
         if self.folder:
             blocks, open_block = self.folder.blocks(), self.folder.open_block()
-            # Under a later end time the open block may be cut differently, so it starts again.
+            # Under another end time the open block may be cut differently, so it starts again.
             if open_block and (open_block["index"], open_block["t_end"]) != (len(blocks), self.t_end):
                 open_block = None
         self._inside_block = open_block is not None
@@ -48,8 +48,8 @@ class Checkpointer(Callback):
 
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if self.folder:
-            self.describe(self.folder)
             self.folder.drop_blocks(len(self.orchestrator.records))
+            self.describe(self.folder)
             if not self._inside_block:
                 self.folder.open_file.unlink(missing_ok=True)
 

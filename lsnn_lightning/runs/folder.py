@@ -26,6 +26,7 @@ class RunFolder:
     checkpoints/block-00001.pt     one file for each finished block, so a block costs the same however late
     checkpoints/open.pt            the work done on the block at hand
     checkpoints/calibration.pt     the search for the values at which the run is solved, if there was one
+    inputs/                        its tables, and the solution that it starts from
     checkpoints/lightning/         what a `ModelCheckpoint` of the user's saves; a run never reads it
     """
 
@@ -77,7 +78,7 @@ class RunFolder:
             return None
         try:
             identity = json.loads(self.identity_file.read_bytes())
-            identity = {key: identity[key] for key in ("format", "seed_everything", "solver", "problem")}
+            identity |= {key: identity[key] for key in ("format", "seed_everything", "solver", "problem")}
         except (FileNotFoundError, ValueError, KeyError, TypeError) as error:
             raise InputError(
                 f"resume: {self.identity_file} is missing or damaged, so the problem cannot be compared. "
@@ -86,7 +87,17 @@ class RunFolder:
         storage.check_format(self.identity_file, identity["format"])
         return identity
 
+    def solved_problem(self) -> dict[str, Any] | None:
+        """The problem's identity when the last block was finished. A later extension binds to nothing yet."""
+        identity, blocks = self.identity(), len(self._block_files())
+        if identity is None or not (blocks or self.solution_file.exists()):
+            return None
+        earlier = identity.get("earlier")
+        return earlier["problem"] if earlier and 0 < blocks <= earlier["blocks"] else identity["problem"]
+
     def save_identity(self, identity: dict[str, Any]) -> None:
+        if (solved := self.solved_problem()) and solved["t_end"] < identity["problem"]["t_end"]:
+            identity = identity | {"earlier": {"blocks": len(self._block_files()), "problem": solved}}
         text = json.dumps({"format": storage.FORMAT, **identity}, indent=1)
         storage.write_atomically(self.identity_file, text.encode())
 

@@ -7,12 +7,16 @@ from typing import Any
 import yaml
 
 from lsnn_lightning.errors import InputError, brief
+from lsnn_lightning.functions.function import digest
 from lsnn_lightning.io import storage
 from lsnn_lightning.problem.problem import Problem
 from lsnn_lightning.runs.folder import RunFolder
+from lsnn_lightning.runs.places import without_folders
 from lsnn_lightning.training.methods import Solver
+from lsnn_lightning.training.starts.saved import solution_file
 
 SEEDS = range(2**32)  # those that Lightning's seed_everything takes
+START_FILE = "inputs/start.pt"
 
 
 @dataclass(frozen=True)
@@ -27,40 +31,71 @@ class RunSpec:
 
     def config(self, problem: dict[str, Any], calibrate: dict[str, Any] | None = None) -> str:
         """The config in YAML, with these sections and the solver's defaults filled in."""
-        sections = {"problem": problem, **({"calibrate": calibrate} if calibrate else {})}
-        sections |= {"solver": self.solver.to_dict(), "trainer": self.trainer_config}
-        plain = _plain({"seed_everything": self.seed, **sections})
-        return yaml.dump(plain, Dumper=_Dumper, sort_keys=False, allow_unicode=True, width=1000)
+        return self._yaml(problem, calibrate, self.solver.to_dict(), self.trainer_config)
+
+    def saved_config(self, problem: dict[str, Any], calibrate: dict[str, Any] | None = None) -> bytes:
+        """The same for a run's folder, which tells of no other."""
+        trainer = without_folders(self.trainer_config)
+        return self._yaml(problem, calibrate, portable(self.solver), trainer).encode()
 
     def check_continues(self, folder: RunFolder) -> dict[str, Any]:
-        """Refuse to continue a run of anything else. Only the Trainer and a later `t_end` may differ.
+        """Refuse to continue a run of anything else. Only the Trainer and `t_end` may differ.
 
+        `t_end` cannot fall below the one for which the last finished block was made.
         Gives the solver's keys that this spec leaves out, and that keep the run's values.
         """
         before = folder.identity()
         if before is None:
             return {}
         run, advice = f"the run in {folder.path}", "Put it back, or choose a new folder."
-        if self.problem.t_end < (t_end := before["problem"]["t_end"]):
-            raise InputError(f"problem.t_end: {run} goes to {t_end!r}, and can only be extended. {advice}")
-        if key := self.problem.changed_key(before["problem"]):
+        stated = before["problem"]
+        if self.problem.t_end < stated["t_end"] and (solved := folder.solved_problem()):
+            stated = solved
+            if self.problem.t_end < (t_end := solved["t_end"]):
+                raise InputError(
+                    f"problem.t_end: {run} goes to {t_end!r}, and can only be extended. {advice}"
+                )
+        if key := self.problem.changed_key(stated):
             raise InputError(f"{key}: differs from {run}. {advice}")
         # Reading the settings again fills in any that a later release has added.
         saved, kept = Solver.from_dict(before["solver"]), self.solver.kept_from(before["solver"])
         was = _settings(before["seed_everything"], saved.with_keys(saved.kept_from(before["solver"])))
-        for key, value in _settings(self.seed, self.solver.with_keys(kept)).items():
+        now = _settings(self.seed, self.solver.with_keys(kept))
+        if "start" in before and (start := self._start()):  # the weights count, wherever they lie now
+            if digest(start) != before["start"]:
+                raise InputError(f"solver.start: its weights differ from those that began {run}. {advice}")
+            del now["solver.start"]
+        for key, value in now.items():
             if value != was[key]:
                 raise InputError(f"{key}: is {brief(value)}, but {brief(was[key])} in {run}. {advice}")
         return kept
 
     def save(self, folder: RunFolder) -> None:
-        """Write what `check_continues` reads, and a config and tables that repeat the run anywhere."""
-        solver, problem = self.solver.to_dict(), self.problem.identity()
-        folder.save_identity({"seed_everything": self.seed, "solver": solver, "problem": problem})
-        section, tables = self.problem.portable()
-        for name, content in tables.items():
+        """Write what `check_continues` reads, and a config and inputs that repeat the run anywhere."""
+        (section, inputs), start = self.problem.portable(), self._start()
+        identity = {"seed_everything": self.seed, "solver": portable(self.solver)}
+        if start:
+            identity["start"], inputs[START_FILE] = digest(start), start
+        folder.save_identity(identity | {"problem": self.problem.identity()})
+        for name, content in inputs.items():
             storage.write_atomically(folder.path / name, content)
-        storage.write_atomically(folder.config_file, self.config(section).encode())
+        storage.write_atomically(folder.config_file, self.saved_config(section))
+
+    def _start(self) -> bytes:
+        """The file of the solution that training starts from, if it does."""
+        start = getattr(self.solver.settings, "start", None)
+        return solution_file(start["run"]).read_bytes() if isinstance(start, dict) else b""
+
+    def _yaml(self, *sections: dict[str, Any] | None) -> str:
+        named = zip(("problem", "calibrate", "solver", "trainer"), sections, strict=True)
+        plain = _plain({"seed_everything": self.seed} | {name: s for name, s in named if s is not None})
+        return yaml.dump(plain, Dumper=_Dumper, sort_keys=False, allow_unicode=True, width=1000)
+
+
+def portable(solver: Solver) -> dict[str, Any]:
+    """Its section as a run's files have it, with the folder's own copy in place of a run to start from."""
+    section = solver.to_dict()
+    return section | {"start": {"file": START_FILE}} if isinstance(section.get("start"), dict) else section
 
 
 def check_seed(key: str, seed: object) -> None:

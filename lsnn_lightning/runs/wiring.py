@@ -1,5 +1,6 @@
 """Wiring: the Trainer and its callbacks for one run, from an empty or a stopped folder to a finished run."""
 
+import shlex
 import signal
 import warnings
 from collections.abc import Callable
@@ -15,10 +16,11 @@ from lsnn_lightning.errors import InputError
 from lsnn_lightning.processes import ProcessGroup
 from lsnn_lightning.reporting.board import Board
 from lsnn_lightning.reporting.monitors import monitors
+from lsnn_lightning.reporting.report import Report, read_findings, unsettled
 from lsnn_lightning.runs.checkpoints import Checkpointer
 from lsnn_lightning.runs.ending import Ending, Status, shortfall
 from lsnn_lightning.runs.folder import RunFolder
-from lsnn_lightning.runs.spec import RunSpec
+from lsnn_lightning.runs.spec import RunSpec, portable
 from lsnn_lightning.solution import Solution
 from lsnn_lightning.solvers.plan import Plan
 from lsnn_lightning.training.data import BlockDataModule
@@ -38,8 +40,16 @@ SLOW = (
 )
 
 
-def run(spec: RunSpec, choose_folder: Callable[[], RunFolder] | None, resume: bool = False) -> Ending:
-    """Solve. Every process of a run calls this; only the first chooses a folder and writes to it."""
+def run(
+    spec: RunSpec,
+    choose_folder: Callable[[], RunFolder] | None,
+    resume: bool = False,
+    findings: Report | None = None,
+) -> Ending:
+    """Solve. Every process of a run calls this; only the first chooses a folder and writes to it.
+
+    A calibration passes its `findings` for the report. A later sitting in its folder keeps them.
+    """
     problem, trial = spec.problem, spec.trainer.get("fast_dev_run")
     law, choose_folder = spec.solver.law(problem), None if trial else choose_folder
     # A plan refuses what it cannot solve as it is made: here, before anything is written.
@@ -70,6 +80,7 @@ def run(spec: RunSpec, choose_folder: Callable[[], RunFolder] | None, resume: bo
         folder = choose_folder() if choose_folder and trainer.is_global_zero else None
         if folder:
             stack.enter_context(folder.claimed(resume))
+            findings = findings or _earlier_findings(folder)
             kept |= spec.check_continues(folder)
             spec = replace(spec, solver=given.with_keys(kept))
             place_checkpoints(trainer, folder.lightning_checkpoints)
@@ -88,8 +99,13 @@ def run(spec: RunSpec, choose_folder: Callable[[], RunFolder] | None, resume: bo
                 orchestrator,
                 problem,
                 folder.path if folder else None,
-                {"seed": spec.seed, "solver": spec.solver.to_dict()},
+                {
+                    "seed": spec.seed,
+                    "solver": portable(spec.solver) if folder else spec.solver.to_dict(),
+                    "problem": problem.portable()[0] if folder else problem.to_dict(),
+                },
                 grader=grader,
+                findings=findings,
                 centroids=given.method.centroid_errors and not given.on_faces,
                 verbose=spec.trainer.get("enable_progress_bar") is not False,
                 logged=logged or monitors_errors(trainer),
@@ -100,6 +116,8 @@ def run(spec: RunSpec, choose_folder: Callable[[], RunFolder] | None, resume: bo
         stack.enter_context(tied_to_launcher(trainer))
         fit(trainer, module, BlockDataModule())
     status, message = _ending(orchestrator, interruption, grader)
+    if status in (Status.SOLVED, Status.SHORT) and (doubt := unsettled(findings)):
+        status, message = Status.SHORT, "; also ".join(filter(None, [doubt, message]))
     if trial and not (orchestrator.failure or interruption.pending()):
         status, message = (
             Status.SOLVED,
@@ -111,6 +129,16 @@ def run(spec: RunSpec, choose_folder: Callable[[], RunFolder] | None, resume: bo
     )
     path = folder.path if folder else None
     return Ending(status, message, orchestrator.solution, path, resumable, first=trainer.is_global_zero)
+
+
+def _earlier_findings(folder: RunFolder) -> Report | None:
+    """Of the calibration in a folder, if it has one. Until that has its values, no run may take its place."""
+    if not folder.calibration_file.exists():
+        return None
+    if folder.identity_file.exists() and (findings := read_findings(folder.path)):
+        return findings
+    command = shlex.join(["lsnn", "calibrate", "--out", str(folder.path), "--resume"])
+    raise InputError(f"out: {folder.path} holds an unfinished calibration; finish it with `{command}`")
 
 
 def _grader_for(spec: RunSpec, run: BlockOrchestrator, interruption: Interruption) -> "Grader | None":

@@ -72,9 +72,12 @@ class TrainingSettings:
                 f"a list of 1 to {MAX_LAYERS} whole numbers from 1 to {MAX_WIDTH}, such as [10, 10]",
             )
         if isinstance(self.start, dict):
-            check_keys("solver.start", self.start, ["run"])
-            self.require("start", isinstance(self.start.get("run"), str | os.PathLike), "{run: FOLDER}")
-            self.start = {"run": os.fspath(self.start["run"])}
+            check_keys("solver.start", self.start, ["run", "file"])
+            paths = list(self.start.values())
+            self.require(
+                "start", len(paths) == 1 and isinstance(paths[0], str | os.PathLike), "{run: FOLDER}"
+            )
+            self.start = {"run": os.fspath(paths[0])}
         else:
             self.require("start", self.start in self.STARTS, f"{', '.join(self.STARTS)} or {{run: FOLDER}}")
         if self.network is not None:

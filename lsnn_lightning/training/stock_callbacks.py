@@ -3,8 +3,9 @@
 import warnings
 from importlib.util import find_spec
 from pathlib import Path
+from typing import Any
 
-from lightning.pytorch import Callback, Trainer
+from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch import callbacks as stock
 
 from lsnn_lightning.errors import InputError
@@ -37,10 +38,24 @@ def check_callbacks(trainer: Trainer, logged: bool) -> None:
 
 def place_checkpoints(trainer: Trainer, folder: Path) -> None:
     """A `ModelCheckpoint` that names no folder writes to this one."""
-    for saver in trainer.checkpoint_callbacks:
-        if isinstance(saver, stock.ModelCheckpoint) and saver.dirpath is None:
-            saver.dirpath = str(folder.resolve())  # a file that holds a Path would not load
-            warnings.filterwarnings("ignore", "Checkpoint directory .* is not empty")  # when resumed
+    savers = [saver for saver in trainer.checkpoint_callbacks if isinstance(saver, stock.ModelCheckpoint)]
+    if unplaced := [saver for saver in savers if saver.dirpath is None]:
+        for saver in unplaced:
+            saver.dirpath = str(folder.resolve())
+        warnings.filterwarnings("ignore", "Checkpoint directory .* is not empty")  # when resumed
+    if savers:
+        trainer.callbacks.insert(0, _WithoutPaths([saver.state_key for saver in savers]))  # type: ignore[attr-defined]
+
+
+class _WithoutPaths(Callback):
+    """A `ModelCheckpoint` puts the absolute paths of its files into each of them. No run reads those."""
+
+    def __init__(self, keys: list[str]) -> None:
+        self.keys = keys
+
+    def on_save_checkpoint(self, trainer: Trainer, pl_module: LightningModule, checkpoint: Any) -> None:
+        for key in self.keys:
+            checkpoint["callbacks"].pop(key, None)
 
 
 def monitors_errors(trainer: Trainer) -> bool:

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import children
 import pytest
+from samples import contents
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import lsnn_lightning as lsnn
@@ -78,3 +79,35 @@ def test_an_example_goes_from_its_files_to_a_picture(cli, name, truth, precision
     assert all(
         path.read_text("utf-8").startswith("# Synthetic") for path in Path("run").glob("measurements/*")
     )
+
+
+@pytest.fixture
+def no_pictures(monkeypatch):
+    monkeypatch.setattr("lsnn_lightning.reporting.callbacks.Reporter._draw", lambda self: None)
+    monkeypatch.setattr("lsnn_lightning.calibration.wiring._draw", lambda *_: None)
+
+
+@pytest.mark.usefixtures("no_pictures")
+@pytest.mark.parametrize(("slope", "status"), [("a", 0), ("(a + b)", 3)], ids=["settled", "unsettled"])
+def test_a_forecast_keeps_the_fit_and_waits_until_it_is_finished(cli, config, tmp_path, slope, status):
+    level = "0.3" if status else "b"
+    data = {"initial": f"{level} + {slope}*x", "boundary": {"x": [f"{level} - 2*{slope}*t", "outflow"]}}
+    path = config(data | {"exact": f"{level} + {slope}*(x - 2*t)"})
+    forecast, finish = (
+        ["fit", "--out", "run", "--resume", "--problem.t_end", 1],
+        ["calibrate", "--out", "run", "--resume"],
+    )
+    assert cli("calibrate", "-c", path, "--out", "run", "--trainer.max_steps", 1).status == 1
+    before = contents(Path("run"))
+    for result in (cli(*forecast), cli(*forecast, "-c", path)):
+        assert result.status == 2 and "finish it with `lsnn calibrate --out run --resume`" in result.err
+    assert contents(Path("run")) == before
+
+    assert cli(*finish).status == status
+    fitted = report("run")
+    for words in (forecast, finish):
+        assert cli(*words).status == status
+        assert all(report("run")[key] == fitted[key] for key in ("status", "parameters", "calibration"))
+        assert report("run")["t_end"] == lsnn.load("run").t_end == 1
+    assert (fitted["status"] == "solved") == (status == 0)
+    assert not [file for file, data in contents(Path("run")).items() if bytes(tmp_path) in data]

@@ -1,9 +1,11 @@
 """No command replaces a file unasked, or a run's own at all, and a run writes only inside its folder."""
 
+import json
 import shutil
 from pathlib import Path
 
 import pytest
+import yaml
 from samples import PAPER, SHOCK, contents, write_config
 
 import lsnn_lightning as lsnn
@@ -93,3 +95,47 @@ def test_a_link_in_the_place_of_a_partial_file_is_not_written_through(cli):
     Path("run/.config.partial.yaml").symlink_to("../mine/metrics.csv")
     assert cli("fit", "--out", "run", "--resume").status == 0
     assert Path("mine/metrics.csv").read_text() == "mine"
+
+
+CHECKPOINT = {"dirpath": "mine", "filename": "best", "enable_version_counter": False}
+
+
+@pytest.mark.parametrize(
+    "trainer",
+    [
+        {
+            "logger": {
+                "class_path": "CSVLogger",
+                "init_args": {"save_dir": ".", "name": "", "version": "mine"},
+            }
+        },
+        {"profiler": {"class_path": "SimpleProfiler", "init_args": {"dirpath": "mine", "filename": "p"}}},
+        {"callbacks": [{"class_path": "ModelCheckpoint", "init_args": CHECKPOINT}]},
+        {"callbacks": {"class_path": "ModelCheckpoint", "init_args": {"filename": "../../../mine/best"}}},
+        {"callbacks": json.dumps([{"class_path": "ModelCheckpoint", "dict_kwargs": CHECKPOINT}])},
+    ],
+)
+@pytest.mark.parametrize("words", ["--out run --resume --problem.t_end 0.8", "-c run/config.yaml --out run2"])
+def test_a_run_s_own_config_never_says_where_to_write(cli, trainer, words):
+    def outside():
+        return {path: data for path, data in contents(Path()).items() if path.parts[0][:3] != "run"}
+
+    config, before = yaml.safe_load(Path("run/config.yaml").read_text()), outside()
+    Path("run/config.yaml").write_text(yaml.safe_dump(config | {"trainer": trainer}))
+    result = cli("fit", *words.split())
+    assert result.status == 0 and result.err.startswith(f"lsnn: warning: trainer.{next(iter(trainer))}: ")
+    assert outside() == before
+    assert len(list(Path().glob("run*/checkpoints/lightning/*.ckpt"))) == ("callbacks" in trainer)
+
+
+def test_the_caller_says_where_to_write_and_other_callbacks_are_taken_over(cli):
+    stop = {
+        "class_path": "EarlyStopping",
+        "init_args": {"monitor": "work/t_end", "divergence_threshold": 0.9},
+    }
+    logger = ["--trainer.logger", "{class_path: CSVLogger, init_args: {save_dir: csv}}"]
+    resume = ["fit", "--out", "run", "--resume", *logger]
+    assert cli(*resume, "--trainer.callbacks", json.dumps([stop])).status == 0
+    result = cli(*resume, "--problem.t_end", 2)
+    assert result.status == 1 and "solved up to t = 1;" in result.err and "warning" not in result.err
+    assert Path("csv/lightning_logs/version_1/metrics.csv").exists()

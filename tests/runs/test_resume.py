@@ -148,6 +148,26 @@ def test_a_later_end_time_extends_a_run_and_keeps_its_blocks(cli, fit, out):
     assert solution.t_end == 1 and torch.equal(weights(solution)[: len(first)], first)
 
 
+@pytest.mark.parametrize("first", [[], ["--trainer.max_epochs", 1]], ids=["finished", "stopped"])
+def test_an_extension_binds_only_once_it_has_finished_a_block(cli, fit, out, first):
+    def extend(t_end, *options):
+        return cli("fit", "--out", out, "--resume", "--problem.t_end", t_end, *options)
+
+    cli(*fit(), *first)
+    assert [extend(t_end, "--trainer.max_steps", 3).status for t_end in (60, 20)] == [1, 1]
+    assert "goes to 0.6, and can only be extended" in extend(0.5).err
+    assert "problem.flux: differs" in extend(0.6, "--problem.flux", "u").err
+    assert extend(0.6).status == 0 and torch.equal(weights(lsnn.load(out)), unbroken("adam"))
+    assert extend(20, "--trainer.max_epochs", 1).status == 1
+    assert "goes to 20.0, and can only be extended" in extend(1).err
+
+
+def test_a_run_that_has_finished_no_block_may_end_sooner(cli, fit, out):
+    assert cli(*fit(), "--problem.t_end", 60, "--trainer.max_steps", 3).status == 1
+    assert cli(*fit(), "--resume").status == 0
+    assert torch.equal(weights(lsnn.load(out)), unbroken("adam"))
+
+
 def test_the_level_set_solver_extends_a_run_whose_values_then_leave_their_old_range(cli, fit, out):
     cli(*fit("level_sets"), "--problem.t_end", 0.05)
     first = lsnn.load(out)

@@ -13,15 +13,18 @@ from lsnn_lightning.network.dense import DenseNetwork
 from lsnn_lightning.solution import SOLUTION_FILE, Solution
 
 
+def solution_file(path: str) -> Path:
+    given = Path(path).expanduser()
+    return given / SOLUTION_FILE if given.is_dir() else given
+
+
 class SavedRun:
     """A finished run's folder, or a file from `Solution.save`. The run may have had other units."""
 
     def __init__(self, path: str, law: Law) -> None:
-        self.path, self.law, file = path, law, Path(path).expanduser()
+        self.path, self.law = path, law
         try:
-            self.solution = Solution.unpack(
-                [storage.read(file / SOLUTION_FILE if file.is_dir() else file, "solution")]
-            )
+            self.solution = Solution.unpack([storage.read(solution_file(path), "solution")])
         except FileNotFoundError as error:
             raise InputError(f"solver.start: {path} holds no finished run") from error
         except (OSError, ValueError) as error:
