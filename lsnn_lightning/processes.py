@@ -1,9 +1,12 @@
 """The processes that share one run."""
 
 import io
-from collections.abc import Callable
+import pickle
+import re
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import torch
 import torch.distributed as dist
@@ -12,10 +15,23 @@ from torch import Tensor
 CPU = torch.device("cpu")
 FEW = 4096  # numbers, whose exchange costs nothing but its latency
 Value = TypeVar("Value")
+# How Gloo and NCCL say that a peer is gone. Their errors have no class of their own for it.
+LOST = re.compile(r"gloo.transport|connection (closed|reset)|remote process exited", re.IGNORECASE)
 
 
 class LostProcessError(RuntimeError):
     """Another process of the run has died."""
+
+
+@contextmanager
+def naming_losses(rank: int, world: int) -> Iterator[None]:
+    """Raise `LostProcessError` for a lost process. Any other failure, such as a full GPU, is left as is."""
+    try:
+        yield
+    except RuntimeError as error:
+        if world > 1 and (isinstance(error, dist.DistNetworkError) or LOST.search(str(error))):
+            raise LostProcessError(f"process {rank} lost touch with the others") from error
+        raise
 
 
 @dataclass(frozen=True)
@@ -52,15 +68,12 @@ class ProcessGroup:
         """The first process's value, which must pickle. Tensors on its device arrive on this one's."""
         if self.world == 1:
             return value
-        message: list[tuple[bytes, str]] = [(b"", "")]
-        if self.rank == 0:
-            torch.save(value, buffer := io.BytesIO())
-            message = [(buffer.getvalue(), str(self.device))]
+        message = [(*_pack(value), str(self.device)) if self.rank == 0 else (b"", b"", "")]
         self._call(dist.broadcast_object_list, message, 0)
         if self.rank == 0:
             return value
-        data, device = message[0]
-        return torch.load(io.BytesIO(data), {device: str(self.device)}, weights_only=False)
+        objects, tensors, device = message[0]
+        return _unpack(objects, tensors, {device: str(self.device)})
 
     def sum_by_name(self, share: dict[str, float]) -> dict[str, float]:
         """The sum for each name that any process has. Slower than `sum`: not for every step."""
@@ -69,7 +82,32 @@ class ProcessGroup:
         return {name: sum(each.get(name, 0.0) for each in shares) for name in names}
 
     def _call(self, collective: Callable[..., object], *arguments: object) -> None:
-        try:
+        with naming_losses(self.rank, self.world):
             collective(*arguments)
-        except RuntimeError as error:
-            raise LostProcessError(f"process {self.rank} lost touch with the others") from error
+
+
+def _pack(value: object) -> tuple[bytes, bytes]:
+    """The value, pickled as torch's collectives would, and apart from it its tensors, to be placed anew."""
+    objects, saved = io.BytesIO(), io.BytesIO()
+    tensors: list[Tensor] = []
+
+    class Pickler(pickle.Pickler):
+        def persistent_id(self, part: object) -> int | None:
+            if not isinstance(part, Tensor):
+                return None
+            tensors.append(part)
+            return len(tensors) - 1
+
+    Pickler(objects).dump(value)
+    torch.save(tensors, saved)
+    return objects.getvalue(), saved.getvalue()
+
+
+def _unpack(objects: bytes, saved: bytes, devices: dict[str, str]) -> Any:
+    tensors = torch.load(io.BytesIO(saved), devices, weights_only=True)
+
+    class Unpickler(pickle.Unpickler):
+        def persistent_load(self, index: int) -> Tensor:
+            return tensors[index]
+
+    return Unpickler(io.BytesIO(objects)).load()

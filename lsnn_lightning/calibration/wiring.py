@@ -22,8 +22,10 @@ from lsnn_lightning.runs.folder import RunFolder
 from lsnn_lightning.runs.spec import RunSpec
 from lsnn_lightning.runs.wiring import fit, run
 from lsnn_lightning.solution import Solution
+from lsnn_lightning.training.agreement import SameInput
 from lsnn_lightning.training.interruption import Interruption
-from lsnn_lightning.training.launch import stay_on_loopback, tied_to_launcher
+from lsnn_lightning.training.launch import one_of_many
+from lsnn_lightning.training.lifetime import running
 from lsnn_lightning.training.stock_callbacks import place_checkpoints
 from lsnn_lightning.training.threads import Threads
 from lsnn_lightning.training.trainer import STEP_OPTIONS, build_trainer, quiet_lightning
@@ -64,17 +66,18 @@ def calibrate(
         verbose = first and spec.trainer.get("enable_progress_bar") is not False
         folder = choose_folder() if choose_folder and first else None
         if folder:
-            stack.enter_context(folder.claimed(resume))
+            stack.enter_context(folder.claimed(resume, one_of_many(trainer)))
             place_checkpoints(trainer, folder.lightning_checkpoints)
+        checkpointer = CalibrationCheckpointer(module, spec, folder)
         trainer.callbacks[:0] = [  # type: ignore[attr-defined]
-            CalibrationCheckpointer(module, spec, folder),
+            SameInput(lambda: checkpointer.identity),
+            checkpointer,
             interruption,
             CalibrationMonitor(
                 module, folder.path / EVENTS_FOLDER if folder and not unlogged else None, verbose
             ),
         ]
-        stay_on_loopback(trainer)
-        stack.enter_context(tied_to_launcher(trainer))
+        stack.enter_context(running(trainer))
         fit(trainer, module, MeasurementDataModule(study.data))
         if stopped := _stopped(module, interruption, folder):
             return Calibrated(stopped)

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from lsnn_lightning.cli.process_setup import heavy_imports
+from lsnn_lightning.cli.process_setup import heavy_imports, name_main_module
 from lsnn_lightning.errors import InputError, suggest
 from lsnn_lightning.io.config_text import read_config, read_value
 from lsnn_lightning.runs.guards import holds_run
@@ -78,6 +78,7 @@ def fit(options: argparse.Namespace, calibrating: bool = False) -> int:
     if options.print_config:
         print(cli.spec.config(problem.to_dict(), study.to_dict() if study else None), end="")
         return 0
+    name_main_module()
     return cli.fit(options.out, Path("logs", files[0].stem if files else "run"), options.resume, study)
 
 

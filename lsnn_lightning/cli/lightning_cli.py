@@ -8,6 +8,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import torch
 import torch.distributed as dist
 import yaml
 from jsonargparse import ArgumentError, set_parsing_settings
@@ -142,6 +143,9 @@ class FitCLI(LightningCLI):
         except LostProcessError as error:
             if dist.get_rank() == 0:
                 say(f"error: {error}. {KEPT}")
+            return Status.STOPPED
+        except torch.OutOfMemoryError as error:
+            say(f"error: {' '.join(str(error).split())[:MESSAGE_LENGTH]}. {KEPT}")
             return Status.STOPPED
         except OSError as error:
             if error.filename is None:

@@ -9,11 +9,22 @@ import threading
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from importlib.util import find_spec
 from types import FrameType
 
 
 def say(message: str) -> None:
     print(f"lsnn: {message}", file=sys.stderr, flush=True)
+
+
+def name_main_module() -> None:
+    """Lightning starts further processes as `python -m` the main module, if that has a name.
+
+    On Windows `lsnn.exe` is an archive, whose main module is named just `__main__` and cannot be found so.
+    """
+    main = sys.modules["__main__"]
+    if main.__spec__ and main.__spec__.name == "__main__":
+        main.__spec__ = find_spec("lsnn_lightning.__main__")
 
 
 @contextmanager

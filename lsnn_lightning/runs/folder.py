@@ -5,7 +5,7 @@ import os
 import sys
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from itertools import count, takewhile
 from pathlib import Path
 from typing import Any
@@ -16,6 +16,8 @@ from lsnn_lightning.io import storage
 from lsnn_lightning.io.storage import DamagedFileError
 from lsnn_lightning.runs.guards import check_no_way_out, holds_run
 from lsnn_lightning.solution import SOLUTION_FILE, Solution
+
+ONE_EACH = "With `devices: 1` each process needs a folder of its own; leave out devices to share one run"
 
 
 class RunFolder:
@@ -57,20 +59,33 @@ class RunFolder:
         return cls(f"{stem}-{number}")
 
     @contextmanager
-    def claimed(self, resume: bool) -> Iterator[None]:
-        """Make the folder, and keep other runs out of it meanwhile. Refuses to overwrite anything."""
+    def claimed(self, resume: bool, process: tuple[int, int] | None = None) -> Iterator[None]:
+        """Make the folder, and keep other runs out of it meanwhile. Refuses to overwrite anything.
+
+        A `process` with a run of its own, given as its launch and rank, keeps that launch's others out for
+        good: they may come later, or from a node that the lock does not reach.
+        """
         _make(self.path)
-        with _locked(self.path):
-            if holds_run(self.path):
-                if not resume:
-                    raise InputError(f"out: {self.path} holds a run; add --resume, or choose a new folder")
-            elif _visible(self.path) - {self.checkpoints} or _visible(self.checkpoints):
+        with _locked(self.path, f". {ONE_EACH}" if process else ""):
+            held = holds_run(self.path)
+            if not held and (_visible(self.path) - {self.checkpoints} or _visible(self.checkpoints)):
                 raise InputError(
                     f"out: {self.path} is not empty and holds no run to resume; choose a new folder"
                 )
             check_no_way_out(self.path)
             self.checkpoints.mkdir(exist_ok=True)
+            if process:
+                self._sign(*process)
+            if held and not resume:
+                raise InputError(f"out: {self.path} holds a run; add --resume, or choose a new folder")
             yield
+
+    def _sign(self, launch: int, rank: int) -> None:
+        mark = self.checkpoints / f".launch-{launch:08x}"
+        with suppress(FileExistsError), mark.open("x") as file:
+            file.write(str(rank))
+        if mark.read_text() != str(rank):
+            raise InputError(f"out: another process of this launch has taken {self.path}. {ONE_EACH}")
 
     def identity(self) -> dict[str, Any] | None:
         """What the run in this folder solves, or None if it was stopped before it said."""
@@ -179,7 +194,7 @@ def _visible(folder: Path) -> set[Path]:
 
 
 @contextmanager
-def _locked(folder: Path) -> Iterator[None]:
+def _locked(folder: Path, advice: str) -> Iterator[None]:
     """The system lifts this lock when its process dies, so a killed run leaves none behind."""
     if sys.platform == "win32":
         yield
@@ -191,7 +206,7 @@ def _locked(folder: Path) -> Iterator[None]:
         try:
             fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:
-            raise InputError(f"out: another run is writing to {folder}") from None
+            raise InputError(f"out: another run is writing to {folder}{advice}") from None
         except OSError:  # some network file systems have no locks
             pass
         yield

@@ -38,6 +38,13 @@ class RunSpec:
         trainer = without_folders(self.trainer_config)
         return self._yaml(problem, calibrate, portable(self.solver), trainer).encode()
 
+    def by_key(self) -> dict[str, Any]:
+        """What the processes of one run must have in common, in plain values."""
+        settings = _settings(self.seed, self.solver)
+        if start := self._start():
+            settings["solver.start"] = digest(start)
+        return {"problem.t_end": self.problem.t_end, **self.problem.identity()["keys"], **settings}
+
     def check_continues(self, folder: RunFolder) -> dict[str, Any]:
         """Refuse to continue a run of anything else. Only the Trainer and `t_end` may differ.
 

@@ -13,7 +13,7 @@ from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from lsnn_lightning.equations.law import Law
 from lsnn_lightning.errors import InputError
-from lsnn_lightning.processes import ProcessGroup
+from lsnn_lightning.processes import ProcessGroup, naming_losses
 from lsnn_lightning.reporting.board import Board
 from lsnn_lightning.reporting.monitors import monitors
 from lsnn_lightning.reporting.report import Report, read_findings, unsettled
@@ -23,9 +23,11 @@ from lsnn_lightning.runs.folder import RunFolder
 from lsnn_lightning.runs.spec import RunSpec, portable
 from lsnn_lightning.solution import Solution
 from lsnn_lightning.solvers.plan import Plan
+from lsnn_lightning.training.agreement import SameInput
 from lsnn_lightning.training.data import BlockDataModule
 from lsnn_lightning.training.interruption import Interruption
-from lsnn_lightning.training.launch import stay_on_loopback, tied_to_launcher
+from lsnn_lightning.training.launch import one_of_many
+from lsnn_lightning.training.lifetime import running
 from lsnn_lightning.training.module import BlockModule
 from lsnn_lightning.training.orchestrator import BlockOrchestrator
 from lsnn_lightning.training.stock_callbacks import check_callbacks, monitors_errors, place_checkpoints
@@ -54,7 +56,7 @@ def run(
     law, choose_folder = spec.solver.law(problem), None if trial else choose_folder
     # A plan refuses what it cannot solve as it is made: here, before anything is written.
     first_plan = spec.solver.method.plan(law, spec.solver.settings, spec.seed, ProcessGroup())
-    given = spec.solver
+    given, same_input = spec.solver, SameInput(spec.by_key)
     kept: dict[str, Any] = {}
 
     def nothing(law: Law) -> Solution:
@@ -79,7 +81,7 @@ def run(
         check_callbacks(trainer, logged)
         folder = choose_folder() if choose_folder and trainer.is_global_zero else None
         if folder:
-            stack.enter_context(folder.claimed(resume))
+            stack.enter_context(folder.claimed(resume, one_of_many(trainer)))
             findings = findings or _earlier_findings(folder)
             kept |= spec.check_continues(folder)
             spec = replace(spec, solver=given.with_keys(kept))
@@ -91,6 +93,7 @@ def run(
             warnings.warn(SLOW.format(" and ".join(missing)), RuntimeWarning, stacklevel=3)
         grader = _grader_for(spec, orchestrator, interruption)
         trainer.callbacks[:0] = [  # type: ignore[attr-defined]
+            same_input,
             orchestrator,
             Checkpointer(orchestrator, folder, problem.t_end, spec.save),
             interruption,
@@ -112,8 +115,7 @@ def run(
                 interrupted=interruption.pending,
             ),
         ]
-        stay_on_loopback(trainer)
-        stack.enter_context(tied_to_launcher(trainer))
+        stack.enter_context(running(trainer))
         fit(trainer, module, BlockDataModule())
     status, message = _ending(orchestrator, interruption, grader)
     if status in (Status.SOLVED, Status.SHORT) and (doubt := unsettled(findings)):
@@ -153,7 +155,8 @@ def fit(trainer: Trainer, module: LightningModule, data: LightningDataModule) ->
     """`Trainer.fit`, with its failures as the rest of the package raises them."""
     handler = signal.getsignal(signal.SIGINT)
     try:
-        trainer.fit(module, datamodule=data)
+        with naming_losses(trainer.global_rank, trainer.world_size):  # in Lightning's own exchanges too
+            trainer.fit(module, datamodule=data, weights_only=True)
     except MisconfigurationException as error:  # from callbacks that the user added
         raise InputError(f"trainer: {error}") from error
     except SystemExit as error:

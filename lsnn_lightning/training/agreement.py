@@ -1,14 +1,39 @@
-"""The first process decides: a plan's choices are compared between processes, and sent if they differ."""
+"""Processes that share a run must be asked the same. The first then decides wherever their plans differ."""
 
 import copy
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
 
+from lightning.pytorch import Callback, LightningModule, Trainer
+
+from lsnn_lightning.errors import InputError
 from lsnn_lightning.processes import ProcessGroup
 from lsnn_lightning.solvers.plan import Accepted, Attempt, CannotAdvanceError, Outcome, Plan, Verdict
 from lsnn_lightning.training.checksums import checksum
+from lsnn_lightning.training.launch import process_group
 
 DECIDED = ("block", "grids", "network", "stopping")  # of an attempt; the rest are functions of these
+
+
+class SameInput(Callback):
+    """Refuses a run whose processes differ in what `describe` gives by key. It goes before all that write."""
+
+    def __init__(self, describe: Callable[[], Mapping[str, Any]]) -> None:
+        self.describe = describe
+
+    def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        if trainer.world_size == 1:
+            return
+        first, *others = process_group(trainer).gather(dict(self.describe()))
+        for rank, other in enumerate(others, 1):
+            for key in first | other:
+                if first.get(key) != other.get(key):
+                    own = "`devices: 1`" + " and `num_nodes: 1`" * (trainer.num_nodes > 1)
+                    raise InputError(
+                        f"{key}: differs between processes 0 and {rank}, which share one run. "
+                        f"For a run of its own in each process, give the trainer {own}."
+                    )
 
 
 class SharedPlan:

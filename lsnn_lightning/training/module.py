@@ -57,7 +57,7 @@ class BlockModule(LightningModule):
     ) -> Self:
         """Lightning's. A network of the user's own needs `allow_import` or `network`, as in `load`."""
         with allowing(allow_import, network):
-            return super().load_from_checkpoint(*args, **kwargs)
+            return super().load_from_checkpoint(*args, **{"weights_only": True} | kwargs)
 
     def begin(self, attempt: Attempt, progress: dict[str, Any] | None = None) -> None:
         """Take up an attempt, from its start or from an earlier `progress()` of it.

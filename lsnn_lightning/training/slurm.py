@@ -7,6 +7,12 @@ from lightning.pytorch.plugins.environments import SLURMEnvironment
 from lsnn_lightning.errors import InputError
 
 SPECIAL_STEPS = 0xFFFFFFF0  # step numbers from here on are SLURM's own, such as the shell of `salloc`
+PORTS = range(15_000, 32_000)  # from Lightning's first, and below those that Linux hands out by itself
+JOB_STRIDE = 6493  # 0.382 of them, the golden section, keeps the steps of neighbouring jobs far apart
+
+
+def under_slurm() -> bool:
+    return "SLURM_NTASKS" in os.environ or srun_tasks() is not None
 
 
 def srun_tasks() -> tuple[int, int] | None:
@@ -17,13 +23,17 @@ def srun_tasks() -> tuple[int, int] | None:
     # Under `srun --pty bash` a command is typed in one task alone. Other tasks never have a terminal.
     if "SLURM_PTY_PORT" in os.environ and any(map(os.isatty, range(3))):
         return None
-    tasks, nodes = int(_of_step("NUM_TASKS", "NTASKS") or 1), int(_of_step("NUM_NODES", "NNODES") or 1)
+    return int(_of_step("NUM_TASKS", "NTASKS") or 1), int(_of_step("NUM_NODES", "NNODES") or 1)
+
+
+def check_spread() -> None:
+    """Tasks that share a run must be equally many on each node."""
+    tasks, nodes = srun_tasks() or (1, 1)
     spread = os.environ.get("SLURM_STEP_TASKS_PER_NODE", "")  # such as 4(x2) or 3,1
     if tasks % nodes or len({count.partition("(")[0] for count in spread.split(",")}) > 1:
         raise InputError(
             f"trainer.devices: {tasks} tasks lie unevenly on {nodes} nodes; give srun --ntasks-per-node"
         )
-    return tasks, nodes
 
 
 class SrunEnvironment(SLURMEnvironment):
@@ -39,6 +49,12 @@ class SrunEnvironment(SLURMEnvironment):
     def main_address(self) -> str:
         first = self.resolve_root_node_address(_of_step("NODELIST", "NODELIST") or "127.0.0.1")
         return os.environ.setdefault("MASTER_ADDR", first)
+
+    @property
+    def main_port(self) -> int:
+        """Lightning's goes by the job alone, so that two steps on one node would meet each other."""
+        job, step = (int(os.environ.get(f"SLURM_{name}_ID", 0)) for name in ("JOB", "STEP"))
+        return int(os.environ.get("MASTER_PORT", PORTS[(job * JOB_STRIDE + step) % len(PORTS)]))
 
     def world_size(self) -> int:
         return int(_of_step("NUM_TASKS", "NTASKS") or 1)

@@ -11,13 +11,12 @@ from typing import Any
 import torch
 from lightning.pytorch import Trainer
 from lightning.pytorch.callbacks import Checkpoint, ProgressBar
-from lightning.pytorch.plugins.environments import ClusterEnvironment, LightningEnvironment
-from lightning.pytorch.strategies import DDPStrategy, SingleDeviceStrategy
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from lightning.pytorch.utilities.warnings import PossibleUserWarning
 
 from lsnn_lightning.errors import InputError, brief, check_keys
-from lsnn_lightning.training.launch import launched, slurm_environment
+from lsnn_lightning.training.launch import launched
+from lsnn_lightning.training.placement import check_placement, placement
 
 # These act on a block's optimiser steps, which a calibration's search does not have.
 STEP_OPTIONS = (
@@ -103,9 +102,7 @@ def build_trainer(options: Mapping[str, Any], budget: int = 0) -> Trainer:
     """
     check_options(options)
     given = {**defaults(), **{name: value for name, value in options.items() if value is not None}}
-    callbacks, plugins = _listed(given.get("callbacks", [])), _listed(given.get("plugins", []))
-    if not any(isinstance(plugin, ClusterEnvironment) for plugin in plugins):
-        plugins += filter(None, [slurm_environment()])
+    callbacks = _listed(given.get("callbacks", []))
     every = given.setdefault("log_every_n_steps", max(1, budget // CURVE_POINTS))
     if type(every) is not int or every < 0:
         raise InputError(f"trainer.log_every_n_steps: must be a whole number of steps, not {brief(every)}")
@@ -122,7 +119,7 @@ def build_trainer(options: Mapping[str, Any], budget: int = 0) -> Trainer:
         )
     settled: dict[str, Any] = {
         "callbacks": callbacks,
-        "plugins": plugins,
+        **placement(given, _listed(given.get("plugins", []))),
         "logger": given.get("logger", True) is not True and given["logger"],
         "enable_checkpointing": any(isinstance(callback, Checkpoint) for callback in callbacks),
         "enable_progress_bar": any(isinstance(callback, ProgressBar) for callback in callbacks),
@@ -136,36 +133,18 @@ def build_trainer(options: Mapping[str, Any], budget: int = 0) -> Trainer:
     except (MisconfigurationException, ValueError, TypeError, RuntimeError) as error:
         named = [name for word, name in CULPRITS.items() if word in str(error).lower()]
         raise InputError(f"{'.'.join(['trainer', *named[:1]])}: {error}") from error
-    _check_devices(trainer)
+    if trainer.precision not in ("32-true", "64-true"):
+        raise InputError(
+            f"trainer.precision: residuals are lost in the rounding of {trainer.precision}; use 32 or 64"
+        )
+    check_placement(trainer, given)
+    # Or under SLURM Lightning restores any hpc_ckpt file of the current folder, whoever has left it there.
+    trainer._checkpoint_connector._user_managed = True
     return trainer
 
 
 def _listed(given: Any) -> list[Any]:
     return list(given) if isinstance(given, list | tuple) else [given]
-
-
-def _check_devices(trainer: Trainer) -> None:
-    strategy = trainer.strategy
-    if strategy.root_device.type == "mps":
-        raise InputError("trainer.accelerator: Apple's GPUs have no float64, which meshes need; use cpu")
-    if trainer.precision not in ("32-true", "64-true"):
-        raise InputError(
-            f"trainer.precision: residuals are lost in the rounding of {trainer.precision}; use 32 or 64"
-        )
-    scripted = isinstance(strategy, DDPStrategy) and strategy._start_method == "popen"
-    if not (scripted or isinstance(strategy, SingleDeviceStrategy)):
-        raise InputError("trainer.strategy: several devices need `ddp`, started from a command or a script")
-    if (ranks := launched()) and ranks != (trainer.num_devices, trainer.num_nodes):
-        raise InputError(
-            f"trainer.devices: the launcher started {ranks[0]} process(es) on each of {ranks[1]} node(s), "
-            f"not {trainer.num_devices} on {trainer.num_nodes}. Leave out devices and num_nodes."
-        )
-    if isinstance(getattr(strategy, "cluster_environment", None), LightningEnvironment):
-        most = max(8, 2 * (os.cpu_count() or 1))
-        if strategy.root_device.type == "cpu" and trainer.num_devices > most:
-            raise InputError(f"trainer.devices: at most {most} CPU processes can be started on this machine")
-        if trainer.num_nodes > 1 and "MASTER_ADDR" not in os.environ:
-            raise InputError("trainer.num_nodes: several nodes need a launcher, such as torchrun or srun")
 
 
 @contextmanager

@@ -1,5 +1,6 @@
 """What the tests run in processes of their own, and the callbacks that they hand to `lsnn fit`."""
 
+import json
 import os
 import resource
 import signal
@@ -10,6 +11,8 @@ from pathlib import Path
 import torch
 from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.callbacks import LambdaCallback
+from lightning.pytorch.loggers import CSVLogger
+from lightning.pytorch.utilities import rank_zero_only
 from samples import OPTIMIZERS, QUIET, SHOCK, values, weights
 
 import lsnn_lightning as lsnn
@@ -55,6 +58,30 @@ def solve_with_probes(solvers, folder):
     torch.save(
         {name: probed(*case) for name, case in solvers.items()}, folder / f"{torch.distributed.get_rank()}.pt"
     )
+
+
+def own_problems(folder):
+    """Save how input that depends on the rank is refused in one run, and its answer in a run of its own."""
+    run.monitors = lambda *_, **__: []
+    rank = rank_zero_only.rank = int(os.environ.get("RANK") or os.environ["SLURM_PROCID"])  # as on import
+
+    def problem(level=1, t_end=1):
+        return lsnn.Problem("u", {"x": [0, 1]}, t_end, "a", {"x": "periodic"}, parameters={"a": level})
+
+    refusals, shared = [], {"out": folder / "shared", "trainer": QUIET}
+    for call in (
+        lambda: lsnn.solve(problem(rank + 1), **shared),
+        lambda: lsnn.solve(problem(t_end=rank + 1), **shared),
+        lambda: lsnn.solve(problem(), tolerance=0.01 / (rank + 1), **shared),
+        lambda: lsnn.calibrate(problem(), {"a": [0, 2]}, {"rows": [[0.5, 0.5, rank]]}, **shared),
+    ):
+        try:
+            call()
+        except lsnn.InputError as error:
+            refusals.append(str(error))
+    trainer = QUIET | {"devices": 1, "logger": CSVLogger(folder / "csv", str(rank))}
+    value = lsnn.solve(problem(rank + 1), out=folder / str(rank), trainer=trainer)(0.5, 0.5)
+    (folder / f"{rank}.json").write_text(json.dumps({"refusals": refusals, "value": float(value)}))
 
 
 def first_losses(folder):

@@ -1,21 +1,21 @@
-"""What launchers tell a process, and how it ends with them. SLURM is only its variables here."""
+"""What launchers tell a process, and where it then runs. SLURM is only its variables here."""
 
+import json
 import os
-import signal
-import subprocess
-import sys
-from types import SimpleNamespace
+from pathlib import Path
 
 import children
 import pytest
-from samples import PAPER, QUIET, RUNS, SHOCK, write_config
+from samples import PAPER, QUIET, RUNS, SHOCK, contents, write_config
 
 import lsnn_lightning as lsnn
-from lsnn_lightning.training import launch
-from lsnn_lightning.training.launch import launched, tied_to_launcher
+from lsnn_lightning.training.launch import launched
+from lsnn_lightning.training.slurm import SrunEnvironment
 from lsnn_lightning.training.trainer import build_trainer, quiet_lightning
 
 JOB = "SLURM_NTASKS=8 SLURM_NNODES=2 SLURM_NODEID=1 SLURM_PROCID=5 SLURM_LOCALID=1 "
+STEP = JOB + "SLURM_STEP_ID=0 "
+TORCHRUN = "TORCHELASTIC_RUN_ID=a WORLD_SIZE=2 LOCAL_WORLD_SIZE=2 RANK=1 LOCAL_RANK=1"
 
 
 @pytest.fixture
@@ -69,26 +69,98 @@ def test_the_tasks_of_a_plain_srun_in_a_job_named_bash_share_one_run(spawn, tmp_
     assert (done.statuses, done.log) == ([0, 0], f"Saved in {tmp_path / 'run'}\n")
 
 
-def test_a_process_lives_as_long_as_the_first_one_which_need_not_be_its_parent(monkeypatch):
-    first = subprocess.Popen([sys.executable, "-c", "input()"], stdin=subprocess.PIPE)
-    looks, exits = [], []
+def placed(**options):
+    with quiet_lightning():
+        return build_trainer(options)
 
-    class Clock:  # the watcher looks three times, and the first process is killed before the last
-        def wait(self, seconds):
-            looks.append(len(exits))
-            if len(looks) == 3:
-                first.send_signal(signal.SIGKILL)
-                os.waitid(os.P_PID, first.pid, os.WEXITED | os.WNOWAIT)
-            return len(looks) > 3
 
-        def set(self):
-            pass
+@pytest.mark.parametrize(
+    ("variables", "options", "world"),
+    [
+        (TORCHRUN, {"devices": 1}, 1),
+        (TORCHRUN, {"devices": 1, "strategy": "ddp"}, 1),
+        (TORCHRUN, {"devices": "auto"}, None),  # which is one CPU process, though nobody asked for that
+        (STEP + "SLURM_NNODES=1", {"devices": 1}, 1),
+        (STEP + "SLURM_NNODES=8 SLURM_LOCALID=0", {"devices": 1}, 8),
+        (STEP, {"devices": 1}, None),
+        (STEP + "SLURM_STEP_TASKS_PER_NODE=5,3", {"devices": 1, "num_nodes": 1}, 1),
+    ],
+)
+def test_one_device_on_one_node_is_a_run_of_its_own(setenv, variables, options, world):
+    setenv(variables)
+    if world is None:
+        with pytest.raises(lsnn.InputError, match="`devices: 1` and `num_nodes: 1` for a run each"):
+            placed(**options)
+        return
+    trainer = placed(**options)
+    assert (trainer.world_size, trainer.strategy.launcher is None) == (world, world == 1)
 
-    def at_once(target, args, daemon):
-        return SimpleNamespace(start=lambda: target(*args))
 
-    monkeypatch.setenv(launch.PARENT_VARIABLE, str(first.pid))
-    monkeypatch.setattr(launch, "threading", SimpleNamespace(Event=Clock, Thread=at_once))
-    monkeypatch.setattr(os, "_exit", exits.append)
-    with first, tied_to_launcher(SimpleNamespace(local_rank=1)):
-        assert (looks, exits) == ([0, 0, 0, 1], [1])
+@pytest.mark.parametrize("launcher", ["torchrun", pytest.param("srun", marks=pytest.mark.slow)])
+def test_problems_that_differ_are_refused_together_and_solved_apart(spawn, tmp_path, launcher):
+    done = spawn(children.own_problems, tmp_path, world=2, launcher=launcher)
+    assert (done.statuses, done.log) == ([0, 0], "")
+    for rank in range(2):
+        seen = json.loads((tmp_path / f"{rank}.json").read_text())
+        keys = ["problem.initial", "problem.t_end", "solver.tolerance", "calibrate.data"]
+        assert [message.partition(":")[0] for message in seen["refusals"]] == keys
+        assert all("give the trainer `devices: 1`" in message for message in seen["refusals"])
+        assert seen["value"] == lsnn.load(tmp_path / str(rank))(0.5, 0.5) == pytest.approx(rank + 1)
+        assert (tmp_path / f"csv/{rank}/version_0/metrics.csv").exists()
+    assert not contents(tmp_path / "shared")
+
+
+@pytest.mark.usefixtures("no_reports")
+def test_a_folder_s_own_config_never_gives_each_process_a_run(cli, spawn, tmp_path):
+    assert cli("fit", "-c", write_config(tmp_path / "a.yaml"), "--out", "run").status == 0
+    assert "devices: 1" in Path("run/config.yaml").read_text()
+    fit = ["fit", "-c", tmp_path / "run/config.yaml", "--out", tmp_path / "again"]
+    done = spawn(children.command, fit, world=2)
+    assert (done.statuses, done.log) == ([0, 0], f"Saved in {tmp_path / 'again'}\n")
+
+
+@pytest.mark.usefixtures("no_reports")
+def test_two_processes_of_a_launch_cannot_take_one_folder_even_in_turn(cli, setenv):
+    fit = ["fit", "-c", write_config(Path("a.yaml")), "--out", "run", "--resume", "--trainer.devices", 1]
+    setenv(STEP + "SLURM_NNODES=1")
+    assert [cli(*fit).status, cli(*fit).status] == [0, 0]
+    setenv("SLURM_PROCID=4")
+    result = cli(*fit)
+    assert result.status == 2 and "another process of this launch has taken run" in result.err
+    setenv("SLURM_STEP_ID=1")
+    assert cli(*fit).status == 0
+
+
+def test_the_steps_of_a_job_and_of_its_neighbours_meet_at_ports_of_their_own(setenv):
+    def port(job, step):
+        setenv(f"SLURM_JOB_ID={job} SLURM_STEP_ID={step}")
+        return SrunEnvironment().main_port
+
+    ports = {port(job, step) for job in range(9_999_990, 10_000_010) for step in range(100)}
+    assert len(ports) == 2000 and 1024 < min(ports) < max(ports) < 32768
+    setenv("MASTER_PORT=4321")
+    assert port(1, 0) == 4321
+
+
+def test_another_job_s_checkpoint_in_the_current_folder_is_not_read(setenv, monkeypatch, tmp_path):
+    monkeypatch.chdir(tmp_path)
+    Path("hpc_ckpt_1.ckpt").write_text("of another model")
+    setenv("SLURM_NTASKS=1 SLURM_JOB_NAME=a")
+    assert lsnn.solve(lsnn.Problem(**SHOCK), solver=PAPER, trainer=QUIET).t_end == 0.6
+
+
+def test_a_task_that_sees_only_its_own_gpu_is_told_what_to_pass(setenv, monkeypatch):
+    setenv(STEP)
+    monkeypatch.setattr("lightning.pytorch.accelerators.cuda.num_cuda_devices", lambda: 1)
+    for accelerator in ("gpu", "auto"):
+        with pytest.raises(lsnn.InputError, match="--gpus-per-node=4 in place of --gpus-per-task"):
+            placed(accelerator=accelerator)
+
+
+def test_on_a_mac_auto_takes_the_cpu(monkeypatch):
+    monkeypatch.setattr("lightning.fabric.accelerators.mps.MPSAccelerator.is_available", lambda: True)
+    monkeypatch.setattr("lightning.pytorch.accelerators.cuda.num_cuda_devices", lambda: 0)
+    assert placed(accelerator="auto").strategy.root_device.type == "cpu"
+    assert placed(accelerator="auto", devices=2, strategy="ddp").world_size == 2
+    with pytest.raises(lsnn.InputError, match="Apple's GPUs have no float64"):
+        placed(accelerator="gpu")

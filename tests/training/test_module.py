@@ -1,5 +1,6 @@
 """`BlockModule`, trained alone by a stock Trainer."""
 
+import pickle
 import zlib
 from dataclasses import replace
 
@@ -163,3 +164,10 @@ def test_after_a_whole_run_predictions_and_errors_are_the_solution_s(name, preci
 def test_a_solution_cannot_be_traced(name):
     with pytest.raises(RuntimeError, match=r"use torch.export.export"):
         torch.jit.trace(solved(name), (torch.zeros(3), torch.full((3,), 0.1)))
+
+
+def test_a_checkpoint_builds_only_tensors_and_plain_values_whatever_torch_s_default(tmp_path, monkeypatch):
+    monkeypatch.setenv("TORCH_FORCE_NO_WEIGHTS_ONLY_LOAD", "1")
+    torch.save({"state_dict": {}, "progress": tmp_path}, tmp_path / "a.ckpt")
+    with pytest.raises(pickle.UnpicklingError, match="Weights only load failed"):
+        lsnn.BlockModule.load_from_checkpoint(tmp_path / "a.ckpt")
