@@ -105,8 +105,8 @@ def calibrate(
 
 def _was_extended(folder: RunFolder, problem: Problem) -> bool:
     """Whether the run at the fitted values has since been taken to a later time. It then stays as it is."""
-    identity = folder.identity_file.exists() and read_findings(folder.path) and folder.identity()
-    return bool(identity and identity["problem"]["t_end"] > problem.t_end)
+    solved = folder.identity_file.exists() and read_findings(folder.path) and folder.solved_problem()
+    return bool(solved and solved["t_end"] > problem.t_end)
 
 
 def _placement(options: dict[str, Any]) -> dict[str, Any]:

@@ -114,7 +114,7 @@ class FitCLI(LightningCLI):
         taken = {key: without_places(spelt["trainer"][key]) for key in taken}
         for key in section:
             if key not in named and (key not in taken or taken[key] != spelt["trainer"][key]):
-                what = "the dirpath and filename in it are" if key in taken else "it is"
+                what = "any dirpath, filename or inner class in it is" if key in taken else "it is"
                 warnings.warn(f"trainer.{key}: {what} left out. {NOT_TAKEN}", stacklevel=1)
         return taken
 

@@ -15,13 +15,20 @@ def names_a_writer(key: str, value: Any) -> bool:
     return key in WRITING_KEYS and not isinstance(value, bool | None)
 
 
-def without_places(entry: Any) -> Any:
-    """Classes as the parser spells them out, with no argument that names a place."""
+def without_places(entry: Any, in_class: bool = False) -> Any:
+    """Classes as the parser spells them out, less each argument that names a place or is a class itself.
+
+    Such an inner class could be a logger, or any other that writes as it is built.
+    """
     if isinstance(entry, list):
-        return [without_places(item) for item in entry]
-    if isinstance(entry, dict):
-        return {key: None if key in PLACE_ARGUMENTS else without_places(item) for key, item in entry.items()}
-    return entry
+        return [without_places(item, in_class) for item in entry]
+    if not isinstance(entry, dict):
+        return entry
+    if in_class and "class_path" in entry:
+        return None
+    return {
+        key: None if key in PLACE_ARGUMENTS else without_places(item, True) for key, item in entry.items()
+    }
 
 
 def without_folders(entry: Any, is_place: bool = False) -> Any:

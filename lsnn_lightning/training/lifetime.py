@@ -8,6 +8,7 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 from lightning.pytorch import Trainer
 from lightning.pytorch.plugins.environments import TorchElasticEnvironment
@@ -26,13 +27,14 @@ def running(trainer: Trainer) -> Iterator[None]:
     """Goes round `Trainer.fit`."""
     stay_on_loopback(trainer)
     # Lightning's loggers go by this rank, which it reads from the launcher even for a process on its own.
-    rank, rank_zero_only.rank = rank_zero_only.rank, trainer.global_rank
+    logging: Any = rank_zero_only
+    rank, logging.rank = logging.rank, trainer.global_rank
     try:
         with tied_to_launcher(trainer):
             _start_others(trainer)
             yield
     finally:
-        rank_zero_only.rank = rank
+        logging.rank = rank
 
 
 def _start_others(trainer: Trainer) -> None:

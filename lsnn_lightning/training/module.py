@@ -56,8 +56,9 @@ class BlockModule(LightningModule):
         cls, *args: Any, allow_import: Iterable[str] = (), network: nn.Module | None = None, **kwargs: Any
     ) -> Self:
         """Lightning's. A network of the user's own needs `allow_import` or `network`, as in `load`."""
+        kwargs.setdefault("weights_only", True)  # Lightning's own default is False for a URL
         with allowing(allow_import, network):
-            return super().load_from_checkpoint(*args, **{"weights_only": True} | kwargs)
+            return super().load_from_checkpoint(*args, **kwargs)
 
     def begin(self, attempt: Attempt, progress: dict[str, Any] | None = None) -> None:
         """Take up an attempt, from its start or from an earlier `progress()` of it.

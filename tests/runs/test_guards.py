@@ -98,6 +98,7 @@ def test_a_link_in_the_place_of_a_partial_file_is_not_written_through(cli):
 
 
 CHECKPOINT = {"dirpath": "mine", "filename": "best", "enable_version_counter": False}
+SAVER = {"class_path": "TorchCheckpointIO"}
 
 
 @pytest.mark.parametrize(
@@ -113,6 +114,7 @@ CHECKPOINT = {"dirpath": "mine", "filename": "best", "enable_version_counter": F
         {"callbacks": [{"class_path": "ModelCheckpoint", "init_args": CHECKPOINT}]},
         {"callbacks": {"class_path": "ModelCheckpoint", "init_args": {"filename": "../../../mine/best"}}},
         {"callbacks": json.dumps([{"class_path": "ModelCheckpoint", "dict_kwargs": CHECKPOINT}])},
+        {"strategy": {"class_path": "SingleDeviceStrategy", "init_args": {"checkpoint_io": SAVER}}},
     ],
 )
 @pytest.mark.parametrize("words", ["--out run --resume --problem.t_end 0.8", "-c run/config.yaml --out run2"])
