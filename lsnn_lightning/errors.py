@@ -1,11 +1,23 @@
 """The error raised for anything that a user can correct in their input."""
 
 import difflib
+import re
 from collections.abc import Iterable
+
+# Control characters, marks that end or reverse a line, and what stands for the bytes of a name not in UTF-8.
+UNPRINTABLE = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
 
 
 class InputError(ValueError):
     """Bad input. The message starts with the key or file at fault, as in `problem.initial: ...`."""
+
+    def __init__(self, message: object = "") -> None:
+        super().__init__(printable(message))
+
+
+def printable(text: object) -> str:
+    """One line on which no terminal will act: such characters are spelt out, as in `\\x1b`."""
+    return UNPRINTABLE.sub(lambda found: ascii(found[0])[1:-1], str(text))
 
 
 def brief(value: object, limit: int = 60) -> str:

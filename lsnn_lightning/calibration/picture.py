@@ -14,6 +14,7 @@ from lsnn_lightning.calibration.study import Study
 from lsnn_lightning.calibration.summary import with_error
 from lsnn_lightning.calibration.uncertainty import Estimate, FileFit
 from lsnn_lightning.calibration.unknowns import Unknown
+from lsnn_lightning.errors import printable
 from lsnn_lightning.reporting.figures import canvas
 from lsnn_lightning.reporting.panels import ACCENT
 from lsnn_lightning.reporting.report import Report
@@ -21,6 +22,7 @@ from lsnn_lightning.reporting.report import Report
 MOST_SERIES = 8  # with more, a file is drawn as data against model
 MOST_FILES = 8
 MOST_TITLED = 6  # values in the title
+LONGEST_NAME = 36  # characters
 CURVE_POINTS = 400
 GUESS = {"color": "0.55", "linestyle": "--", "linewidth": 1.2, "label": "first guess"}
 
@@ -73,7 +75,7 @@ def _draw_series(values: Axes, residuals: Axes, fit: FileFit, model: Model) -> N
         values.plot(data.along[own], data.values[own], "o", color=colour, markersize=size, alpha=0.6)
         values.plot(line, curve, color=colour, linewidth=1.4, label=f"{across} = {place:.6g}")
         residuals.plot(data.along[own], fit.residuals[own], "o", color=colour, markersize=size)
-    values.set(title=f"{data.name}: data (dots) and model", xlabel=along, ylabel=_quantity(fit))
+    values.set(title=f"{_fitting(data.name)}: data (dots) and model", xlabel=along, ylabel=_quantity(fit))
     residuals.set(xlabel=along)
     values.legend(fontsize="small")
 
@@ -83,14 +85,22 @@ def _draw_cloud(values: Axes, residuals: Axes, fit: FileFit, model: Model) -> No
     along, across = "tx" if data.in_time else "xt"
     dots = values.scatter(data.values - fit.residuals, data.values, s=8, c=data.across)
     values.axline((data.values[0], data.values[0]), slope=1, color="0.3", linewidth=0.8)
-    values.set(title=f"{data.name}: {_quantity(fit)}", xlabel="model", ylabel="data")
+    values.set(title=f"{_fitting(data.name)}: {_quantity(fit)}", xlabel="model", ylabel="data")
     residuals.scatter(data.along, fit.residuals, s=8, c=data.across)
     residuals.set(xlabel=along)
     residuals.figure.colorbar(dots, ax=residuals, label=across)
 
 
 def _quantity(fit: FileFit) -> str:
-    return fit.data.measures + (f", mean over {fit.data.window:g}" if fit.data.window else "")
+    return _fitting(fit.data.measures) + (f", mean over {fit.data.window:g}" if fit.data.window else "")
+
+
+def _fitting(name: str) -> str:
+    """On one line, and without its middle if it would run into the next panel."""
+    name = printable(" ".join(name.split()))
+    return (
+        name if len(name) <= LONGEST_NAME else f"{name[: LONGEST_NAME // 2]}…{name[1 - LONGEST_NAME // 2 :]}"
+    )
 
 
 def _dress(values: Axes, residuals: Axes, fit: FileFit) -> None:

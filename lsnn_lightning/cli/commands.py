@@ -14,7 +14,8 @@ from typing import Any
 import lsnn_lightning
 from lsnn_lightning import examples
 from lsnn_lightning.cli.process_setup import heavy_imports, plain_messages, prompt_signals, say
-from lsnn_lightning.errors import InputError, suggest
+from lsnn_lightning.errors import InputError, printable, suggest
+from lsnn_lightning.io.terminal import show
 from lsnn_lightning.runs.guards import check_no_way_out, check_not_of_a_run
 
 FAILED, BAD_INPUT = 1, 2
@@ -43,7 +44,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     parser = _parser()
     options, rest = parser.parse_known_args(_join_values(sys.argv[1:] if arguments is None else arguments))
     if rest and options.command not in (_fit, _calibrate):
-        parser.error(f"unrecognized arguments: {' '.join(rest)}")
+        parser.error(f"unrecognized arguments: {printable(' '.join(rest))}")
     options.rest = rest
     try:
         with prompt_signals(), plain_messages():
@@ -199,8 +200,7 @@ def _plot(options: argparse.Namespace) -> None:
     except InputError as error:  # a problem stated with Python callables cannot be read back
         say(f"warning: drawing without a reference. {error}")
     frames = FRAMES if options.frames is None else options.frames
-    written = plot(solution, options.folder, problem, options.out, options.times, frames, options.overwrite)
-    print(*written, sep="\n")
+    show(plot(solution, options.folder, problem, options.out, options.times, frames, options.overwrite))
 
 
 def _export(options: argparse.Namespace) -> None:
@@ -214,7 +214,7 @@ def _export(options: argparse.Namespace) -> None:
     check_not_of_a_run(options.file)
     if options.file.exists() and options.file.samefile(options.folder):
         raise InputError(f"{options.file}: is the solution that is being exported; choose another name")
-    print(export(solution, options.file, options.points, times, options.means, options.overwrite))
+    show([export(solution, options.file, options.points, times, options.means, options.overwrite)])
 
 
 def _load(options: argparse.Namespace) -> "lsnn_lightning.Solution":

@@ -20,6 +20,7 @@ from lsnn_lightning.calibration.wiring import calibrate
 from lsnn_lightning.cli.process_setup import say
 from lsnn_lightning.errors import InputError, brief
 from lsnn_lightning.imports import allowing
+from lsnn_lightning.io.terminal import show
 from lsnn_lightning.problem.problem import Problem
 from lsnn_lightning.processes import LostProcessError
 from lsnn_lightning.runs.ending import Ending, Status
@@ -160,7 +161,7 @@ class FitCLI(LightningCLI):
         for note in ending.notes:
             say(f"warning: {note}")
         if ending.solution.blocks and ending.folder:
-            print(f"Saved in {ending.folder}", flush=True)
+            show([f"Saved in {ending.folder}"])
         if ending.message:
             how = self._how_to_resume(ending, "calibrate" if study else "fit")
             say(f"{ending.message}; {how}" if ending.resumable else ending.message)

@@ -12,9 +12,11 @@ from contextlib import contextmanager
 from importlib.util import find_spec
 from types import FrameType
 
+from lsnn_lightning.io.terminal import show
+
 
 def say(message: str) -> None:
-    print(f"lsnn: {message}", file=sys.stderr, flush=True)
+    show([f"lsnn: {message}"], sys.stderr)
 
 
 def name_main_module() -> None:

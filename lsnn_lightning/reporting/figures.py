@@ -41,9 +41,20 @@ def canvas(width: float, height: float) -> Figure:
 
 def render(figure: Figure) -> np.ndarray:
     """The figure's pixels (rows, columns, 4)."""
+    _keep_as_text(figure)
     surface = FigureCanvasAgg(figure)
     surface.draw()
     return np.array(surface.buffer_rgba())
+
+
+def _keep_as_text(figure: Figure) -> None:
+    """Titles and labels hold users' names, in which `$` and `_` are no mathematics. Ticks do need that."""
+    texts = list(figure.texts)
+    for panel in figure.axes:
+        legend = panel.get_legend()
+        texts += [panel.title, panel.xaxis.label, panel.yaxis.label, *(legend.get_texts() if legend else ())]
+    for text in texts:
+        text.set(parse_math=False, usetex=False)
 
 
 def save(figure: Figure, path: Path) -> np.ndarray:

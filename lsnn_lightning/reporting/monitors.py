@@ -10,6 +10,7 @@ import numpy as np
 from lightning.pytorch import Callback, LightningModule, Trainer
 from tqdm import tqdm
 
+from lsnn_lightning.errors import printable
 from lsnn_lightning.problem.problem import Problem
 from lsnn_lightning.solution import Solution
 from lsnn_lightning.training.orchestrator import BlockOrchestrator
@@ -75,4 +76,4 @@ def beyond_flux(problem: Problem, solution: Solution) -> str:
 
 
 def warn(text: str) -> None:
-    tqdm.write(f"warning: {text}", file=sys.stderr)  # above a progress bar, if there is one
+    tqdm.write(f"warning: {printable(text)}", file=sys.stderr)  # above a progress bar, if there is one
