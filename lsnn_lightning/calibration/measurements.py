@@ -1,21 +1,17 @@
 """Reads the entries of `calibrate.data`: what was measured, where and when."""
 
 import io
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from lsnn_lightning.errors import InputError, brief, check_keys
+from lsnn_lightning.errors import InputError, brief, check_keys, printable
 from lsnn_lightning.functions.formula import Formula, number
-from lsnn_lightning.functions.table_input import (
-    pick_columns,
-    rows_from_arrays,
-    rows_from_file,
-    without_remarks,
-)
+from lsnn_lightning.functions.table_input import rows_from_arrays, rows_from_file
+from lsnn_lightning.io.columns import Columns
 from lsnn_lightning.io.rows import FAILED_NUMBER, MISSING, TableRows
 from lsnn_lightning.problem.problem import Problem
 
@@ -40,6 +36,8 @@ class Measurements:
     skipped: int  # rows with a gap
     entry: dict[str, Any]  # as a config states it
     content: bytes  # of a file that reads back as these
+    columns: str  # which was taken as what
+    repeated: int = 0  # rows that were copies of others
 
     @property
     def along(self) -> np.ndarray:
@@ -70,7 +68,11 @@ def read_data(given: Any, problem: Problem) -> tuple[Measurements, ...]:
     entries = [given] if isinstance(given, Mapping) else given
     if not isinstance(entries, list | tuple) or not entries:
         raise InputError(f"calibrate.data: expected a list such as [{{file: loops.csv}}], got {brief(given)}")
-    return tuple(_read(f"calibrate.data[{i}]", entry, problem) for i, entry in enumerate(entries))
+    data: list[Measurements] = []
+    for i, entry in enumerate(entries):
+        key = f"calibrate.data[{i}]"
+        data.append(_without_copies(key, _read(key, entry, problem), data))
+    return tuple(data)
 
 
 def quantity(problem: Problem, measures: str, key: str = "calibrate.data") -> Formula:
@@ -93,7 +95,7 @@ def _read(key: str, given: Any, problem: Problem) -> Measurements:
     measures = _measures(f"{key}.measures", given.get("measures", "u"), problem)
     columns = (*(name for name in "xt" if name not in stated), "value")
     try:
-        rows, numbers, skipped = _numbers(given, columns)
+        rows, numbers, skipped, taken = _numbers(given, columns)
         found = dict(zip(columns, numbers.T, strict=True))
         x, t = (found[name] if name in found else np.full(len(numbers), stated[name]) for name in "xt")
         x, t = _inside(rows, x, t, stated.get("window", 0.0), problem)
@@ -110,9 +112,38 @@ def _read(key: str, given: Any, problem: Problem) -> Measurements:
     else:
         np.save(buffer := io.BytesIO(), numbers)
         content = buffer.getvalue()
-    name = Path(rows.origin).name if "file" in given else key.removeprefix("calibrate.")
+    name = printable(Path(rows.origin).name) if "file" in given else key.removeprefix("calibrate.")
     how = (measures, stated.get("window", 0.0), stated.get("sigma"))
-    return Measurements(name, x[order], t[order], values[order], in_time, *how, skipped, entry, content)
+    return Measurements(
+        name, x[order], t[order], values[order], in_time, *how, skipped, entry, content, taken
+    )
+
+
+def _without_copies(key: str, data: Measurements, earlier: Sequence[Measurements]) -> Measurements:
+    """A copy of a reading tells nothing new, but would shrink the standard errors.
+
+    Measurements that were really made again differ somewhere. So readings are copies if, wherever a place and
+    time is given twice, the value is the same.
+    """
+    again = (np.diff(data.x) == 0) & (np.diff(data.t) == 0)
+    copies = np.r_[False, again & (np.diff(data.values)[again] == 0).all()]
+    for index, other in enumerate(earlier):
+        if (other.measures, other.window) != (data.measures, data.window):
+            continue
+        shared = np.isin(data.x + 1j * data.t, other.x + 1j * other.t)
+        if shared.any() and _readings(data, shared) <= _readings(other):
+            copies |= shared
+        if copies.all():
+            raise InputError(
+                f"{key}: {data.name} only repeats readings of calibrate.data[{index}], {other.name}, "
+                "which would count twice. List them once."
+            )
+    x, t, values = (column[~copies] for column in (data.x, data.t, data.values))
+    return replace(data, x=x, t=t, values=values, repeated=int(copies.sum()))
+
+
+def _readings(data: Measurements, rows: np.ndarray | slice = np.s_[:]) -> set[tuple[float, float, float]]:
+    return set(zip(data.x[rows].tolist(), data.t[rows].tolist(), data.values[rows].tolist(), strict=True))
 
 
 def _measures(key: str, given: Any, problem: Problem) -> str:
@@ -129,25 +160,44 @@ def _measures(key: str, given: Any, problem: Problem) -> str:
     return given
 
 
-def _numbers(given: Mapping[str, Any], columns: tuple[str, ...]) -> tuple[TableRows, np.ndarray, int]:
-    """The rows that have no gap, their wanted columns, and how many others there are."""
-    rows, _ = rows_from_file(given) if "file" in given else rows_from_arrays(given["rows"], columns)
-    chosen = given.get("columns")
-    if chosen is None and rows.cells.shape[1] > len(columns):
-        rows = without_remarks(rows, columns)
-    if rows.cells.shape[1] == 2 < len(columns) or (len(chosen or ()) == 2 < len(columns)):
+def _rows(given: Mapping[str, Any], wanted: tuple[str, ...]) -> TableRows:
+    """Readings have no order by which a header of numbers could be told from one of them."""
+    rows, _ = rows_from_file(given) if "file" in given else rows_from_arrays(given["rows"], wanted)
+    if not (headed := rows.under_numbers()):
+        return rows
+    (first,) = headed.headers
+    if len(first) > 2 and headed.has_decimal_column():
+        return headed
+    raise InputError(
+        f"{rows.place(0)}: {', '.join(first)} may be a reading, or a header that numbers the columns. "
+        f"Put names, such as {','.join(wanted)}, above the one or in place of the other."
+    )
+
+
+def _numbers(given: Mapping[str, Any], wanted: tuple[str, ...]) -> tuple[TableRows, np.ndarray, int, str]:
+    """The rows that have no gap, their wanted columns, the count of the others, and which is which."""
+    rows = _rows(given, wanted)
+    columns = Columns(rows, wanted, given.get("columns"), len(wanted))
+    if columns.count == 2 < len(wanted):
         raise InputError(
             f"{rows.origin}: has two columns. For t and a value, give the place beside `file`, as in `x: 0`; "
             "for x and a value, give `t`."
         )
-    places = pick_columns(rows, columns, chosen)
+    places = columns.places(wanted)
+    stated = {"f": FLUX, PASSED: PASSED}.get((heading := columns.headings[places[-1]]).name)
+    if stated and heading.spelt_out and "measures" not in given:
+        raise InputError(
+            f"{rows.origin}: the values are headed {brief(heading.text)}, but would be taken for u. "
+            f"Add `measures: {stated}` beside `file`, or `measures: u` if that is meant."
+        )
     cells = rows.cells[:, places]
     whole = ~(np.vectorize(_is_gap)(cells) if rows.lines else ~np.isfinite(cells)).any(1)
     if not whole.any():
         raise InputError(f"{rows.origin}: every row has a gap")
     lines = rows.lines and np.array(rows.lines)[whole].tolist()
     rows = replace(rows, cells=rows.cells[whole], lines=lines)
-    return rows, rows.numbers(places, given.get("decimal")), int((~whole).sum())
+    numbers = rows.numbers(places, given.get("decimal"))
+    return rows, numbers, int((~whole).sum()), columns.account(wanted, places)
 
 
 def _is_gap(cell: str) -> bool:

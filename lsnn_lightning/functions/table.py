@@ -30,6 +30,7 @@ class Origin:
     entry: dict[str, Any]
     ends: tuple[str, str]
     raw: bytes
+    columns: str = ""  # which was taken as what
 
 
 def _on_grid(points: Sequence[Tensor], table: Tensor, *axes: Tensor) -> Tensor:
@@ -63,7 +64,7 @@ class Table(Function):
         super().__init__(key, variables)
         self.knots = {name: torch.tensor(np.ascontiguousarray(axis)) for name, axis in knots.items()}
         self.values = torch.tensor(np.ascontiguousarray(values))
-        self._origin, self._extends = origin, extends
+        self._origin, self._extends, self.columns = origin, extends, origin.columns
         self.tensor: Tensor | None = None  # the values of a line of rows, if they were given as one
         grid = (self.values, *self.knots.values())
         self._parts = {torch.device("cpu"): self._line() if len(knots) == 1 else grid}

@@ -3,23 +3,21 @@
 import math
 import os
 from collections.abc import Mapping
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from torch import Tensor
 
-from lsnn_lightning.errors import InputError, brief, check_keys, suggest
+from lsnn_lightning.errors import InputError, brief, check_keys
 from lsnn_lightning.functions.table import Origin, Table
-from lsnn_lightning.io.rows import TableRows, check_array, read_rows
+from lsnn_lightning.io.columns import Columns
+from lsnn_lightning.io.delimited import read_delimited
+from lsnn_lightning.io.rows import ARRAYS, TableRows, check_array, read_npy
 
-ARRAYS = "the table"
 FILE_KEYS = ("file", "columns", "decimal")
-COORDINATES = ("x", "y", "z", "t")
 OVER_TIME = ("t", "u")  # the columns of boundary data that are the same all over a side
 MAX_QUOTED = 20_000  # numbers given as lists that a config or a report repeats
-OTHER_NAMES = {"time": "t", "flux": "f"}
 
 
 def read_table(key: str, variables: tuple[str, ...], columns: tuple[str, ...], given: Any) -> Table:
@@ -37,27 +35,39 @@ def read_table(key: str, variables: tuple[str, ...], columns: tuple[str, ...], g
             rows, entry = rows_from_arrays(given["rows"] if isinstance(given, Mapping) else given, columns)
         height, width = rows.cells.shape
         if not rows.lines and height == len(columns) < width and "columns" not in entry:
-            rows, width = TableRows(rows.origin, rows.cells.T), height  # as np.array([x, u]) gives
-        if "columns" not in entry and width > 2:
-            rows = without_remarks(rows, columns)
-            width = rows.cells.shape[1]
-        if "t" in columns and (len(entry.get("columns", ())) or width) == 2:
-            columns = OVER_TIME
-        numbers = rows.numbers(pick_columns(rows, columns, entry.get("columns")), entry.get("decimal"))
-        if len(columns) == 2:
-            order = _order_line(rows, numbers, columns[0], jumps=columns[0] != "u")
-            knots, values = [numbers[order, 0]], numbers[order, 1]
-            ends = (rows.place(order[0]), rows.place(order[-1]))
-        else:
-            knots, values = _arrange_grid(rows, numbers, columns)
-            ends = (rows.origin, rows.origin)
+            rows = TableRows(rows.origin, rows.cells.T)  # as np.array([x, u]) gives
+        try:
+            table, order = _arranged(key, variables, columns, rows, entry)
+        except InputError:  # a first row of 0, 1 is data if it fits among the others, and else a header
+            if not ((headed := rows.under_numbers()) and headed.has_decimal_column()):
+                raise
+            table, order = _arranged(key, variables, columns, headed, entry)
     except InputError as error:
         raise InputError(f"{key}: {error}") from None
-    axes = dict(zip(columns[:-1], knots, strict=True))
-    table = Table(key, variables, axes, values, Origin(entry, ends, rows.raw), extends=columns[0] == "u")
-    if len(columns) == 2 and (tensor := _tensor_of_values(given, len(values))) is not None:
+    if order is not None and (tensor := _tensor_of_values(given, len(order))) is not None:
         table.tensor = tensor[order.copy()]
     return table
+
+
+def _arranged(
+    key: str, variables: tuple[str, ...], wanted: tuple[str, ...], rows: TableRows, entry: dict[str, Any]
+) -> tuple[Table, np.ndarray | None]:
+    """The table and, if it has one coordinate, the rows that it took."""
+    columns = Columns(rows, wanted, entry.get("columns"), len(OVER_TIME if "t" in wanted else wanted))
+    if "t" in wanted and columns.count == 2 < len(wanted):
+        wanted = OVER_TIME
+    places, order = columns.places(wanted), None
+    numbers = rows.numbers(places, entry.get("decimal"))
+    if len(wanted) == 2:
+        order = _order_line(rows, numbers, wanted[0], jumps=wanted[0] != "u")
+        knots, values = [numbers[order, 0]], numbers[order, 1]
+        ends = (rows.place(order[0]), rows.place(order[-1]))
+    else:
+        knots, values = _arrange_grid(rows, numbers, wanted)
+        ends = (rows.origin, rows.origin)
+    axes = dict(zip(wanted[:-1], knots, strict=True))
+    origin = Origin(entry, ends, rows.raw, columns.account(wanted, places))
+    return Table(key, variables, axes, values, origin, extends=wanted[0] == "u"), order
 
 
 def _tensor_of_values(given: Any, count: int) -> Tensor | None:
@@ -77,7 +87,8 @@ def rows_from_file(given: Mapping[str, Any]) -> tuple[TableRows, dict[str, Any]]
     if not isinstance(given.get("columns", []), list | tuple):
         raise InputError(f"`columns` must be a list, as in [1, 3], got {brief(given['columns'])}")
     path = Path(os.path.expanduser(given["file"])).absolute()
-    return read_rows(path), {**given, "file": str(path)}
+    rows = read_npy(path) if path.suffix.lower() == ".npy" else read_delimited(path)
+    return rows, {**given, "file": str(path)}
 
 
 def _as_array(given: Any) -> np.ndarray:
@@ -113,63 +124,6 @@ def rows_from_arrays(given: Any, columns: tuple[str, ...]) -> tuple[TableRows, d
     return TableRows(ARRAYS, cells, names), {"rows": cells.tolist()} if quoted else {
         "arrays": list(cells.shape)
     }
-
-
-def without_remarks(rows: TableRows, columns: tuple[str, ...]) -> TableRows:
-    """The rows less their columns of remarks. One that is needed stays, so that its words are reported."""
-    remarks, names = rows.remark_columns(), {*columns, *(n for n in OTHER_NAMES if OTHER_NAMES[n] in columns)}
-    kept = [
-        i
-        for i in range(rows.cells.shape[1])
-        if i not in remarks or any(_bare(header[i]) in names for header in rows.headers)
-    ]
-    if not remarks or len(kept) < len(OVER_TIME if "t" in columns else columns):
-        return rows
-    headers = tuple(tuple(header[i] for i in kept) for header in rows.headers)
-    return replace(rows, cells=rows.cells[:, kept], headers=headers)
-
-
-def pick_columns(rows: TableRows, columns: tuple[str, ...], chosen: Any) -> list[int]:
-    """The places of the wanted columns: as the user chose, else by the header's names, else in order."""
-    wanted = {_bare(name) for name in chosen or (*columns, *OTHER_NAMES, *COORDINATES)}
-    header = max(rows.headers, key=lambda line: len(wanted & set(map(_bare, line))), default=())
-    width, names = rows.cells.shape[1], [_bare(name) for name in header]
-    if chosen is not None:
-        if len(chosen) != len(columns):
-            raise InputError(
-                f"`columns` must list the names or numbers of {', '.join(columns)}, got {brief(chosen)}"
-            )
-        return [_find_column(rows, header, name) for name in chosen]
-
-    names = [OTHER_NAMES.get(name, name) for name in names]
-    named = {column: names.index(column) for column in columns if names.count(column) == 1}
-    stray = [name for name in names if name in COORDINATES and name not in columns]
-    if stray and columns[0] == "u" and width == 2:
-        stray = []  # any curve may be headed x, y
-    if names == ["x", "y"] and len(columns) == 2 and columns[0] == "x":
-        stray = []
-    if not stray and (width == len(columns) or len(named) == len(columns)):
-        rest = (i for i in range(width) if i not in named.values())
-        return [named[column] if column in named else next(rest) for column in columns]
-    found = f"{width} columns" + (f" ({brief(', '.join(header))[1:-1]})" if names else "")
-    hint = " Choose them, by name or by number from 1, with `columns: [...]` beside `file`."
-    hint = hint if width >= len(columns) else ""
-    raise InputError(f"{rows.origin}: expected the columns {', '.join(columns)}, found {found}.{hint}")
-
-
-def _bare(name: object) -> str:
-    """A column's name without its unit or letter case."""
-    return str(name).split("(")[0].split("[")[0].strip().lower()
-
-
-def _find_column(rows: TableRows, header: tuple[str, ...], choice: Any) -> int:
-    width, names, name = rows.cells.shape[1], [_bare(name) for name in header], _bare(choice)
-    if isinstance(choice, int) and 1 <= choice <= width:
-        return choice - 1
-    if names.count(name) == 1:
-        return names.index(name)
-    hint = suggest(name, header) if names and name not in names else f"Use a number from 1 to {width}."
-    raise InputError(f"{rows.origin}: no single column {brief(choice)}. {hint}")
 
 
 def _order_line(rows: TableRows, numbers: np.ndarray, name: str, jumps: bool) -> np.ndarray:

@@ -12,7 +12,8 @@ from lsnn_lightning.functions.formula import CONSTANTS, FUNCTIONS, SYNONYMS, For
 from lsnn_lightning.functions.function import Function
 from lsnn_lightning.functions.parameters import Parameters
 from lsnn_lightning.functions.table import Table
-from lsnn_lightning.functions.table_input import OTHER_NAMES, read_table
+from lsnn_lightning.functions.table_input import read_table
+from lsnn_lightning.io.headings import OTHER_NAMES
 from lsnn_lightning.problem.inputs import AXES, FILE_NAME, KINDS
 
 VARIABLES = ("u", *AXES, "t")

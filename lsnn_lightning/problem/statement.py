@@ -58,6 +58,10 @@ class Statement:
                 if isinstance(end, Function):
                     yield end, self.face(axis, index)
 
+    def tables(self) -> list[Table]:
+        given = [*self.fluxes, self.initial, *(end for pair in self.ends for end in pair)]
+        return [each for each in (*self.definitions.tables.values(), *given) if isinstance(each, Table)]
+
     def section(self, describe: Callable[[Function], Any]) -> dict[str, Any]:
         parameters = {"parameters": self.definitions.describe(describe)} if self.definitions else {}
         return parameters | self._keys(describe)

@@ -5,8 +5,9 @@ from typing import Any
 
 from lightning.pytorch import Callback, LightningModule, Trainer
 
+from lsnn_lightning.io.terminal import show
 from lsnn_lightning.reporting.callbacks import Reporter
-from lsnn_lightning.reporting.progress import Progress, terminal_width
+from lsnn_lightning.reporting.progress import Progress, columns_taken, terminal_width
 from lsnn_lightning.reporting.table import closing_table
 from lsnn_lightning.solution import Solution
 from lsnn_lightning.training.record import AttemptInfo, BlockRecord
@@ -17,6 +18,11 @@ class Console(Callback):
         self.reporter, self.run = reporter, reporter.run
         self._progress: Progress | None = None
         self._start = time.monotonic()  # a solver may work for some time before its first block
+
+    def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if self.reporter.active:
+            with self.reporter.guard("print"):
+                show(columns_taken(self.reporter.audit.problem))
 
     def on_block_start(self, trainer: Trainer, info: AttemptInfo) -> None:
         if self.reporter.active:
@@ -41,7 +47,7 @@ class Console(Callback):
         self._close()
         if self.reporter.entries:
             with self.reporter.guard("print"):
-                print(f"\n{closing_table(self.reporter.report, terminal_width())}", flush=True)
+                show(["", *closing_table(self.reporter.report, terminal_width()).split("\n")])
 
     def on_exception(self, trainer: Trainer, pl_module: LightningModule, exception: BaseException) -> None:
         self._close()

@@ -8,6 +8,7 @@ from typing import Any
 
 from tqdm import tqdm
 
+from lsnn_lightning.problem.problem import Problem
 from lsnn_lightning.reporting.wording import upper_limit
 from lsnn_lightning.training.record import AttemptInfo
 
@@ -21,6 +22,11 @@ BAR = "{percentage:3.0f}%|{bar:10}| {desc}"
 def terminal_width() -> int | None:
     """None if the output goes to a file or a pipe."""
     return shutil.get_terminal_size().columns if sys.stdout.isatty() else None
+
+
+def columns_taken(problem: Problem) -> list[str]:
+    """The lines that open a run: for each table from a file or with names, which column was taken as what."""
+    return [f"{table.key}: {table.columns}" for table in problem.statement.tables() if table.columns]
 
 
 def seconds_left(marks: Sequence[tuple[float, float]], now: float) -> float | None:

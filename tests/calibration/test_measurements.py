@@ -3,6 +3,8 @@
 import numpy as np
 import pytest
 
+from lsnn_lightning import InputError
+
 PLAIN = "x,t,value\n0.25,0.1,1.5\n0.25,0.2,2.5\n0.25,0.3,3.5\n"
 
 
@@ -17,6 +19,10 @@ PLAIN = "x,t,value\n0.25,0.1,1.5\n0.25,0.2,2.5\n0.25,0.3,3.5\n"
         ("t,flow,u\n0.1,,1.5\n0.2,9,2.5\n0.3,9,3.5\n", {"x": 0.25, "columns": ["t", "u"]}, 0),
         ("x,t,u,note\n0.25,0.1,1.5,ok\n0.25,0.2,2.5,rain\n0.25,0.3,3.5,ok\n", {}, 0),
         (PLAIN + "0.25,0.35,\n0.25,0.4,NaN\n0.25,0.45,#N/A\n", {}, 3),
+        ("time_s,position_m,density\n0.1,0.25,1.5\n0.2,0.25,2.5\n0.3,0.25,3.5\n", {}, 0),
+        (PLAIN.replace("x,t,value", "0,1,2"), {}, 0),
+        (",0,1\n0,0.1,1.5\n1,0.2,2.5\n2,0.3,3.5\n", {"x": 0.25}, 0),
+        (PLAIN + PLAIN.partition("\n")[2], {}, 0),
         ("x,t,value\n0.25,0.05,NA\n" + PLAIN.partition("\n")[2], {}, 1),
     ],
 )
@@ -25,6 +31,20 @@ def test_a_file_gives_the_same_readings_however_it_was_saved(study, tmp_path, co
     (data,) = study({"file": path, **entry}).data
     assert np.c_[data.x, data.t, data.values].tolist() == [[0.25, t / 10, t + 0.5] for t in (1, 2, 3)]
     assert data.skipped == skipped
+
+
+def test_a_copy_of_a_reading_counts_once_and_a_second_measurement_twice(study, ramp):
+    def counts(*parts, **last):
+        entries = [{"rows": rows} for rows in parts]
+        return [len(each.values) for each in study([*entries[:-1], entries[-1] | last]).data]
+
+    again = ramp.rows.copy()
+    again[5:, 2] += 0.01  # some values agree, as rounded ones may
+    assert counts(ramp.rows[:12], ramp.rows[8:]) == [12, 8]
+    assert counts(ramp.rows, again) == counts(ramp.rows, ramp.rows, measures="flux") == [20, 20]
+    assert counts(np.vstack([ramp.rows, again])) == [40]
+    with pytest.raises(InputError, match=r"data\[1\] only repeats readings of calibrate.data\[0\]"):
+        counts(ramp.rows, ramp.rows[::-2], sigma=0.1)
 
 
 def test_arrays_may_be_a_grid_with_gaps(study):
@@ -42,6 +62,9 @@ def test_arrays_may_be_a_grid_with_gaps(study):
         ("x,t,value\n0.25,0.1,1.5\n0.25,0.2,\n", {}, "1 value(s) cannot settle 2 unknowns"),
         ("t,value\n0.1,1.5\n0.2,2.5\n", {}, "give the place beside `file`"),
         (PLAIN + "0.25,0.4,broken\n", {}, "line 5"),
+        (",t,value\n0,0.1,1.5\n1,0.2,2.5\n", {}, "give the place beside `file`"),
+        ("0,1\n0.1,1.5\n0.2,2.5\n", {"x": 0.25}, "line 1: 0, 1 may be a reading, or a header"),
+        (PLAIN.replace("value", "passed"), {}, "Add `measures: passed`"),
         (PLAIN, {"sigma": 0}, "sigma: must be positive"),
         (PLAIN, {"measures": "speed"}, "A file measures u, flux, passed or a formula"),
         (PLAIN, {"windows": 1}, "window"),

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 from lsnn_lightning import InputError, Problem
 from lsnn_lightning.functions.table_input import read_table
-from lsnn_lightning.io import rows
+from lsnn_lightning.io import delimited, rows
 
 X, U = [0, 0.25, 0.5, 0.5, 1], [0.5, 1250.5, -0.125, 3, 1]
 BODY = "0,0.5\n0.25,1250.5\n0.5,-0.125\n0.5,3\n1,1\n"
@@ -426,3 +426,13 @@ def test_any_file_gives_a_table_or_a_message_that_names_it(save, content):
         assert str(error).startswith(f"key: {path}")
     else:
         assert len(x) == len(u) > 1 and x == sorted(x) and np.isfinite([x, u]).all()
+
+
+@pytest.mark.parametrize("delimiter", " ,\t")
+def test_too_many_numbers_are_refused_before_their_cells_are_made(save, monkeypatch, delimiter):
+    monkeypatch.setattr(delimited, "_rectangle", None)
+    with pytest.raises(InputError, match="line 2: more than 1,000,000 characters"):
+        read(save("x u\n" + f"1{delimiter}" * 500_001))
+    monkeypatch.setattr(delimited, "MAX_NUMBERS", 99)
+    with pytest.raises(InputError, match="more than 99 numbers"):
+        read(save((delimiter.join("12345") + "\n") * 20))

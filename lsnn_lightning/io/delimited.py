@@ -1,0 +1,228 @@
+"""Finds the rows and the header in delimited text, as spreadsheets and programs write it."""
+
+import csv
+import re
+from collections.abc import Iterable
+from pathlib import Path
+
+import numpy as np
+
+from lsnn_lightning.errors import InputError, brief
+from lsnn_lightning.io.headings import Heading
+from lsnn_lightning.io.rows import (
+    MAX_LINE_LENGTH,
+    MAX_LINES,
+    MAX_NUMBERS,
+    MAX_TEXT_BYTES,
+    NUMERIC,
+    SPREADSHEET_ERROR,
+    TableRows,
+    counts_from,
+    is_word,
+    remark_columns,
+)
+from lsnn_lightning.io.text import decode, read_bytes
+
+HEADER_LINES = 20  # how far above the data the names of the columns are looked for
+
+DELIMITERS = (";", "\t", "|", " ", ",")  # the first wins a tie, since "0,5;1,5" also splits at commas
+COMMENT = re.compile(rf"\s*(?!{SPREADSHEET_ERROR})(?:#|%|//|```)")
+# Quoted text and "car #3" are matched only to be passed over.
+TRAILING_COMMENT = re.compile(rf'"[^"]*"|[^\W\d] #\d|(?P<comment>\s(?!{SPREADSHEET_ERROR})#.*)')
+QUOTED_CELL = re.compile(r'(?<![^\n,;\t|])"(?!\n)(?:[^"]|"")*+"(?![^\n,;\t|])')
+SWALLOWED_ROW = re.compile(r"\n.*\d[,;\t|] *[-+.]?\d")
+UNSPLIT = re.compile(r"\d[,;|]|[,;|]-?\d")  # in a cell that is no number, a sign of the wrong delimiter
+BLANK = re.compile(r"[\s,;|\"]*")
+# What stands in place of a number, as against the label of a line such as "Sensor 3, 12.5".
+NO_NUMBER = re.compile(r"|n/?a|nan|null|none|[-+]?(?:inf|infinity|∞)|[-?]|#.*|\W*\d.*", re.IGNORECASE)
+PLAIN_SIGNS = str.maketrans("−–’", "--'")
+UNIT = re.compile(r" *(?:\([^()]*\)|\[[^\[\]]*\])")
+# Stand-ins from Unicode's private range, which keep a unit with its name while a header is split.
+MASKED = {ord(sign): 0xE000 + ord(sign) for sign in (*DELIMITERS, '"', "#")}
+UNMASKED = {mask: sign for sign, mask in MASKED.items()}
+
+
+def _split(line: str, delimiter: str) -> list[str]:
+    if "#" in line:
+        line = TRAILING_COMMENT.sub(lambda found: "" if found["comment"] else found[0], line)
+    if '"' not in line:
+        return line.split() if delimiter == " " else [cell.strip() for cell in line.split(delimiter)]
+    if delimiter == " ":
+        line = " ".join(line.split())
+    try:
+        return [cell.strip() for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))]
+    except csv.Error:
+        return [line]
+
+
+def _count_numbers(cells: Iterable[str]) -> int:
+    return sum(NUMERIC.fullmatch(cell) is not None for cell in cells)
+
+
+def _lines(text: str) -> list[str]:
+    """The lines. A quoted cell that runs over several is joined on its first, and leaves the rest empty."""
+    if '"' not in text:
+        return text.split("\n")
+    text = QUOTED_CELL.sub(lambda m: m[0] if SWALLOWED_ROW.search(m[0]) else m[0].replace("\n", "\r"), text)
+    return [part for line in text.split("\n") for part in (line.replace("\r", " "), *[""] * line.count("\r"))]
+
+
+def read_delimited(path: Path) -> TableRows:
+    raw = read_bytes(path, MAX_TEXT_BYTES)
+    text = decode(raw, path).translate(PLAIN_SIGNS)
+    if text.count("\n") > MAX_LINES:
+        raise InputError(f"{path}: more than {MAX_LINES:,} lines. Thin the table, or save it as .npy.")
+    lines = _lines(text)
+    if len(longest := max(lines, key=len)) > MAX_LINE_LENGTH:
+        raise InputError(
+            f"{path}, line {lines.index(longest) + 1}: more than {MAX_LINE_LENGTH:,} characters. "
+            "A table has one line for each point."
+        )
+    filled = [i for i, line in enumerate(lines) if not BLANK.fullmatch(line)]
+    kept = [i for i in filled if not COMMENT.match(lines[i])]
+
+    sample = [lines[i][:1000] for i in kept[:: len(kept) // 100 + 1]]
+    found = {d: [row for line in sample if (row := _as_row(line, d))] for d in DELIMITERS}
+    delimiter = max(found, key=lambda d: (len(found[d]), sum(map(_is_split, found[d]))))
+    if not found[delimiter]:
+        seen = f" Line {kept[-1] + 1} reads {brief(lines[kept[-1]])}." if kept else " The file has no data."
+        raise InputError(f"{path}: found no rows of two or more numbers.{seen}")
+    # Before the cells are made, which takes a hundred times as long as counting them.
+    if sum(len(lines[i].split(delimiter.strip() or None)) for i in kept) > MAX_NUMBERS:
+        raise InputError(f"{path}: more than {MAX_NUMBERS:,} numbers")
+
+    rows = sorted(found[delimiter], key=len)
+    start = _first_row((_split(lines[i], delimiter) for i in kept), typical=rows[(len(rows) - 1) // 2])
+    start += _heads_an_index([_split(lines[i], delimiter) for i in kept[start : start + 2]])
+    if start == len(kept):
+        raise InputError(f"{path}: found no rows of two or more numbers")
+    first, body = kept[start], kept[start:]
+    above = [_header_text(lines[i]) for i in filled if i < first][-HEADER_LINES:]
+    named = len(_split(above[-1], delimiter)) if above else 0
+    cells, needed = _rectangle(path, [_split(lines[i], delimiter) for i in body], body, delimiter, named)
+    headers = _headers(above, delimiter, needed, cells.shape[1])
+    used = [c for c in range(cells.shape[1]) if cells[:, c].any() or any(h[c] for h in headers[:1])]
+    names = tuple(tuple(header[c] for c in used) for header in headers)
+    return TableRows(str(path), cells[:, used], names, [i + 1 for i in body], delimiter, raw)
+
+
+def _as_row(line: str, delimiter: str) -> list[str]:
+    """The line's cells if this delimiter makes it a row of data, and otherwise none."""
+    cells = _split(line, delimiter)
+    numbers = _count_numbers(cells)
+    if delimiter == " " and "\t" in line.strip() and numbers < len(cells):
+        return []  # between tabs, spaces belong to the words
+    return cells if numbers >= 2 and "," not in cells else []
+
+
+def _is_split(cells: list[str]) -> bool:
+    return not any(UNSPLIT.search(cell) and not NUMERIC.fullmatch(cell) for cell in cells)
+
+
+def _first_row(rows: Iterable[list[str]], typical: list[str]) -> int:
+    """Where the data start, below any title and header. Faulty rows count, so that they are reported."""
+    places = [i for i, cell in enumerate(typical) if NUMERIC.fullmatch(cell)]
+    start, words, header = 0, len(typical) - len(places), 0
+    for index, cells in enumerate(rows):
+        numbers, filled = _count_numbers(cells), sum(map(bool, cells))
+        leading = [cells[i] if i < len(cells) else "" for i in places[:2]]
+        fits = _count_numbers(leading) == 2
+        under_header = header in (len(cells), len(typical), len(typical) + 1)  # it may also name remarks
+        header = len(cells) if numbers == 0 and filled > 1 else 0
+        if fits and (under_header or filled - numbers <= words):
+            break
+        # A slip such as "about 0, 1" stands under the header, and a label such as "Sensor 3, 12.5" above it.
+        units = all(cell == "1" or not re.search(r"\d", cell) for cell in cells)  # as in "m, 1"
+        slip = (under_header or start < index) and numbers and not units
+        spoilt = numbers and (numbers > 1 or NO_NUMBER.fullmatch(leading[0])) and filled <= len(typical)
+        long_remark = words and numbers >= len(places) and _count_numbers([cells[-1], typical[-1]]) == 2
+        if not (fits or slip or spoilt or long_remark):
+            start = index + 1
+    return start
+
+
+def _heads_an_index(rows: list[list[str]]) -> bool:
+    """Whether the first of two rows is `,0,1`, with which pandas heads an index and unnamed columns."""
+    if len(rows) < 2 or len(rows[0]) < 3:
+        return False
+    return not rows[0][0] and counts_from(0, rows[0][1:]) and rows[1][0].isdecimal()
+
+
+def _shape(rows: list[list[str]], named: int) -> tuple[int, list[int]]:
+    """The table's width and its columns of remarks: those of most rows, unless the header knows better."""
+
+    def remarks_at(width: int) -> list[int]:
+        return remark_columns(zip(*(row for row in rows if len(row) == width), strict=True))
+
+    usual = max(int(np.bincount([len(row) for row in rows]).argmax()), 2)
+    if usual == 2 and all(len(row) == 2 for row in rows):
+        return usual, []
+    remarks = remarks_at(usual)
+    if named > usual and (wider := remarks_at(named)) and named - len(wider) == usual - len(remarks):
+        return named, wider  # most rows leave their remark out
+    if named - 1 in remarks and named - len(within := [i for i in remarks if i < named]) >= 2:
+        return named, within  # most remarks hold the delimiter
+    return usual, remarks if usual - len(remarks) >= 2 else []
+
+
+def _rectangle(
+    path: Path, rows: list[list[str]], lines: list[int], delimiter: str, named: int
+) -> tuple[np.ndarray, int]:
+    """The rows as an array (N, C) of text, and how many of its columns reach to the last of numbers.
+
+    Remarks may take more or fewer cells than their columns: at the end of a row, or else in one place inside.
+    """
+    width, remarks = _shape(rows, named)
+    if width * len(rows) > MAX_NUMBERS:
+        raise InputError(f"{path}: more than {MAX_NUMBERS:,} numbers")
+    needed = max(i + 1 for i in range(width) if i not in remarks)
+    inside = needed == width and remarks and remarks[-1] - remarks[0] < len(remarks)
+    first, last = (remarks[0], remarks[-1] + 1) if inside else (needed, width)
+    ragged = any(len(row) < width for row in rows)
+    for index, row in enumerate(rows):
+        if len(row) == width and not (ragged and remarks):
+            continue
+        end = len(row) - (width - last)
+        remark = row[first:end]
+        # Past two columns, there is no telling which of a short row's values was left out.
+        if (len(row) > 1 and end < first) or _may_be_value(remark, delimiter, bool(inside)):
+            usual = width if len(row) != width else width - (last - first)
+            raise InputError(
+                f"{path}, line {lines[index] + 1}: {len(row)} values, where other rows have {usual}"
+            )
+        if end < first:
+            rows[index] = row + [""] * (width - len(row))
+        else:
+            rows[index] = row[:first] + (remark + [""] * width)[: last - first] + row[end:]
+    return np.array(rows, dtype=object), needed
+
+
+def _may_be_value(remark: list[str], delimiter: str, inside: bool) -> bool:
+    """Whether cells taken for a remark may be a value out of place, such as the 5 of "1250,5"."""
+    if delimiter == " " and any(map(is_word, remark)):
+        return False
+    filled = [cell for cell in remark if cell]
+    return _count_numbers(filled[:1] + (filled[-1:] if inside else [])) > 0
+
+
+def _header_text(line: str) -> str:
+    """A line without its comment sign, and with its units masked."""
+    return UNIT.sub(lambda unit: unit[0].translate(MASKED), re.sub(r"^\s*[#%/]+ *", "", line))
+
+
+def _headers(above: list[str], delimiter: str, needed: int, width: int) -> list[list[str]]:
+    """The lines above the data that have a word for each `needed` column, from the last to the first."""
+    headers = []
+    for line in reversed(above):
+        for split_at in (delimiter, " "):
+            names = [name.translate(UNMASKED).strip() for name in _split(line, split_at)]
+            known = [name for name in names if Heading.read(name).hints] if len(names) > width else names
+            if split_at != " " and len(known) == width:  # the others head remarks that no row has
+                names = known
+            surplus = [name for name in names[width:] if name]
+            # Words may head remarks that no row has, but spaces also part the words of one name.
+            unused = split_at != " " and all(len(name) > 1 for name in surplus)
+            if len(names) >= needed and any(names) and (unused or not surplus):
+                headers.append((names + [""] * width)[:width])
+                break
+    return headers
