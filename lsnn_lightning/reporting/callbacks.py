@@ -46,6 +46,7 @@ class Reporter(Callback):
         self.grader, self.findings = grader, findings
         self.run, self.audit, self.folder, self.settings = run, audit, folder, settings
         self.active = False  # on the first process, until the run has ended
+        self._failed = False
         self.entries: list[dict[str, Any]] = []
         self._notes: dict[str, str] = {}
         self._board: Board | None = None
@@ -56,10 +57,12 @@ class Reporter(Callback):
     def report(self) -> Report:
         """What report.json holds."""
         meter, grader = self.audit.meter, self.grader
+        # Even after the last block, as the exit status has it.
+        stopped = self._failed or self.audit.interrupted() or (grader and grader.pending)
         return build_report(
             self.settings["problem"],
             self.entries,
-            finished=self.run.finished and not (grader and grader.pending),
+            finished=self.run.finished and not stopped,
             missed=bool(grader and grader.shortfall),
             tolerance=grader.tolerance if grader else getattr(self.run.plan, "tolerance", None),
             grade=grader.grade if grader else None,
@@ -140,6 +143,7 @@ class Reporter(Callback):
         self.on_train_end(trainer, pl_module)  # which Lightning leaves out if a limit allows no training
 
     def on_exception(self, trainer: Trainer, pl_module: LightningModule, exception: BaseException) -> None:
+        self._failed = True
         self._close()
 
     def _note(self, topic: str, text: str) -> None:

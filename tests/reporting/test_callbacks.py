@@ -1,4 +1,5 @@
 import json
+import signal
 import sys
 
 import numpy as np
@@ -84,6 +85,17 @@ class Crash(Callback):
     def on_block_start(self, trainer, info):
         if info.index == 2:
             raise RuntimeError("crash")
+
+
+@pytest.mark.parametrize("stop", [lambda: signal.raise_signal(signal.SIGTERM), sys.exit])
+def test_a_run_that_is_stopped_in_its_last_block_is_not_reported_as_solved(tmp_path, stop):
+    class Stop(Callback):
+        def on_block_end(self, trainer, record, solution):
+            stop()
+
+    with pytest.raises(SystemExit):
+        lsnn.solve(SHOCK, solver=QUICK | {"blocks": 1}, out=tmp_path, trainer={"callbacks": [Stop()]})
+    assert (report_of(tmp_path)["status"], len(report_of(tmp_path)["blocks"])) == ("unfinished", 1)
 
 
 def test_a_resumed_run_reports_what_an_unbroken_one_does(tmp_path):
