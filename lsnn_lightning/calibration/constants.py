@@ -55,7 +55,16 @@ INVOLVED = 0.05  # an unknown's least part in a direction that the data do not f
 WIDEST_ERROR = 0.5  # of the range: two standard errors then cover both limits from anywhere
 RIVAL_LOSS, RIVAL_DISTANCE = 4.0, 0.1  # a second minimum within two sigmas, and this share of a range away
 
+# The kinds of noise. Odds are against independent noise, before the residuals are seen.
+NOISE_ODDS = 0.15  # of each other kind: independent noise is then taken for one in about one fit in twenty
+TOTALS_ODDS = 1.0  # the noise of a running total is as likely to add up as not
+FEWEST_FOR_NOISE = 3  # degrees of freedom; fewer show no pattern
+STILL = 1e-6  # of the residuals' norm: a smaller step between two is rounding
+MEMORIES = 6  # lengths of a correlation, from one gap between readings to the whole series
+WHITE_PARTS, LEAST_WHITE = 8, 1e-3  # sizes of the white noise beside it, from this share of an innovation
+
 # What is said of the fit
+LEAST_EXPLAINED = 0.1  # of a file's variance: a model that follows so little of it is in no true minimum
 AT_LIMIT = 1e-6  # of the range
 FAR_ABOVE = 2.0  # times sigma; chance gives that to five readings about once in a thousand fits
 PATTERN, PATTERN_SIGMAS = 0.5, 3.0  # the correlation of neighbouring residuals: large, and beyond chance

@@ -24,6 +24,15 @@ def shortcoming(study: Study, found: Estimate, final: LocalSearch) -> str:
             else "the fit was still improving at its last step. Start again from these values."
         )
     names = _listed(labels[unsettled].tolist())
+    if found.unsupported.any():
+        missed = [
+            f"{fit.explained:.0%} of the variance of {fit.data.name}" for fit in found.files if fit.missed
+        ]
+        return (
+            f"the fit has not settled {names}: it explains only {_listed(missed)}. Try another first guess, "
+            "narrower limits or more `starts`, and check the model and `measures`. If the values are only "
+            "noise about a level, give their `sigma`."
+        )
     if found.rival is not None:
         there = _listed(
             [f"{a} = {b:.4g}" for a, b in zip(labels[unsettled], found.rival[unsettled], strict=True)]
@@ -41,6 +50,12 @@ def shortcoming(study: Study, found: Estimate, final: LocalSearch) -> str:
 def notes(study: Study, found: Estimate, searches: Sequence[LocalSearch]) -> list[str]:
     """Reasons to doubt the values or their standard errors."""
     said = [*_limits(study, found), *(note for fit in found.files for note in _of_file(fit, study.tolerance))]
+    if not found.unsupported.any():
+        said += [
+            f"{fit.data.name}: the fit explains only {fit.explained:.0%} of this file's variance"
+            for fit in found.files
+            if fit.missed
+        ]
     if searches[0].failure:
         said.append(
             f"the first guess could not be solved, so only the other starts count: {searches[0].failure}"
@@ -61,11 +76,12 @@ def _limits(study: Study, found: Estimate) -> Iterator[str]:
 
 def _of_file(fit: FileFit, tolerance: float) -> Iterator[str]:
     data, misfit, count = fit.data, fit.misfit, len(fit.residuals)
+    rows = count + data.skipped + data.repeated
     if data.skipped:
-        yield f"{data.name}: skipped {data.skipped} of {data.skipped + count} rows, which have gaps"
-    if data.sigma and misfit > data.sigma * max(
-        constants.FAR_ABOVE, 1 + constants.PATTERN_SIGMAS / math.sqrt(2 * count)
-    ):
+        yield f"{data.name}: skipped {data.skipped} of {rows} rows, which have gaps"
+    if data.repeated:
+        yield f"{data.name}: left out {data.repeated} of {rows} rows, which repeat other readings exactly"
+    if data.sigma and misfit > data.sigma * constants.FAR_ABOVE and not fit.within_sigma:
         yield (
             f"{data.name}: the misfit, {misfit:.3g}, is {misfit / data.sigma:.3g} times sigma. The model is "
             "wrong, sigma is too small, or the fit is in a local minimum, which more `starts` would show."
@@ -82,7 +98,7 @@ def _of_file(fit: FileFit, tolerance: float) -> Iterator[str]:
     ):
         yield (
             f"{data.name}: the residuals are patterned (neighbours correlate by {fit.pattern:.2f}). The "
-            "model misses something or the noise is not independent, so the standard errors are too small."
+            "standard errors allow for correlated noise, but not for a model that misses something."
         )
 
 

@@ -11,9 +11,11 @@ from lightning.pytorch import Callback, LightningModule, Trainer
 from tqdm import tqdm
 
 from lsnn_lightning.calibration.module import CalibrationModule
-from lsnn_lightning.reporting.progress import BAR, LINE_SECONDS, terminal_width
+from lsnn_lightning.io.terminal import show, shown
+from lsnn_lightning.reporting.progress import BAR, LINE_SECONDS, columns_taken, terminal_width
 
 SHOWN = 4  # unknowns in a line of progress
+MISFIT = "misfit"  # the tag of its curves
 MOST_CURVES = 50  # unknowns that get a curve
 
 
@@ -36,6 +38,12 @@ class CalibrationMonitor(Callback):
 
             shutil.rmtree(self.events, ignore_errors=True)
             self._writer = SummaryWriter(str(self.events), max_queue=1000, flush_secs=5)
+        if self.verbose:
+            study = self.module.study
+            data = [
+                f"calibrate.data[{i}]: {each.columns}" for i, each in enumerate(study.data) if each.columns
+            ]
+            show([*columns_taken(study.problem), *data])
         if self.verbose and (width := terminal_width()):
             self._bar = tqdm(
                 total=1.0, bar_format=BAR, file=sys.stdout, ncols=width - 1, nrows=20, leave=False
@@ -69,8 +77,11 @@ class CalibrationMonitor(Callback):
         step = self._counts[index] = self._counts.get(index, 0) + 1
         if self.module.searches[index].failure or not (self._writer or loggers):
             return
-        curves = [("misfit", misfit), *self._values(position)[:MOST_CURVES]]
-        scalars = {f"{label}/{self._name(index).replace(' ', '_')}": value for label, value in curves}
+        curves = dict(self._values(position)[:MOST_CURVES])
+        if MISFIT in curves:
+            curves[f"{MISFIT}-unknown"] = curves[MISFIT]  # no parameter's name has a hyphen
+        curves[MISFIT] = misfit
+        scalars = {f"{label}/{self._name(index).replace(' ', '_')}": value for label, value in curves.items()}
         for tag, value in scalars.items() if self._writer else ():
             self._writer.add_scalar(tag, value, step)
         for logger in loggers:
@@ -79,11 +90,11 @@ class CalibrationMonitor(Callback):
     def _show(self, index: int, misfit: float, position: list[float]) -> None:
         module, now = self.module, time.monotonic()
         search, values = module.searches[index], self._values(position)
-        shown = "".join(f", {label} {value:.5g}" for label, value in values[:SHOWN])
-        state = f"misfit/sigma {misfit:.3g}{shown}{', ...' * (len(values) > SHOWN)}"
+        listed = "".join(f", {label} {value:.5g}" for label, value in values[:SHOWN])
+        state = f"misfit/sigma {misfit:.3g}{listed}{', ...' * (len(values) > SHOWN)}"
         state = f"cannot be solved: {search.failure}" if search.failure else state
         clock = tqdm.format_interval(now - self._start)
-        line = f"{clock} {self._name(index)}, step {self._counts[index]}: {state}"
+        line = shown(f"{clock} {self._name(index)}, step {self._counts[index]}: {state}")
         done = sum(each.done for each in module.searches) / (
             sum(not each.final for each in module.searches) + 1
         )

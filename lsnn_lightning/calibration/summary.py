@@ -10,6 +10,8 @@ import torch
 from lsnn_lightning.calibration.findings import notes, shortcoming
 from lsnn_lightning.calibration.module import CalibrationModule
 from lsnn_lightning.calibration.uncertainty import Estimate
+from lsnn_lightning.calibration.unknowns import row_labels
+from lsnn_lightning.io.terminal import shown_width
 from lsnn_lightning.reporting.report import Report
 
 SAME_MINIMUM = 0.02  # of each range: loose solves end this near to the tight one's minimum
@@ -37,8 +39,12 @@ def summary(module: CalibrationModule, found: Estimate) -> Report:
             "measures": fit.data.measures,
             "readings": len(fit.residuals),
             "skipped": fit.data.skipped,
+            "repeated": fit.data.repeated,
+            "columns": fit.data.columns,
             "sigma": fit.data.sigma,
             "misfit": fit.misfit,
+            "explained": fit.explained,
+            "noise": fit.noise,
             "pattern": fit.pattern,
             "solver_error": fit.solver_error,
         }
@@ -78,7 +84,7 @@ def with_error(value: float, error: float | None) -> tuple[str, str]:
     return f"{value:#.{min(max(digits, 2), 8)}g}".rstrip("."), f"{error:.2g}"
 
 
-def closing_text(report: Report) -> str:
+def closing_lines(report: Report) -> list[str]:
     values, fit = [("unknown", "value", "standard error")], report["calibration"]
     for name, entry in report["parameters"].items():
         if "at" not in entry:
@@ -88,18 +94,19 @@ def closing_text(report: Report) -> str:
             worst = "not all settled" if None in errors else f"up to {max(errors):.2g}"
             values.append((name, f"{len(errors)} rows", worst))
         else:
-            rows = zip(entry["at"], entry["value"], entry["standard_error"], strict=True)
-            values += [(f"{name}({knot:g})", *with_error(value, error)) for knot, value, error in rows]
-    files = [("file", "measures", "readings", "misfit", "sigma")]
+            rows = zip(row_labels(name, entry["at"]), entry["value"], entry["standard_error"], strict=True)
+            values += [(label, *with_error(value, error)) for label, value, error in rows]
+    files = [("file", "measures", "noise", "readings", "misfit", "sigma")]
     for each in fit["files"]:
         sigma = f"{each['sigma']:g}" if each["sigma"] else "-"
-        files.append((each["file"], each["measures"], str(each["readings"]), f"{each['misfit']:.3g}", sigma))
-    lines = [*_aligned(values, 1), "", *_aligned(files, 2), "", *_strong_correlations(fit)]
+        words = (each["file"], " ".join(each["measures"].split()), each["noise"])
+        files.append((*words, str(each["readings"]), f"{each['misfit']:.3g}", sigma))
+    remarks = _strong_correlations(fit)
     if len(starts := fit["starts"]) > 1:
-        lines.append(
+        remarks.append(
             f"{sum(start['agrees'] for start in starts)} of {len(starts)} starts ended at these values"
         )
-    return "\n".join(lines).rstrip()
+    return [*_aligned(values, 1), "", *_aligned(files, 3), *[""] * bool(remarks), *remarks]
 
 
 def _strong_correlations(fit: dict[str, Any]) -> list[str]:
@@ -110,11 +117,13 @@ def _strong_correlations(fit: dict[str, Any]) -> list[str]:
 
 def _aligned(rows: Sequence[Sequence[str]], words: int) -> list[str]:
     """The first `words` columns to the left, and the numbers to the right."""
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return [
-        "  ".join(cell.ljust(widths[i]) if i < words else cell.rjust(widths[i]) for i, cell in enumerate(row))
-        for row in rows
-    ]
+    widths = [max(map(shown_width, column)) for column in zip(*rows, strict=True)]
+
+    def padded(column: int, cell: str) -> str:
+        spaces = " " * (widths[column] - shown_width(cell))
+        return cell + spaces if column < words else spaces + cell
+
+    return ["  ".join(padded(column, cell) for column, cell in enumerate(row)) for row in rows]
 
 
 def _known(values: np.ndarray) -> list[float | None]:

@@ -1,9 +1,10 @@
 """The fitted values with their standard errors, and how well each file is fitted."""
 
 import contextlib
+import itertools
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from torch import Tensor
@@ -12,6 +13,7 @@ from lsnn_lightning.calibration import constants
 from lsnn_lightning.calibration.measurements import Measurements
 from lsnn_lightning.calibration.misfit import Misfit, final_stage, loose_stages, root_mean_square
 from lsnn_lightning.calibration.model import Model, UnsolvableError
+from lsnn_lightning.calibration.noise import INDEPENDENT, Noise, noise_of
 from lsnn_lightning.calibration.search import LocalSearch
 from lsnn_lightning.calibration.sensitivity import Linearisation, Prober
 
@@ -23,6 +25,8 @@ class FileFit:
     data: Measurements
     residuals: np.ndarray  # data less model
     refinement: np.ndarray  # the change of the model under a finer solve
+    tolerance: float  # of the solve
+    noise: str = INDEPENDENT  # its likeliest kind
 
     @property
     def solver_error(self) -> float:
@@ -31,6 +35,25 @@ class FileFit:
     @property
     def misfit(self) -> float:
         return root_mean_square(self.residuals)
+
+    @property
+    def explained(self) -> float:
+        """The share of the values' variance that the model accounts for."""
+        variance = float(self.data.values.var())
+        return max(1 - self.misfit**2 / variance, 0.0) if variance else 0.0
+
+    @property
+    def within_sigma(self) -> bool:
+        """Whether noise of the stated sigma could give this misfit."""
+        chance = constants.PATTERN_SIGMAS / math.sqrt(2 * len(self.residuals))
+        return self.misfit <= (self.data.sigma or 0.0) * (1 + chance)
+
+    @property
+    def missed(self) -> bool:
+        """Whether the model follows almost nothing of the values, though there is something to follow."""
+        size = max(float(np.abs(self.data.values).max()), self.data.spread)
+        close = self.within_sigma or self.misfit <= self.tolerance * size
+        return not close and self.explained < constants.LEAST_EXPLAINED
 
     @property
     def pattern(self) -> float:
@@ -50,7 +73,7 @@ class Estimate:
     errors: np.ndarray
     correlations: np.ndarray
     files: list[FileFit]
-    freedom: float  # the readings, less the values that they had to settle
+    unsupported: np.ndarray  # whether only files that the model has missed could settle it
     rival: np.ndarray | None  # the values at a distant minimum that fits as well
 
 
@@ -62,13 +85,14 @@ def estimate(misfit: Misfit, searches: Sequence[LocalSearch]) -> Estimate:
     files = _files(misfit, position, model)
     refinement = np.concatenate([fit.refinement / sigma for fit, sigma in zip(files, sigmas, strict=True)])
     found = Prober(misfit, position, sigmas, float(np.linalg.norm(refinement))).linearisation()
-    covariance, freedom = _covariance(found, files, sigmas, refinement)
+    noises, variances, freedom = _noises(found, files, sigmas)
+    files = [replace(fit, noise=noise.kind) for fit, noise in zip(files, noises, strict=True)]
+    trusted = np.maximum(variances, constants.TRUSTED**2 * (refinement @ refinement))
+    covariance = _covariance(found, files, noises, trusted, refinement)
 
-    errors = np.sqrt(covariance.diagonal())
-    unsettled = (np.linalg.norm(found.unfelt, axis=1) > constants.INVOLVED) | ~(
-        errors < constants.WIDEST_ERROR
-    )
-    rival = None
+    errors, unsupported = np.sqrt(covariance.diagonal()), _unsupported(found, files, trusted)
+    unfelt = np.linalg.norm(found.unfelt, axis=1) > constants.INVOLVED
+    unsettled, rival = unfelt | unsupported | ~(errors < constants.WIDEST_ERROR), None
     for other in _as_good(misfit, searches, freedom):
         far = (other - position).abs().numpy() > np.maximum(
             constants.RIVAL_DISTANCE, constants.RIVAL_LOSS * errors
@@ -78,7 +102,7 @@ def estimate(misfit: Misfit, searches: Sequence[LocalSearch]) -> Estimate:
     errors = np.where(unsettled, np.nan, errors)
     correlations = (covariance / np.outer(errors, errors).clip(min=np.finfo(float).tiny)).clip(-1, 1)
     values, errors = unknowns.values(position), errors * unknowns.slopes(position)
-    return Estimate(position, model, values, errors, correlations, files, freedom, rival)
+    return Estimate(position, model, values, errors, correlations, files, unsupported, rival)
 
 
 def _files(misfit: Misfit, position: Tensor, model: Model) -> list[FileFit]:
@@ -93,42 +117,75 @@ def _files(misfit: Misfit, position: Tensor, model: Model) -> list[FileFit]:
             change = change * (
                 model.read(each, constants.CELLS[1])[1].numpy() < constants.LEAST_JUMP * each.spread
             )
-        files.append(FileFit(each, each.values - values, change))
+        files.append(FileFit(each, each.values - values, change, model.tolerance))
     return files
 
 
-def _covariance(
-    found: Linearisation, files: list[FileFit], sigmas: list[float], refinement: np.ndarray
-) -> tuple[np.ndarray, float]:
-    """That of the position, and the degrees of freedom.
+def _by_file(rows: np.ndarray, files: list[FileFit]) -> list[np.ndarray]:
+    """The rows of each file, and last those of the tables' roughness."""
+    return np.split(rows, np.cumsum([len(fit.residuals) for fit in files]))
 
-    A file's noise is its misfit, or its sigma if that is larger. The place of a shock between two point
-    values is evenly spread, which adds jump² / 12 to their variance. With weights w and variances v of the
-    rows, the covariance is A diag(v) Aᵀ, where A = (Jᵀ w J)⁻¹ Jᵀ w. The shift A × `refinement`, which a
-    finer solve would bring, counts as an error too.
+
+def _noises(
+    found: Linearisation, files: list[FileFit], sigmas: list[float]
+) -> tuple[list[Noise], np.ndarray, float]:
+    """Each file's noise over its sigma, each row's variance, and the degrees of freedom.
+
+    That variance comes from the file's misfit, or from its sigma if that is larger.
     """
-    slopes, counts = found.slopes @ found.felt, [len(fit.residuals) for fit in files]
-    leverages = np.square(np.linalg.qr(slopes)[0]).sum(1)
-    *parts, roughness = np.split(leverages, np.cumsum(counts))
-    variances, spare = [], [count - float(part.sum()) for count, part in zip(counts, parts, strict=True)]
-    for fit, sigma, freedom in zip(files, sigmas, spare, strict=True):
+    slopes = found.slopes @ found.felt
+    *leverages, roughness = _by_file(np.square(np.linalg.qr(slopes)[0]).sum(1), files)
+    noises, variances, spare = [], [], [len(part) - float(part.sum()) for part in leverages]
+    for fit, sigma, freedom, own in zip(files, sigmas, spare, _by_file(slopes, files), strict=False):
         # A file that is used up in settling the unknowns shows nothing of its noise.
         seen = math.sqrt(fit.residuals @ fit.residuals / freedom) if freedom > 0.5 else 0.0
         stated = fit.data.sigma or (0.0 if freedom > 0.5 else fit.data.spread)
-        least = constants.FINEST_TOLERANCE * fit.data.spread
-        variances.append((max(seen, stated, least) / sigma) ** 2)
-    noise = np.r_[np.repeat(variances, counts), np.ones(len(roughness))]
-    trusted, placing = (
-        np.maximum(noise, constants.TRUSTED**2 * (refinement @ refinement)),
-        found.jumps**2 / 12,
-    )
+        variance = (max(seen, stated, constants.FINEST_TOLERANCE * fit.data.spread) / sigma) ** 2
+        model = fit.data.values - fit.residuals
+        solvers = fit.misfit <= constants.CLEAR * fit.solver_error  # whose pattern is not that of the noise
+        noises.append(
+            Noise(variance) if solvers else noise_of(fit.data, model, fit.residuals / sigma, own, variance)
+        )
+        variances.append(np.full(len(own), variance))
+    return noises, np.concatenate([*variances, np.ones(len(roughness))]), sum(spare)
+
+
+def _covariance(
+    found: Linearisation,
+    files: list[FileFit],
+    noises: list[Noise],
+    trusted: np.ndarray,
+    refinement: np.ndarray,
+) -> np.ndarray:
+    """That of the position.
+
+    With weights w and a covariance C of the rows, it is A C Aᵀ, where A = (Jᵀ w J)⁻¹ Jᵀ w. The place of a
+    shock between two point values is evenly spread, which adds jump² / 12 to their variance, and lowers their
+    weight beside the `trusted` variance. The shift A × `refinement`, which a finer solve would bring, counts
+    as an error too.
+    """
+    slopes, placing = found.slopes @ found.felt, found.jumps**2 / 12
     roots = np.sqrt(trusted / (trusted + placing))
     response = found.steps[:, None] * (found.felt @ np.linalg.pinv(slopes * roots[:, None], rcond=0)) * roots
-    spread = np.c_[response * np.sqrt(noise + placing), response[:, : len(refinement)] @ refinement]
     # Along a direction that is not felt the position may be anywhere within the limits.
     loose = found.steps[:, None] * found.unfelt
     loose = loose / np.abs(loose).max(0, initial=0) / math.sqrt(12)
-    return spread @ spread.T + loose @ loose.T, sum(spare)
+    spread = np.c_[response * np.sqrt(placing), response[:, : len(refinement)] @ refinement, loose]
+    parts = zip([*noises, Noise(1.0)], _by_file(response.T, files), strict=True)
+    return sum((noise.effect(own.T) for noise, own in parts), spread @ spread.T)
+
+
+def _unsupported(found: Linearisation, files: list[FileFit], trusted: np.ndarray) -> np.ndarray:
+    """The unknowns that are left open once the files which the model has missed are set aside."""
+    missed = [fit.missed for fit in files]
+    if all(missed) or not any(missed):
+        return np.full(len(found.steps), all(missed))
+    weights = 1 / np.sqrt(trusted + found.jumps**2 / 12)
+    for rows in itertools.compress(_by_file(weights, files), missed):
+        rows[:] = 0
+    # The limits alone leave an error of the whole range.
+    known = np.vstack([found.slopes / found.steps * weights[:, None], np.eye(len(found.steps))])
+    return np.linalg.norm(np.linalg.inv(np.linalg.qr(known, "r")), axis=1) >= constants.WIDEST_ERROR
 
 
 def _as_good(misfit: Misfit, searches: Sequence[LocalSearch], freedom: float) -> list[Tensor]:

@@ -79,13 +79,23 @@ class Unknown:
     def labels(self) -> list[str]:
         if self.knots is None:
             return [self.name]
-        return [f"{self.name}({self.knots[i]:g})" for i in self.free]
+        labels = row_labels(self.name, self.knots.tolist())
+        return [labels[i] for i in self.free]
 
     def describe(self) -> Any:
         if self.knots is None:
             return [self.lower, self.upper]
         fixed = np.delete(self.knots, self.free).tolist()
         return {"limits": [self.lower, self.upper], "smoothness": self.smoothness, "fixed": fixed}
+
+
+def row_labels(name: str, knots: list[float]) -> list[str]:
+    """As `f(0.5)`, with the digits that tell the rows apart, and `f(0.5-)` and `f(0.5+)` beside a jump."""
+    digits = next(n for n in range(6, 18) if len({f"{knot:.{n}g}" for knot in knots}) == len(set(knots)))
+    rows = zip([None, *knots], knots, [*knots[1:], None], strict=False)
+    return [
+        f"{name}({at:.{digits}g}{'-' * (at == after)}{'+' * (at == before)})" for before, at, after in rows
+    ]
 
 
 class Unknowns:

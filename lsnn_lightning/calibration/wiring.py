@@ -12,11 +12,12 @@ from lsnn_lightning.calibration.data import MeasurementDataModule
 from lsnn_lightning.calibration.module import CalibrationModule
 from lsnn_lightning.calibration.monitor import CalibrationMonitor
 from lsnn_lightning.calibration.study import Study
-from lsnn_lightning.calibration.summary import closing_text, summary
+from lsnn_lightning.calibration.summary import closing_lines, summary
 from lsnn_lightning.calibration.uncertainty import Estimate, estimate
 from lsnn_lightning.errors import InputError
+from lsnn_lightning.io.terminal import show
 from lsnn_lightning.problem.problem import Problem
-from lsnn_lightning.reporting.report import Report, read_findings
+from lsnn_lightning.reporting.report import REPORT_FILE, Report, build_report, read_findings, write_report
 from lsnn_lightning.runs.ending import Ending, Status
 from lsnn_lightning.runs.folder import RunFolder
 from lsnn_lightning.runs.spec import RunSpec
@@ -80,6 +81,8 @@ def calibrate(
         stack.enter_context(running(trainer))
         fit(trainer, module, MeasurementDataModule(study.data))
         if stopped := _stopped(module, interruption, folder):
+            if folder and not (folder.path / REPORT_FILE).exists():
+                _report_unfinished(folder.path, study)
             return Calibrated(stopped)
         found = estimate(module.misfit, module.searches)
         report, problem = summary(module, found), found.model.problem
@@ -89,7 +92,7 @@ def calibrate(
             _draw(target.path, study, found, report)
 
     if verbose:
-        print(f"\n{closing_text(report)}", flush=True)
+        show(["", *closing_lines(report)])
     fitted = replace(
         spec,
         problem=problem,
@@ -137,6 +140,15 @@ def _stopped(
         resumable,
         first=module.trainer.is_global_zero,
     )
+
+
+def _report_unfinished(folder: Path, study: Study) -> None:
+    """For scripts, which under a launcher read `status` in place of the exit status."""
+    problem, tolerance = study.problem.portable()[0], study.tolerance
+    report = build_report(
+        problem, [], finished=False, tolerance=tolerance, errors=None, reference=None, notes=[]
+    )
+    write_report(report, folder)
 
 
 def _draw(folder: Path, study: Study, found: Estimate, report: Report) -> None:

@@ -31,7 +31,9 @@ def test_unknowns_that_the_data_cannot_settle_are_named(cli, config):
     unknowns = {"p": [0.5, 2], "q": [0.5, 2], "b": [-1, 1]}
     result = cli("calibrate", "--config", config(problem, unknowns=unknowns), "--out", "run")
     assert result.status == 3 and "cannot settle p and q" in result.err
-    p, q, b = json.loads(Path("run/report.json").read_text("utf-8"))["parameters"].values()
+    report = json.loads(Path("run/report.json").read_text("utf-8"))
+    p, q, b = report["parameters"].values()
+    assert report["status"] == "unsettled"
     assert (p["standard_error"], q["standard_error"]) == (None, None)
     assert p["value"] * q["value"] == pytest.approx(1, abs=0.02)
     assert b["standard_error"] == pytest.approx(0.002, rel=0.2)
@@ -42,6 +44,68 @@ def test_two_minima_that_fit_alike_settle_nothing(calibrate, ramp):
     problem = ramp.problem | {"parameters": {"a": "p**2", "p": 0.6, "b": 0.3}}
     fit = calibrate(problem, {"p": [-1.5, 1.5]}, {"rows": ramp.rows}, starts=4)
     assert fit.standard_errors == {"p": None} and "fitted as well by p = " in fit.said
+
+
+WAVE = {
+    "flux": "v*u",
+    "domain": {"x": [0, 1]},
+    "t_end": 4,
+    "initial": "b + sin(2*pi*x)",
+    "boundary": "periodic",
+}
+
+
+@pytest.mark.parametrize("mean_is_measured", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_a_fit_that_misses_its_data_settles_only_what_other_files_do(calibrate, mean_is_measured):
+    t, x = np.linspace(0.02, 4, 100), np.linspace(0, 1, 10)
+    data = [{"rows": (t, np.sin(2 * np.pi * (0.5 - 6.3 * t))), "x": 0.5}]
+    data += [{"rows": (x, np.sin(2 * np.pi * x)), "t": 0, "sigma": 0.01}] * mean_is_measured
+    problem = WAVE | {"parameters": {"v": 1, "b": 0.1}}
+    fit = calibrate(problem, {"v": [0.9, 1.1], "b": [-1, 1]}, data)
+    assert fit.standard_errors["v"] is None and "explains only 0% of the variance of data[0]" in fit.said
+    assert fit.standard_errors["b"] == (pytest.approx(0.01 / 10**0.5, rel=0.2) if mean_is_measured else None)
+
+
+@pytest.mark.parametrize(
+    ("noise", "sigma", "settled"), [(0.01, None, False), (0.01, 0.009, True), (1e-6, None, True)]
+)
+def test_level_data_settle_a_value_within_sigma_or_the_tolerance(calibrate, noise, sigma, settled):
+    problem = WAVE | {"flux": "u", "initial": "b", "parameters": {"b": 0.1}}
+    values = 0.5 + noise * (-1) ** np.arange(20)
+    fit = calibrate(
+        problem, {"b": [0, 1]}, {"rows": (np.linspace(0, 4, 20), values), "x": 0.5, "sigma": sigma}
+    )
+    assert (fit.standard_errors["b"] is not None) == settled
+
+
+ROAD = {
+    "flux": "u",
+    "domain": {"x": [0, 1]},
+    "t_end": 10,
+    "initial": "q",
+    "boundary": {"x": ["q", "outflow"]},
+}
+
+
+def counted(calibrate, seed, adds_up):
+    """The fitted flow and its standard error, from 40 running totals of 100 cars in unit time."""
+    t, random = np.arange(1, 41) / 4, np.random.default_rng(seed)
+    totals = random.poisson(25, 40).cumsum() if adds_up else random.normal(100 * t, 5)
+    data = {"rows": (t, totals), "x": 0.5, "measures": "passed"}
+    fit = calibrate(ROAD | {"parameters": {"q": 90}}, {"q": [50, 200]}, data)
+    return fit.values["q"], fit.standard_errors["q"], fit.report["files"][0]["noise"]
+
+
+def test_counts_that_add_up_get_the_error_of_a_random_walk(calibrate):
+    assert counted(calibrate, 0, True)[1:] == (pytest.approx((1.2 * 100 / 10) ** 0.5, rel=0.25), "adds up")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("adds_up", [False, True])
+def test_two_standard_errors_of_a_flow_hold_the_truth(calibrate, adds_up):
+    fits = [counted(calibrate, seed, adds_up) for seed in range(100)]
+    print(count := sum(abs(value - 100) <= 2 * error for value, error, _ in fits))
+    assert 85 <= count <= 99
 
 
 def test_a_limit_and_a_wrong_model_are_reported(calibrate, ramp):

@@ -37,6 +37,7 @@ def test_a_resumed_calibration_equals_an_unbroken_one(cli, config, ramp, tmp_pat
     assert shown["misfit/final"][-1] == pytest.approx(1, abs=0.01)
 
     assert cli("calibrate", "--config", path, "--out", "run", "--trainer.max_steps", 2).status == 1
+    assert report("run")["status"] == "unfinished"
     assert cli("calibrate", "--config", path, "--out", "run").status == 2
     changed = cli("calibrate", "--config", config(unknowns={"a": [0, 3]}), "--out", "run", "--resume")
     assert changed.status == 2 and "calibrate.unknowns: differs" in changed.err
