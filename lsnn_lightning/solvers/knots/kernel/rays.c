@@ -56,8 +56,12 @@ static inline int64_t cell_before(const Tracer *r, double x, double t) {
 /* The two speeds of a state, which differ on a kink of the flux. */
 static Span speeds_of(const Tracer *r, const Region *region, double u, double x, double t) {
     double level = next_in(region->levels, u - ASTRIDE, 1);
-    if (level > u + ASTRIDE) return (Span){u = flux_at(&r->law, region, u, x, t).speed, u};
-    return (Span){flux_toward(&r->law, region, level, -1, x, t).speed, flux_toward(&r->law, region, level, 1, x, t).speed};
+    if (level > u + ASTRIDE) {
+        double speed = flux_at(&r->law, region, u, x, t).speed;
+        return (Span){speed, speed};
+    }
+    double below = flux_toward(&r->law, region, level, -1, x, t).speed;
+    return (Span){below, flux_toward(&r->law, region, level, 1, x, t).speed};
 }
 
 static inline double nearest(Span speeds, double speed) { return clamp(speed, least(speeds.low, speeds.high), most(speeds.low, speeds.high)); }
