@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import sys
 from collections.abc import Callable, Iterable
+from importlib import import_module
 from typing import Any, Self
 
 import torch
@@ -57,6 +58,7 @@ class BlockModule(LightningModule):
     ) -> Self:
         """Lightning's. A network of the user's own needs `allow_import` or `network`, as in `load`."""
         kwargs.setdefault("weights_only", True)  # Lightning's own default is False for a URL
+        import_module("lsnn_lightning.training.methods")  # which makes every method's network loadable
         with allowing(allow_import, network):
             return super().load_from_checkpoint(*args, **kwargs)
 

@@ -1,6 +1,8 @@
 """`BlockModule`, trained alone by a stock Trainer."""
 
 import pickle
+import subprocess
+import sys
 import zlib
 from dataclasses import replace
 
@@ -171,3 +173,15 @@ def test_a_checkpoint_builds_only_tensors_and_plain_values_whatever_torch_s_defa
     torch.save({"state_dict": {}, "progress": tmp_path}, tmp_path / "a.ckpt")
     with pytest.raises(pickle.UnpicklingError, match="Weights only load failed"):
         lsnn.BlockModule.load_from_checkpoint(tmp_path / "a.ckpt")
+
+
+@pytest.mark.slow
+def test_a_checkpoint_opens_in_a_process_that_has_solved_nothing(tmp_path):
+    module, trainer = train(first_attempt("lm"), tmp_path)
+    code = (
+        "import sys, torch, lsnn_lightning as lsnn;"
+        "print(lsnn.BlockModule.load_from_checkpoint(sys.argv[1])(torch.tensor([0.25, 0.125])).item())"
+    )
+    path = trainer.checkpoint_callback.best_model_path
+    done = subprocess.run([sys.executable, "-c", code, path], capture_output=True, text=True, check=True)
+    assert float(done.stdout) == pytest.approx(module(torch.tensor([0.25, 0.125])).item())
