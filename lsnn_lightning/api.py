@@ -7,11 +7,11 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from torch import nn
 
 from lsnn_lightning.errors import InputError, brief
 from lsnn_lightning.imports import allowing
+from lsnn_lightning.io.plain import plain, plain_entry
 from lsnn_lightning.problem.problem import Problem, check_problem
 from lsnn_lightning.runs.ending import CalibrationWarning, Ending, RunStoppedError, Status, ToleranceWarning
 from lsnn_lightning.runs.folder import RunFolder, read_solution
@@ -104,8 +104,8 @@ def calibrate(
     from lsnn_lightning.calibration.study import Study
 
     spec = _spec(problem, tolerance, None, seed, out, resume, trainer)
-    section = {"unknowns": unknowns, "data": data, "starts": starts, "optimizer": optimizer}
-    study = Study.from_dict(section, problem, spec.solver)
+    section = plain({"unknowns": unknowns, "starts": starts, "optimizer": optimizer})
+    study = Study.from_dict(section | {"data": plain_entry(data)}, spec.problem, spec.solver)
     result = wiring.calibrate(spec, study, None if out is None else lambda: RunFolder(out), resume)
     _raise_if_stopped(ending := result.ending)
     assert result.problem and result.report
@@ -146,11 +146,10 @@ def _spec(
     for name, section in (("solver", solver), ("trainer", trainer)):
         if not isinstance(section, Mapping | None):
             raise InputError(f"{name}: expected a dict of options, got {brief(section)}")
-    seed = int(seed) if isinstance(seed, np.integer) else seed
-    check_seed("seed", seed)
+    check_seed("seed", seed := plain(seed))
     if tolerance is not None:
         solver = {**(solver or {}), "tolerance": tolerance}
-    return RunSpec(problem, Solver.from_dict(solver), seed, dict(trainer or {}))
+    return RunSpec(problem, Solver.from_dict(solver), seed, plain(trainer or {}))
 
 
 def _raise_if_stopped(ending: Ending) -> None:

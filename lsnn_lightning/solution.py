@@ -4,6 +4,7 @@ import copy
 import dataclasses
 import math
 import os
+import unicodedata
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import reduce
 from pathlib import Path
@@ -18,6 +19,7 @@ from lsnn_lightning.equations.scaling import Scaling
 from lsnn_lightning.equations.units import ParameterRanges, Units
 from lsnn_lightning.errors import InputError, suggest
 from lsnn_lightning.io import storage
+from lsnn_lightning.io.plain import plain
 from lsnn_lightning.mesh.blocks import Box, Point
 from lsnn_lightning.network.base import Network
 from lsnn_lightning.network.chain import Chain
@@ -88,7 +90,7 @@ class Solution(nn.Module):
     def at(self, **values: float) -> "Solution":
         """The same networks, with these values of the varied parameters where a call gives none."""
         member = copy.copy(self)
-        member.values = self.values | {name: float(value) for name, value in values.items()}
+        member.values = self.values | {name: float(value) for name, value in self._spelt(values).items()}
         member._varied(values)
         return member
 
@@ -193,6 +195,7 @@ class Solution(nn.Module):
 
     def _varied(self, given: Mapping[str, ArrayLike | Tensor]) -> list[Tensor]:
         """The values of the varied parameters, in their order."""
+        given = self._spelt(given)
         for name in given.keys() - self.ranges.keys():
             hint = suggest(name, self.ranges) if self.ranges else "It was solved without solver.vary."
             raise InputError(f"{name}: this solution does not vary such a parameter. {hint}")
@@ -204,6 +207,11 @@ class Solution(nn.Module):
                     f"trained for {low:.10g} ≤ {name} ≤ {high:.10g}"
                 )
         return columns
+
+    def _spelt(self, keywords: Mapping[str, Any]) -> dict[str, Any]:
+        """By the parameters' own names: Python turns the keyword ℓ into l before a function sees it."""
+        names = {unicodedata.normalize("NFKC", name): name for name in self.ranges}
+        return {key if key in self.ranges else names.get(key, key): each for key, each in keywords.items()}
 
     def _need_line(self, wanted: str) -> None:
         if self.ranges:
@@ -280,7 +288,7 @@ class Solution(nn.Module):
             raise TypeError(f"unknown axis {min(unknown)!r}; this solution has {', '.join(names)}")
         grid = {}
         for name, low, high in zip(names, (*self.lower, 0.0), self.covered, strict=True):
-            given = coordinates.get(name, (201, 101, 41)[len(self.axes) - 1])
+            given = plain(coordinates.get(name, (201, 101, 41)[len(self.axes) - 1]))
             grid[name] = np.linspace(low, high, given) if isinstance(given, int) else np.atleast_1d(given)
         with torch.no_grad():
             values = np.asarray(self(*np.meshgrid(*grid.values(), indexing="ij", sparse=True)))

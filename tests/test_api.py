@@ -9,9 +9,10 @@ import numpy as np
 import pytest
 import torch
 from lightning.pytorch import Callback
-from samples import PAPER, QUIET, SHOCK, weights
+from samples import PAPER, QUIET, SAMPLED, SHOCK, weights
 
 import lsnn_lightning as lsnn
+from lsnn_lightning.training.methods import Solver
 
 
 def with_callables(speed=0.5):
@@ -86,3 +87,36 @@ class TestRuns:
         lsnn.solve(lsnn.Problem(**SHOCK), solver=PAPER | {"blocks": 30, "steps": 1}, out=tmp_path)
         *blocks, whole = written[2:]  # after run.json and config.yaml
         assert len(blocks) == 30 and max(blocks) < 1.05 * min(blocks) and whole < sum(blocks)
+
+
+@pytest.mark.usefixtures("no_reports")
+def test_numpy_s_numbers_act_as_python_s(tmp_path):
+    (table := tmp_path / "u.csv").write_text("1,9,0\n0,9,1\n")
+
+    def run(whole, real, array):
+        initial = {"file": table, "columns": [whole(3), whole(1)]}
+        problem = lsnn.Problem("ℓ*u", {"x": array([0, 1])}, real(0.5), initial, parameters={"ℓ": whole(1)})
+        solver = SAMPLED | {"widths": array([4, 4]), "steps": whole(2), "blocks": whole(1), "rate": real(0.5)}
+        solver |= {"vary": {"ℓ": array([1, 2])}, "cells": whole(100), "scaled": array([True])[0]}
+        trainer = {
+            "devices": whole(1),
+            "log_every_n_steps": whole(2),
+            "enable_progress_bar": array([False])[0],
+        }
+        out = tmp_path / whole.__name__
+        solution = lsnn.solve(problem, solver=solver, seed=whole(3), trainer=trainer, out=out)
+        torch.manual_seed(0)
+        loss = lsnn.ResidualLoss(problem, whole(100), real(0.25), whole(2))(lambda z: z[:, 0])
+        field = solution.at(ℓ=real(1.5)).to_xarray(x=whole(5), t=real(0.25))
+        return (out / "config.yaml").read_text("utf-8"), field.shape, field.values.tolist(), float(loss)
+
+    assert run(np.int64, np.float32, np.array) == run(int, float, list)
+
+
+def test_numbers_in_quotes_are_numbers():
+    assert Solver.from_dict({"tolerance": "1e-3"}).to_dict()["tolerance"] == 0.001
+    quoted = {"method": "paper", "steps": "8", "widths": ["6", "6"], "h": "0.1", "scaled": "false"}
+    bare = {"method": "paper", "steps": 8, "widths": [6, 6], "h": 0.1, "scaled": False}
+    assert Solver.from_dict(quoted).to_dict() == Solver.from_dict(bare).to_dict()
+    with pytest.raises(lsnn.InputError, match=r"solver\.tolerance: expected .* got 'tight'"):
+        Solver.from_dict({"tolerance": "tight"})

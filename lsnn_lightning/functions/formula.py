@@ -199,6 +199,11 @@ def _plain(text: str) -> str:
     return " ".join(text.split())
 
 
+def _folded(name: str) -> str:
+    """With one form of each letter: 𝑥 is x, and the micro sign μ. But ℓ is written so as not to be l."""
+    return "ℓ".join(unicodedata.normalize("NFKC", part) for part in name.split("ℓ"))
+
+
 class _Reader:
     """Turns the allowed part of Python's syntax into a tree, and refuses the rest."""
 
@@ -246,8 +251,8 @@ class _Reader:
         match syntax:
             case ast.Constant(value) if isinstance(value, int | float):
                 return constant(_to_float(value))
-            case ast.Name(name):
-                return self.name(name)
+            case ast.Name():
+                return self.name(self.meant(syntax))
             case ast.UnaryOp(ast.UAdd(), operand):
                 return self.read(operand, depth)
             case ast.UnaryOp(op, operand) if type(op) in OPERATORS:
@@ -277,6 +282,18 @@ class _Reader:
                     f"{brief(self.text)} has a comma outside a function. Write decimals with a point."
                 )
         raise self.error(f"{brief(ast.get_source_segment(self.text, syntax))} is not allowed in a formula")
+
+    def meant(self, syntax: ast.Name) -> str:
+        """Python's parser has folded the name's letters, so the parameter is sought by what was written."""
+        written = self.text.encode()[syntax.col_offset : syntax.end_col_offset].decode()
+        if written in self.parameters.trees or written in (*self.variables, *CONSTANTS):
+            return written
+        alike = [name for name in self.parameters.trees if _folded(name) == _folded(written)]
+        if len(alike) > 1:
+            raise self.error(
+                f"{written} could be any of the parameters {', '.join(alike)}. Copy one of these."
+            )
+        return alike[0] if alike else _folded(written)
 
     def name(self, name: str) -> Node:
         if name in self.variables:

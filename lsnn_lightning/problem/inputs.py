@@ -17,6 +17,7 @@ from lsnn_lightning.functions.function import Function
 from lsnn_lightning.functions.modules import ModuleFunction
 from lsnn_lightning.functions.parameters import Parameters
 from lsnn_lightning.functions.table_input import read_table
+from lsnn_lightning.io.plain import plain_entry
 
 AXES = ("x", "y", "z")
 FILE_NAME = re.compile(r".{1,500}\.(?:csv|tsv|txt|dat|npy|xlsx?)", re.IGNORECASE)
@@ -54,7 +55,7 @@ def read_function(
             return Formula.of_tensor(key, variables, given)
         return Formula(key, variables, number(key, given))
     if columns and (isinstance(given, Mapping | os.PathLike | list | tuple) or hasattr(given, "ndim")):
-        return read_table(key, variables, columns, given)
+        return read_table(key, variables, columns, plain_entry(given))
     kinds = "a number, a formula or {file: ...}" if columns else "a number or a formula"
     raise InputError(f"{key}: expected {kinds}, got {brief(given)}")
 

@@ -8,12 +8,13 @@ from torch import Tensor
 
 from lsnn_lightning.errors import InputError, brief
 from lsnn_lightning.functions.expression import Node, variable
-from lsnn_lightning.functions.formula import CONSTANTS, FUNCTIONS, SYNONYMS, Formula, number
+from lsnn_lightning.functions.formula import CONSTANTS, FUNCTIONS, SPELLINGS, SYNONYMS, Formula, number
 from lsnn_lightning.functions.function import Function
 from lsnn_lightning.functions.parameters import Parameters
 from lsnn_lightning.functions.table import Table
 from lsnn_lightning.functions.table_input import read_table
 from lsnn_lightning.io.headings import OTHER_NAMES
+from lsnn_lightning.io.plain import plain_entry
 from lsnn_lightning.problem.inputs import AXES, FILE_NAME, KINDS
 
 VARIABLES = ("u", *AXES, "t")
@@ -92,12 +93,14 @@ class Definitions(Mapping[str, Node]):
 def _check_name(name: Any) -> None:
     if not isinstance(name, str) or not name.isidentifier():
         raise InputError(f"{KEY}: {brief(name)} is not a name. Use letters, digits and _, a letter first.")
+    if sign := next((sign for sign in SPELLINGS if sign in name), None):
+        raise InputError(f"{KEY}.{name}: a formula reads {sign} as {SPELLINGS[sign]}. Choose another name.")
     if name in RESERVED or name.lower() in ("pi", *KINDS) or keyword.iskeyword(name):
         raise InputError(f"{KEY}.{name}: this name is reserved. Choose another, such as {name}0.")
 
 
 def _table(key: str, given: Mapping[str, Any]) -> Table:
-    entry = dict(given)
+    entry = plain_entry(given)
     name = entry.pop("of", None)
     name = name.strip().lower() if isinstance(name, str) else name
     if name not in VARIABLES:

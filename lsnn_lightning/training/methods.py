@@ -1,6 +1,7 @@
 """The methods that a config's `solver:` section names. Importing them makes their networks loadable."""
 
 import dataclasses
+import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -11,6 +12,8 @@ from lsnn_lightning.equations.law import Law
 from lsnn_lightning.equations.scaling import Scaling
 from lsnn_lightning.errors import InputError, brief, check_keys, suggest
 from lsnn_lightning.imports import describe, import_allowed
+from lsnn_lightning.io.config_text import read_value
+from lsnn_lightning.io.plain import plain
 from lsnn_lightning.problem.problem import Problem
 from lsnn_lightning.processes import ProcessGroup
 from lsnn_lightning.solvers.adaptive import AdaptiveSettings
@@ -93,7 +96,7 @@ class Solver:
         """The solver of a config's `solver:` section, which may be empty or None."""
         if not isinstance(given, Mapping | None):
             raise InputError(f"solver: expected keys such as `method: paper`, got {brief(given)}")
-        keys = dict(given or {})
+        keys = plain(given or {})
         name = keys.pop("method", DEFAULT_METHOD)
         if isinstance(name, str) and name not in METHODS:
             import_allowed()
@@ -104,6 +107,9 @@ class Solver:
             if homes and name not in homes:
                 raise InputError(f"solver.{key}: belongs to `method: {homes[0]}`, and the method is {name}")
         check_keys("solver", keys, ["method", *_keys(METHODS[name])])
+        for field in dataclasses.fields(METHODS[name].settings):
+            if field.name in keys and not re.search(r"\b(str|Any)\b", str(field.type)):  # it takes no text
+                keys[field.name] = _unquoted(keys[field.name])
         settings = METHODS[name].settings(**keys)
         settings.check()
         return cls(name, METHODS[name], settings, keys)
@@ -111,12 +117,21 @@ class Solver:
     def to_dict(self) -> dict[str, Any]:
         """In plain values, with a description in place of a module."""
 
-        def plain(value: Any) -> Any:
+        def stated(value: Any) -> Any:
             if isinstance(value, list | tuple):
-                return [plain(item) for item in value]
+                return [stated(item) for item in value]
             return describe(value) if isinstance(value, nn.Module) else value
 
-        return {"method": self.name} | {key: plain(getattr(self.settings, key)) for key in _keys(self.method)}
+        return {"method": self.name} | {
+            key: stated(getattr(self.settings, key)) for key in _keys(self.method)
+        }
+
+
+def _unquoted(value: Any) -> Any:
+    """A value in quotes, as JSON and spreadsheets often write a number, read as it is without them."""
+    if isinstance(value, list | tuple):
+        return [_unquoted(item) for item in value]
+    return read_value(value) if isinstance(value, str) and value.strip() else value
 
 
 def _keys(method: Method) -> list[str]:

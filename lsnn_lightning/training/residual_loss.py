@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from lsnn_lightning.errors import InputError, brief
+from lsnn_lightning.io.plain import plain
 from lsnn_lightning.mesh.cells import Cells
 from lsnn_lightning.models import AnyModel
 from lsnn_lightning.problem.problem import Problem, check_problem
@@ -77,6 +78,7 @@ class ResidualLoss(nn.Module):
         return torch.stack(list(terms.values())).sum().to(given.like.dtype)
 
     def _check(self) -> None:
+        self.cells, self.width, self.redraw_every = plain((self.cells, self.width, self.redraw_every))
         if not (is_count(self.cells) and MIN_CELLS_SAMPLED <= self.cells <= MAX_CELLS_SAMPLED):
             wanted = f"a whole number from {MIN_CELLS_SAMPLED} to {MAX_CELLS_SAMPLED:,}"
             raise InputError(f"cells: must be {wanted}, not {brief(self.cells)}")

@@ -175,3 +175,23 @@ def test_a_run_resumes_only_with_the_same_parameters_but_for_its_end(road):
     Path("data/lanes.csv").write_text("x,lanes\n0,2\n0.6,2\n0.6,1\n1,1\n")
     result = road("--out", "run", "--resume", "--problem.parameters.T", 0.4)
     assert result.status == 2 and "problem.parameters.lanes: differs" in result.err
+
+
+@pytest.mark.parametrize(
+    ("formula", "names", "expected"),
+    [
+        ("l + 10*ℓ + 100*\xb5", {"l": 1, "ℓ": 7, "\xb5": 3}, 371),
+        ("\xb5 + 10*μ + 100*ϕ + 1000*φ", {"\xb5": 1, "μ": 2, "ϕ": 3, "φ": 4}, 4321),
+        ("\xb5 + 10*ϵ + 100*𝑘 + 𝑥", {"μ": 1, "ε": 2, "k": 3}, 321.5),
+        ("μ + kₐ", {"\xb5": "2*ka", "ka": 3, "kₐ": 10}, 16),
+    ],
+)
+def test_letters_that_look_alike_keep_their_own_values(state, formula, names, expected):
+    assert state(initial=formula, parameters=names).statement.initial(doubles([0.5])) == expected
+
+
+def test_a_name_that_would_be_taken_for_another_is_refused(refusal):
+    assert "unknown name 'ℓ'" in refusal(initial="ℓ", parameters={"l": 1})
+    assert "could be any of the parameters" in refusal(initial="𝜙", parameters={"ϕ": 1, "φ": 2})
+    assert "reads π as pi" in refusal(initial="π", parameters={"π": 3})
+    assert "reads · as *" in refusal(initial="a·b", parameters={"a·b": 1, "a": 2, "b": 3})
