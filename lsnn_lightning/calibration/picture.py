@@ -16,7 +16,7 @@ from lsnn_lightning.calibration.uncertainty import Estimate, FileFit
 from lsnn_lightning.calibration.unknowns import Unknown
 from lsnn_lightning.errors import printable
 from lsnn_lightning.reporting.figures import canvas
-from lsnn_lightning.reporting.panels import ACCENT
+from lsnn_lightning.reporting.panels import ACCENT, value_range
 from lsnn_lightning.reporting.report import Report
 
 MOST_SERIES = 8  # with more, a file is drawn as data against model
@@ -117,7 +117,7 @@ def _draw_flux(panel: Axes, study: Study, model: Model) -> None:
     x = torch.linspace(problem.lower[0], problem.upper[0], CURVE_POINTS, dtype=torch.float64)
     t = torch.linspace(0, problem.t_end, CURVE_POINTS // 4, dtype=torch.float64)
     states = model.solution(x[:, None], t)
-    u = torch.linspace(float(states.min()), float(states.max()), CURVE_POINTS, dtype=torch.float64)
+    u = torch.linspace(*value_range(model.solution, [states.numpy()]), CURVE_POINTS, dtype=torch.float64)
     guess = replace(model, problem=study.problem).of_state(FLUX, u, x.mean(), t.mean())
     fitted = model.of_state(FLUX, u, x.mean(), t.mean())
     if changed := not torch.equal(guess, fitted):

@@ -211,18 +211,22 @@ def _header_text(line: str) -> str:
 
 
 def _headers(above: list[str], delimiter: str, needed: int, width: int) -> list[list[str]]:
-    """The lines above the data that have a word for each `needed` column, from the last to the first."""
+    """The lines above the data that have a word for each `needed` column, from the last to the first.
+
+    A header that was typed, as for `np.savetxt`, need not have the delimiter of the rows.
+    """
     headers = []
     for line in reversed(above):
-        for split_at in (delimiter, " "):
-            names = [name.translate(UNMASKED).strip() for name in _split(line, split_at)]
-            known = [name for name in names if Heading.read(name).hints] if len(names) > width else names
-            if split_at != " " and len(known) == width:  # the others head remarks that no row has
+        for split_at in (delimiter, *DELIMITERS):
+            # Two spaces part the names of aligned columns, where one may part the words of a name.
+            text = re.sub(r" {2,}", "\t", line.strip()) if split_at == "\t" != delimiter else line
+            names = [name.translate(UNMASKED).strip() for name in _split(text, split_at)]
+            # Words may head remarks that no row has, but spaces also part the words of one name.
+            spare = split_at == delimiter != " " and len(names) > width
+            if spare and len(known := [name for name in names if Heading.read(name).hints]) == width:
                 names = known
             surplus = [name for name in names[width:] if name]
-            # Words may head remarks that no row has, but spaces also part the words of one name.
-            unused = split_at != " " and all(len(name) > 1 for name in surplus)
-            if len(names) >= needed and any(names) and (unused or not surplus):
+            if len(names) >= needed and any(names) and all(spare and len(name) > 1 for name in surplus):
                 headers.append((names + [""] * width)[:width])
                 break
     return headers

@@ -83,7 +83,7 @@ class Heading:
 def _words(text: str) -> list[str]:
     """In lower case and without accents, whether spaces, signs or capitals part them."""
     letters = "".join(c for c in unicodedata.normalize("NFKD", text) if not unicodedata.combining(c))
-    return re.findall(r"[^-\s_./,:*$]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", letters).lower())
+    return re.findall(r"[^-\s_./,;:*$]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", letters).lower())
 
 
 def _unit(text: str) -> frozenset[str]:

@@ -10,6 +10,7 @@ import numpy as np
 from lightning.fabric.loggers.logger import _DummyExperiment
 from lightning.pytorch.loggers import TensorBoardLogger
 
+from lsnn_lightning.errors import printable
 from lsnn_lightning.reporting.scalars import REPORTED_GROUPS, RUN_TAGS
 
 EVENTS_FOLDER = "tensorboard"
@@ -103,4 +104,4 @@ def _flatten(settings: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[st
         if isinstance(value, Mapping):
             yield from _flatten(value, f"{prefix}{key}.")
         elif value is not None:
-            yield f"{prefix}{key}", value if isinstance(value, bool | int | float) else str(value)[:200]
+            yield f"{prefix}{key}", value if isinstance(value, bool | int | float) else printable(value)[:200]

@@ -63,8 +63,17 @@ def test_a_name_with_its_unit_places_a_column(taken, header, wanted, places):
     assert taken(header, wanted) == places
 
 
-def test_a_unit_may_hold_the_delimiter(taken):
-    assert taken("# time (s, local) position (m) density (cars per m)", "x t value", None, " ") == [2, 1, 3]
+@pytest.mark.parametrize(
+    "header",
+    [
+        "# time (s, local) position (m) density (cars per m)",
+        "# time,position,density",
+        "time in s;  position in m;  density",
+        "  time in s    position in m    mean density",
+    ],
+)
+def test_a_typed_header_need_not_be_split_as_its_rows_are(taken, header):
+    assert taken(header, "x t value", None, " ") == [2, 1, 3]
 
 
 @pytest.mark.parametrize(
