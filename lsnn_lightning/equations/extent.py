@@ -9,15 +9,19 @@ import math
 import torch
 from torch import Tensor
 
+from lsnn_lightning.functions.function import Function
 from lsnn_lightning.functions.search import ZOOM_POINTS, Curve, evenly, last_true, subdivide
 
 HUGE = 1e100  # counts as not finite, so that a straight continuation does not overflow in its turn
 SLIVER = 1e-12  # of the spread: a function such as u·log(u) need only be finite this close to the data's ends
 # A source can carry u far from its data. Samples go REACH times their spread, as steps grow by GROWTH.
 REACH, GROWTH = 1e6, 1.002
+NEARBY = 8  # spreads: a sine has millions of landmarks within that reach
 MAX_SUSPECTS = 256  # steep places looked at closely on one path
 CLOSER_LOOKS = 7  # each is ten times closer: a rise that has not halved by then is a jump
-SHORT_OF_POLE = 0.01  # of its distance from the data
+# A function is used up to this part of a pole's distance from the data, and beyond until it is this many
+# times its usual size. Further on, a network that strays there would meet values that it cannot recover from.
+SHORT_OF_POLE, TOWERING = 0.01, 100.0
 
 
 def finite_ends(curve: Curve, data: tuple[float, float], spread: float) -> tuple[float, float]:
@@ -32,10 +36,16 @@ def finite_ends(curve: Curve, data: tuple[float, float], spread: float) -> tuple
     return min(ends), max(ends)
 
 
-def away_from(start: float, spread: float) -> Tensor:
-    """Samples that lead away from `start` in ever longer steps, in the direction of the sign of `spread`."""
+def away_from(function: Function, start: float, spread: float) -> Tensor:
+    """Values of u that lead away from `start` in ever longer steps, in the direction of the sign of `spread`.
+
+    The function's landmarks nearby are among them, since a weak pole shows nowhere else.
+    """
     count = math.ceil(math.log(4 * REACH) / math.log(GROWTH))
-    return start + spread / 4 * (GROWTH ** evenly(0, count, count + 1) - 1)
+    steps = start + spread / 4 * (GROWTH ** evenly(0, count, count + 1) - 1)
+    marks = function.landmarks("u", *sorted([start, start + NEARBY * spread]))
+    path = torch.cat([steps, marks[(marks - start) * spread > 0]]).unique()
+    return path if spread > 0 else path.flip(0)
 
 
 def usable_end(curve: Curve, path: Tensor, largest_jump: float = math.inf) -> float:
@@ -46,13 +56,17 @@ def usable_end(curve: Curve, path: Tensor, largest_jump: float = math.inf) -> fl
         first = max(int(bad[0]), 1)
         end = float(last_true(lambda u: curve(u).abs() < HUGE, path[first - 1, None], path[first, None]))
         path = path[:first]
-    for place, is_pole in breaks(curve, path, largest_jump):
-        return place + SHORT_OF_POLE * (float(path[0]) - place) if is_pole else place
-    return end
+    if math.isinf(end := next(iter(breaks(curve, path, largest_jump)), end)):
+        return end
+    way = torch.lerp(path[0], path.new_tensor(end), path.new_tensor([0, 0.5, 1 - SHORT_OF_POLE, 1]))
+    *usual, near, last = curve(way).abs().tolist()
+    if last <= (limit := max(TOWERING * max(usual), near)):
+        return end
+    return float(last_true(lambda u: curve(u).abs() <= limit, way[2, None], way[3, None]))
 
 
-def breaks(curve: Curve, path: Tensor, largest_jump: float) -> list[tuple[float, bool]]:
-    """The last points before each pole or larger jump along a path, in order, and whether it is a pole."""
+def breaks(curve: Curve, path: Tensor, largest_jump: float) -> list[float]:
+    """The last points before each pole or larger jump along a path, in order."""
     if len(path) < 2:
         return []
     values = curve(path)
@@ -76,4 +90,4 @@ def breaks(curve: Curve, path: Tensor, largest_jump: float) -> list[tuple[float,
         rise, at = curve(close).diff().abs().nan_to_num(math.inf).max(1)
     is_pole = rise > 100 * rises[suspects]
     broken = is_pole | (rise > (rises[suspects] / 2).clamp(min=largest_jump))
-    return list(zip(close[rows, at][broken].tolist(), is_pole[broken].tolist(), strict=True))
+    return close[rows, at][broken].tolist()

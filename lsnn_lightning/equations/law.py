@@ -1,6 +1,7 @@
 """The equation and its data as solvers see them."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Literal
 
 import torch
@@ -10,6 +11,7 @@ from lsnn_lightning.equations.godunov import GodunovState
 from lsnn_lightning.equations.scaling import Scaling
 from lsnn_lightning.equations.terms import Data, Flux, Source, Stated
 from lsnn_lightning.equations.units import ParameterRanges, Units
+from lsnn_lightning.equations.validity import End, ends_of
 from lsnn_lightning.equations.varying import VaryingFlux
 
 
@@ -34,8 +36,8 @@ class Law:
     Results have the dtype and device of the arguments. `bounds` are the least and greatest of the initial
     and given boundary data. `initial` maps points x (N, d) to values (N,). `sides[axis]` is (lower, upper).
     `knots` has for each coordinate, time last, the rising float64 places in the box at which these data,
-    the flux or the source may jump, bend or peak, however narrowly: a table's rows, and the zeros of a
-    formula's sums and comparisons.
+    the flux or the source may jump, bend or peak, however narrowly: a table's rows, and a formula's turns,
+    switches and zeros.
 
     A law with `ranges` stands for a family. Its points have those parameters, from 0 to 1, between space and
     time. `members` are then some plain laws of the family, by which to check it.
@@ -93,6 +95,13 @@ class Law:
     def keeps_range(self) -> bool:
         """Whether the solution stays within `bounds`."""
         return self.is_uniform and not self.has_source
+
+    @cached_property
+    def ends(self) -> tuple[End, End]:
+        """Of the values of u for which the law is stated, in the user's units."""
+        terms = [term.stated for term in (*self._fluxes, self._source) if term]
+        low, high = (self.scaling.offset + self.scaling.amplitude * bound for bound in self.bounds)
+        return ends_of(terms, (low, high))
 
     @property
     def stated_source(self) -> Stated | None:

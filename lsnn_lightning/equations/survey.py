@@ -34,10 +34,10 @@ def survey(flux: Function, data: tuple[float, float], states: States) -> Survey:
     inner, marks = evenly(low, high, INNER_POINTS), flux.landmarks("u", states.lower, states.upper)
     _check_finite(flux, torch.cat([inner, marks, inner.new_zeros(1)]).clamp(low, high), data)
     negligible = NEGLIGIBLE_JUMP * float(torch.stack(flux(inner).aminmax()).diff())
-    for place, _ in breaks(flux, inner, negligible):
+    for place in breaks(flux, inner, negligible):
         raise InputError(f"{flux.key}: jumps or is not finite near u = {place:.6g}. It must be continuous.")
 
-    below, above = away_from(low, -states.spread), away_from(high, states.spread)
+    below, above = away_from(flux, low, -states.spread), away_from(flux, high, states.spread)
     lower = low if low > data[0] else usable_end(flux, below, negligible)
     upper = high if high < data[1] else usable_end(flux, above, negligible)
     if lower == upper:

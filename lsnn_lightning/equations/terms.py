@@ -17,13 +17,13 @@ from lsnn_lightning.functions.expression import (
     affine,
     apply,
     compile_tree,
-    derivative,
     substitute,
     variable,
 )
 from lsnn_lightning.functions.formula import Formula
 from lsnn_lightning.functions.function import Function, Ranges, widen
 from lsnn_lightning.functions.search import doubles, evenly, scatter
+from lsnn_lightning.functions.slopes import derivative
 
 # With an offset of more amplitudes than this, single precision loses too many of the digits that vary.
 MAX_NARROW_OFFSET = 8.0
@@ -201,8 +201,8 @@ class Source:
 
             self._safe = low, high = finite_source_range(function, box, data, states.spread)
             self._ends = (
-                low if low > data[0] else usable_end(mildest, away_from(low, -states.spread)),
-                high if high < data[1] else usable_end(mildest, away_from(high, states.spread)),
+                low if low > data[0] else usable_end(mildest, away_from(function, low, -states.spread)),
+                high if high < data[1] else usable_end(mildest, away_from(function, high, states.spread)),
             )
         self.stated = Stated(function, [states.span(self._ends), *box], self._ends)
 

@@ -94,7 +94,7 @@ def _check_diagonals(flux: Function, box: Ranges) -> None:
         def along(share: Tensor, start: Tensor = start, stop: Tensor = stop) -> Tensor:
             return flux(*torch.lerp(start, stop, share[..., None]).unbind(-1))
 
-        for share, _ in breaks(along, evenly(0, 1, DIAGONAL), largest_jump=math.inf):
+        for share in breaks(along, evenly(0, 1, DIAGONAL), largest_jump=math.inf):
             u, *point = torch.lerp(start, stop, share).tolist()
             raise InputError(f"{Frozen(flux, point).key}: grows without bound near u = {u:.6g}")
 

@@ -13,6 +13,7 @@ from lsnn_lightning.errors import InputError
 from lsnn_lightning.functions.expression import Node, compile_tree, constant, variable
 from lsnn_lightning.functions.fitting import SAMPLES, fit
 from lsnn_lightning.functions.function import Function, Ranges, digest
+from lsnn_lightning.functions.landmarks import landmarks
 from lsnn_lightning.functions.search import POINTS_PER_AXIS, scatter
 from lsnn_lightning.functions.tracing import UNDEFINED, trace
 
@@ -167,6 +168,16 @@ class PythonFunction(Function):
         values = self(*scatter(box, FINGERPRINT_POINTS)).float().nan_to_num() + 0.0
         return digest(values.numpy().astype("<f4").tobytes())
 
+    def landmarks(self, name: str, lower: float, upper: float) -> Tensor:
+        return landmarks(self.formula() or constant(0.0), name, lower, upper)
+
+    def formula(self) -> Node | None:
+        return trace(self.function, [self.variables[i] for i in self._picks])
+
+    def is_traced(self, box: Ranges) -> bool:
+        """If not, it is known only by samples."""
+        return self._traced(box) is not None
+
     def as_tree(self, box: Ranges) -> Node:
         """Traced if it can be, else fitted if one variable matters, else a slow call of the function.
 
@@ -181,8 +192,7 @@ class PythonFunction(Function):
         return self._trees[key][1]
 
     def _traced(self, box: Ranges) -> Node | None:
-        tree = trace(self.function, [self.variables[i] for i in self._picks])
-        if tree is None:
+        if (tree := self.formula()) is None:
             return None
         compiled, points = compile_tree(tree, self.variables), scatter(box, CHECKS)
         if not _agree(compiled(points), self(*points)):

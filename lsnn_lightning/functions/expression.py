@@ -16,9 +16,6 @@ FUNCTIONS_OF_ONE = (
 COMPARISONS = ("lt", "le", "gt", "ge", "eq", "ne")
 LOGIC = ("logical_and", "logical_or", "logical_not")
 
-# The product rule squares a tree's size; past this many nodes a difference quotient is cheaper.
-LARGEST_DIFFERENTIATED = 200
-
 
 class Node:
     """The torch function `op` of `args`, or a leaf: a "constant" `value`, or a "variable" `name`.
@@ -39,6 +36,11 @@ class Node:
     def is_condition(self) -> bool:
         return self.op in COMPARISONS or self.op in LOGIC
 
+    @property
+    def is_step(self) -> bool:
+        """Whether it is constant between its jumps."""
+        return self.is_condition or self.op in ("sign", "floor", "ceil", "round")
+
     def equals(self, value: float) -> bool:
         return self.op == "constant" and self.value == value
 
@@ -48,6 +50,19 @@ class Node:
             node = waiting.pop()
             yield node
             waiting.extend(node.args)
+
+    def in_order(self) -> list["Node"]:
+        """Each node once, after its arguments."""
+        found: dict[Node, None] = {}
+
+        def visit(node: Node) -> None:
+            if node not in found:
+                for arg in node.args:
+                    visit(arg)
+                found[node] = None
+
+        visit(self)
+        return list(found)
 
 
 def constant(value: float) -> Node:
@@ -98,51 +113,6 @@ def rebuilt(node: Node, args: Sequence[Node]) -> Node:
     if any(arg.names for arg in args):
         return Node(node.op, args, function=node.function)
     return constant(float(node.function(*(_scalar(arg.value)[None] for arg in args))))
-
-
-def derivative(node: Node, name: str) -> Node | None:
-    """∂node/∂name, or None unless the tree keeps to operations whose slope is finite wherever they are.
-
-    Roots, logarithms and `where` are left out: their slopes can be NaN where they are not.
-    """
-    if name not in node.names:
-        return constant(0.0)
-    if node.op == "variable":
-        return constant(1.0)
-    if node.size > LARGEST_DIFFERENTIATED:
-        return None
-    slopes = [slope for arg in node.args if (slope := derivative(arg, name)) is not None]
-    if len(slopes) < len(node.args):
-        return None
-    a, b, da, db = node.args[0], node.args[-1], slopes[0], slopes[-1]
-    match node.op:
-        case "add" | "sub" | "neg":
-            return apply(node.op, *slopes)
-        case "mul":
-            return apply("add", _times(da, b), _times(a, db))
-        case "div":
-            return apply("div", apply("sub", da, _times(node, db)), b)
-        case "pow" if not b.names and b.value >= 1 and b.value.is_integer():
-            return _times(_times(constant(b.value), da), apply("pow", a, b.value - 1))
-        case "minimum" | "maximum":
-            return apply("where", apply("le" if node.op == "minimum" else "ge", a, b), da, db)
-        case "abs":
-            return _times(da, apply("sign", a))
-        case "exp":
-            return _times(da, node)
-        case "sin":
-            return _times(da, apply("cos", a))
-        case "cos":
-            return _times(apply("neg", da), apply("sin", a))
-        case "tanh":
-            return _times(da, apply("sub", 1.0, apply("pow", node, 2.0)))
-    return None
-
-
-def _times(a: Node, b: Node) -> Node:
-    if a.equals(0) or b.equals(0):
-        return constant(0.0)
-    return apply("mul", a, b) if a.names else affine(b, a.value)
 
 
 def _scalar(value: float) -> Tensor:

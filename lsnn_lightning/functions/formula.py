@@ -15,7 +15,6 @@ from torch import Tensor
 
 from lsnn_lightning.errors import InputError, brief, suggest
 from lsnn_lightning.functions.expression import (
-    COMPARISONS,
     FUNCTIONS_OF_ONE,
     Node,
     apply,
@@ -25,13 +24,12 @@ from lsnn_lightning.functions.expression import (
     variable,
 )
 from lsnn_lightning.functions.function import Function, Ranges, digest
+from lsnn_lightning.functions.landmarks import landmarks
 from lsnn_lightning.functions.parameters import Parameters
-from lsnn_lightning.functions.search import roots
 
 MAX_LENGTH = 10_000  # characters, and operations once chained comparisons are written out
 MAX_DEPTH = 200  # trees are walked by recursion, and Python allows 1000 frames
 
-SUMS = ("add", "sub")
 CONSTANTS = {"pi": math.pi, "e": math.e}
 # Signs as other languages and word processors write them.
 SPELLINGS = {
@@ -150,22 +148,12 @@ class Formula(Function):
     def _box_of(self, table: Function, box: Ranges) -> Ranges:
         return [box[self.variables.index(table.variables[0])]]
 
+    def formula(self) -> Node:
+        return self.tree
+
     def landmarks(self, name: str, lower: float, upper: float) -> Tensor:
-        """Zeros of the sums and comparisons in this variable alone: a pulse is narrow around such a place."""
-        nodes = list(self.tree.walk())
-        partial = {id(arg) for node in nodes if node.op in SUMS for arg in node.args if arg.op in SUMS}
-        parts = [
-            apply("sub", *node.args) if node.op in COMPARISONS else node
-            for node in nodes
-            if node.names == {name}
-            and node.op in ("variable", "sin", "cos", *SUMS, *COMPARISONS)
-            and id(node) not in partial
-        ]
-        bare = [part for part in parts if part.op == "variable"]
-        compiled = [compile_tree(part, [name]) for part in [*bare[:1], *(p for p in parts if p.args)]]
-        found = [roots(functools.partial(lambda part, x: part([x]), part), lower, upper) for part in compiled]
-        rows = [table.landmarks(name, lower, upper) for table in self.tables() if table.depends_on(name)]
-        return torch.cat([super().landmarks(name, lower, upper), *found, *rows])
+        own = [table.landmarks(name, lower, upper) for table in self.tables() if table.depends_on(name)]
+        return torch.cat([landmarks(self.tree, name, lower, upper), *own])
 
 
 def number(key: str, value: object, parameters: Parameters | None = None) -> float:

@@ -47,6 +47,10 @@ class Function(ABC):
         """Values (K,) of one variable at which the function may break or peak, however narrowly."""
         return torch.empty(0, dtype=torch.float64)
 
+    def formula(self) -> Node | None:
+        """Its expression as far as that is known, by which to search it. Not for values."""
+        return None
+
     def known_range(self, box: Ranges) -> tuple[float, float] | None:
         """The least and greatest value on a box, if they are known without a search."""
         return None

@@ -5,6 +5,7 @@ from torch import Tensor
 
 from lsnn_lightning.equations.godunov import GodunovState
 from lsnn_lightning.equations.law import Law, Side
+from lsnn_lightning.equations.points import refuse_lone_places
 from lsnn_lightning.equations.scaling import Scaling
 from lsnn_lightning.equations.states import expected_states
 from lsnn_lightning.equations.survey import survey
@@ -13,8 +14,6 @@ from lsnn_lightning.equations.varying import VaryingFlux, joint_survey, typical_
 from lsnn_lightning.functions.search import doubles, finite_values, scatter, value_range
 from lsnn_lightning.problem.inputs import End, check_size
 from lsnn_lightning.problem.statement import Statement
-
-STRAY = 0.01  # of the spread of u: so far past the end of a flux may be the error of the solution
 
 
 class Analysis:
@@ -39,26 +38,13 @@ class Analysis:
             joint_survey(some, self._bounds, self.states) if some else survey(flux, self._bounds, self.states)
             for flux, some in zip(stated.fluxes, points, strict=True)
         ]
+        whole["u"] = self.states.span((self._surveys[0].lower, self._surveys[0].upper))
+        for function in filter(None, (*stated.fluxes, stated.source)):
+            refuse_lone_places(
+                function, [whole[name] for name in function.variables], function is not stated.source
+            )
         if stated.exact is not None:
             finite_values(stated.exact, scatter(stated.box))
-
-    def beyond_flux(self, least: float, greatest: float) -> str:
-        stated = self._stated
-        slack, walls = STRAY * self.states.spread, any("wall" in pair for pair in stated.ends)
-        may_leave = stated.source is not None or walls or any(map(varies, stated.fluxes))
-        for function, found in zip(stated.fluxes, self._surveys, strict=True):
-            lower, upper = found.lower, found.upper
-            for rows in (
-                table.landmarks("u", lower, upper) for table in function.tables() if table.depends_on("u")
-            ):
-                lower, upper = max(lower, float(rows[0])), min(upper, float(rows[-1]))
-            if may_leave and (least < lower - slack or greatest > upper + slack):
-                reached, end = (least, lower) if least < lower - slack else (greatest, upper)
-                return (
-                    f"{function.key}: the solution reaches u = {reached:.4g}, but the flux ends or breaks at "
-                    f"u = {round(end / slack, 6) * slack + 0.0:.4g}. It was continued in a straight line."
-                )
-        return ""
 
     def law(self, scaled: bool, scaling: Scaling | None) -> Law:
         stated = self._stated

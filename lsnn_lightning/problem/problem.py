@@ -117,10 +117,6 @@ class Problem:
             raise ValueError("the problem has no exact solution")
         return self._stated.exact(*widen(z).unbind(-1)).to(z)
 
-    def beyond_flux(self, least: float, greatest: float) -> str:
-        """A warning if a solution with these extremes has gone past where the flux is given."""
-        return self._analysis.beyond_flux(least, greatest)
-
     def law(self, scaled: bool, scaling: Scaling | None = None, ranges: ParameterRanges | None = None) -> Law:
         """What solvers see: of unit size if `scaled`, else in the user's units.
 

@@ -16,7 +16,7 @@ from lsnn_lightning.reporting import figures
 from lsnn_lightning.reporting.audit import Audit
 from lsnn_lightning.reporting.board import Board
 from lsnn_lightning.reporting.grader import AbandonedError, Grader
-from lsnn_lightning.reporting.monitors import beyond_flux, warn
+from lsnn_lightning.reporting.monitors import warn
 from lsnn_lightning.reporting.report import Report, block_entry, build_report, errors_entry, write_report
 from lsnn_lightning.reporting.scalars import error_scalars, run_scalars
 from lsnn_lightning.reporting.table import closing_table
@@ -133,8 +133,6 @@ class Reporter(Callback):
         if self.active and self.entries:
             self._measure(trainer, last=True)
             self._note("grade", self.grader.note if self.grader else "")
-            with self.guard("examine the solution's range"):
-                self._note("flux", beyond_flux(self.audit.problem, self.run.solution))
             self._draw()
             self._log(trainer, run_scalars(self.report))
         self._close()

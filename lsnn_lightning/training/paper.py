@@ -85,6 +85,8 @@ class PaperPlan(Recipe):
         return self.attempt(block, self.mesh.grids(block), network, functional, stopping)
 
     def review(self, attempt: Attempt, outcome: Outcome) -> Verdict:
+        if math.isfinite(outcome.loss) and (verdict := self.past_the_law(attempt)):
+            return verdict
         died = outcome.reason != Reason.NOT_FINITE and self._died(attempt, outcome)
         if died and self.restarts < MAX_RESTARTS and not isinstance(self.settings.network, nn.Module):
             self.restarts += 1

@@ -24,7 +24,8 @@ from lsnn_lightning.processes import ProcessGroup
 from lsnn_lightning.residuals.base import Functional
 from lsnn_lightning.residuals.penalties import Penalties, Sum
 from lsnn_lightning.residuals.sampled.drawing import whole_box
-from lsnn_lightning.solvers.plan import Attempt, OptimizerStage, Plan, Stopping
+from lsnn_lightning.solvers.leaving import exit_in
+from lsnn_lightning.solvers.plan import Attempt, OptimizerStage, Plan, Stopping, Verdict
 from lsnn_lightning.training.constants import MAX_LM_WEIGHTS, MAX_WEIGHTS, TRIAL_POINTS
 from lsnn_lightning.training.partition import Timeline
 from lsnn_lightning.training.refusals import check_law
@@ -66,6 +67,13 @@ class Recipe(Plan):
     @property
     def progress(self) -> float:
         return self.finished / len(self.blocks)
+
+    def past_the_law(self, attempt: Attempt) -> Verdict | None:
+        """The end of a run whose block has left the values for which the law is stated."""
+        if error := exit_in(self.law, attempt.block, attempt.network):
+            time = error.time * self.law.scaling.length[-1]
+            return Verdict.give_up(f"{error.failure}, t = {time:.4g}, in the block that starts")
+        return None
 
     def state_dict(self) -> dict[str, Any]:
         return {"ends": list(self.timeline.ends), "first": self.timeline.first, "finished": self.finished}

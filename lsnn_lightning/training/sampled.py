@@ -82,6 +82,8 @@ class SampledPlan(Recipe):
         return self.attempt(block, grids, network, functional, redraw=redraw)
 
     def review(self, attempt: Attempt, outcome: Outcome) -> Verdict:
+        if math.isfinite(outcome.loss) and (verdict := self.past_the_law(attempt)):
+            return verdict
         network, self.finished = attempt.network, self.finished + math.isfinite(outcome.loss)
         if (
             self.settings.activation == "relu"

@@ -12,8 +12,9 @@ from hypothesis import strategies as st
 from scipy import special
 
 from lsnn_lightning import InputError
-from lsnn_lightning.functions.expression import compile_tree, derivative
+from lsnn_lightning.functions.expression import compile_tree
 from lsnn_lightning.functions.formula import FUNCTIONS, MAX_DEPTH, MAX_LENGTH, Formula, number
+from lsnn_lightning.functions.slopes import derivative
 
 X = np.linspace(-2, 2, 41)
 SEEDED = settings(derandomize=True, database=None, deadline=None, max_examples=300)

@@ -60,6 +60,8 @@ class COrder(ctypes.Structure):
         ("state", c_void_p),
         ("looks", CList),
         ("range", c_double * 2),
+        ("doubts", c_double * 2),
+        ("drift", c_double),
         ("failure", c_double * 3),
         ("causes", c_double * len(CAUSES)),
         ("rows cells flows sizes peak events", c_int64),
@@ -69,9 +71,9 @@ class COrder(ctypes.Structure):
 class MarchError(ArithmeticError):
     """The march cannot go past the time `t`, because of what it met at `x` and `u`. All in solver's units."""
 
-    def __init__(self, halt: Halt, x: float, u: float, t: float) -> None:
-        super().__init__(halt, x, u, t)
-        self.halt, self.x, self.u, self.t = halt, x, u, t
+    def __init__(self, halt: Halt, x: float, u: float, t: float, cause: str = "") -> None:
+        super().__init__(halt, x, u, t, cause)
+        self.halt, self.x, self.u, self.t, self.cause = halt, x, u, t, cause
 
 
 @dataclass(frozen=True)
@@ -90,6 +92,8 @@ class Marched:
     standing: np.ndarray  # and what is added in that part alone, for the bulges of `kernel/bulges.h`
     causes: dict[str, float]  # the same by cause
     reached: tuple[float, float]  # the least and greatest value so far
+    doubts: tuple[float, float]  # of the traces at the two ends, as `kernel/inlets.h` has them
+    drift: float  # how far those traces have moved while waves entered
 
 
 class Kernel:
@@ -101,7 +105,7 @@ class Kernel:
         self.law, self.examiner = law, Examiner(law)
         self.regions = self.examiner.regions()
         self._arrays: list[np.ndarray] = []
-        self.given: list[Program] = []
+        self.given: dict[int, Program] = {}  # by end
         scaling, ends = law.scaling, [self.regions[0].lower, *(region.upper for region in self.regions)]
         self.edges = self.to_unit("x", ends)
         regions = (CRegion * len(self.regions))(*map(self._region, self.regions))
@@ -119,7 +123,10 @@ class Kernel:
 
     @property
     def programs(self) -> list[Program]:
-        return [*self.given, *(p for region in self.regions for p in (region.flux, region.source) if p)]
+        return [
+            *self.given.values(),
+            *(p for region in self.regions for p in (region.flux, region.source) if p),
+        ]
 
     def to_unit(self, name: str, values: Any) -> np.ndarray:
         origin, scale = self._units(name)
@@ -137,6 +144,7 @@ class Kernel:
         allowance: float,
         size: float,
         reached: tuple[float, float],
+        doubts: tuple[float, float] = (0.0, 0.0),
         whole: bool = False,
     ) -> Marched:
         """One block from the knots at `start`. Unless it must be `whole`, it stops early once it is large."""
@@ -152,6 +160,7 @@ class Kernel:
             knots.ctypes.data,
             CList(len(looks), looks.ctypes.data),
             reached,
+            doubts,
         )
         kernel.march_block.restype = c_void_p
         handle = c_void_p(kernel.march_block(self.law_pointer, byref(order), byref(status)))
@@ -180,11 +189,26 @@ class Kernel:
         (low, high), (added, risen, fallen) = order.range, charges[:, 0]
         standing = np.maximum(np.cumsum(risen - fallen) + fallen, 0)
         return Marched(
-            start, order.to, knots, paths, sides, spans, flows, sizes, added, standing, causes, (low, high)
+            start,
+            order.to,
+            knots,
+            paths,
+            sides,
+            spans,
+            flows,
+            sizes,
+            added,
+            standing,
+            causes,
+            (low, high),
+            (order.doubts[0], order.doubts[1]),
+            order.drift,
         )
 
     def explain(self, error: MarchError) -> str:
         """Why a march has failed, in the user's terms, to be followed by "at t = ..."."""
+        if error.cause:
+            return error.cause
         x, u = (float(self.from_unit(name, value)) for name, value in (("x", error.x), ("u", error.u)))
         return {
             Halt.NOT_FINITE: f"the flux or the source is not finite near u = {u:.6g}, x = {x:.6g}",
@@ -228,6 +252,6 @@ class Kernel:
         if side.data is None:
             return CEdge(Rule[side.kind.upper()])
         tree = substitute(side.data.stated.tree(), "x", constant(x))
-        self.given.append(Program(tree, self.examiner.scales))
+        self.given[int(index > 0)] = program = Program(tree, self.examiner.scales)
         times = self.examiner.marks(axes["t"], tree, axes["x"])
-        return CEdge(Rule.GIVEN, (0, 0), self.given[-1].struct, self._list("t", times))
+        return CEdge(Rule.GIVEN, (0, 0), program.struct, self._list("t", times))

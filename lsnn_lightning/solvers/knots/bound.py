@@ -105,7 +105,7 @@ class Propagation:
         )
         t = _spread([time.lower, *edges, time.upper]) if "t" in names else np.zeros((1, 1))
         while (
-            t.size * len(x) * len(u) > constants.MOST_BREAKS and max(len(x), len(u)) > constants.SLOPE_POINTS
+            t.size * len(x) * len(u) > constants.MOST_SLOPES and max(len(x), len(u)) > constants.SLOPE_POINTS
         ):
             x, u = (x[::2], u) if len(x) > len(u) else (x, np.append(u[:-1:2], u[-1]))
         return edges, program.with_slopes(u, x[:, None], t[..., None, None])

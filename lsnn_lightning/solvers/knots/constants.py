@@ -40,9 +40,10 @@ TRIAL_CELLS = 250_000  # a run up to this size is marched whole, in about a seco
 MOST_CELLS = 4_000_000  # of a run: about 600 MB
 COARSENING = 8  # past that, each such part of it again is marched nine times less accurately
 MOST_KNOTS = 400_000  # at one time: about 250 MB while they march
-MOST_BREAKS = 2_000_000  # of one function, as many as a text table has rows
+MOST_SLOPES = 2_000_000  # samples of one function, from which its extreme slopes are taken
 MOST_REGIONS = 5_000  # each is compiled and examined apart, in about a millisecond
 BEFORE_FAILURE = 0.98  # of the time until a march fails: so much of it is kept
+PATH_LOOKS = 65  # points on a step that may have passed an end of the law
 
 # The bound
 MARGIN = 1.1  # on the quadrature of the initial fit's error, as in the march
@@ -54,7 +55,7 @@ REPEATS = 3  # and if so many of it are left, since finding the period costs ano
 
 # Examining the law
 BLUR = 32 * EPS  # relative: a switch is placed to about one rounding, and units change it by a few more
-SAMPLES = 4097  # even points along a variable; features narrower than that are found by their zeros
+SAMPLES = 4097  # even points along a variable, beside the turns of formulas
 WAYS = 8  # a bracket is cut into so many parts at once, which keeps the calls into NumPy few
 REACH, REACH_SAMPLES = 1e6, 700  # how far beyond the data u is examined, in steps that grow by 2%
 NEARBY = 16  # ranges of u within which zeros are sought too: a sine has millions within that reach
@@ -62,6 +63,10 @@ DEGREE, RESOLVED = 8, 1e-8  # a piece is smooth if such a polynomial misses it b
 FINEST_PIECE = 1e-12  # of the range times the length: a misfit with less area is left alone
 OTHERS = 6  # settings of the other variables along which one is examined, beside their own special ones
 MOST_EVEN = 512  # pieces for a feature that moves, which must be resolved everywhere
+UNSEEN = 0.01  # of a node's size may hide in a box of the plane. A narrow feature is large in some node
+LEAST_SHARE = 0.25  # of a node's change across a box must lie along an axis, for the box to be cut across it
+FINEST_BOX = 1024  # times the blur: a box's corners then still have three digits
+MOST_BOXES, MOST_CORNERS = 2**16, 2**22  # open at once, and of their grid: a march across it takes seconds
 SLOPE_STATES, SLOPE_POINTS = 129, 9  # values of u, and of x and t beside their marks, for extreme slopes
 LEAST_FLUX_JUMP = 1e-10  # relative: a smaller one is the rounding of the place at which two branches meet
 DIP_SLACK = 1e-4  # of the data's range: an extremum this near to its end is taken to lie on it

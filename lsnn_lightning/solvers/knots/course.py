@@ -9,11 +9,14 @@ import numpy as np
 import torch
 
 from lsnn_lightning.solvers.knots import constants
-from lsnn_lightning.solvers.knots.binding import BULGE, LEFT, RIGHT, Kernel, Marched, X
+from lsnn_lightning.solvers.knots.binding import BULGE, LEFT, RIGHT, Halt, Kernel, Marched, MarchError, X
 from lsnn_lightning.solvers.knots.bound import Ledger, Propagation
+from lsnn_lightning.solvers.knots.cubics import PLACE, SOURCE, VALUE, cubic, phase
+from lsnn_lightning.solvers.knots.hidden import Hidden
 from lsnn_lightning.solvers.knots.initial_guess import InitialData, distance
 from lsnn_lightning.solvers.knots.network import KnotNetwork
 from lsnn_lightning.solvers.knots.variations import has_gradient, stated_parts
+from lsnn_lightning.solvers.leaving import can_leave, first_exit
 
 
 @dataclass(frozen=True)
@@ -28,6 +31,7 @@ class Station:
     spread: float = 0.0  # the greatest range of v at one time
     cells: int = 0
     mass: float | None = None  # what it should be, if the upper end is a wall and the run has begun
+    doubts: tuple[float, float] = (0.0, 0.0)  # as `Marched` has them
 
 
 @dataclass(frozen=True)
@@ -61,12 +65,13 @@ class Fineness(NamedTuple):
 class Course:
     def __init__(self, kernel: Kernel) -> None:
         self.kernel, self.propagation, self.data = kernel, Propagation(kernel), InitialData(kernel)
+        self.hidden = Hidden(kernel)
         # Rays would have to go through every period of a steady state, so such a law gets none.
         self.differentiable = any(map(has_gradient, stated_parts(kernel.law)))
 
     def start(self, fineness: Fineness) -> Station:
         knots, error = self.data.fit(fineness.allowance * max(self.data.size, fineness.least_size))
-        return self.station(0.0, knots, error)
+        return self.station(0.0, knots, error + self.hidden.initial)
 
     def station(self, time: float, knots: np.ndarray, error: float) -> Station:
         values = knots[:, [LEFT, RIGHT]]
@@ -83,8 +88,9 @@ class Course:
     def leg(self, station: Station, fineness: Fineness, stop: float) -> Leg:
         """The next block. If it ends where it began under a law that stays so, it repeats until `stop`."""
         least = fineness.least_size * max(1, station.reached[1] - station.reached[0])  # a blow-up outgrows it
-        scale = (fineness.allowance, max(station.size, least), station.reached)
+        scale = (fineness.allowance, max(station.size, least), station.reached, station.doubts)
         marched = self.kernel.march(station.knots, station.time, stop, *scale)
+        self._check_range(marched, fineness.allowance)
         count = math.ceil((stop - marched.start) / (marched.end - marched.start))
         if not self.differentiable and self._is_steady(station, marched, stop, count):
             end = marched.start + (stop - marched.start) / count
@@ -92,6 +98,21 @@ class Course:
             if once.end == end:
                 return self._held(station, self._repeated(station, once, count, stop))
         return self._held(station, self._booked(station, marched))
+
+    def _check_range(self, marched: Marched, allowance: float) -> None:
+        """A value errs by less than the root of the allowance, and far less on a characteristic."""
+        law = self.kernel.law
+        if not can_leave(law):
+            return
+        low, high = self.kernel.to_unit("u", [end.u for end in law.ends])
+        start, reach = marched.paths[:, VALUE], np.abs(marched.paths[:, VALUE + 1 : SOURCE]).sum(1)
+        near = ((start - reach < low - allowance) | (start + reach > high + allowance))[marched.sides]
+        paths, spans = marched.paths[marched.sides[near]].T[..., None], marched.spans[near.nonzero()[0]]
+        t = spans[:, :1] + np.diff(spans) * np.linspace(0, 1, constants.PATH_LOOKS)
+        x, u = (cubic(paths, column, phase(paths, t)).ravel() for column in (PLACE, VALUE))
+        z = torch.from_numpy(np.stack([x.clip(law.lower[0], law.upper[0]), t.ravel()], 1))
+        if error := first_exit(law, torch.from_numpy(u), z, allowance, sure=allowance**0.5):
+            raise MarchError(Halt.NOT_FINITE, 0.0, 0.0, error.time, error.failure)
 
     def _held(self, before: Station, leg: Leg) -> Leg:
         """Against an upper wall, the mass that the march has lost is put back. That is added to the bound.
@@ -121,13 +142,23 @@ class Course:
             np.linspace(marched.start, marched.end, len(marched.charges) + 1),
             marched.charges.copy(),
         )
+        charges += self.hidden.charges(edges, marched.reached)
         charges[0] += self.rounding(marched)
         rates, stay = self.propagation.rates(edges, marched.reached), self.propagation.stay(marched.reached)
         bounds, ledger = station.ledger.after(edges, charges, rates, stay)
         times, sizes, spreads = marched.sizes.T
         sizes = np.maximum.accumulate(np.maximum(sizes, station.size))
         spread, cells = max(station.spread, float(spreads.max())), station.cells + len(marched.spans)
-        after = Station(marched.end, marched.knots, ledger, marched.reached, float(sizes[-1]), spread, cells)
+        after = Station(
+            marched.end,
+            marched.knots,
+            ledger,
+            marched.reached,
+            float(sizes[-1]),
+            spread,
+            cells,
+            doubts=marched.doubts,
+        )
         return Leg(
             marched, after, bounds + marched.standing, sizes[np.searchsorted(times, edges[:-1], "right") - 1]
         )
@@ -142,7 +173,10 @@ class Course:
     def _is_steady(self, station: Station, marched: Marched, stop: float, count: int) -> bool:
         """Whether the jump back is about the block's own error, and the blocks to be saved outweigh it."""
         jump, added = _jump(station, marched), marched.charges.sum()
-        if jump > constants.STEADY * (added + 2 * marched.standing.max()):
+        if (
+            jump > constants.STEADY * (added + 2 * marched.standing.max())
+            or marched.drift > constants.ROUNDING
+        ):
             return False
         if count <= constants.REPEATS * max(1, jump / (constants.STEADY * added + 1e-300)):
             return False

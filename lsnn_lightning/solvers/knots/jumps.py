@@ -5,9 +5,9 @@ from enum import IntEnum
 import numpy as np
 
 from lsnn_lightning.errors import InputError
+from lsnn_lightning.functions.switches import Graph
 from lsnn_lightning.solvers.knots import constants
 from lsnn_lightning.solvers.knots.regions import NONE, Examiner, Region
-from lsnn_lightning.solvers.knots.switches import Graph
 
 Rule = IntEnum("Rule", "CONTINUOUS ONE_MAXIMUM ONE_MINIMUM GIVEN OUTFLOW WALL", start=0)
 

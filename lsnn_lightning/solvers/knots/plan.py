@@ -4,13 +4,14 @@ import dataclasses
 import math
 from bisect import bisect_left
 from collections.abc import Sequence
-from functools import lru_cache, partial
+from functools import cached_property, lru_cache, partial
 from typing import Any
 
 import numpy as np
 import torch
 
 from lsnn_lightning.equations.law import Law
+from lsnn_lightning.functions.callables import PythonFunction
 from lsnn_lightning.mesh.blocks import Block
 from lsnn_lightning.processes import ProcessGroup
 from lsnn_lightning.solution import Solution
@@ -71,6 +72,19 @@ class KnotPlan(Plan):
     def progress(self) -> float:
         return self.station.time / self.law.t_end if self.station else 0.0
 
+    @cached_property
+    def remark(self) -> str:
+        law = self.law
+        data = [each.stated for each in (law.initial, *(side.data for side in law.sides[0])) if each]
+        keys = [
+            stated.function.key
+            for stated in filter(None, [law.stated_flux(0), law.stated_source, *data])
+            if isinstance(stated.function, PythonFunction) and not stated.function.is_traced(stated.box)
+        ]
+        return f"The bound assumes that no feature of {' or '.join(keys)} lies between its samples." * bool(
+            keys
+        )
+
     def propose(self, accepted: Sequence[Accepted]) -> Attempt | None:
         law = self.law
         if accepted and self.station is None:
@@ -112,8 +126,10 @@ class KnotPlan(Plan):
         if not self.bounded:
             network.set_bounds(np.full(1, np.inf))
         within = (ratio if forecast.estimate is None else forecast.estimate) <= self.tolerance
+        hidden = self.course.hidden.keys
         advice = (
-            forecast.advice
+            (hidden and f"{hidden[0]} has features too fine to be found. Widen them.")
+            or forecast.advice
             or (forecast.failure and "The run was cut short.")
             or "Errors grew faster than the trials foresaw; loosen solver.tolerance."
         )

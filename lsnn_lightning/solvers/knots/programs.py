@@ -41,7 +41,7 @@ class Program:
     def __init__(self, tree: Node, scales: tuple[float, float]) -> None:
         self.tree, self._steps = tree, STENCIL * np.array([*scales, 0]) * DIFFERENCE
         self._error: BaseException | None = None
-        nodes = _in_order(tree)
+        nodes = tree.in_order()
         constants = [node for node in nodes if node.op == "constant"]
         steps = [node for node in nodes if node.args]
         place = {id(node): VARIABLES.index(node.name) for node in nodes if node.op == "variable"}
@@ -114,17 +114,3 @@ def _differences(values: np.ndarray, steps: np.ndarray) -> np.ndarray:
     behind, ahead = (middle - values[..., 1::2]) / step, (values[..., 2::2] - middle) / step
     slopes = np.where(np.isnan(behind), ahead, np.where(np.isnan(ahead), behind, (behind + ahead) / 2))
     return np.concatenate([middle, slopes], -1)
-
-
-def _in_order(tree: Node) -> list[Node]:
-    """Each node once, after its arguments."""
-    found: dict[int, Node] = {}
-
-    def visit(node: Node) -> None:
-        if id(node) not in found:
-            for arg in node.args:
-                visit(arg)
-            found[id(node)] = node
-
-    visit(tree)
-    return list(found.values())

@@ -1,6 +1,7 @@
 """The law as the march takes it: stretches of x in which it is smooth, in the user's units."""
 
 from dataclasses import dataclass
+from functools import partial
 from itertools import pairwise
 
 import numpy as np
@@ -8,10 +9,12 @@ import numpy as np
 from lsnn_lightning.equations.law import Law
 from lsnn_lightning.errors import InputError
 from lsnn_lightning.functions.expression import Node, constant
+from lsnn_lightning.functions.switches import SUMS, switches
 from lsnn_lightning.solvers.knots import constants
+from lsnn_lightning.solvers.knots.axis import Axis
+from lsnn_lightning.solvers.knots.plane import lines
 from lsnn_lightning.solvers.knots.programs import VARIABLES, Program
 from lsnn_lightning.solvers.knots.resolution import smooth_pieces
-from lsnn_lightning.solvers.knots.switches import SUMS, Axis, switches
 
 NONE = np.empty(0)
 IRRATIONAL = {"u": 2**0.5, "x": 3**0.5, "t": 5**0.5}  # steps that keep time with no round period
@@ -30,6 +33,7 @@ class Region:
     turns: np.ndarray
     places: np.ndarray
     times: np.ndarray
+    hidden: tuple[np.ndarray, ...]  # the boxes of `plane.py` that the flux and the source leave unresolved
 
 
 class Examiner:
@@ -71,6 +75,10 @@ class Examiner:
         """The edges of pieces of an axis on which the tree is smooth, with x `within` a stretch."""
         if axis.name not in tree.names:
             return NONE
+        if any({"x", "t"} <= node.names for node, _ in switches(tree)):  # `plane.py` finds where those switch
+            return axis.distinct(
+                self.breaks(axis, tree), *(self.marks(axis, arg, within) for arg in tree.args)
+            )
         breaks, program = self.breaks(axis, tree), Program(tree, self.scales)
         others = {name: values[:, None] for name, values in self._others(axis.name, tree, within).items()}
         edges = smooth_pieces(
@@ -90,6 +98,7 @@ class Examiner:
         flux, source = stretch.branch(self.flux), stretch.branch(self.source)
         trees, values, time = (flux, source), self.axes["u"], self.axes["t"]
         times = time.distinct(*(self.marks(time, tree, stretch) for tree in trees))
+        planes = [lines(tree, stretch, time, partial(self.breaks, time, tree)) for tree in trees]
         ends = np.array([end for usable in self.usable for end in usable if np.isfinite(end)])
         found, rough = zip(*(self._levels(tree, stretch) for tree in trees), strict=True)
         levels = np.unique(
@@ -106,8 +115,11 @@ class Examiner:
             any(rough),
             levels,
             np.unique(np.concatenate([levels, values.distinct(*turns)])),
-            stretch.distinct(*(self.marks(stretch, tree, stretch) for tree in trees)),
-            times,
+            stretch.distinct(
+                *(self.marks(stretch, tree, stretch) for tree in trees), *(p.places for p in planes)
+            ),
+            time.distinct(times, *(plane.times for plane in planes)),
+            tuple(plane.unresolved for plane in planes),
         )
 
     def _values(self) -> Axis:

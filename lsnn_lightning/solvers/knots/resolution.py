@@ -3,17 +3,18 @@
 import numpy as np
 from numpy.polynomial import chebyshev
 
+from lsnn_lightning.functions.switches import Graph
 from lsnn_lightning.solvers.knots import constants
-from lsnn_lightning.solvers.knots.switches import Axis, Graph
+from lsnn_lightning.solvers.knots.axis import Axis
 
-NODES = chebyshev.chebpts1(constants.DEGREE + 1)
+NODES = chebyshev.chebpts2(constants.DEGREE + 1)  # with the ends, or a feature could hide beside one
 FIT = np.linalg.inv(chebyshev.chebvander(NODES, constants.DEGREE))
 
 
 def smooth_pieces(axis: Axis, curves: Graph, breaks: np.ndarray, zeros: np.ndarray) -> np.ndarray:
     """The inner edges of such pieces, the `breaks` among them. `curves` maps places (N,) to values (M, N).
 
-    A piece is halved until one polynomial matches all of the axis's samples and the `zeros` in it.
+    A piece is halved until one polynomial matches its ends, and the axis's samples and the `zeros` in it.
     """
     edges = np.concatenate([[axis.lower], breaks, [axis.upper]])
     z = np.sort(np.concatenate([axis.samples[1:-1], zeros]))
@@ -22,9 +23,8 @@ def smooth_pieces(axis: Axis, curves: Graph, breaks: np.ndarray, zeros: np.ndarr
     size = np.zeros((len(values), 1))
     while len(a):
         half = (b - a) / 2
-        at_nodes = np.nan_to_num(
-            curves(((a + half)[:, None] + half[:, None] * NODES).ravel()), posinf=0, neginf=0
-        )
+        nodes = (a + half)[:, None] + (half - axis.blur).clip(0)[:, None] * NODES
+        at_nodes = np.nan_to_num(curves(nodes.ravel()), posinf=0, neginf=0)
         both = np.concatenate([at_nodes, np.nan_to_num(values, posinf=0, neginf=0)], 1)
         size = np.maximum(
             size,

@@ -14,6 +14,7 @@ from lsnn_lightning.mesh.blocks import Block
 from lsnn_lightning.mesh.grid import Grid
 from lsnn_lightning.processes import ProcessGroup
 from lsnn_lightning.solvers.adaptive import AdaptiveSettings
+from lsnn_lightning.solvers.leaving import exit_in
 from lsnn_lightning.solvers.level_sets import constants
 from lsnn_lightning.solvers.level_sets.carrier import Carrier
 from lsnn_lightning.solvers.level_sets.characteristics import Characteristics
@@ -77,7 +78,14 @@ class LevelPlan(Plan):
         self._index = sum(end * (1 - ROUNDING) <= now for end in ends)
         if self._index == len(ends):
             raise CannotAdvanceError(ladder.climb.failure, ladder.climb.end / constants.BEFORE_FAILURE)
-        return self._attempt(ladder.carriers[self._index], now)
+        carrier = ladder.carriers[self._index]
+        attempt = self._attempt(carrier, now)
+        stage = Block.slab(self.law.lower, self.law.upper, carrier.passage.start, attempt.block.t_end)
+        if error := exit_in(self.law, stage, attempt.network):
+            if (end := constants.BEFORE_FAILURE * error.time) <= now:
+                raise error
+            return self._attempt(carrier, now, end)
+        return attempt
 
     def review(self, attempt: Attempt, outcome: Outcome) -> Verdict:
         if self._climbing:
@@ -116,8 +124,8 @@ class LevelPlan(Plan):
         self._climbing = None
         return True
 
-    def _attempt(self, carrier: Carrier, start: float) -> Attempt:
-        law, end = self.law, carrier.passage.start + carrier.passage.span
+    def _attempt(self, carrier: Carrier, start: float, until: float = math.inf) -> Attempt:
+        law, end = self.law, min(carrier.passage.start + carrier.passage.span, until)
         block = Block.slab(
             law.lower, law.upper, start, law.t_end if end > law.t_end * (1 - ROUNDING) else end
         )

@@ -1,11 +1,14 @@
 /* The march's constants. Lengths, times and values are of size 1. Errors are shares of the allowance: the L1 error
- * that one strip may gather before it is split, which the plan chooses. Only the first two bear on the bound's truth;
+ * that one strip may gather before it is split, which the plan chooses. Only the first three bear on the bound's truth;
  * the others trade time against its size. */
 
 #define MARGIN 1.1 /* on every quadrature of a residual: Simpson's rule is up to 7% short where one changes sign */
 
 #define PARABOLIC 0.02 /* a residual this close to a parabola across its strip is sampled at three places, not five */
 
+#define PEAK 4.0 /* a strip's greatest error over the mean that it is allowed: a parabola's 1.5, overdrawn, and graded */
+
+#define TRACE_STEP 0.01  /* of the range, for a step of an open inlet's value, whose errors never leave */
 #define KNOT_STEP 0.25   /* of a free knot's step: the cost of a given bound is least near here, and flat */
 #define FRONT_STEP 0.25  /* of a front's step, which seldom outlasts the next knot that it swallows */
 #define NEGLIGIBLE 0.125 /* an error that is not worth a new knot */

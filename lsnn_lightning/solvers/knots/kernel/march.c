@@ -18,6 +18,7 @@
 #include "residual.h"
 #include "bulges.h"
 #include "strips.h"
+#include "inlets.h"
 #include "paths.h"
 #include "settle.h"
 #include "size.h"
@@ -46,6 +47,7 @@ static void stop(March *m, Node *n) {
         double rates[SAMPLES];
         use_times(&m->law, n->start, m->now);
         for (int k = 0; k < SAMPLES; k++) rates[k] = front_defect(m, n, n->start + SAMPLED[k] * (m->now - n->start));
+        if (is_open(n)) follow_doubt(m, n, rates);
         charge_rates(m, n->edge ? EDGES : SHOCKS, n->start, rates);
         if (n == m->first) record_flow(m, n, 0);
         if (n->lap || !n->region[1]) record_flow(m, n, 1);

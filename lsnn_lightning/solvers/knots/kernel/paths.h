@@ -276,7 +276,7 @@ static double try_front(March *m, Node *n, Flank flanks[2], double speed, double
         }
         error += dt * (SAMPLED[k] - SAMPLED[k - 1]) * (rate / FRONT_STEP + ends);
     }
-    return error;
+    return is_open(n) ? error + allowance(m) * doubt_of_step(m, n) : error;
 }
 
 static void step_front(March *m, Node *n) {

@@ -41,6 +41,7 @@ typedef struct Node {
     Span band;
     Strip strip;
     int64_t row[2], place;
+    int lean[2]; /* from a level, of the strips for which those rows were saved */
     double due;
 } Node;
 
@@ -57,6 +58,7 @@ typedef struct {
     const double *state; /* for each knot: x, left value, right value, edge or −1, its strip's bend, stride, bulge */
     List looks;          /* the times at which the solution's size is wanted */
     double range[2];     /* of the values so far */
+    double doubts[2], drift; /* of the traces at the two ends: see `inlets.h` */
     double failure[3];   /* x, u and t */
     double causes[CAUSES];
     int64_t rows, cells, flows, sizes, peak, events;

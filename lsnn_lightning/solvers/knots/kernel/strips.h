@@ -68,26 +68,28 @@ static void open_strip(March *m, Node *n) {
 
 typedef struct { double at[ROW]; } Row;
 
-/* The index of the saved path of one side of a node: start, span, and the cubics of x, u and the source. */
-static int64_t row_of(March *m, Node *n, int side) {
-    if (n->row[side] >= 0) return n->row[side];
+/* The index of the saved path of one side of a node: start, span, and the cubics of x, u and the source.
+ * The strip on that side has values in the direction `lean`. */
+static int64_t row_of(March *m, Node *n, int side, int lean) {
     const Region *region = n->region[side];
-    Row row = {{n->start, n->span}};
-    double source[4] = {0};
     int free = n->kind == KNOT && n->band.low < n->band.high; /* on a level, the source has two limits */
-    if (region->has_source) use_times(&m->law, n->start, n->start + n->span);
+    if (free || !region->has_source || !region->levels.count) lean = 0;
+    if (n->row[side] >= 0 && n->lean[side] == lean) return n->row[side];
+    Row row = {{n->start, n->span}};
+    double source[4] = {0}, life = n->until - n->start; /* it may end at a level, past which another source holds */
+    if (region->has_source) use_times(&m->law, n->start, n->until);
     for (int k = 0; k < 4 && region->has_source; k++) {
-        double t = n->start + LOBATTO[k] * n->span;
+        double t = n->start + LOBATTO[k] * life;
         End end = end_of(n, side, t);
-        Span band = free ? n->band : band_of(&m->law, region, end.u, sign(across(m, n, side).u - end.u));
+        Span band = free ? n->band : band_of(&m->law, region, end.u, lean);
         source[k] = motion(&m->law, region, band, end.u, end.x, t).growth + flux_at(&m->law, region, end.u, end.x, t).by_x;
     }
-    Cubic parts[3] = {n->x, n->u[side], through(source)};
+    Cubic alive = through(source), parts[3] = {n->x, n->u[side], part(&alive, 0, n->span / life)};
     parts[0].c[0] += side ? 0 : n->lap;
     memcpy(row.at + 2, parts, sizeof parts);
     *PUSH(m, rows, Row) = row;
-    n->row[side] = m->rows.count - 1;
-    if (free || (n->kind == KNOT && !region->has_source)) n->row[!side] = n->row[side];
+    n->row[side] = m->rows.count - 1, n->lean[side] = lean;
+    if (free || (n->kind == KNOT && !region->has_source)) n->row[!side] = n->row[side], n->lean[!side] = lean;
     return n->row[side];
 }
 
@@ -105,7 +107,9 @@ static void close_strip(March *m, Node *n) {
     if (follow_bulge(m, n, rates)) gathered.bend = strip->gathered.bend; else flatten(m, strip, strip->since);
     strip->gathered = gathered;
     charge_rates(m, STRIPS, strip->since, rates);
-    int64_t left = row_of(m, n, 1), right = row_of(m, n->next[1], 0);
+    double middle = (strip->since + m->now) / 2, rise = end_of(n->next[1], 0, middle).u - end_of(n, 1, middle).u;
+    int lean = fabs(rise) > 4 * m->law.fuzz ? sign(rise) : 0;
+    int64_t left = row_of(m, n, 1, lean), right = row_of(m, n->next[1], 0, -lean);
     Cell *cell = ITEMS(m, cells, Cell) + strip->cell;
     cell->until = m->now, cell->row[0] = left, cell->row[1] = right;
 }

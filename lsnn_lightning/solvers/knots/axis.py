@@ -1,47 +1,17 @@
-"""Where a function switches from one smooth branch to another, and the branch that holds on a stretch."""
+"""One variable of a law: where a function breaks along it, and the branch that holds on a stretch."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 import torch
 
-from lsnn_lightning.errors import InputError
-from lsnn_lightning.functions.expression import COMPARISONS, Node, apply, constant, rebuilt
+from lsnn_lightning.functions.expression import Node, apply, constant, rebuilt
 from lsnn_lightning.functions.fitting import breaks_of
+from lsnn_lightning.functions.switches import SUMS, Graph, Switch, changes, switch_of, switches
+from lsnn_lightning.functions.turns import turns
 from lsnn_lightning.solvers.knots import constants
 from lsnn_lightning.solvers.knots.programs import VARIABLES, Program
-
-Graph = Callable[[np.ndarray], np.ndarray]
-SUMS = ("add", "sub")
-STAIRS: dict[str, Graph] = {"floor": np.floor, "ceil": np.ceil, "round": np.round, "remainder": np.floor}
-
-
-@dataclass(frozen=True)
-class Switch:
-    """A node takes another branch wherever `branch` of the values of `argument` changes."""
-
-    argument: Node
-    branch: Graph
-
-
-def switch_of(node: Node) -> Switch | None:
-    if node.op in (*COMPARISONS, "minimum", "maximum"):
-        return Switch(apply("sub", *node.args), np.sign)
-    if node.op in ("abs", "sign"):
-        return Switch(node.args[0], np.sign)
-    if node.op in STAIRS:
-        return Switch(apply("div", *node.args) if node.op == "remainder" else node.args[0], STAIRS[node.op])
-    if node.op == "piecewise":
-        return Switch(node.args[0], lambda z: np.searchsorted(node.function.breaks, z, "right"))
-    return None
-
-
-def switches(tree: Node) -> Iterator[tuple[Node, Switch]]:
-    """The tree's nodes that switch, each after those inside it."""
-    for node in {id(node): node for node in reversed(list(tree.walk()))}.values():
-        if switch := switch_of(node):
-            yield node, switch
 
 
 @dataclass(frozen=True)
@@ -80,36 +50,20 @@ class Axis:
         z = z[(z > self.lower + 2 * self.blur) & (z < self.upper - 2 * self.blur)]
         return z[np.diff(z, prepend=-np.inf) > 2 * self.blur + constants.BLUR * np.abs(z)]
 
-    def changes(self, branch: Graph, known: np.ndarray) -> np.ndarray:
-        """Where a function with whole values changes. It is also looked at around `known` places."""
-        z = np.concatenate([self.samples, known - self.blur, known, known + self.blur])
-        z = np.sort(z.clip(self.lower, self.upper))[None]
-        found, shares = [], np.linspace(0, 1, constants.WAYS + 1)
-        while z.size:
-            row, at = np.nonzero(np.diff(np.nan_to_num(branch(z), nan=0.5)))
-            a, b = z[row, at], z[row, at + 1]
-            if len(a) > constants.MOST_BREAKS:
-                raise InputError(
-                    f"problem: a function switches over {constants.MOST_BREAKS:,} times in {self.name}"
-                )
-            wide = b - a > np.maximum(self.blur / 64, 2 * constants.EPS * np.abs(b))
-            found.append(np.where(a * b <= 0, 0.0, b)[~wide])
-            z = np.minimum(a[wide, None] + (b - a)[wide, None] * shares, b[wide, None])
-            z[:, -1] = b[wide]
-        return np.concatenate(found)
-
     def zeros(self, tree: Node) -> np.ndarray:
-        """The zeros of the tree's sums and waves in this variable alone. A narrow pulse lies around one."""
-        nodes = list(tree.walk())
+        """The tree's turns and the zeros of its sums, in this variable alone. Nothing hides between them."""
+        nodes = tree.in_order()
         if self.name == "u" and self.upper - self.lower > 2 * (far := constants.NEARBY * self.scales[0]):
             middle = float(np.median(self.samples))
             return self.between(max(middle - far / 2, self.lower), min(middle + far / 2, self.upper)).zeros(
                 tree
             )
         partial = {id(arg) for node in nodes if node.op in SUMS for arg in node.args if arg.op in SUMS}
-        found = [np.zeros(int(self.name in tree.names))]
+        found = [
+            np.append(turns(tree, self.name, self.lower, self.upper).places, [0] * (self.name in tree.names))
+        ]
         for node in nodes:
-            if node.names == {self.name} and node.op in (*SUMS, "sin", "cos") and id(node) not in partial:
+            if node.names == {self.name} and node.op in SUMS and id(node) not in partial:
                 found.append(self._changes_of(Switch(node, np.sign), found[0]))
             elif node.op == "piecewise" and node.names == {self.name}:
                 found.append(node.function.edges)
@@ -135,7 +89,8 @@ class Axis:
 
     def _changes_of(self, switch: Switch, known: np.ndarray, **others: float) -> np.ndarray:
         curve = self.curve(switch.argument, **others)
-        return self.changes(lambda z: switch.branch(curve(z)), known)
+        z = np.concatenate([self.samples, known - self.blur, known, known + self.blur])
+        return changes(lambda z: switch.branch(curve(z)), np.sort(z.clip(self.lower, self.upper)), self.name)
 
     def branch(self, tree: Node) -> Node:
         """The tree as it is on this axis, where it has no break. It runs on smoothly past the ends."""
