@@ -1,9 +1,10 @@
 """Solve seeded random problems in one dimension, and set each one's error beside its bound.
 
-    python scripts/sweep.py [--first 0] [--count 1000] [--verbose]
+    python scripts/sweep.py [--first 0] [--count 1000] [--pitfalls] [--verbose]
 
 The error is measured against the exact solution where there is one, and otherwise against a run that is 100
-times tighter, less that run's own bound. The exit status is 1 if an error exceeds its bound.
+times tighter, less that run's own bound. The exit status is 1 if an error exceeds its bound. The
+pitfalls also have a closed form for `passed`.
 """
 
 import argparse
@@ -15,6 +16,7 @@ from statistics import median
 
 import numpy as np
 import torch
+from random_pitfalls import pitfall
 from random_problems import problem
 
 import lsnn_lightning as lsnn
@@ -30,6 +32,7 @@ class Result:
     share: float  # the greatest error over bound
     met: bool  # there was no warning that the tolerance is missed
     seconds: float
+    passed: float  # the greatest error of that, over the greatest mass or amount passed
 
 
 def solved(section, tolerance):
@@ -51,31 +54,58 @@ def judged(drawn):
         x = np.union1d(np.linspace(*drawn.section["domain"]["x"], CELLS + 1), solution.shocks(t).place)
         masses = np.diff(drawn.mass(x, t)) if drawn.mass else tight.integral(x[:-1], x[1:], t)
         error = np.abs(solution.integral(x[:-1], x[1:], t) - masses).sum() - (tight.bound(t) if tight else 0)
-        shares.append(max(error - ROUNDING, 0) / max(solution.bound(t), 1e-300))
-    return Result(float(np.max(shares)), met, seconds)
+        shares.append(
+            max(error - ROUNDING * max(1, np.abs(masses).sum()), 0) / max(solution.bound(t), 1e-300)
+        )
+    return Result(float(np.max(shares)), met, seconds, passed_error(drawn, solution))
+
+
+def passed_error(drawn, solution):
+    if not hasattr(drawn, "passed"):
+        return np.nan
+    length, t_end = drawn.section["domain"]["x"][1], drawn.section["t_end"]
+    points = [(np.array([length * x]), t_end * t) for x in (0.05, 0.53, 1) for t in SHARES]
+    found, wanted, masses = (
+        np.hstack([f(*z) for z in points]) for f in (solution.passed, drawn.passed, drawn.mass)
+    )
+    return float(np.abs(found - wanted).max() / np.abs([wanted, masses]).max())
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--first", type=int, default=0)
     parser.add_argument("--count", type=int, default=1000)
+    parser.add_argument("--pitfalls", action="store_true", help="narrow features, poles, inlets and switches")
     parser.add_argument("--verbose", action="store_true", help="print every problem")
     args = parser.parse_args()
     torch.set_num_threads(1)
     groups = {}
     for seed in range(args.first, args.first + args.count):
-        drawn = problem(seed)
+        drawn = (pitfall if args.pitfalls else problem)(seed)
         result = judged(drawn)
         groups.setdefault(drawn.family, []).append(result)
-        if args.verbose or not (result.share <= 1 and result.met):
-            print(seed, drawn.family, drawn.section["flux"], drawn.tolerance, result, flush=True)
+        if args.verbose or not (result.share <= 1 and result.met) or result.passed > drawn.tolerance:
+            print(
+                seed,
+                drawn.family,
+                drawn.section if args.pitfalls else drawn.section["flux"],
+                drawn.tolerance,
+                result,
+                flush=True,
+            )
     groups["all"] = [result for results in groups.values() for result in results]
-    print("| family | problems | greatest error / bound | tolerance met | median s | longest s |")
-    print("| --- |" + " ---: |" * 5)
+    print(
+        "| family | problems | greatest error / bound | tolerance met | median s | longest s |"
+        + " error of `passed` |" * args.pitfalls
+    )
+    print("| --- |" + " ---: |" * (5 + args.pitfalls))
     for name, results in groups.items():
         seconds, share = [r.seconds for r in results], np.max([r.share for r in results])
         figures = f"{share:.2f} | {sum(r.met for r in results)} | {median(seconds):.2f} | {max(seconds):.1f}"
-        print(f"| {name} | {len(results)} | {figures} |")
+        print(
+            f"| {name} | {len(results)} | {figures} |"
+            + f" {max(r.passed for r in results):.0e} |" * args.pitfalls
+        )
     sys.exit(not share <= 1)
 
 

@@ -38,7 +38,8 @@ def landmarks(tree: Node, name: str, lower: float, upper: float) -> Tensor:
 
 
 def _steps(curve: Curve, stair: Graph, samples: np.ndarray, name: str) -> np.ndarray:
-    return changes(lambda z: stair(curve(torch.from_numpy(z)).numpy()), samples, name)
+    blur = EPS * np.abs(samples).max()
+    return changes(lambda z: stair(curve(torch.from_numpy(z)).numpy()), samples, name, blur)
 
 
 def _curve(tree: Node, name: str) -> Curve:

@@ -46,10 +46,9 @@ def switches(tree: Node) -> Iterator[tuple[Node, Switch]]:
             yield node, switch
 
 
-def changes(branch: Graph, samples: np.ndarray, name: str) -> np.ndarray:
-    """Where a function with whole values changes, to rounding. It is monotone between the rising samples."""
+def changes(branch: Graph, samples: np.ndarray, name: str, blur: float) -> np.ndarray:
+    """Where a function with whole values changes, to a `blur`. It is monotone between the rising samples."""
     z, found = samples[None], []
-    blur = EPS / 2 * max(-samples[0], samples[-1], samples[-1] - samples[0])
     while z.size:
         row, at = np.nonzero(np.diff(np.nan_to_num(branch(z), nan=0.5)))
         a, b = z[row, at], z[row, at + 1]

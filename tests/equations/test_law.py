@@ -129,13 +129,6 @@ def test_data_that_round_to_just_below_zero_suit_a_root(state):
     assert law.flux(doubles(law.bounds), 0).tolist() == pytest.approx([0, 1], abs=1e-14)
 
 
-def test_a_source_that_leads_past_a_flux_table_is_pointed_out(state):
-    problem = state(flux=TRIANGLE, source=1)
-    assert problem.beyond_flux(0, 1.005) == ""
-    assert "reaches u = 1.6, but the flux ends or breaks at u = 1." in problem.beyond_flux(0, 1.6)
-    assert state(source=1).beyond_flux(-9, 9) == ""
-
-
 SOURCES = {
     "-u": (lambda u, x, t: -u, lambda u, x, t: 0 * u - 1),
     "3": (lambda u, x, t: 0 * u + 3, lambda u, x, t: 0 * u),

@@ -90,7 +90,12 @@ class Axis:
     def _changes_of(self, switch: Switch, known: np.ndarray, **others: float) -> np.ndarray:
         curve = self.curve(switch.argument, **others)
         z = np.concatenate([self.samples, known - self.blur, known, known + self.blur])
-        return changes(lambda z: switch.branch(curve(z)), np.sort(z.clip(self.lower, self.upper)), self.name)
+        return changes(
+            lambda z: switch.branch(curve(z)),
+            np.sort(z.clip(self.lower, self.upper)),
+            self.name,
+            self.blur / 64,
+        )
 
     def branch(self, tree: Node) -> Node:
         """The tree as it is on this axis, where it has no break. It runs on smoothly past the ends."""

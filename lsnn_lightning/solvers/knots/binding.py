@@ -36,6 +36,8 @@ class CRegion(ctypes.Structure):
         ("lower upper", c_double),
         ("flux_range source_range", c_double * 2),
         ("levels turns places times", CList),
+        ("curve_count", c_int64),
+        ("curves", POINTER(CProgram)),
     )
 
 
@@ -240,6 +242,8 @@ class Kernel:
             *self.to_unit("x", [region.lower, region.upper]),
             *(tuple(self.to_unit("u", usable)) for usable in self.examiner.usable),
             *(self._list(name, values) for name, values in lists),
+            len(region.curves),
+            (CProgram * len(region.curves))(*(curve.struct for curve in region.curves)),
         )
 
     def _edge(self, index: int, x: float) -> CEdge:

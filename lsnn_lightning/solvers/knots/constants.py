@@ -64,6 +64,7 @@ FINEST_PIECE = 1e-12  # of the range times the length: a misfit with less area i
 OTHERS = 6  # settings of the other variables along which one is examined, beside their own special ones
 MOST_EVEN = 512  # pieces for a feature that moves, which must be resolved everywhere
 UNSEEN = 0.01  # of a node's size may hide in a box of the plane. A narrow feature is large in some node
+BLUNT = 1e-6  # of a switch's change across a box may run the other way: the tip left has 1e-10 of a disc
 LEAST_SHARE = 0.25  # of a node's change across a box must lie along an axis, for the box to be cut across it
 FINEST_BOX = 1024  # times the blur: a box's corners then still have three digits
 MOST_BOXES, MOST_CORNERS = 2**16, 2**22  # open at once, and of their grid: a march across it takes seconds

@@ -8,6 +8,7 @@ import numpy as np
 from lsnn_lightning.functions.expression import COMPARISONS, LOGIC, Node, apply, rebuilt
 from lsnn_lightning.functions.intervals import Enclosures
 from lsnn_lightning.functions.slopes import slopes
+from lsnn_lightning.functions.switches import STAIRS, switches
 from lsnn_lightning.solvers.knots import constants
 from lsnn_lightning.solvers.knots.axis import Axis
 
@@ -28,7 +29,8 @@ class Lines:
 def lines(tree: Node, stretch: Axis, time: Axis, breaks: Callable[[], np.ndarray]) -> Lines:
     """Boxes are cut while any node may go further beyond its values at their corners than those differ.
 
-    The first ones lie between the times that `breaks` gives.
+    So are those in which a switch turns back, so that a line runs through the tip of each curve. The first
+    boxes lie between the times that `breaks` gives.
     """
     search, none = _Search(tree), np.empty(0)
     if not search.watched:
@@ -55,56 +57,67 @@ def lines(tree: Node, stretch: Axis, time: Axis, breaks: Callable[[], np.ndarray
     return Lines(cuts[0], cuts[1], boxes)
 
 
+def curves(tree: Node) -> list[Node]:
+    """Smooth functions of x and t, at whose zeros the tree switches."""
+    return [
+        apply("cos" if node.op == "round" else "sin", apply("mul", np.pi, switch.argument))
+        if node.op in STAIRS
+        else switch.argument
+        for node, switch in switches(tree)
+        if node.names == set(NAMES)
+    ]
+
+
 class _Search:
     """Interval arithmetic, held in by slopes: along an axis on which a node is monotone, corners tell all."""
 
     def __init__(self, tree: Node) -> None:
         self.watched: dict[Node, float] = {}  # with the greatest size seen
-        mixed = any(node.names == set(NAMES) for node in tree.in_order())
-        self.nodes = (
-            [node for node in _against_zero(tree).in_order() if "u" not in node.names] if mixed else []
-        )
+        if not any(node.names == set(NAMES) for node in tree.in_order()):
+            return
+        self.switches = dict(switches(tree := _against_zero(tree)))
+        order = (n for node in tree.in_order() for n in (*self._argument(node), node))
+        self.nodes = [node for node in dict.fromkeys(order) if "u" not in node.names]
         for node in (node for node in self.nodes if len(node.names) == 2):
             separable = node.op in SEPARABLE or (node.op == "div" and len(node.args[1].names) < 2)
             if node.op != "call" and (not separable or any(arg in self.watched for arg in node.args)):
                 self.watched[node] = 0.0
         self.slopes = [slopes(self.nodes, name) for name in NAMES] if self.watched else []
 
+    def _argument(self, node: Node) -> list[Node]:
+        return [self.switches[node].argument] if node in self.switches else []
+
     @np.errstate(all="ignore")
     def to_split(self, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
         """Whether (B, 2) each box is to be cut across x and across t."""
         limits = Enclosures({name: (lower[:, i], upper[:, i]) for i, name in enumerate(NAMES)})
-        points = np.broadcast_arrays(
-            np.stack([lower, upper])[:, None, :, 0], np.stack([lower, upper])[..., 1]
-        )
-        corners = Enclosures({name: (z := each.ravel(), z) for name, each in zip(NAMES, points, strict=True)})
-        suspect, shares = np.zeros(len(lower), bool), np.zeros(lower.T.shape)
-        jumps: dict[Node, np.ndarray] = {}
+        ends = np.stack([lower, upper])
+        x, t = (z.ravel() for z in np.broadcast_arrays(ends[:, None, :, 0], ends[..., 1]))
+        corners, sides = Enclosures({"x": (x, x), "t": (t, t)}), (upper - lower).T
+        suspect, shares, tips = np.zeros(len(lower), bool), np.zeros(sides.shape), np.zeros(sides.shape, bool)
+        jumps, turning = dict[Node, np.ndarray](), dict[Node, np.ndarray]()
         for node in (node for node in self.nodes if node.args):
             (low, high), seen = limits(node), corners(node)[0].reshape(4, -1)
-            stair = (
-                limits(apply("floor", apply("div", *node.args))) if node.op == "remainder" else (low, high)
-            )
-            own = (node.is_step or node.op == "remainder") & (stair[0] != stair[1])
-            jumps[node] = np.any([own, *(jumps[arg] for arg in node.args if arg.args)], 0)
-            falls, rises = (
-                np.array([np.broadcast_arrays(*limits(by[node]), low)[:2] for by in self.slopes]).swapaxes(
-                    0, 1
-                )
-                * (upper - lower).T
-            )
-            room = np.where(jumps[node], np.inf, np.minimum(rises, -falls).clip(0).sum(0))
-            least, greatest = seen.min(0), seen.max(0)
+            steepest = np.array([np.broadcast_arrays(*limits(by[node]), low)[:2] for by in self.slopes])
+            falls, rises = -steepest[:, 0] * sides, steepest[:, 1] * sides
+            spread, against = np.maximum(rises, falls), np.minimum(rises, falls).clip(0)
+            turning[node] = against > constants.BLUNT * spread.sum(0)
+            jumps[node] = np.any([np.zeros(len(low)), *(jumps[arg] for arg in node.args if arg.args)], 0)
+            if switch := self.switches.get(node):
+                crossed = np.not_equal(*map(switch.branch, limits(switch.argument)))
+                jumps[node] |= crossed & (node.is_step or node.op == "remainder")
+                if node in self.watched:
+                    tips |= crossed & turning[switch.argument]
+            least, greatest, room = seen.min(0), seen.max(0), np.where(jumps[node], np.inf, against.sum(0))
             low, high = limits.known[node] = np.fmax(low, least - room), np.fmin(high, greatest + room)
             if len(node.names) == 2:
-                spread = np.maximum(rises, -falls)
                 shares = np.fmax(shares, spread / spread.max(0))
             if node in self.watched:
                 size = self.watched[node] = np.abs(seen[np.isfinite(seen)]).max(initial=self.watched[node])
                 suspect |= (
                     np.maximum(high - greatest, least - low) > greatest - least + constants.UNSEEN * size
                 )
-        return (suspect & (shares >= constants.LEAST_SHARE * shares.max(0))).T
+        return (tips | (suspect & (shares >= constants.LEAST_SHARE * shares.max(0)))).T
 
 
 def _against_zero(tree: Node) -> Node:

@@ -12,7 +12,7 @@ from lsnn_lightning.functions.expression import Node, constant
 from lsnn_lightning.functions.switches import SUMS, switches
 from lsnn_lightning.solvers.knots import constants
 from lsnn_lightning.solvers.knots.axis import Axis
-from lsnn_lightning.solvers.knots.plane import lines
+from lsnn_lightning.solvers.knots.plane import curves, lines
 from lsnn_lightning.solvers.knots.programs import VARIABLES, Program
 from lsnn_lightning.solvers.knots.resolution import smooth_pieces
 
@@ -33,6 +33,7 @@ class Region:
     turns: np.ndarray
     places: np.ndarray
     times: np.ndarray
+    curves: list[Program]
     hidden: tuple[np.ndarray, ...]  # the boxes of `plane.py` that the flux and the source leave unresolved
 
 
@@ -119,6 +120,7 @@ class Examiner:
                 *(self.marks(stretch, tree, stretch) for tree in trees), *(p.places for p in planes)
             ),
             time.distinct(times, *(plane.times for plane in planes)),
+            [Program(curve, self.scales) for tree in trees for curve in curves(tree)],
             tuple(plane.unresolved for plane in planes),
         )
 

@@ -14,6 +14,8 @@ typedef struct {
     List levels; /* the u at which the flux has a kink, or the source a kink or a jump */
     List turns;  /* the levels and the flux's inflections: its slope is monotone in between */
     List places, times; /* the law is smooth between these, and close to a polynomial of low degree */
+    int64_t curve_count;
+    const Program *curves; /* of x and t: the law switches where one of these is zero */
 } Region;
 
 enum { CONTINUOUS, ONE_MAXIMUM, ONE_MINIMUM, GIVEN, OUTFLOW, WALL };

@@ -37,8 +37,24 @@ static double longest_step(const March *m, const Node *n, double speed) {
     return least(until - m->now, most(dt, shortest(m, n)));
 }
 
-static inline int skips_places(const Node *n, const Cubic *x) {
-    return !n->edge && count_between(n->region[0]->places, x->c[0], value(x, 1)) > 3;
+/* Whether a path dips across a curve and back between two of its samples, as near the rim of a disc. */
+static int grazes(const March *m, const Program *curve, const Cubic *x, double dt) {
+    double at[SAMPLES];
+    for (int k = 0; k < SAMPLES; k++) at[k] = evaluate(&m->law, curve, 0, value(x, SAMPLED[k]), m->now + SAMPLED[k] * dt).value;
+    double s = 0.5 - (at[4] - at[0]) / (4 * (at[0] - 2 * at[2] + at[4])); /* the vertex of their parabola */
+    if (!(s > 0 && s < 1)) return 0;
+    double nearest = evaluate(&m->law, curve, 0, value(x, s), m->now + s * dt).value;
+    int64_t k = rank(SAMPLED, SAMPLES, s);
+    return nearest * at[k - 1] < 0 && nearest * at[k] < 0;
+}
+
+/* Whether a step passes features of the law that its samples would not show. */
+static inline int skips(const March *m, const Node *n, const Cubic *x, double dt) {
+    if (n->edge) return 0;
+    const Region *region = n->region[0];
+    for (int64_t i = 0; i < region->curve_count && dt > m->instant; i++)
+        if (grazes(m, region->curves + i, x, dt)) return 1;
+    return count_between(region->places, x->c[0], value(x, 1)) > 3;
 }
 
 /* Judge a step whose error grows as the fourth power of its length, and set `stride` to the next one to try. */
@@ -91,7 +107,7 @@ static void step_knot(March *m, Node *n) {
         dt = n->stride < longest ? on_the_beat(m, n->stride) : longest;
         use_times(&m->law, m->now, m->now + dt);
         Path path = characteristic(m, region, n->band, x, u, dt, 1);
-        double error = skips_places(n, &path.x) ? INFINITY : 0;
+        double error = skips(m, n, &path.x, dt) ? INFINITY : 0;
         for (int k = 1; k < SAMPLES; k += 2) {
             double s = SAMPLED[k];
             Motion wanted = motion(&m->law, region, n->band, value(&path.u, s), value(&path.x, s), m->now + s * dt);
@@ -264,7 +280,7 @@ static double try_front(March *m, Node *n, Flank flanks[2], double speed, double
     else if (n->kind == LEVEL) follow_level(m, n, flanks + n->upwind, dt);
     else follow_edge(m, n, flanks, dt, plain);
     n->start = m->now, n->span = dt;
-    double error = skips_places(n, &n->x) ? INFINITY : 0;
+    double error = skips(m, n, &n->x, dt) ? INFINITY : 0;
     for (int side = 0; side < 2; side++) flanks[side].fresh = flanks[side].region && !plain && gives_off(m, n, flanks + side);
     for (int k = 1; k < SAMPLES; k++) {
         double rate = front_defect(m, n, m->now + SAMPLED[k] * dt), ends = 0;
