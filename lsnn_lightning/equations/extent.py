@@ -51,7 +51,18 @@ def away_from(function: Function, start: float, spread: float) -> Tensor:
 def usable_end(curve: Curve, path: Tensor, largest_jump: float = math.inf) -> float:
     """How far along a path a curve is finite and has no pole or larger jump; ±inf if all the way."""
     end = math.copysign(math.inf, float(path[-1] - path[0]))
-    bad = (~(curve(path).abs() < HUGE)).nonzero()
+    sizes = curve(path).abs()
+    broken, tops = (
+        ~(sizes < HUGE),
+        1 + ((sizes[1:-1] > sizes[:-2]) & (sizes[1:-1] > sizes[2:])).nonzero()[:, 0],
+    )
+    beside = path[tops] + SLIVER * path[tops].abs().clamp(min=abs(path[1] - path[0])) * path.new_tensor(
+        [[-1], [1]]
+    )
+    broken[tops] |= sizes[tops] > TOWERING * curve(beside).abs().amax(
+        0
+    )  # a pole that rounding has left finite
+    bad = broken.nonzero()
     if len(bad):
         first = max(int(bad[0]), 1)
         end = float(last_true(lambda u: curve(u).abs() < HUGE, path[first - 1, None], path[first, None]))

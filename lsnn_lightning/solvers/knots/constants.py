@@ -63,6 +63,7 @@ DEGREE, RESOLVED = 8, 1e-8  # a piece is smooth if such a polynomial misses it b
 FINEST_PIECE = 1e-12  # of the range times the length: a misfit with less area is left alone
 OTHERS = 6  # settings of the other variables along which one is examined, beside their own special ones
 MOST_EVEN = 512  # pieces for a feature that moves, which must be resolved everywhere
+NARROW = 1 / 64  # of the range of u: a source that is no parabola on this scale can slip through a step
 UNSEEN = 0.01  # of a node's size may hide in a box of the plane. A narrow feature is large in some node
 BLUNT = 1e-6  # of a switch's change across a box may run the other way: the tip left has 1e-10 of a disc
 LEAST_SHARE = 0.25  # of a node's change across a box must lie along an axis, for the box to be cut across it

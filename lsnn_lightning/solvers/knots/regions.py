@@ -103,7 +103,12 @@ class Examiner:
         ends = np.array([end for usable in self.usable for end in usable if np.isfinite(end)])
         found, rough = zip(*(self._levels(tree, stretch) for tree in trees), strict=True)
         levels = np.unique(
-            np.concatenate([values.distinct(*found), ends if source.names or source.value else NONE])
+            np.concatenate(
+                [
+                    values.distinct(*found, self._crests(source, stretch)),
+                    ends if source.names or source.value else NONE,
+                ]
+            )
         )
         program = Program(flux, self.scales)
         inner = values.between(*self.states)
@@ -169,6 +174,17 @@ class Examiner:
                 levels.append(_repeated(axis, [one, other]))
                 moving |= len(levels[-1]) < max(len(one), len(other))
         return axis.distinct(*levels), moving or any(node.op == "call" for node in tree.walk())
+
+    def _crests(self, source: Node, stretch: Axis) -> np.ndarray:
+        """The tops of the source's narrow features in u. As levels, no knot can step over them."""
+        if "u" not in source.names:
+            return NONE
+        u, program = self.axes["u"].zeros(source), Program(source, self.scales)
+        others = {name: z[:, None, None] for name, z in self._others("u", source, stretch).items()}
+        values = program(u + constants.NARROW * self.scales[0] * np.arange(-2, 3)[None, :, None], **others)
+        near, far = (np.abs(values[:, 2 - k] + values[:, 2 + k] - 2 * values[:, 2]) for k in (1, 2))
+        # Twice as far away a parabola has bent four times as much.
+        return u[((2.5 * near > far) & (near > constants.RESOLVED * np.abs(values).max(1))).any(0)]
 
     def _inflections(self, flux: Program, stretch: Axis, levels: np.ndarray) -> np.ndarray:
         """Where the flux's slope turns round, at several places and times."""
