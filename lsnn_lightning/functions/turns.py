@@ -103,7 +103,7 @@ class _Watch:
             if not self._sized:
                 sure = np.maximum(low, -high)
                 terms = [self.watched.get(arg, 0.0) for arg in node.args if node.op in SUMS]
-                self.watched[node] = size = max([sure[np.isfinite(sure)].max(initial=0), *terms])
+                self.watched[node] = size = abs(max([sure[np.isfinite(sure)].max(initial=0), *terms]))
             against[node] = np.minimum(greatest, -least) > 0
             ways[node] = np.broadcast_to((greatest > 0).astype(np.int8) - (least < 0), a.shape)
             doubts[node] = np.fmin((b - a) * np.minimum(greatest, -least), high - low) / (FAINT * size)

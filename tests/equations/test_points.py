@@ -1,4 +1,4 @@
-"""A flux or a source that differs at one place alone is refused, and the usual ways to write a jump are not."""
+"""A flux or a source that differs at one place alone is refused, and the usual jumps are not."""
 
 import pytest
 

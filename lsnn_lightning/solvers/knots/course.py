@@ -105,13 +105,14 @@ class Course:
         if not can_leave(law):
             return
         low, high = self.kernel.to_unit("u", [end.u for end in law.ends])
+        slack = allowance * min(1, high - low)
         start, reach = marched.paths[:, VALUE], np.abs(marched.paths[:, VALUE + 1 : SOURCE]).sum(1)
-        near = ((start - reach < low - allowance) | (start + reach > high + allowance))[marched.sides]
+        near = ((start - reach < low - slack) | (start + reach > high + slack))[marched.sides]
         paths, spans = marched.paths[marched.sides[near]].T[..., None], marched.spans[near.nonzero()[0]]
         t = spans[:, :1] + np.diff(spans) * np.linspace(0, 1, constants.PATH_LOOKS)
         x, u = (cubic(paths, column, phase(paths, t)).ravel() for column in (PLACE, VALUE))
         z = torch.from_numpy(np.stack([x.clip(law.lower[0], law.upper[0]), t.ravel()], 1))
-        if error := first_exit(law, torch.from_numpy(u), z, allowance, sure=allowance**0.5):
+        if error := first_exit(law, torch.from_numpy(u), z, slack, sure=allowance**0.5):
             raise MarchError(Halt.NOT_FINITE, 0.0, 0.0, error.time, error.failure)
 
     def _held(self, before: Station, leg: Leg) -> Leg:
