@@ -9,14 +9,12 @@ import math
 import torch
 from torch import Tensor
 
-from lsnn_lightning.functions.function import Function
 from lsnn_lightning.functions.search import ZOOM_POINTS, Curve, evenly, last_true, subdivide
 
 HUGE = 1e100  # counts as not finite, so that a straight continuation does not overflow in its turn
 SLIVER = 1e-12  # of the spread: a function such as u·log(u) need only be finite this close to the data's ends
 # A source can carry u far from its data. Samples go REACH times their spread, as steps grow by GROWTH.
 REACH, GROWTH = 1e6, 1.002
-NEARBY = 8  # spreads: a sine has millions of landmarks within that reach
 MAX_SUSPECTS = 256  # steep places looked at closely on one path
 CLOSER_LOOKS = 7  # each is ten times closer: a rise that has not halved by then is a jump
 # A function is used up to this part of a pole's distance from the data, and beyond until it is this many
@@ -36,14 +34,13 @@ def finite_ends(curve: Curve, data: tuple[float, float], spread: float) -> tuple
     return min(ends), max(ends)
 
 
-def away_from(function: Function, start: float, spread: float) -> Tensor:
+def away_from(start: float, spread: float, marks: Tensor) -> Tensor:
     """Values of u that lead away from `start` in ever longer steps, in the direction of the sign of `spread`.
 
-    The function's landmarks nearby are among them, since a weak pole shows nowhere else.
+    A function's landmarks `marks` are among them, since a weak pole shows nowhere else.
     """
     count = math.ceil(math.log(4 * REACH) / math.log(GROWTH))
     steps = start + spread / 4 * (GROWTH ** evenly(0, count, count + 1) - 1)
-    marks = function.landmarks("u", *sorted([start, start + NEARBY * spread]))
     path = torch.cat([steps, marks[(marks - start) * spread > 0]]).unique()
     return path if spread > 0 else path.flip(0)
 

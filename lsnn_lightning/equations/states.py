@@ -21,6 +21,7 @@ from lsnn_lightning.functions.search import (
 
 ROUNDING = 1e-13  # data that vary by less than this share of their size are constant
 DOMINANT = 2.0  # a source sets the scale if it moves u this many times as far as the data vary
+NEARBY = 8  # spreads of u in which landmarks are sought: further out a sine has millions
 
 
 @dataclass(frozen=True)
@@ -35,6 +36,10 @@ class States:
         """These values, or some around them if they are all one, as far as they are `usable`."""
         margin = self.spread if self.upper - self.lower < self.spread / 2 else 0.0
         return max(self.lower - margin, usable[0]), min(self.upper + margin, usable[1])
+
+    def landmarks(self, function: Function) -> Tensor:
+        """Those of a function in u, among these values and nearby."""
+        return function.landmarks("u", self.lower - NEARBY * self.spread, self.upper + NEARBY * self.spread)
 
     @property
     def step(self) -> float:

@@ -31,13 +31,13 @@ class Survey:
 def survey(flux: Function, data: tuple[float, float], states: States) -> Survey:
     """Survey a flux, and refuse one that is not finite and continuous over the range of the `data`."""
     low, high = finite_ends(flux, data, states.spread)
-    inner, marks = evenly(low, high, INNER_POINTS), flux.landmarks("u", states.lower, states.upper)
+    inner, marks = evenly(low, high, INNER_POINTS), states.landmarks(flux)
     _check_finite(flux, torch.cat([inner, marks, inner.new_zeros(1)]).clamp(low, high), data)
     negligible = NEGLIGIBLE_JUMP * float(torch.stack(flux(inner).aminmax()).diff())
     for place in breaks(flux, inner, negligible):
         raise InputError(f"{flux.key}: jumps or is not finite near u = {place:.6g}. It must be continuous.")
 
-    below, above = away_from(flux, low, -states.spread), away_from(flux, high, states.spread)
+    below, above = away_from(low, -states.spread, marks), away_from(high, states.spread, marks)
     lower = low if low > data[0] else usable_end(flux, below, negligible)
     upper = high if high < data[1] else usable_end(flux, above, negligible)
     if lower == upper:

@@ -77,7 +77,9 @@ def _divides_safely(flux: Formula, states: States) -> bool:
     if not (divisors := _divisors(flux.tree)):
         return True
     span = (states.lower - 2 * states.spread, states.upper + 2 * states.spread)
-    u = torch.cat([evenly(*span, 1025), doubles([states.lower, states.upper]), flux.landmarks("u", *span)])
+    u = torch.cat(
+        [evenly(*span, 1025), doubles([states.lower, states.upper]), states.landmarks(flux).clamp(*span)]
+    )
     sizes = (compile_tree(divisor, ["u"])((u,)).abs() for divisor in divisors)
     return all(size.min() > 1e-12 * size.max() for size in sizes)
 
@@ -193,7 +195,7 @@ class Source:
             slope = derivative(function.tree, "u")
             self._slope = None if slope is None else compile_tree(slope, function.variables)
         if self._slope is None and function.depends_on("u"):
-            places = scatter(box, 4)
+            places, marks = scatter(box, 4), states.landmarks(function)
 
             def mildest(u: Tensor) -> Tensor:
                 sizes = function(*torch.broadcast_tensors(u[..., None], *places)).abs()
@@ -201,8 +203,8 @@ class Source:
 
             self._safe = low, high = finite_source_range(function, box, data, states.spread)
             self._ends = (
-                low if low > data[0] else usable_end(mildest, away_from(function, low, -states.spread)),
-                high if high < data[1] else usable_end(mildest, away_from(function, high, states.spread)),
+                low if low > data[0] else usable_end(mildest, away_from(low, -states.spread, marks)),
+                high if high < data[1] else usable_end(mildest, away_from(high, states.spread, marks)),
             )
         self.stated = Stated(function, [states.span(self._ends), *box], self._ends)
 
