@@ -89,7 +89,6 @@ def calibrate(
         target = None if folder is None or _was_extended(folder, problem) else folder
         if target:
             target.drop_run()
-            _draw(target.path, study, found, report)
 
     if verbose:
         show(["", *closing_lines(report)])
@@ -103,6 +102,8 @@ def calibrate(
     ending = replace(ending, folder=folder.path if folder else None)
     if ending.status not in (Status.SOLVED, Status.SHORT):
         return Calibrated(ending)
+    if target:
+        _draw(target.path, study, found, report)
     return Calibrated(replace(ending, notes=report["calibration"]["notes"]), problem, report)
 
 

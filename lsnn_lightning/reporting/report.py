@@ -82,9 +82,12 @@ def unsettled(findings: Report | None) -> str:
 
 
 def read_findings(folder: Path) -> Report | None:
-    """The keys that a calibration has put in a folder's report, if any has."""
-    report = read_report(folder) if (folder / REPORT_FILE).exists() else {}
-    return {key: report[key] for key in FINDINGS} if report.keys() >= set(FINDINGS) else None
+    """The keys that a calibration has put in a folder's report, if that is whole and has them."""
+    try:
+        report = read_report(folder)
+        return {key: report[key] for key in FINDINGS}
+    except (InputError, KeyError):
+        return None
 
 
 def write_report(report: Report, folder: Path) -> None:
