@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -57,7 +58,10 @@ class Model:
         except CannotAdvanceError as error:
             raise UnsolvableError(f"{error.failure} at t = {error.time * law.scaling.length[-1]:g}") from None
         except ValueError as error:
-            raise UnsolvableError(str(error)) from None
+            cause = str(error)  # it is saved with the search, and must not tell where the tables lie
+            for file in filter(None, (table.describe().get("file") for table in problem.statement.tables())):
+                cause = cause.replace(file, Path(file).name)
+            raise UnsolvableError(cause) from None
         if differentiable:
             plan.make_differentiable(solution)
         return cls(problem, solution, tolerance, max(block.bound or 0.0 for block in blocks), differentiable)

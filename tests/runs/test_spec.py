@@ -8,6 +8,7 @@ import torch
 from samples import PAPER, QUIET, SHOCK, contents, weights, write_config
 
 import lsnn_lightning as lsnn
+from lsnn_lightning.calibration.model import Model, UnsolvableError
 from lsnn_lightning.reporting import figures
 from lsnn_lightning.runs import spec
 from lsnn_lightning.training.methods import Solver
@@ -74,3 +75,9 @@ def test_a_run_that_starts_from_another_resumes_from_the_same_weights(cli, priva
     Path("run").rename("moved")
     assert cli("fit", "--out", "moved", "--resume").status == 0
     assert torch.equal(weights(lsnn.load("moved")), weights(lsnn.load("whole")))
+
+
+def test_a_failure_that_a_calibration_saves_names_a_table_without_its_folder(private):
+    keys = {"initial": {"file": private / "profile.csv"}, "domain": {"x": [-1, "b"]}, "parameters": {"b": 1}}
+    with pytest.raises(UnsolvableError, match=r"^problem.initial: profile.csv, line 3: the table covers"):
+        Model.solved(lsnn.Problem(**SHOCK | keys), {"b": 2}, 0.01)
