@@ -94,7 +94,7 @@ def test_nothing_is_imported_unless_the_caller_allows_it(tmp_path, cli, monkeypa
         assert result.status == 2 and "--allow_import own_networks" in result.err
     assert "own_networks" not in sys.modules
     assert cli("export", "run", "u.csv", "--allow_import", "own_networks").status == 0
-    result = cli("export", "run", "u.csv", "--allow_import", "own_networks", "--means")
+    result = cli("export", "run", "means.csv", "--allow_import", "own_networks", "--means")
     assert result.status == 2 and "exact integrals need a ReLU network" in result.err
 
 
@@ -142,7 +142,7 @@ def test_another_device_gives_the_solution_of_the_cpu(optimizer):
 @pytest.mark.parametrize("launcher", ["forked", pytest.param("lsnn", marks=pytest.mark.slow)])
 def test_the_manual_s_example_trains_on_two_processes_and_loads(launcher, spawn, tmp_path, monkeypatch):
     page = (Path(__file__).parents[2] / "docs/training.md").read_text("utf-8")
-    section = page.partition("\n## A network of your own\n")[2].partition("\n## ")[0]
+    section = page.partition("\n### A network of your own\n")[2].partition("\n## ")[0]
     code, config, command, loading, *_ = re.findall(r"^```\w+\n(.*?)^```", section, re.M | re.S)
     for text in (code, config):
         (tmp_path / text.split()[1]).write_text(text, "utf-8")
