@@ -11,7 +11,7 @@ from lsnn_lightning.equations.godunov import GodunovState
 from lsnn_lightning.equations.scaling import Scaling
 from lsnn_lightning.equations.terms import Data, Flux, Source, Stated
 from lsnn_lightning.equations.units import ParameterRanges, Units
-from lsnn_lightning.equations.validity import End, ends_of
+from lsnn_lightning.equations.validity import Brink, ends_of
 from lsnn_lightning.equations.varying import VaryingFlux
 
 
@@ -97,7 +97,7 @@ class Law:
         return self.is_uniform and not self.has_source
 
     @cached_property
-    def ends(self) -> tuple[End, End]:
+    def ends(self) -> tuple[Brink, Brink]:
         """Of the values of u for which the law is stated, in the user's units."""
         terms = [term.stated for term in (*self._fluxes, self._source) if term]
         low, high = (self.scaling.offset + self.scaling.amplitude * bound for bound in self.bounds)

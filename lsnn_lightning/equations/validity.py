@@ -14,25 +14,25 @@ from lsnn_lightning.functions.search import scatter
 
 
 @dataclass(frozen=True)
-class End:
+class Brink:
     """The function `key` has no value beyond `u`, in the user's units, or a pole or a jump there."""
 
     u: float
     key: str
 
 
-def ends_of(terms: Sequence[Stated], data: tuple[float, float]) -> tuple[End, End]:
+def ends_of(terms: Sequence[Stated], data: tuple[float, float]) -> tuple[Brink, Brink]:
     """The lower and upper end of what all the fluxes and the source cover. That includes the `data`."""
     ends = []
     for side, way in enumerate((-1, 1)):
-        found = [End(term.usable[side], term.function.key) for term in terms]
+        found = [Brink(term.usable[side], term.function.key) for term in terms]
         for term in terms:
             for table in (table for table in term.function.tables() if table.depends_on("u")):
                 row = float(table.landmarks("u", -math.inf, math.inf)[-side])
                 if _counts(table, term, math.nextafter(row, way * math.inf)):
-                    found.append(End(row, table.key))
+                    found.append(Brink(row, table.key))
         nearest = min(found, key=lambda end: way * end.u)
-        ends.append(End(way * max(way * nearest.u, way * data[side]), nearest.key))
+        ends.append(Brink(way * max(way * nearest.u, way * data[side]), nearest.key))
     return ends[0], ends[1]
 
 

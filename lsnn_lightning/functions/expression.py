@@ -1,5 +1,6 @@
 """Expression trees: built with constants folded, differentiated, and compiled to torch closures."""
 
+import operator
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -15,6 +16,10 @@ FUNCTIONS_OF_ONE = (
 )
 COMPARISONS = ("lt", "le", "gt", "ge", "eq", "ne")
 LOGIC = ("logical_and", "logical_or", "logical_not")
+# Python rounds these as torch does, at a hundredth of the cost.
+ARITHMETIC: dict[str, Callable[..., float]] = {
+    op: getattr(operator, op) for op in ("add", "sub", "mul", "neg")
+}
 
 
 class Node:
@@ -77,6 +82,8 @@ def apply(op: str, *operands: Node | float) -> Node:
     """The tree of `op(*operands)`, less the work that can be done now."""
     args = [arg if isinstance(arg, Node) else constant(arg) for arg in operands]
     node, first, last = Node(op, args), args[0], args[-1]
+    if not node.names and op in ARITHMETIC:
+        return constant(ARITHMETIC[op](*(arg.value for arg in args)))
     if not node.names:
         return constant(float(compile_tree(node, ())([_scalar(0.0)])))
     if op == "where" and not first.names:

@@ -18,7 +18,7 @@ CUT = np.array([0.4863, 0.5219])  # unlike shares, so that no slanted line meets
 
 
 @dataclass(frozen=True)
-class Lines:
+class Net:
     """A grid whose corners show every feature, but in the `unresolved` boxes (B, 2 corners, x and t)."""
 
     places: np.ndarray
@@ -26,7 +26,7 @@ class Lines:
     unresolved: np.ndarray
 
 
-def lines(tree: Node, stretch: Axis, time: Axis, breaks: Callable[[], np.ndarray]) -> Lines:
+def lines(tree: Node, stretch: Axis, time: Axis, breaks: Callable[[], np.ndarray]) -> Net:
     """Boxes are cut while any node may go further beyond its values at their corners than those differ.
 
     So are those in which a switch turns back, so that a line runs through the tip of each curve. The first
@@ -34,7 +34,7 @@ def lines(tree: Node, stretch: Axis, time: Axis, breaks: Callable[[], np.ndarray
     """
     search, none = _Search(tree), np.empty(0)
     if not search.watched:
-        return Lines(none, none, np.empty((0, 2, 2)))
+        return Net(none, none, np.empty((0, 2, 2)))
     t = np.concatenate([[time.lower], breaks(), [time.upper]])
     boxes = np.stack(
         [np.stack(np.broadcast_arrays(*z), 1) for z in ((stretch.lower, t[:-1]), (stretch.upper, t[1:]))], 1
@@ -54,7 +54,7 @@ def lines(tree: Node, stretch: Axis, time: Axis, breaks: Callable[[], np.ndarray
             upper[:, 0, i] = boxes[chosen, 1, i] = middles[chosen, i]
             boxes = np.concatenate([boxes, upper])
             split, middles = (np.concatenate([each, each[chosen]]) for each in (split, middles))
-    return Lines(cuts[0], cuts[1], boxes)
+    return Net(cuts[0], cuts[1], boxes)
 
 
 def curves(tree: Node) -> list[Node]:
