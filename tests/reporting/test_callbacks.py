@@ -114,11 +114,11 @@ def test_a_resumed_run_reports_what_an_unbroken_one_does(tmp_path):
         assert curve(events_of(whole), tag) == curve(events_of(broken), tag)
 
 
-def test_leaving_a_flux_table_is_reported(tmp_path, capsys):
+def test_a_trained_run_that_leaves_its_flux_table_stops(tmp_path):
     problem = lsnn.Problem(([0, 1], [0, 1]), {"x": [0, 1]}, 1, 0.5, {"x": "periodic"}, source=2)
-    lsnn.solve(problem, solver=QUICK | {"blocks": 1, "optimizer": "lm"}, out=tmp_path)
-    (note,) = report_of(tmp_path)["notes"]
-    assert note.startswith("problem.flux: the solution reaches u = 2.") and note in capsys.readouterr().err
+    with pytest.raises(lsnn.RunStoppedError, match=r"passes u = 1, where problem\.flux ends"):
+        lsnn.solve(problem, solver=QUICK | {"blocks": 1, "optimizer": "lm"}, out=tmp_path)
+    assert report_of(tmp_path)["status"] == "unfinished"
 
 
 def test_the_loss_curve_never_doubles_back(tmp_path):
