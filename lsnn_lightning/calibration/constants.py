@@ -56,9 +56,10 @@ WIDEST_ERROR = 0.5  # of the range: two standard errors then cover both limits f
 RIVAL_LOSS, RIVAL_DISTANCE = 4.0, 0.1  # a second minimum within two sigmas, and this share of a range away
 
 # The kinds of noise. Odds are against independent noise, before the residuals are seen.
-NOISE_ODDS = 0.15  # of each other kind: independent noise is then taken for one in about one fit in twenty
-TOTALS_ODDS = 1.0  # the noise of a running total is as likely to add up as not
+NOISE_ODDS = 0.15  # of each other kind: independent noise is then mistaken in about one fit in twenty
+TOTALS_ODDS = (0.5, 2.0)  # that a total's adds up, with and without white noise: the likeliest kind of all
 FEWEST_FOR_NOISE = 3  # degrees of freedom; fewer show no pattern
+SHORT_SERIES, CLEAR_ODDS = 10, 10.0  # with fewer, white noise often mimics a walk: the odds must be clear
 STILL = 1e-6  # of the residuals' norm: a smaller step between two is rounding
 MEMORIES = 6  # lengths of a correlation, from one gap between readings to the whole series
 WHITE_PARTS, LEAST_WHITE = 8, 1e-3  # sizes of the white noise beside it, from this share of an innovation

@@ -85,12 +85,12 @@ def noise_of(
         return Noise(variance)
     columns = np.c_[basis, left / size]  # for which independent noise has a log-likelihood of 0
     odds, noises = [], []
-    for chain, prior in _chains(data, model):
-        for white in _white_parts(chain):
+    for chain, prior, alone in _chains(data, model):
+        for index, white in enumerate(_white_parts(chain)):
             likelihood, squares = chain.likelihood(white, columns)
-            odds.append(likelihood + math.log(prior / constants.WHITE_PARTS))
+            odds.append(likelihood + math.log(prior / constants.WHITE_PARTS + alone * (index == 0)))
             noises.append((chain, white, squares))
-    if logsumexp(odds) < 0:
+    if logsumexp(odds) < (math.log(constants.CLEAR_ODDS) if freedom < constants.SHORT_SERIES else 0):
         return Noise(variance)
     chain, white, squares = noises[np.argmax(odds)]
     # Student's t in place of 2, since the factor is itself estimated.
@@ -108,8 +108,8 @@ def _white_parts(chain: MarkovNoise) -> np.ndarray:
     )
 
 
-def _chains(data: Measurements, model: np.ndarray) -> Iterator[tuple[MarkovNoise, float]]:
-    """Each with its odds against independent noise, before the residuals are seen."""
+def _chains(data: Measurements, model: np.ndarray) -> Iterator[tuple[MarkovNoise, float, float]]:
+    """Each with its odds against independent noise, with any white part, and further odds without one."""
     totals, count = data.measures == PASSED, len(model)
     along, across = (data.t, data.x) if totals else (data.along, data.across)
     order = np.lexsort((along, across))
@@ -125,15 +125,15 @@ def _chains(data: Measurements, model: np.ndarray) -> Iterator[tuple[MarkovNoise
     walks = [walk(data.t, order, follows)] if data.t.any() and (totals or data.in_time) else []
     if totals:
         walks += [walk(size, order, follows), walk(size, np.argsort(size), np.arange(count) > 0)]
+    mixed, alone = constants.TOTALS_ODDS if totals else (constants.NOISE_ODDS, 0.0)
     for chain in walks:
-        yield chain, (constants.TOTALS_ODDS if totals else constants.NOISE_ODDS) / len(walks)
+        yield chain, mixed / len(walks), alone / len(walks)
     gaps = np.diff(along[order], prepend=0) * follows
     if gaps.any():
         for length in np.geomspace(np.median(gaps[gaps > 0]), np.ptp(along), constants.MEMORIES):
             memory = np.exp(-gaps / length) * follows
-            yield (
-                MarkovNoise(CORRELATED, order, memory, 1 - memory**2),
-                constants.NOISE_ODDS / constants.MEMORIES,
-            )
+            chain = MarkovNoise(CORRELATED, order, memory, 1 - memory**2)
+            yield chain, constants.NOISE_ODDS / constants.MEMORIES, 0.0
     for power in (1, 2):  # as counts have, and as errors in per cent have
-        yield MarkovNoise(GROWING, np.arange(count), np.zeros(count), size**power), constants.NOISE_ODDS / 2
+        chain = MarkovNoise(GROWING, np.arange(count), np.zeros(count), size**power)
+        yield chain, constants.NOISE_ODDS / 2, 0.0

@@ -55,7 +55,8 @@ WAVE = {
 }
 
 
-@pytest.mark.parametrize("mean_is_measured", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("mean_is_measured", [False, True])
 def test_a_fit_that_misses_its_data_settles_only_what_other_files_do(calibrate, mean_is_measured):
     t, x = np.linspace(0.02, 4, 100), np.linspace(0, 1, 10)
     data = [{"rows": (t, np.sin(2 * np.pi * (0.5 - 6.3 * t))), "x": 0.5}]
