@@ -50,7 +50,11 @@ def changes(branch: Graph, samples: np.ndarray, name: str, blur: float) -> np.nd
     """Where a function with whole values changes, to a `blur`. It is monotone between the rising samples."""
     z, found = samples[None], []
     while z.size:
-        row, at = np.nonzero(np.diff(np.nan_to_num(branch(z), nan=0.5)))
+        values = np.nan_to_num(branch(z), nan=0.5)
+        if found:  # within a bracket, a step back is rounding
+            values = values * np.sign(values[:, -1:] - values[:, :1])
+            values = np.maximum.accumulate(np.minimum(values, values[:, -1:]), 1)
+        row, at = np.nonzero(np.diff(values))
         a, b = z[row, at], z[row, at + 1]
         if len(a) > MOST_BREAKS:
             raise InputError(f"problem: a function switches over {MOST_BREAKS:,} times in {name}")

@@ -54,6 +54,11 @@ def test_a_pulse_on_the_edge_of_two_pieces_keeps_both_halves():
     )
 
 
+def test_the_rounding_of_an_expanded_square_is_no_switch():
+    pulse = "exp(-(x*x - 7462*x + 3731**2)) * (x*x - 7462*x + 3731**2 > 0)"
+    assert_mass(solve("u", 1e4, 1, pulse, "periodic"), np.pi**0.5)
+
+
 def test_a_narrow_gap_in_a_sink_holds_u():
     assert solve("u", 1, 2, 1, "periodic", "exp(-((u - 0.3)/1e-3)**2) - 1")(0.5, 2) == pytest.approx(
         0.3, abs=1e-4
