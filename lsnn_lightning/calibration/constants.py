@@ -57,9 +57,9 @@ RIVAL_LOSS, RIVAL_DISTANCE = 4.0, 0.1  # a second minimum within two sigmas, and
 
 # The kinds of noise. Odds are against independent noise, before the residuals are seen.
 NOISE_ODDS = 0.15  # of each other kind: independent noise is then mistaken in about one fit in twenty
-TOTALS_ODDS = (0.5, 2.0)  # that a total's adds up, with and without white noise: the likeliest kind of all
+TOTALS_ODDS = 0.7  # of each of three plain walks: a running total's noise adds up two times in three
 FEWEST_FOR_NOISE = 3  # degrees of freedom; fewer show no pattern
-SHORT_SERIES, CLEAR_ODDS = 10, 10.0  # with fewer, white noise often mimics a walk: the odds must be clear
+SHORT_SERIES, SHORT_ODDS = 10, 0.1  # with fewer than so many, the odds fall by this factor
 STILL = 1e-6  # of the residuals' norm: a smaller step between two is rounding
 MEMORIES = 6  # lengths of a correlation, from one gap between readings to the whole series
 WHITE_PARTS, LEAST_WHITE = 8, 1e-3  # sizes of the white noise beside it, from this share of an innovation

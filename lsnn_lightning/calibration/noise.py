@@ -85,12 +85,12 @@ def noise_of(
         return Noise(variance)
     columns = np.c_[basis, left / size]  # for which independent noise has a log-likelihood of 0
     odds, noises = [], []
-    for chain, prior, alone in _chains(data, model):
+    for chain, prior, alone in _chains(data, model, freedom < constants.SHORT_SERIES):
         for index, white in enumerate(_white_parts(chain)):
             likelihood, squares = chain.likelihood(white, columns)
             odds.append(likelihood + math.log(prior / constants.WHITE_PARTS + alone * (index == 0)))
             noises.append((chain, white, squares))
-    if logsumexp(odds) < (math.log(constants.CLEAR_ODDS) if freedom < constants.SHORT_SERIES else 0):
+    if logsumexp(odds) < 0:
         return Noise(variance)
     chain, white, squares = noises[np.argmax(odds)]
     # Student's t in place of 2, since the factor is itself estimated.
@@ -108,32 +108,31 @@ def _white_parts(chain: MarkovNoise) -> np.ndarray:
     )
 
 
-def _chains(data: Measurements, model: np.ndarray) -> Iterator[tuple[MarkovNoise, float, float]]:
-    """Each with its odds against independent noise, with any white part, and further odds without one."""
-    totals, count = data.measures == PASSED, len(model)
+def _chains(data: Measurements, model: np.ndarray, short: bool) -> Iterator[tuple[MarkovNoise, float, float]]:
+    """Each with its odds against independent noise, with any white part, and further odds without one.
+
+    In a `short` series white noise can mimic any kind, so only that of plain counting keeps its odds.
+    """
+    totals, count, lowered = data.measures == PASSED, len(model), constants.SHORT_ODDS if short else 1.0
     along, across = (data.t, data.x) if totals else (data.along, data.across)
     order = np.lexsort((along, across))
     follows = np.r_[False, np.diff(across[order]) == 0]  # another reading of its series
     size = np.abs(model) / np.abs(model).max() if model.any() else np.ones(count)
+    odds = constants.NOISE_ODDS * lowered
 
     def walk(clock: np.ndarray, order: np.ndarray, follows: np.ndarray) -> MarkovNoise:
         steps = np.abs(clock[order] - follows * np.roll(clock[order], 1))
         return MarkovNoise(ADDING_UP, order, 1.0 * follows, steps / steps.max())
 
-    # A flow meter's errors add up with time, and a count's with the count. Counters along one road may all
-    # count the same cars.
-    walks = [walk(data.t, order, follows)] if data.t.any() and (totals or data.in_time) else []
-    if totals:
-        walks += [walk(size, order, follows), walk(size, np.argsort(size), np.arange(count) > 0)]
-    mixed, alone = constants.TOTALS_ODDS if totals else (constants.NOISE_ODDS, 0.0)
-    for chain in walks:
-        yield chain, mixed / len(walks), alone / len(walks)
+    if data.t.any() and (totals or data.in_time):  # a drift
+        yield walk(data.t, order, follows), odds, constants.TOTALS_ODDS * totals * lowered
+    if totals:  # counts: of each place alone, or of the same cars at all places
+        yield walk(size, order, follows), odds, constants.TOTALS_ODDS
+        yield walk(size, np.argsort(size), np.arange(count) > 0), odds, constants.TOTALS_ODDS
     gaps = np.diff(along[order], prepend=0) * follows
     if gaps.any():
         for length in np.geomspace(np.median(gaps[gaps > 0]), np.ptp(along), constants.MEMORIES):
             memory = np.exp(-gaps / length) * follows
-            chain = MarkovNoise(CORRELATED, order, memory, 1 - memory**2)
-            yield chain, constants.NOISE_ODDS / constants.MEMORIES, 0.0
-    for power in (1, 2):  # as counts have, and as errors in per cent have
-        chain = MarkovNoise(GROWING, np.arange(count), np.zeros(count), size**power)
-        yield chain, constants.NOISE_ODDS / 2, 0.0
+            yield MarkovNoise(CORRELATED, order, memory, 1 - memory**2), odds / constants.MEMORIES, 0.0
+    for power in (1, 2):  # as counts in windows have, and as errors in per cent have
+        yield MarkovNoise(GROWING, np.arange(count), np.zeros(count), size**power), odds / 2, 0.0

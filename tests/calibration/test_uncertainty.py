@@ -118,7 +118,8 @@ def test_a_limit_and_a_wrong_model_are_reported(calibrate, ramp):
 
 
 @pytest.mark.slow
-def test_two_standard_errors_hold_the_truth_about_95_times_in_100(calibrate, monkeypatch):
+@pytest.mark.parametrize(("adds_up", "fewest"), [(False, 90), (True, 85)])
+def test_two_standard_errors_hold_the_truth_about_95_times_in_100(calibrate, monkeypatch, adds_up, fewest):
     monkeypatch.syspath_prepend(Path(__file__).parents[2] / "scripts")
     times = np.linspace(0.05, 2, 40)
     exact, truth = import_module("make_measurements").water(times), {"n": 2.6, "m": 0.3}
@@ -126,10 +127,11 @@ def test_two_standard_errors_hold_the_truth_about_95_times_in_100(calibrate, mon
     problem |= {"boundary": {"x": [1, "outflow"]}, "parameters": {"n": 2, "m": 1}}
     counts = dict.fromkeys(truth, 0)
     for seed in range(100):
-        seen = exact + np.random.default_rng(seed).normal(0, 0.003, len(times))
+        noise = np.random.default_rng(seed).normal(0, 0.003, len(times))
+        seen = exact + (noise.cumsum() / 3 if adds_up else noise)
         data = {"rows": (times, seen), "x": 1, "measures": "passed"}
         fit = calibrate(problem, {"n": [1.2, 6], "m": [0.02, 10]}, data)
         for name, value in truth.items():
             counts[name] += abs(fit.values[name] - value) <= 2 * fit.standard_errors[name]
     print(counts)
-    assert all(90 <= count <= 99 for count in counts.values())
+    assert all(fewest <= count <= 99 for count in counts.values())
