@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from lsnn_lightning.api import Calibration, calibrate, load, solve
-    from lsnn_lightning.errors import InputError
+    from lsnn_lightning.errors import GradientError, InputError
     from lsnn_lightning.problem.problem import Problem
     from lsnn_lightning.reporting.grading import Grade, grade
     from lsnn_lightning.runs.ending import CalibrationWarning, RunStoppedError, ToleranceWarning
@@ -22,6 +22,7 @@ __all__ = [
     "Calibration",
     "CalibrationWarning",
     "Grade",
+    "GradientError",
     "InputError",
     "Problem",
     "ResidualLoss",
@@ -42,6 +43,7 @@ _HOMES = {
     "Calibration": "api",
     "CalibrationWarning": "runs.ending",
     "Grade": "reporting.grading",
+    "GradientError": "errors",
     "InputError": "errors",
     "Problem": "problem.problem",
     "ResidualLoss": "training.residual_loss",

@@ -7,19 +7,23 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+import torch
 from torch import nn
 
+from lsnn_lightning.autodiff import plain_torch, uncompiled
 from lsnn_lightning.errors import InputError, brief
 from lsnn_lightning.imports import allowing
 from lsnn_lightning.io.plain import plain, plain_entry
 from lsnn_lightning.problem.problem import Problem, check_problem
 from lsnn_lightning.runs.ending import CalibrationWarning, Ending, RunStoppedError, Status, ToleranceWarning
 from lsnn_lightning.runs.folder import RunFolder, read_solution
+from lsnn_lightning.runs.gradients import missing_gradients
 from lsnn_lightning.runs.spec import RunSpec, check_seed
 from lsnn_lightning.solution import Solution
 from lsnn_lightning.training.methods import Solver
 
 
+@uncompiled
 def solve(
     problem: Problem,
     *,
@@ -52,9 +56,11 @@ def solve(
     )  # Lightning takes seconds to import, and `load` does without it
 
     network = solver.get("network") if isinstance(solver, Mapping) else None
-    with allowing(allow_import, network if isinstance(network, nn.Module) else None):
+    with plain_torch(), allowing(allow_import, network if isinstance(network, nn.Module) else None):
         spec = _spec(problem, tolerance, solver, seed, out, resume, trainer)
         ending = run(spec, None if out is None else lambda: RunFolder(out), resume)
+    if torch.is_grad_enabled() or ending.solution.sensitivity:
+        ending.solution.refusal = missing_gradients(spec.problem, spec.solver.name, ending.solution)
     _raise_if_stopped(ending)
     if ending.status == Status.SHORT:
         warnings.warn(ending.message, ToleranceWarning, stacklevel=2)
@@ -75,6 +81,7 @@ class Calibration:
     report: dict[str, Any] = field(repr=False)
 
 
+@uncompiled
 def calibrate(
     problem: Problem,
     unknowns: Mapping[str, Any],
@@ -103,10 +110,11 @@ def calibrate(
     from lsnn_lightning.calibration import wiring
     from lsnn_lightning.calibration.study import Study
 
-    spec = _spec(problem, tolerance, None, seed, out, resume, trainer)
-    section = plain({"unknowns": unknowns, "starts": starts, "optimizer": optimizer})
-    study = Study.from_dict(section | {"data": plain_entry(data)}, spec.problem, spec.solver)
-    result = wiring.calibrate(spec, study, None if out is None else lambda: RunFolder(out), resume)
+    with plain_torch():
+        spec = _spec(problem, tolerance, None, seed, out, resume, trainer)
+        section = plain({"unknowns": unknowns, "starts": starts, "optimizer": optimizer})
+        study = Study.from_dict(section | {"data": plain_entry(data)}, spec.problem, spec.solver)
+        result = wiring.calibrate(spec, study, None if out is None else lambda: RunFolder(out), resume)
     _raise_if_stopped(ending := result.ending)
     assert result.problem and result.report
     for message in filter(None, [*ending.notes, ending.message]):
@@ -149,7 +157,7 @@ def _spec(
     check_seed("seed", seed := plain(seed))
     if tolerance is not None:
         solver = {**(solver or {}), "tolerance": tolerance}
-    return RunSpec(problem, Solver.from_dict(solver), seed, plain(trainer or {}))
+    return RunSpec(problem.frozen(), Solver.from_dict(solver), seed, plain(trainer or {}))
 
 
 def _raise_if_stopped(ending: Ending) -> None:

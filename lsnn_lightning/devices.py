@@ -17,3 +17,8 @@ def add_at(totals: Tensor, index: Tensor, values: Tensor) -> Tensor:
     if totals.is_cpu:
         return totals.index_add_(0, index, values)
     return totals.index_put_((index,), values, accumulate=True)
+
+
+def moved(tensor: Tensor, device: torch.device, dtype: torch.dtype) -> Tensor:
+    """As `tensor.to`, but cast on the host. In one call a Mac's GPU would cast, and has no float64."""
+    return tensor.to(dtype).to(device) if tensor.is_cpu else tensor.to(device).to(dtype)

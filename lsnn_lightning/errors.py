@@ -20,6 +20,10 @@ def printable(text: object) -> str:
     return UNPRINTABLE.sub(lambda found: ascii(found[0])[1:-1], str(text))
 
 
+class GradientError(InputError, RuntimeError):
+    """A derivative was asked for that is not computed. It is a RuntimeError too, as autograd's own are."""
+
+
 def brief(value: object, limit: int = 60) -> str:
     """A value as it is quoted in a message: on one line and of bounded length."""
     text = " ".join(repr(value).split())

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from lsnn_lightning.devices import moved
 from lsnn_lightning.errors import InputError, brief
 from lsnn_lightning.solution import Solution
 
@@ -36,9 +37,9 @@ class AnyModel:
                 *points.clamp(z.new_tensor([*model.lower, 0]), z.new_tensor(model.covered)).unbind(1)
             )
         else:
-            values = torch.as_tensor(model(points.to(self.like, copy=True)))
+            values = torch.as_tensor(model(moved(points, self.like.device, self.like.dtype).clone()))
         if values.shape not in ((len(points),), (len(points), 1)):
             raise InputError(
                 f"model: must give one value for each of {len(points)} points, not {tuple(values.shape)}"
             )
-        return values.to(z).reshape(z.shape[:-1])
+        return moved(values, z.device, z.dtype).reshape(z.shape[:-1])

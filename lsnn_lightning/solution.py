@@ -15,14 +15,19 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
+from lsnn_lightning.autodiff import is_transforming, refused, uncompiled
+from lsnn_lightning.devices import moved
 from lsnn_lightning.equations.scaling import Scaling
 from lsnn_lightning.equations.units import ParameterRanges, Units
 from lsnn_lightning.errors import InputError, suggest
+from lsnn_lightning.functions.held import Held
 from lsnn_lightning.io import storage
 from lsnn_lightning.io.plain import plain
 from lsnn_lightning.mesh.blocks import Box, Point
 from lsnn_lightning.network.base import Network
 from lsnn_lightning.network.chain import Chain
+from lsnn_lightning.network.derivatives import figure
+from lsnn_lightning.network.points import Coordinate, as_tensor, like, within
 from lsnn_lightning.network.registry import pack, unpack
 from lsnn_lightning.network.tracking import Sensitivity, Shocks
 
@@ -31,7 +36,7 @@ if TYPE_CHECKING:
 
 SOLUTION_FILE = "solution.pt"  # in a run's folder
 CHUNK = 16_384  # points in one network call: the activations then stay in the cache
-ROUNDINGS = 8  # how many roundings outside the domain a point may lie and still count as on its edge
+ONLY_PLACES = "shocks: of these only `place` has a gradient by the law's tensors. Use the values beside it."
 
 
 class SolvedBlock(nn.Module):
@@ -61,6 +66,7 @@ class Solution(nn.Module):
 
     reach: Tensor
     sensitivity: Sensitivity | None = None  # if the law has tensors or modules that require gradients
+    refusal: tuple[str, list[Tensor]] | None = None  # why there is no gradient by some of them, and by which
 
     def __init__(
         self,
@@ -91,7 +97,8 @@ class Solution(nn.Module):
         """The same networks, with these values of the varied parameters where a call gives none."""
         member = copy.copy(self)
         member.values = self.values | {name: float(value) for name, value in self._spelt(values).items()}
-        member._varied(values)
+        member._varied(values, checked=True)
+        member.sensitivity, member.refusal = self.sensitivity, self.refusal
         return member
 
     def at_points(self, z: Tensor) -> Tensor:
@@ -115,7 +122,7 @@ class Solution(nn.Module):
         self.reach = torch.cat([self.reach, corner[:, None]], 1)
         self.covered = tuple(self.scaling.from_unit(corner).tolist())
 
-    def forward(self, /, *coordinates: ArrayLike | Tensor, **parameters: ArrayLike | Tensor) -> Any:
+    def forward(self, /, *coordinates: Coordinate, **parameters: Coordinate) -> Any:
         """Values at the coordinates x, [y, [z,]] t, which are broadcast against each other.
 
         If any of them is a tensor, so is the result, and it is differentiable; otherwise it is NumPy's.
@@ -124,65 +131,128 @@ class Solution(nn.Module):
         names = (*self.axes, "t")
         if len(coordinates) != len(names):
             raise TypeError(f"expected solution({', '.join(names)}), got {len(coordinates)} arguments")
+        has_law = self.sensitivity or self.refusal
+        if torch.compiler.is_exporting() or (torch.compiler.is_dynamo_compiling() and not has_law):
+            return like(self._traced(coordinates, parameters), (*coordinates, *parameters.values()))
+        return self._called(coordinates, parameters)
+
+    @uncompiled
+    def _called(self, coordinates: Sequence[Coordinate], parameters: Mapping[str, Coordinate]) -> Any:
+        given, arguments = self._tensors(coordinates), (*coordinates, *parameters.values())
+        is_trained = self.blocks[-1].network.is_trained
+        if is_trained and is_transforming():
+            return self._result(self._traced(coordinates, parameters), arguments)
+        varied = self._varied(parameters, checked=True)
+
+        def value(*columns: Tensor) -> Tensor:
+            for axis, name in enumerate((*self.axes, "t")):
+                self._check(name, axis, columns[axis], given[axis].dtype)
+            z = self._points(columns, varied)
+            values = self._by_own_block(z.reshape(-1, z.shape[-1])).reshape(z.shape[:-1])
+            return self.scaling.value_from_unit(values)
+
+        columns = list(map(self._widened, given))
+        if is_trained:  # autograd follows such a network by itself, and to any order
+            return self._result(value(*columns), arguments)
+        return self._result(self._figure(value, columns, "values"), arguments)
+
+    def _traced(self, coordinates: Sequence[Coordinate], parameters: Mapping[str, Coordinate]) -> Tensor:
+        """The values by steps that do not depend on the points."""
         given = self._tensors(coordinates)
-        columns = [*given[:-1], *self._varied(parameters), given[-1]]
-        z = self.units.to_unit(torch.stack(torch.broadcast_tensors(*map(self._widened, columns)), -1))
-        coordinates = (*coordinates, *parameters.values())
-        if torch.compiler.is_compiling():
-            inside = reduce(torch.logical_and, [self._inside(*pair) for pair in enumerate(given)])
-            values = torch.where(inside, self._by_every_block(z), torch.nan)
-        else:
-            for axis, name in enumerate(names):
-                self._check(name, axis, given[axis])
-            values = self._by_own_block(z.reshape(-1, len(columns))).reshape(z.shape[:-1])
-        values = self.scaling.value_from_unit(values)
-        if self.sensitivity and not torch.compiler.is_compiling():
-            return _like_tensor(values, coordinates, self.sensitivity.values, *z.unbind(-1))
-        return _like(values, coordinates)
+        columns = list(map(self._widened, given))
+        inside = [self._inside(axis, columns[axis], each.dtype) for axis, each in enumerate(given)]
+        values = self._by_every_block(self._points(columns, self._varied(parameters, checked=False)))
+        return self.scaling.value_from_unit(torch.where(reduce(torch.logical_and, inside), values, torch.nan))
 
-    def bound(self, t: ArrayLike | Tensor) -> Any:
+    @uncompiled
+    def bound(self, t: Coordinate) -> Any:
         """A bound on ∫ |v − u| dx at the time t, u being the true solution; infinity if there is none."""
-        (times,) = self._in_units(t=t)
-        return _like(self._chain().bound(times.flatten()).view(times.shape) * self._mass_unit, [t])
 
-    def integral(self, a: ArrayLike | Tensor, b: ArrayLike | Tensor, t: ArrayLike | Tensor) -> Any:
+        def value(chain: Chain, t: Tensor) -> Tensor:
+            return chain.bound(t) * self._mass_unit
+
+        return like(self._of_chain(value, "", t=t).detach(), [t])
+
+    @uncompiled
+    def integral(self, a: Coordinate, b: Coordinate, t: Coordinate) -> Any:
         """∫ v dx from a to b at the time t, exactly. Arguments and results are like those of a call."""
         self._need_line("integral")
-        units = self._in_units(a=a, b=b, t=t)
-        total = self._chain().integral(*(each.flatten() for each in units)).view(units[0].shape)
-        first, last = map(self._widened, self._tensors([a, b]))
-        total = total * self._mass_unit + (last - first) * self.scaling.offset
-        if (sensitivity := self.sensitivity) is None:
-            return _like(total, [a, b, t])
 
-        def change(a: Tensor, b: Tensor, t: Tensor) -> Tensor:
-            points, which = torch.stack([torch.cat([a, b]), t.repeat(2)]).unique(dim=1, return_inverse=True)
-            return sensitivity.mass(*points)[which].view(2, -1).diff(dim=0)
+        def value(chain: Chain, a: Tensor, b: Tensor, t: Tensor) -> Tensor:
+            return chain.integral(a, b, t) * self._mass_unit + (b - a) * (
+                self.scaling.length[0] * self.scaling.offset
+            )
 
-        return _like_tensor(total, [a, b, t], change, *units)
+        return self._result(self._of_chain(value, "integral", a=a, b=b, t=t), [a, b, t])
 
-    def passed(self, x: ArrayLike | Tensor, t: ArrayLike | Tensor) -> Any:
+    @uncompiled
+    def passed(self, x: Coordinate, t: Coordinate) -> Any:
         """What has crossed x toward greater x between the times 0 and t: the integral of the flux there."""
         self._need_line("passed")
-        units = self._in_units(x=x, t=t)
-        total = self._chain().passed(*(each.flatten() for each in units)).view(units[0].shape)
-        if self.sensitivity:
-            return _like_tensor(total * self._mass_unit, [x, t], self.sensitivity.passed, *units)
-        return _like(total * self._mass_unit, [x, t])
 
-    def shocks(self, t: ArrayLike | Tensor) -> Any:
+        def value(chain: Chain, x: Tensor, t: Tensor) -> Tensor:
+            return chain.passed(x, t) * self._mass_unit
+
+        return self._result(self._of_chain(value, "passed", x=x, t=t), [x, t])
+
+    @uncompiled
+    def shocks(self, t: Coordinate) -> Any:
         """The `Shocks` at the time t, from left to right. Their number varies, so many times give a list."""
         self._need_line("shocks")
-        (time,), scaling = self._in_units(t=t), self.scaling
-        if time.ndim:
+        (given,), scaling = self._tensors([t]), self.scaling
+        if given.ndim:
             return [self.shocks(each) for each in (t if isinstance(t, Tensor) else np.asarray(t))]
-        place, left, right, speed = self._chain().shocks(time)
+
+        self._check("t", -1, time := self._widened(given), given.dtype)
+        place, left, right, speed = self._chain().shocks(self._to_unit(-1, time))
         place, speed = (
             scaling.from_unit(place[:, None])[:, 0],
             speed * (scaling.length[0] / scaling.length[1]),
         )
-        fields = (place, scaling.value_from_unit(left), scaling.value_from_unit(right), speed)
-        return Shocks(*(_like(field, [t]) for field in fields))
+        rest = [scaling.value_from_unit(left), scaling.value_from_unit(right), speed]
+        if not isinstance(t, Tensor):
+            return Shocks(*(like(field, [t]) for field in (place, *rest)))
+        if self.sensitivity:
+            place = place + self._figure(lambda x, t: 0 * t, [place.detach(), time], "shifts")
+            barrier = refused(ONLY_PLACES, [each.given for each in self.sensitivity.held])
+            rest = [field * (1 + barrier) for field in rest]
+        return Shocks(*(self._result(field, [t]) for field in (place, *rest)))
+
+    def _of_chain(self, value: Callable[..., Tensor], change: str, **coordinates: Coordinate) -> Tensor:
+        """`value` of the chain, of flat places along x and of the time, in the solver's units."""
+        given = self._tensors(coordinates.values())
+
+        def of_columns(*columns: Tensor) -> Tensor:
+            for name, column, each in zip(coordinates, columns, given, strict=True):
+                self._check(name, -(name == "t"), column, each.dtype)
+            points = self._in_units(columns)
+            return value(self._chain(), *(each.flatten() for each in points)).view(points[0].shape)
+
+        return self._figure(of_columns, list(map(self._widened, given)), change)
+
+    def _figure(self, value: Callable[..., Tensor], columns: list[Tensor], change: str) -> Tensor:
+        """`value(*columns)`, with first derivatives by those, the law's tensors and any free weights.
+
+        `change` names the method of `Sensitivity` that belongs to it.
+        """
+
+        def of_columns(*columns: Tensor) -> Tensor:
+            wide = [moved(each, torch.device("cpu"), torch.float64) for each in columns]
+            return getattr(self.sensitivity, change)(*(each.flatten() for each in self._in_units(wide)))
+
+        weights = self.parameters() if torch.is_grad_enabled() else ()
+        held = [Held(each, each) for each in weights if each.requires_grad]
+        if self.sensitivity and change:
+            return figure(value, columns, held + self.sensitivity.held, of_columns)
+        return figure(value, columns, held)
+
+    def _result(self, values: Tensor, arguments: Sequence[Coordinate]) -> Any:
+        """A tensor if an argument is one, or if the law has tensors whose gradients may be asked for."""
+        refusal = self.refusal if torch.is_grad_enabled() else None
+        if refusal:
+            values = values * (1 + refused(*refusal))
+        for_numpy = any(isinstance(each, np.ndarray) and each.ndim for each in arguments)
+        return like(values, arguments, keep=bool(self.sensitivity or (refusal and not for_numpy)))
 
     @property
     def _mass_unit(self) -> float:
@@ -193,15 +263,16 @@ class Solution(nn.Module):
             self.blocks, self.reach, (self.lower[0] - self.scaling.origin[0]) / self.scaling.length[0]
         )
 
-    def _varied(self, given: Mapping[str, ArrayLike | Tensor]) -> list[Tensor]:
+    def _varied(self, given: Mapping[str, Coordinate], checked: bool) -> list[Tensor]:
         """The values of the varied parameters, in their order."""
         given = self._spelt(given)
         for name in given.keys() - self.ranges.keys():
             hint = suggest(name, self.ranges) if self.ranges else "It was solved without solver.vary."
             raise InputError(f"{name}: this solution does not vary such a parameter. {hint}")
-        columns = self._tensors(given.get(name, self.values.get(name, math.nan)) for name in self.ranges)
-        for (name, (low, high)), column in zip(self.ranges.items(), columns, strict=True):
-            if not torch.compiler.is_compiling() and not (inside := _within(column, low, high)).all():
+        tensors = self._tensors(given.get(name, self.values.get(name, math.nan)) for name in self.ranges)
+        columns = list(map(self._widened, tensors))
+        for (name, (low, high)), column, each in zip(self.ranges.items(), columns, tensors, strict=True):
+            if checked and not (inside := within(column, each.dtype, low, high)).all():
                 raise InputError(
                     f"{name} = {column[~inside][0].item():.10g} is outside this solution, which was "
                     f"trained for {low:.10g} ≤ {name} ≤ {high:.10g}"
@@ -221,37 +292,42 @@ class Solution(nn.Module):
                 f"{wanted}: needs one dimension of space, and this solution has {len(self.axes)}"
             )
 
-    def _in_units(self, **coordinates: ArrayLike | Tensor) -> Sequence[Tensor]:
-        """Places along x and the time `t`: checked, in the solver's units and broadcast."""
-        columns = []
-        for name, given in zip(coordinates, self._tensors(coordinates.values()), strict=True):
-            axis = -1 if name == "t" else 0
-            self._check(name, axis, given)
-            columns.append((self._widened(given) - self.scaling.origin[axis]) / self.scaling.length[axis])
-        return torch.broadcast_tensors(*columns)
-
-    def _tensors(self, coordinates: Iterable[ArrayLike | Tensor]) -> list[Tensor]:
+    def _tensors(self, coordinates: Iterable[Coordinate]) -> list[Tensor]:
         if not self.blocks:
             raise ValueError("no block of this solution is finished")
         if torch.jit.is_tracing():
             raise RuntimeError(
                 "torch.jit.trace would fix each point's block and cell; use torch.export.export"
             )
-        return [c if isinstance(c, Tensor) else torch.from_numpy(_floats(c)) for c in coordinates]
+        return list(map(as_tensor, coordinates))
 
     def _widened(self, given: Tensor) -> Tensor:
-        return given.to(self.reach.device, self.reach.dtype)
+        return moved(given, self.reach.device, self.reach.dtype)
 
-    def _check(self, name: str, axis: int, given: Tensor) -> None:
-        if not (inside := self._inside(axis, given)).all():
-            stray = self._widened(given)[~inside][0].item()
+    def _to_unit(self, axis: int, column: Tensor) -> Tensor:
+        return (column - self.scaling.origin[axis]) / self.scaling.length[axis]
+
+    def _in_units(self, columns: Sequence[Tensor]) -> Sequence[Tensor]:
+        """Places along x and then a time, in the solver's units and broadcast."""
+        return torch.broadcast_tensors(
+            *(self._to_unit(0, x) for x in columns[:-1]), self._to_unit(-1, columns[-1])
+        )
+
+    def _points(self, columns: Sequence[Tensor], varied: Sequence[Tensor]) -> Tensor:
+        """(..., D) in the solver's units."""
+        return self.units.to_unit(
+            torch.stack(torch.broadcast_tensors(*columns[:-1], *varied, columns[-1]), -1)
+        )
+
+    def _check(self, name: str, axis: int, column: Tensor, given: torch.dtype) -> None:
+        if not (inside := self._inside(axis, column, given)).all():
             raise ValueError(
-                f"{name} = {stray:.10g} is outside this solution, which covers "
+                f"{name} = {column[~inside][0].item():.10g} is outside this solution, which covers "
                 f"{(*self.lower, 0)[axis]:.10g} ≤ {(*self.axes, 't')[axis]} ≤ {self.covered[axis]:.10g}"
             )
 
-    def _inside(self, axis: int, given: Tensor) -> Tensor:
-        return _within(given, (*self.lower, 0.0)[axis], self.covered[axis], self._widened(given))
+    def _inside(self, axis: int, column: Tensor, given: torch.dtype) -> Tensor:
+        return within(column, given, (*self.lower, 0.0)[axis], self.covered[axis])
 
     def _owners(self, z: Tensor) -> Tensor:
         """The index (...) of the block that holds each point of z (..., d + 1)."""
@@ -297,7 +373,7 @@ class Solution(nn.Module):
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy, like a saved solution, has no way back to the law."""
-        return {name: value for name, value in vars(self).items() if name != "sensitivity"}
+        return {name: value for name, value in vars(self).items() if name not in ("sensitivity", "refusal")}
 
     def __repr__(self) -> str:
         spans = zip((*self.axes, "t"), (*self.lower, 0.0), self.covered, strict=True)
@@ -338,35 +414,3 @@ class Solution(nn.Module):
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one file, which `lsnn_lightning.load` opens."""
         storage.write(Path(path).expanduser(), "solution", self.pack())
-
-
-def _within(given: Tensor, low: float, high: float, held: Tensor | None = None) -> Tensor:
-    """Which lie in a range, but for their own rounding and that of the form in which they are `held`."""
-    held = given.double() if held is None else held
-    eps = max(torch.finfo(d).eps for d in (given.dtype, held.dtype) if d.is_floating_point)
-    slack = ROUNDINGS * eps * max(abs(low), abs(high))
-    return (held >= low - slack) & (held <= high + slack)
-
-
-def _like(values: Tensor, coordinates: Sequence[ArrayLike | Tensor]) -> Any:
-    """The values as a tensor like those among the coordinates, or for NumPy if there is none."""
-    tensors = [c for c in coordinates if isinstance(c, Tensor)]
-    if not tensors:
-        return values.detach().cpu().numpy()[()]
-    dtype = reduce(torch.promote_types, [c.dtype for c in tensors])
-    return values.to(tensors[0].device, dtype if dtype.is_floating_point else values.dtype)
-
-
-def _like_tensor(
-    values: Tensor, coordinates: Sequence[ArrayLike | Tensor], change: Callable[..., Tensor], *points: Tensor
-) -> Tensor:
-    """The values as a tensor in any case, with the gradients that `change` gives at flat points."""
-    if torch.is_grad_enabled() and values.numel():
-        values = values + change(*(each.detach().flatten() for each in points)).view(values.shape).to(values)
-    return _like(values, coordinates) if any(isinstance(c, Tensor) for c in coordinates) else values
-
-
-def _floats(values: ArrayLike) -> np.ndarray:
-    """A fresh array that torch can take. float32 stays, since it says how coarsely the edges are rounded."""
-    array = np.asarray(values)
-    return np.array(array, dtype=np.float32 if array.dtype == np.float32 else np.float64, order="C")

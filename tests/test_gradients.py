@@ -106,24 +106,32 @@ SINKS = {
     "tensor first": lambda k: lambda u: -k * u,
     "tensor last": lambda k: lambda u: -u * k,
     "NumPy": lambda k: lambda u: np.where(u > -1, np.log(np.exp(-k * u)), 0),
-    "math": lambda k: lambda u: math.log(math.exp(-k * u)) if u > -1 else 0,
     "matrices": lambda k: lambda u: -(u[:, None] @ k.view(1, 1))[:, 0],
     "TorchScript": lambda k: (lambda script: lambda u: -script(u))(torch.jit.script(Scaled(k))),
 }
 
 
 @pytest.mark.filterwarnings("ignore:.*torch.jit.script")
+@pytest.mark.parametrize("few", [8, 0], ids=["differences", "rays"])
 @pytest.mark.parametrize("style", SINKS)
-def test_a_tensor_in_a_closure(style):
+def test_a_tensor_in_a_closure(style, few, monkeypatch):
+    monkeypatch.setattr("lsnn_lightning.runs.gradients.FEW", few)
     k = nn.Parameter(tensor(0.8))
     mass = solve(line(source=SINKS[style](k))).integral(0, 4, 2)
     assert gradient(mass, k) == pytest.approx([-math.exp(-1.6)], rel=1e-3)
 
 
+@pytest.mark.slow
+def test_tensors_in_a_function_of_single_numbers():
+    a, b = tensor(0.3), tensor(0.6)
+    mass = solve(line("u", lambda x: math.log(math.exp(a + 0 * x)) if x < b else 0)).integral(0, 4, 1)
+    assert gradient(mass, a, b) == pytest.approx([0.6, 0.3], rel=1e-6)
+
+
 def test_tensors_that_depend_on_each_other_and_on_a_branch():
     a = tensor(0.3)
     b = 2 * a
-    mass = solve(line("u", lambda x: a if x < b else 0)).integral(0, 4, 1)
+    mass = solve(line("u", lambda x: a * (x < b))).integral(0, 4, 1)
     assert gradient(mass, a, b) == pytest.approx([4 * 0.3, 0.3], rel=1e-6)
     mass = solve(line("u", "where(x > 1, a*sqrt(x - 1), a)", parameters={"a": a})).integral(0, 1, 0)
     assert gradient(mass, a) == pytest.approx([1])

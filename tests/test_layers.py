@@ -13,7 +13,7 @@ PACKAGE = TESTS.parent / "lsnn_lightning"
 # A part imports only itself and the rows above it.
 ROWS = [
     {"devices", "errors", "examples", "kernels", "processes"},
-    {"io", "imports"},
+    {"io", "imports", "autodiff"},
     {"functions"},
     {"equations"},
     {"problem"},

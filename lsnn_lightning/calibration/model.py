@@ -15,11 +15,11 @@ from lsnn_lightning.calibration.measurements import FLUX, PASSED, Measurements, 
 from lsnn_lightning.functions.function import Function
 from lsnn_lightning.problem.problem import Problem
 from lsnn_lightning.processes import ProcessGroup
+from lsnn_lightning.runs.gradients import choose_gradients
 from lsnn_lightning.solution import Solution
-from lsnn_lightning.solvers.plan import Accepted, CannotAdvanceError, Outcome, Reason
+from lsnn_lightning.solvers.alone import blocks_of
+from lsnn_lightning.solvers.plan import CannotAdvanceError
 from lsnn_lightning.training.methods import Solver
-
-UNTRAINED = Outcome(0.0, {}, 0, Reason.BUDGET)  # the moving knots solve a block as they propose it
 
 
 class UnsolvableError(Exception):
@@ -42,19 +42,12 @@ class Model:
     ) -> "Model":
         """With no Trainer, which would take longer than a small solve."""
         solver = Solver.from_dict({"tolerance": tolerance})
-        blocks: list[Accepted] = []
         try:
             problem = problem.with_parameters(parameters)
             law = problem.law(solver.method.scaled)
             plan = solver.method.plan(law, solver.settings, 0, ProcessGroup())
             solution = Solution(law.scaling, problem.lower, problem.upper)
-            while attempt := plan.propose(blocks):
-                verdict = plan.review(attempt, UNTRAINED)
-                if verdict.failure:
-                    raise UnsolvableError(verdict.failure)
-                if block := verdict.accepted:
-                    blocks.append(block)
-                    solution.append(block.network.requires_grad_(False), block.block.boxes, plan.clamp)
+            blocks = list(filter(None, blocks_of(plan, solution)))
         except CannotAdvanceError as error:
             raise UnsolvableError(f"{error.failure} at t = {error.time * law.scaling.length[-1]:g}") from None
         except ValueError as error:
@@ -64,6 +57,7 @@ class Model:
             raise UnsolvableError(cause) from None
         if differentiable:
             plan.make_differentiable(solution)
+            choose_gradients(problem, solution)
         return cls(problem, solution, tolerance, max(block.bound or 0.0 for block in blocks), differentiable)
 
     def read(self, data: Measurements, cell: float = 0.0) -> tuple[Tensor, Tensor]:

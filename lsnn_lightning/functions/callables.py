@@ -1,20 +1,28 @@
 """Python callables as data, whether written for NumPy, for torch or for single numbers."""
 
+import contextlib
+import copy
 import inspect
-import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from lsnn_lightning.autodiff import plain_torch
 from lsnn_lightning.errors import InputError
-from lsnn_lightning.functions.expression import Node, compile_tree, constant, variable
+from lsnn_lightning.functions.expression import Node, constant, variable
 from lsnn_lightning.functions.fitting import SAMPLES, fit
-from lsnn_lightning.functions.function import Function, Ranges, digest
+from lsnn_lightning.functions.followed import Followed, refuse_leaving
+from lsnn_lightning.functions.formula import Formula
+from lsnn_lightning.functions.function import Followable, Function, Ranges, digest
+from lsnn_lightning.functions.held import Capturing, Held, Observer, leaves_of
 from lsnn_lightning.functions.landmarks import landmarks
+from lsnn_lightning.functions.parameters import Parameters
+from lsnn_lightning.functions.quiet import unwarned
 from lsnn_lightning.functions.search import POINTS_PER_AXIS, scatter
+from lsnn_lightning.functions.symbols import TensorLeaf
 from lsnn_lightning.functions.tracing import UNDEFINED, trace
 
 STYLES = ("numpy", "torch", "numbers")
@@ -39,7 +47,7 @@ def takes_one_argument(function: Callable[..., Any]) -> bool:
 
 
 class PythonFunction(Function):
-    """A user's callable. It is only ever asked for values, so autograd need not be able to follow it.
+    """A user's callable. It is asked for values, so autograd need not be able to follow it.
 
     Parameters named after variables get those (`lambda t: ...`); otherwise it gets all variables in order.
     """
@@ -48,6 +56,7 @@ class PythonFunction(Function):
         super().__init__(key, variables)
         self.function = function
         self._picks = self._match_parameters()
+        self._held: dict[int, Held] = {}  # the tensors that its calls have taken from outside
         self._styles: dict[str, str] = {}  # by device type: the way of calling that works
         self._trees: dict[tuple[float, ...], tuple[bytes, Node]] = {}  # by box, with the values at the probes
 
@@ -88,11 +97,34 @@ class PythonFunction(Function):
             self._styles[like.device.type] = self._find_style(args)
         return self._where_defined(self._styles[like.device.type], args).reshape(like.shape)
 
-    def differentiable(self, *values: Tensor) -> Tensor:
+    def given(self) -> Any:
+        return self.function
+
+    def held(self) -> list[Held]:
+        return list(self._held.values())
+
+    def at(self, values: Mapping[int, Tensor]) -> "PythonFunction":
+        """The function with other tensors in the place of those that it holds, by their identity."""
+        function = copy.copy(self)
+        function._held, function._trees = {key: Held(values[key], values[key]) for key in self._held}, {}
+        return function
+
+    def for_gradients(self, box: Ranges) -> Followable:
+        """If it can be traced, it may also use NumPy, `math` and `if` on its tensors."""
+        if not any(each.copy.requires_grad for each in self.held()):
+            return self
+        return self._traced(box, following=True) or Followed(self, box)
+
+    def followed(self, *values: Tensor) -> Tensor:
         self(*(value[:2] for value in values))
-        if self._styles.get(values[0].device.type) != "torch":
-            return self(*values)
-        return self.function(*(values[i].clone() for i in self._picks)).to(values[0])
+        return (
+            self.on_tensors(*values) if self._styles.get(values[0].device.type) == "torch" else self(*values)
+        )
+
+    def on_tensors(self, *values: Tensor, observe: Observer | None = None) -> Tensor:
+        """One call, on flat tensors."""
+        with Capturing(self._held, observe), unwarned():
+            return self.function(*(values[i].clone() for i in self._picks)).to(values[0])
 
     def _where_defined(self, style: str, args: Sequence[Tensor]) -> Tensor:
         """Values, with NaN at the points where the function raises as one does outside its domain."""
@@ -116,6 +148,8 @@ class PythonFunction(Function):
                 failures[style] = error
             else:
                 self._check_pointwise(style, trial, values)
+                if style == "torch":
+                    self._find_hidden([arg[:2] for arg in trial])
                 return style
         reasons = dict.fromkeys(
             f"{type(e).__name__}: {str(e).partition(chr(10))[0]}" for e in failures.values()
@@ -123,6 +157,15 @@ class PythonFunction(Function):
         raise InputError(
             f"{self.key}: the function fails on arrays, tensors and numbers alike ({'; '.join(reasons)})"
         ) from failures["numpy"]
+
+    def _find_hidden(self, args: Sequence[Tensor]) -> None:
+        """Tensors that it uses out of Python's sight, as TorchScript does, show only in autograd's graph."""
+        with plain_torch(), contextlib.suppress(Exception):
+            inputs = [arg.clone() for arg in args]
+            with Capturing(self._held), unwarned():
+                result = self.function(*inputs)
+            known = {id(each) for each in (*inputs, *(held.copy for held in self.held()))}
+            self._held |= {-id(leaf): Held(leaf, leaf) for leaf in leaves_of(result) if id(leaf) not in known}
 
     def _check_pointwise(self, style: str, args: Sequence[Tensor], values: Tensor) -> None:
         some = slice(0, None, 3) if len(values) > 3 else slice(None)
@@ -135,7 +178,7 @@ class PythonFunction(Function):
             )
 
     def _evaluate(self, style: str, args: Sequence[Tensor]) -> Tensor:
-        with torch.no_grad(), np.errstate(all="ignore"):
+        with torch.no_grad(), np.errstate(all="ignore"), Capturing(self._held):
             if style == "torch":
                 result = self.function(*(arg.clone() for arg in args))
             elif style == "numpy":
@@ -171,8 +214,9 @@ class PythonFunction(Function):
     def landmarks(self, name: str, lower: float, upper: float) -> Tensor:
         return landmarks(self.formula() or constant(0.0), name, lower, upper)
 
-    def formula(self) -> Node | None:
-        return trace(self.function, [self.variables[i] for i in self._picks])
+    def formula(self, following: bool = False) -> Node | None:
+        with Capturing(self._held, refuse_leaving):
+            return trace(self.function, [self.variables[i] for i in self._picks], following)
 
     def is_traced(self, box: Ranges) -> bool:
         """If not, it is known only by samples."""
@@ -187,23 +231,29 @@ class PythonFunction(Function):
         probes = self(*scatter(box, PROBES)).numpy().tobytes()
         if key not in self._trees or self._trees[key][0] != probes:
             args = [variable(name) if self.depends_on(name) else constant(0.0) for name in self.variables]
-            tree = self._traced(box) or self._fitted(box) or Node("call", args, function=self)
+            traced = self._traced(box)
+            tree = traced.tree if traced else self._fitted(box) or Node("call", args, function=self)
             self._trees[key] = probes, tree
         return self._trees[key][1]
 
-    def _traced(self, box: Ranges) -> Node | None:
-        if (tree := self.formula()) is None:
+    def _traced(self, box: Ranges, following: bool = False) -> Formula | None:
+        """When `following`, the tensors in it are its parameters."""
+        if (tree := self.formula(following)) is None:
             return None
-        compiled, points = compile_tree(tree, self.variables), scatter(box, CHECKS)
-        if not _agree(compiled(points), self(*points)):
+        tensors = {
+            leaf.name: Held(leaf.tensor, leaf.tensor) for leaf in tree.walk() if isinstance(leaf, TensorLeaf)
+        }
+        numbers = {name: each.copy.item() for name, each in tensors.items()}
+        formula = Formula(self.key, self.variables, tree, Parameters(numbers=numbers, tensors=tensors))
+        if not _agree(formula(*(points := scatter(box, CHECKS))), self(*points)):
             return None
         for factor in WIDER if self.depends_on("u") else ():
             points, i = scatter(box, PROBES), self.variables.index("u")
             points[i] = points[i] * factor - sum(box[i]) / 2 * (factor - 1)
             values = self._or_nan(*points)
-            if not _agree(compiled(points).where(values.isfinite(), values), values):
+            if not _agree(formula(*points).where(values.isfinite(), values), values):
                 return None
-        return tree
+        return formula
 
     def _fitted(self, box: Ranges) -> Node | None:
         free = [i for i in self._picks if box[i][0] < box[i][1]]
@@ -238,7 +288,7 @@ class PythonFunction(Function):
     def _or_nan(self, *values: Tensor) -> Tensor:
         """The values at points that the user never asked about, where any failure or warning is no fault."""
         try:
-            with warnings.catch_warnings(action="ignore"):
+            with unwarned():
                 return self(*values)
         except Exception:
             if len(values[0]) == 1:

@@ -6,13 +6,13 @@ import math
 import numbers
 import re
 import unicodedata
-import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from lsnn_lightning.devices import moved
 from lsnn_lightning.errors import InputError, brief, suggest
 from lsnn_lightning.functions.expression import (
     FUNCTIONS_OF_ONE,
@@ -23,9 +23,12 @@ from lsnn_lightning.functions.expression import (
     rebuilt,
     variable,
 )
-from lsnn_lightning.functions.function import Function, Ranges, digest
+from lsnn_lightning.functions.function import Function, Ranges, Threshold, digest
+from lsnn_lightning.functions.held import Held
 from lsnn_lightning.functions.landmarks import landmarks
 from lsnn_lightning.functions.parameters import Parameters
+from lsnn_lightning.functions.quiet import unwarned
+from lsnn_lightning.functions.shifts import JUMPING, threshold_of
 
 MAX_LENGTH = 10_000  # characters, and operations once chained comparisons are written out
 MAX_DEPTH = 200  # trees are walked by recursion, and Python allows 1000 frames
@@ -75,22 +78,22 @@ class Formula(Function):
     """
 
     def __init__(
-        self, key: str, variables: tuple[str, ...], text: str | float, parameters: Parameters | None = None
+        self,
+        key: str,
+        variables: tuple[str, ...],
+        text: str | float | Node,
+        parameters: Parameters | None = None,
     ) -> None:
         super().__init__(key, variables)
         self.text, self.parameters = text, parameters or Parameters()
-        reader = _Reader(key, variables, self.parameters)
-        self.symbolic = reader.parse(text) if isinstance(text, str) else constant(text)
+        if isinstance(text, str):
+            self.symbolic = _Reader(key, variables, self.parameters).parse(text)
+        else:
+            self.symbolic = text if isinstance(text, Node) else constant(text)
         self.tree = self.parameters.folded(self.symbolic)
         self._compiled = compile_tree(self.tree, variables)
-
-    @classmethod
-    def of_tensor(cls, key: str, variables: tuple[str, ...], value: Tensor) -> "Formula":
-        """A number that autograd can reach."""
-        formula = cls(key, variables, number(key, value))
-        formula.parameters = Parameters(numbers={"value": formula.tree.value}, tensors={"value": value})
-        formula.symbolic = variable("value")
-        return formula
+        tensors = [each for name, each in self.parameters.tensors.items() if name in self.symbolic.names]
+        self._held = tensors + [each for table in self.tables() for each in table.held()]
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Formula, (self.key, self.variables, self.text, self.parameters)
@@ -98,26 +101,51 @@ class Formula(Function):
     def __call__(self, *values: Tensor) -> Tensor:
         return self._compiled(values) if self.tree.names else torch.full_like(values[0], self.tree.value)
 
-    def differentiable(self, *values: Tensor) -> Tensor:
-        return self.evaluated(self.symbolic, values)
+    def given(self) -> Any:
+        return self.text
 
-    def evaluated(self, part: Node, values: Sequence[Tensor]) -> Tensor:
-        """A part of the symbolic tree, with autograd's way back to the parameters that are tensors."""
+    def held(self) -> list[Held]:
+        return self._held
+
+    def followed(self, *values: Tensor) -> Tensor:
+        return self._followed(self.symbolic, values)
+
+    def thresholds(self, name: str, *values: Tensor) -> list[Threshold]:
+        found = []
+        for node in self.symbolic.walk():
+            if name not in node.names or "u" in node.names:
+                continue
+            if node.op == "call":
+                found += node.function.thresholds(name, values[self.variables.index(name)])
+            elif node.op in JUMPING:
+                operands = [self._followed(arg, values) for arg in node.args]
+                found += [threshold_of(node.op, operands)] * any(each.requires_grad for each in operands)
+        return found
+
+    def _followed(self, part: Node, values: Sequence[Tensor]) -> Tensor:
+        """A part of the symbolic tree. Each use of a tensor is a variable of its own.
+
+        A branch that is not taken, or a root at 0, gives that use a gradient of NaN, which stands for none.
+        """
+        like, names, columns = values[0], list(self.variables), list(values)
 
         def following(node: Node) -> Node:
             if node.op == "call":
-                return Node("call", node.args, function=node.function.differentiable)
-            return Node(node.op, [following(arg) for arg in node.args]) if node.args else node
+                return Node("call", node.args, function=node.function.followed)
+            if node.name in self.parameters.tensors:
+                tensor = self.parameters.tensors[node.name].copy.reshape(())
+                names.append(f"{node.name} {len(names)}")
+                columns.append(moved(tensor, like.device, like.dtype).expand_as(like))
+                if columns[-1].requires_grad:
+                    columns[-1].register_hook(lambda gradient: gradient.nan_to_num(0, 0, 0))
+                return variable(names[-1])
+            if node.name in self.parameters.numbers:
+                return constant(self.parameters.numbers[node.name])
+            return rebuilt(node, [following(arg) for arg in node.args]) if node.args else node
 
-        names, like, numbers = sorted(part.names - set(self.variables)), values[0], []
-        for name in names:
-            given = self.parameters.tensors.get(name, like.new_tensor(self.parameters.numbers[name]))
-            numbers.append(given.to(like).expand_as(like))
-            if numbers[-1].requires_grad:  # a branch that is not taken, or a root at 0, has no say
-                numbers[-1].register_hook(lambda gradient: gradient.nan_to_num(0, 0, 0))
-        return compile_tree(following(part), [*self.variables, *names])([*values, *numbers]).expand_as(like)
+        return compile_tree(following(part), names)(columns).expand_as(like)
 
-    def describe(self) -> str | float:
+    def describe(self) -> Any:
         return self.text
 
     def fingerprint(self, box: Ranges) -> str:
@@ -139,7 +167,9 @@ class Formula(Function):
         return expanded(self.tree) if trees else self.tree
 
     def tables(self) -> list[Function]:
-        return list({id(node.function): node.function for node in self.tree.walk() if node.function}.values())
+        return list(
+            {id(node.function): node.function for node in self.tree.walk() if node.op == "call"}.values()
+        )
 
     def check_covers(self, box: Ranges) -> None:
         for table in self.tables():
@@ -154,6 +184,24 @@ class Formula(Function):
     def landmarks(self, name: str, lower: float, upper: float) -> Tensor:
         own = [table.landmarks(name, lower, upper) for table in self.tables() if table.depends_on(name)]
         return torch.cat([landmarks(self.tree, name, lower, upper), *own])
+
+
+class HeldNumber(Formula):
+    """A number that was given as a tensor."""
+
+    def __init__(self, key: str, variables: tuple[str, ...], given: Tensor) -> None:
+        held = Held.of(given)
+        parameters = Parameters(numbers={"value": number(key, held.copy.item())}, tensors={"value": held})
+        super().__init__(key, variables, variable("value"), parameters)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return HeldNumber, (self.key, self.variables, self.given())
+
+    def given(self) -> Tensor:
+        return self.held()[0].given
+
+    def describe(self) -> float:
+        return self.tree.value
 
 
 def number(key: str, value: object, parameters: Parameters | None = None) -> float:
@@ -213,7 +261,7 @@ class _Reader:
         if not self.text:
             raise self.error("the formula is empty")
         try:
-            with warnings.catch_warnings(action="ignore"):
+            with unwarned():
                 syntax = ast.parse(self.text, mode="eval")
         except (RecursionError, MemoryError):
             raise self.too_deep() from None

@@ -3,14 +3,34 @@
 import hashlib
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 
 from lsnn_lightning.functions.expression import Node
+from lsnn_lightning.functions.held import Held, Replacing
 
 Ranges = Sequence[tuple[float, float]]  # (lower, upper) for each variable
+
+
+class Threshold(NamedTuple):
+    """A function may jump where `passes` (N, ...) passes zero or, for `stairs`, any whole number."""
+
+    passes: Tensor
+    stairs: bool = False
+
+
+class Followable(Protocol):
+    """What gradients need of a `Function`."""
+
+    variables: tuple[str, ...]
+
+    def __call__(self, *values: Tensor) -> Tensor: ...
+
+    def followed(self, *values: Tensor) -> Tensor: ...
+
+    def thresholds(self, name: str, *values: Tensor) -> list[Threshold]: ...
 
 
 class Function(ABC):
@@ -39,9 +59,30 @@ class Function(ABC):
     def as_tree(self, box: Ranges) -> Node:
         """The function as an expression in its variables. It need be fast only on the box."""
 
-    def differentiable(self, *values: Tensor) -> Tensor:
-        """The same values at flat tensors, with autograd's way to the tensors that define it."""
+    def given(self) -> Any:
+        """What to read anew, for this function at the present values of whatever it depends on."""
+        return self
+
+    def held(self) -> list[Held]:
+        """The user's tensors that define it."""
+        return []
+
+    def for_gradients(self, box: Ranges) -> "Followable":
+        """The same function on a box, in the form that autograd follows best."""
+        return self
+
+    def followed(self, *values: Tensor) -> Tensor:
+        """The same values at flat tensors, with autograd's way to those and to the copies that it holds."""
         return self(*values)
+
+    def differentiable(self, *values: Tensor) -> Tensor:
+        """Likewise, but to the user's own tensors."""
+        with Replacing([(each.copy, each.given) for each in self.held()]):
+            return self.followed(*values)
+
+    def thresholds(self, name: str, *values: Tensor) -> list[Threshold]:
+        """At flat tensors, those of the jumps in one variable that the copies may move."""
+        return []
 
     def landmarks(self, name: str, lower: float, upper: float) -> Tensor:
         """Values (K,) of one variable at which the function may break or peak, however narrowly."""

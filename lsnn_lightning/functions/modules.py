@@ -6,8 +6,10 @@ from itertools import chain
 import torch
 from torch import Tensor, nn
 
+from lsnn_lightning.devices import moved
 from lsnn_lightning.errors import InputError
 from lsnn_lightning.functions.callables import PythonFunction
+from lsnn_lightning.functions.held import Capturing, Held, Replacing
 
 
 class ModuleFunction(PythonFunction):
@@ -18,7 +20,8 @@ class ModuleFunction(PythonFunction):
     """
 
     def __init__(self, key: str, variables: tuple[str, ...], module: nn.Module) -> None:
-        self.module, names = module, list(inspect.signature(module.forward).parameters)
+        self.module = module = getattr(module, "_orig_mod", module)  # what `torch.compile` has wrapped
+        names = list(inspect.signature(module.forward).parameters)
         named = [name for name in names if name in variables]
         ways = [(named, None), (named, 1)] if len(named) > 1 else [(list(variables), -1)]
         if len(named) <= 1 and (named == ["u"] or "u" not in variables[:-1]):
@@ -28,11 +31,13 @@ class ModuleFunction(PythonFunction):
         for self._used, self._shape in ways:
             for self._wide in (True, False):
                 try:
-                    self._run(*torch.full((len(self._used), 7), 0.5, dtype=torch.float64))
+                    with torch.no_grad(), Capturing({}):
+                        self._run(*torch.full((len(self._used), 7), 0.5, dtype=torch.float64))
                 except Exception as error:
                     failure = error
                 else:
                     super().__init__(key, variables, self._run)
+                    self._held |= {id(part): Held.of(part) for part in self._parts()}
                     return
         raise InputError(
             f"{key}: the module must map a tensor (N, {len(variables)}) of {', '.join(variables)} to N "
@@ -44,15 +49,24 @@ class ModuleFunction(PythonFunction):
 
     def _run(self, *values: Tensor) -> Tensor:
         """`_shape` is None for flat arguments, 1 for columns, and −1 for one matrix."""
-        own = dict(chain(self.module.named_parameters(), self.module.named_buffers()))
-        like = values[0] if self._wide or not own else next(iter(own.values()))
-        state = {name: part.to(like) if part.is_floating_point() else part for name, part in own.items()}
-        inputs = [value.to(like) for value in values]
+        own = self._parts()
+        like = values[0] if self._wide or not own else own[0]
+        inputs = [moved(value, like.device, like.dtype) for value in values]
         if self._shape is not None:
             inputs = [torch.stack(inputs, -1)] if self._shape < 0 else [each[:, None] for each in inputs]
-        return (
-            torch.func.functional_call(self.module, state, tuple(inputs)).view(len(values[0])).to(values[0])
-        )
+        # Unlike `functional_call`, this leaves the module as it is for other threads.
+        with Replacing([(part, moved(part, like.device, like.dtype)) for part in own]):
+            return moved(self.module(*inputs).view(len(values[0])), values[0].device, values[0].dtype)
+
+    def _parts(self) -> list[Tensor]:
+        return [
+            part
+            for part in chain(self.module.parameters(), self.module.buffers())
+            if part.is_floating_point()
+        ]
+
+    def given(self) -> nn.Module:
+        return self.module
 
     def describe(self) -> dict[str, str]:
         return {"callable": type(self.module).__name__}

@@ -3,9 +3,8 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-from torch import Tensor
-
 from lsnn_lightning.functions.expression import Node, constant, substitute
+from lsnn_lightning.functions.held import Held
 
 
 @dataclass
@@ -14,7 +13,7 @@ class Parameters:
 
     trees: Mapping[str, Node] = field(default_factory=dict)
     numbers: dict[str, float] = field(default_factory=dict)
-    tensors: dict[str, Tensor] = field(default_factory=dict)  # the numbers that were given as such
+    tensors: dict[str, Held] = field(default_factory=dict)  # the numbers that were given as such
     named: set[str] = field(default_factory=set)  # by the formulas read so far
 
     def folded(self, tree: Node) -> Node:

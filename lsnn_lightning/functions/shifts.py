@@ -1,57 +1,61 @@
-"""How the places at which a formula jumps move with its parameters."""
+"""How the places at which a function jumps move with its tensors."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from lsnn_lightning.functions.expression import COMPARISONS, Node, apply
-from lsnn_lightning.functions.formula import Formula
-from lsnn_lightning.functions.function import Function
+from lsnn_lightning.functions.expression import COMPARISONS
+from lsnn_lightning.functions.function import Followable, Threshold
 
 NEAR = 1e-7  # of a variable's scale: a switch this close to a place is the one that makes its jump
 
-
-def movable(function: Function, name: str) -> list[tuple[Node, float | None]]:
-    """What decides each jump in one variable that a tensor can move.
-
-    That is a tree that passes zero there, or one that passes a whole number once the given part is added.
-    """
-    if not isinstance(function, Formula):
-        return []
-    found: list[tuple[Node, float | None]] = []
-    for node in function.symbolic.walk():
-        if name not in node.names or "u" in node.names or node.names.isdisjoint(function.parameters.tensors):
-            continue
-        if node.op in (*COMPARISONS, "sign"):
-            found.append((apply("sub", *node.args) if node.op != "sign" else node.args[0], None))
-        elif node.op in ("floor", "ceil", "round", "remainder"):
-            argument = apply("div", *node.args) if node.op == "remainder" else node.args[0]
-            found.append((argument, 0.5 * (node.op == "round")))
-    return found
+# The operations that jump, by torch's names: where one operand passes the other, where one passes zero,
+# and where one, or its ratio to the other, passes a whole number.
+PASSING = (*COMPARISONS, "less", "less_equal", "greater", "greater_equal")
+SIGNS = ("sign", "sgn", "signbit", "heaviside")
+STAIRS = ("floor", "ceil", "trunc", "frac", "round", "long", "int")
+RATIOS = ("remainder", "mod", "fmod", "floor_divide", "floordiv")
+SEARCHES = ("bucketize", "searchsorted")
+JUMPING = (*PASSING, *SIGNS, *STAIRS, *RATIOS, *SEARCHES)
 
 
-def shifts(function: Function, name: str, point: Sequence[Tensor], scale: float) -> tuple[Tensor, Tensor]:
-    """Zeros (N,) whose gradients are those of the places of jumps at these points; and where there is one.
+def threshold_of(operation: str, operands: Sequence[Any]) -> Threshold:
+    """What decides the jumps of one of the operations that are `JUMPING`."""
+    if operation in PASSING:
+        return Threshold(operands[0] - operands[1])
+    if operation in SEARCHES:
+        points, edges = operands[:2] if operation == "bucketize" else operands[1::-1]
+        return Threshold(points[..., None] - edges)
+    if operation in RATIOS:
+        return Threshold(operands[0] / operands[1], stairs=True)
+    return Threshold(operands[0] + 0.5 * (operation == "round"), stairs=operation in STAIRS)
+
+
+def shifts(function: Followable, name: str, point: Sequence[Tensor], scale: float) -> tuple[Tensor, Tensor]:
+    """Zeros whose gradients are those of the places of jumps at these points; and where there is one.
 
     A jump lies where some g(z, θ) is zero, so it moves by −δg / g_z.
     """
-    shift, found = torch.zeros_like(point[0]), torch.zeros_like(point[0], dtype=torch.bool)
-    for argument, part in movable(function, name):
-        assert isinstance(function, Formula)
-        at, step = function.variables.index(name), NEAR * scale
-        behind, ahead = (
-            function.evaluated(argument, [z + way * step * (i == at) for i, z in enumerate(point)]).detach()
-            for way in (-1, 1)
-        )
-        if part is None:
-            here = (behind * ahead < 0) & ~found
-            # A stair inside g, as in t % 90 < 45, changes its sign too, but without passing zero.
-            middle = function.evaluated(argument, point).detach()
-            here &= (behind + ahead - 2 * middle).abs() < (ahead - behind).abs() / 2
+    shape, at, step = point[0].shape, function.variables.index(name), NEAR * scale
+    shift, found = (
+        torch.zeros(shape.numel(), dtype=torch.float64),
+        torch.zeros(shape.numel(), dtype=torch.bool),
+    )
+    around = (
+        function.thresholds(name, *(z.flatten() + way * step * (i == at) for i, z in enumerate(point)))
+        for way in (-1, 0, 1)
+    )
+    for before, own, after in zip(*around, strict=True):
+        behind, value, ahead = (each.passes.reshape(len(shift), -1).double() for each in (before, own, after))
+        behind, middle, ahead = behind.detach(), value.detach(), ahead.detach()
+        if own.stairs:
+            here = behind.floor() != ahead.floor()
         else:
-            here = ((behind + part).floor() != (ahead + part).floor()) & ~found
-        value, slope = function.evaluated(argument, point), (ahead - behind) / (2 * step)
-        shift = shift - torch.where(here, (value - value.detach()) / torch.where(here, slope, 1), 0)
-        found |= here
-    return shift, found
+            # A stair inside g, as in t % 90 < 45, changes its sign too, but without passing zero.
+            here = (behind * ahead < 0) & ((behind + ahead - 2 * middle).abs() < (ahead - behind).abs() / 2)
+        here &= (here.cumsum(1) == 1) & ~found[:, None]
+        slope = torch.where(here, (ahead - behind) / (2 * step), 1)
+        shift, found = shift - torch.where(here, (value - middle) / slope, 0).sum(1), found | here.any(1)
+    return shift.view(shape), found.view(shape)

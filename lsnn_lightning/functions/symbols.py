@@ -82,9 +82,19 @@ class Symbol:
         return symbol.do(function.__name__.strip("_").removeprefix("special_"), *args, **options)
 
 
+class TensorLeaf(Node):
+    """A variable that stands for one number which autograd follows."""
+
+    def __init__(self, tensor: torch.Tensor) -> None:
+        super().__init__("variable", name=f"tensor {id(tensor)}")
+        self.tensor = tensor
+
+
 def tree_of(value: Any) -> Node:
-    """The tree of a symbol or of one number, however it is wrapped."""
+    """The tree of a symbol or of one number, however it is wrapped. Gradients are kept if they are on."""
     if isinstance(value, np.ndarray | np.generic | torch.Tensor) and math.prod(value.shape) == 1:
+        if isinstance(value, torch.Tensor) and torch.is_grad_enabled() and value.requires_grad:
+            return TensorLeaf(value.reshape(()))
         value = value.item()
     if isinstance(value, Symbol):
         return value.node

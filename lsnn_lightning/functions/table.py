@@ -46,6 +46,14 @@ def _on_grid(points: Sequence[Tensor], table: Tensor, *axes: Tensor) -> Tensor:
     return corners[0]
 
 
+def along_line(z: Tensor, knots: Tensor, heights: Tensor, extends: bool) -> Tensor:
+    """Linear interpolation that autograd can follow in all its arguments. Knots may be repeated."""
+    wide = knots.diff().nonzero()[:, 0]
+    piece = wide[torch.searchsorted(knots.detach()[wide[1:]], z.detach().contiguous(), right=True)]
+    share = (z - knots[piece]) / (knots[piece + 1] - knots[piece])
+    return torch.lerp(heights[piece], heights[piece + 1], share if extends else share.clamp(0, 1))
+
+
 class Table(Function):
     """Values (n1, ...) on a grid of rising `knots`, by name of variable. A repeated knot is a jump.
 
@@ -65,7 +73,6 @@ class Table(Function):
         self.knots = {name: torch.tensor(np.ascontiguousarray(axis)) for name, axis in knots.items()}
         self.values = torch.tensor(np.ascontiguousarray(values))
         self._origin, self._extends, self.columns = origin, extends, origin.columns
-        self.tensor: Tensor | None = None  # the values of a line of rows, if they were given as one
         grid = (self.values, *self.knots.values())
         self._parts = {torch.device("cpu"): self._line() if len(knots) == 1 else grid}
 
@@ -87,17 +94,15 @@ class Table(Function):
             return torch.addcmul(heights.take(piece), slopes.take(piece), x - knots.take(piece))
         return _on_grid(points, *self._parts[device])
 
-    def differentiable(self, *values: Tensor) -> Tensor:
-        if self.tensor is None:
+    def followed(self, *values: Tensor) -> Tensor:
+        if len(self.knots) > 1:
             return self(*values)
-        ((name, knots),) = self.knots.items()
-        z, heights = values[self.variables.index(name)].contiguous(), self.tensor.to(values[0])
-        piece = torch.searchsorted(knots[1:-1], z, right=True)
-        share = ((z - knots[piece]) / knots.diff()[piece]).nan_to_num(1)
-        return torch.lerp(heights[piece], heights[piece + 1], share if self._extends else share.clamp(0, 1))
+        (knots,) = self.knots.values()
+        return along_line(self._coordinate(values), knots, self.values, self._extends)
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "tensor": None}
+    def _coordinate(self, values: Sequence[Tensor]) -> Tensor:
+        (name,) = self.knots
+        return values[self.variables.index(name)]
 
     def describe(self) -> dict[str, Any]:
         return dict(self._origin.entry)

@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from torch import Tensor
 
 from lsnn_lightning.errors import InputError, brief, check_keys
 from lsnn_lightning.functions.table import Origin, Table
@@ -37,26 +36,22 @@ def read_table(key: str, variables: tuple[str, ...], columns: tuple[str, ...], g
         if not rows.lines and height == len(columns) < width and "columns" not in entry:
             rows = TableRows(rows.origin, rows.cells.T)  # as np.array([x, u]) gives
         try:
-            table, order = _arranged(key, variables, columns, rows, entry)
+            return _arranged(key, variables, columns, rows, entry)
         except InputError:  # a first row of 0, 1 is data if it fits among the others, and else a header
             if not ((headed := rows.under_numbers()) and headed.has_decimal_column()):
                 raise
-            table, order = _arranged(key, variables, columns, headed, entry)
+            return _arranged(key, variables, columns, headed, entry)
     except InputError as error:
         raise InputError(f"{key}: {error}") from None
-    if order is not None and (tensor := _tensor_of_values(given, len(order))) is not None:
-        table.tensor = tensor[order.copy()]
-    return table
 
 
 def _arranged(
     key: str, variables: tuple[str, ...], wanted: tuple[str, ...], rows: TableRows, entry: dict[str, Any]
-) -> tuple[Table, np.ndarray | None]:
-    """The table and, if it has one coordinate, the rows that it took."""
+) -> Table:
     columns = Columns(rows, wanted, entry.get("columns"), len(OVER_TIME if "t" in wanted else wanted))
     if "t" in wanted and columns.count == 2 < len(wanted):
         wanted = OVER_TIME
-    places, order = columns.places(wanted), None
+    places = columns.places(wanted)
     numbers = rows.numbers(places, entry.get("decimal"))
     if len(wanted) == 2:
         order = _order_line(rows, numbers, wanted[0], jumps=wanted[0] != "u")
@@ -67,16 +62,7 @@ def _arranged(
         ends = (rows.origin, rows.origin)
     axes = dict(zip(wanted[:-1], knots, strict=True))
     origin = Origin(entry, ends, rows.raw, columns.account(wanted, places))
-    return Table(key, variables, axes, values, origin, extends=wanted[0] == "u"), order
-
-
-def _tensor_of_values(given: Any, count: int) -> Tensor | None:
-    """The last column of a table, if it was given as a tensor that requires gradients."""
-    given = given.get("rows") if isinstance(given, Mapping) else given
-    if isinstance(given, Tensor) and given.shape == (count, 2):
-        given = given.T
-    last = given[-1] if isinstance(given, tuple | list | Tensor) else None
-    return last if isinstance(last, Tensor) and last.requires_grad and last.shape == (count,) else None
+    return Table(key, variables, axes, values, origin, extends=wanted[0] == "u")
 
 
 def rows_from_file(given: Mapping[str, Any]) -> tuple[TableRows, dict[str, Any]]:

@@ -2,29 +2,30 @@
 
 import inspect
 import math
-import warnings
 from collections.abc import Callable, Sequence
 from types import FunctionType, SimpleNamespace
 from typing import Any
 
 import numpy as np
+import torch
 
 from lsnn_lightning.functions.expression import Node, apply, constant, variable
+from lsnn_lightning.functions.quiet import unwarned
 from lsnn_lightning.functions.symbols import Symbol, Untraceable, tree_of
 
 UNDEFINED = (ArithmeticError, AssertionError, ValueError)  # how a function says that it has no value here
 MOST_DECISIONS = 64  # over all branches: enough for a long chain of `elif`, and a loop soon exceeds it
 
 
-def trace(function: Callable[..., Any], names: Sequence[str]) -> Node | None:
+def trace(function: Callable[..., Any], names: Sequence[str], following: bool = False) -> Node | None:
     """A tree that the function seems to compute from variables with these names, or None.
 
-    A function can treat a symbol unlike a number, so the caller must compare the two.
+    A function can treat a symbol unlike a number, so the caller must compare the two. A tensor that
+    requires a gradient becomes a constant, or a `TensorLeaf` when `following`.
     """
     function = _with_symbolic_math(function.pyfunc if isinstance(function, np.vectorize) else function)
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with unwarned(), torch.set_grad_enabled(following):
             return _Branches(function, names).after(())
     except (Untraceable, Exception):
         return None

@@ -15,6 +15,9 @@ BATCH = 4096  # lines or points handled at once: keeps the temporaries to some t
 class Network(nn.Module, ABC):
     """A function v(z) of the D = d + 1 coordinates z = (x, ..., t)."""
 
+    # If not, it is a solver's polyline or mesh of values, whose second derivatives are not the solution's.
+    is_trained = True
+
     @abstractmethod
     def forward(self, z: Tensor) -> Tensor:
         """Values (...) at the points z (..., D)."""

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
+from lsnn_lightning.functions.held import Held
 from lsnn_lightning.network.base import Network
 
 
@@ -19,6 +20,8 @@ class Shocks(NamedTuple):
 
 class TrackingNetwork(Network):
     """Places x and times t are (N,), inside the block and in the solver's units, as are the results."""
+
+    is_trained = False
 
     @abstractmethod
     def bound(self, t: Tensor) -> Tensor:
@@ -40,18 +43,26 @@ class TrackingNetwork(Network):
 class Sensitivity(ABC):
     """Zeros (N,) in the user's units, whose gradients by the law's tensors are those of a solution's figures.
 
-    Places x and times t are (N,), in the solver's units.
+    Places x and times t are (N,), in the solver's units. The gradients reach the copies that are `held`.
     """
+
+    held: list[Held]
+    tolerance: float  # of the solve
+    obstacle = ""  # why it cannot follow this law, if it cannot. Its methods then raise a `GradientError`
+    is_coarse = False  # its errors are far above the tolerance
 
     @abstractmethod
     def values(self, x: Tensor, t: Tensor) -> Tensor: ...
 
     @abstractmethod
-    def mass(self, x: Tensor, t: Tensor) -> Tensor:
-        """For ∫ v dx up to x, from anywhere: only differences at one time have a meaning."""
+    def integral(self, a: Tensor, b: Tensor, t: Tensor) -> Tensor: ...
 
     @abstractmethod
     def passed(self, x: Tensor, t: Tensor) -> Tensor: ...
+
+    @abstractmethod
+    def shifts(self, x: Tensor, t: Tensor) -> Tensor:
+        """For the places of the jumps at these points."""
 
 
 def with_slopes(totals: Tensor, x: Tensor, t: Tensor) -> Tensor:

@@ -8,15 +8,15 @@ from collections.abc import Mapping
 from typing import Any, Literal, get_args
 
 import numpy as np
-from torch import nn
+from torch import Tensor, nn
 
 from lsnn_lightning.errors import InputError, brief, check_keys, suggest
 from lsnn_lightning.functions.callables import PythonFunction, takes_one_argument
-from lsnn_lightning.functions.formula import Formula, number
+from lsnn_lightning.functions.formula import Formula, HeldNumber, number
 from lsnn_lightning.functions.function import Function
+from lsnn_lightning.functions.held_table import table_of
 from lsnn_lightning.functions.modules import ModuleFunction
 from lsnn_lightning.functions.parameters import Parameters
-from lsnn_lightning.functions.table_input import read_table
 from lsnn_lightning.io.plain import plain_entry
 
 AXES = ("x", "y", "z")
@@ -50,12 +50,12 @@ def read_function(
         return ModuleFunction(key, variables, given)
     if callable(given):
         return PythonFunction(key, variables, given)
+    if isinstance(given, Tensor) and given.numel() == 1:
+        return HeldNumber(key, variables, given)
     if isinstance(given, numbers.Real) or getattr(given, "ndim", None) == 0:
-        if getattr(given, "requires_grad", False):
-            return Formula.of_tensor(key, variables, given)
         return Formula(key, variables, number(key, given))
     if columns and (isinstance(given, Mapping | os.PathLike | list | tuple) or hasattr(given, "ndim")):
-        return read_table(key, variables, columns, plain_entry(given))
+        return table_of(key, variables, columns, plain_entry(given))
     kinds = "a number, a formula or {file: ...}" if columns else "a number or a formula"
     raise InputError(f"{key}: expected {kinds}, got {brief(given)}")
 

@@ -10,9 +10,10 @@ from lsnn_lightning.errors import InputError, brief
 from lsnn_lightning.functions.expression import Node, variable
 from lsnn_lightning.functions.formula import CONSTANTS, FUNCTIONS, SPELLINGS, SYNONYMS, Formula, number
 from lsnn_lightning.functions.function import Function
+from lsnn_lightning.functions.held import Held
+from lsnn_lightning.functions.held_table import table_of
 from lsnn_lightning.functions.parameters import Parameters
 from lsnn_lightning.functions.table import Table
-from lsnn_lightning.functions.table_input import read_table
 from lsnn_lightning.io.headings import OTHER_NAMES
 from lsnn_lightning.io.plain import plain_entry
 from lsnn_lightning.problem.inputs import AXES, FILE_NAME, KINDS
@@ -57,6 +58,20 @@ class Definitions(Mapping[str, Node]):
             self._reading.pop()
         return self._trees[name]
 
+    def held(self) -> list[Held]:
+        return [
+            *self.parameters.tensors.values(),
+            *(each for table in self.tables.values() for each in table.held()),
+        ]
+
+    def anew(self) -> dict[str, Any]:
+        """The section to read again, for the present values of its tensors. No file is in it."""
+        tables = {
+            name: table.given() | {"of": table.variables[0]} if table.held() else table
+            for name, table in self.tables.items()
+        }
+        return self.given | tables
+
     def describe(self, describe: Callable[[Function], Any]) -> dict[str, Any]:
         """The section as a config states it, with each table as `describe` gives it."""
         tables = {name: {**describe(table), "of": table.variables[0]} for name, table in self.tables.items()}
@@ -82,7 +97,8 @@ class Definitions(Mapping[str, Node]):
             if tree.names:
                 return tree
         elif isinstance(given, Tensor) and given.numel() == 1:
-            self.parameters.tensors[name] = given = given.reshape(())
+            self.parameters.tensors[name] = Held.of(given)
+            given = self.parameters.tensors[name].copy.item()
         elif isinstance(given, list | tuple) or callable(given) or getattr(given, "ndim", 0) > 0:
             expected = "a number, a formula, or a table such as {file: lanes.csv, of: x}"
             raise InputError(f"{key}: expected {expected}, got {brief(given)}")
@@ -109,4 +125,4 @@ def _table(key: str, given: Mapping[str, Any]) -> Table:
     column = key.rpartition(".")[2].lower()  # as a header's names are read
     column = OTHER_NAMES.get(column, column)
     column = "value" if column in VARIABLES else column
-    return read_table(key, (name,), (name, column), entry)
+    return table_of(key, (name,), (name, column), entry)

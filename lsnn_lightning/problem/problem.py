@@ -1,10 +1,12 @@
 """A conservation law and its data, as the user states them."""
 
+import copy
 from collections.abc import Mapping
 from typing import Any
 
 from torch import Tensor
 
+from lsnn_lightning.autodiff import plain_torch, uncompiled
 from lsnn_lightning.equations.law import Law
 from lsnn_lightning.equations.scaling import Scaling
 from lsnn_lightning.equations.units import ParameterRanges
@@ -23,6 +25,7 @@ class Problem:
 
     A function is a number, a formula, or a callable written for NumPy, torch or single numbers. The flux and
     the initial and boundary data may also be tables: `{"file": path}`, arrays `(x, u)` or a list of rows.
+    Any number in them may be a tensor, and the problem follows it when an optimiser steps it.
 
     Args:
         flux: f, a function of u, x, y, z, t; a list with one for each axis in 2D and 3D. A callable of one
@@ -49,11 +52,49 @@ class Problem:
         exact: Any = None,
         parameters: Any = None,
     ) -> None:
-        self._stated = stated = Statement(flux, domain, t_end, initial, boundary, source, exact, parameters)
-        self._analysis = Analysis(stated)
-        self.axes, self.dim, self.t_end = stated.axes, len(stated.axes), stated.t_end
-        self.lower = tuple(lower for lower, _ in stated.box[:-1])
-        self.upper = tuple(upper for _, upper in stated.box[:-1])
+        self._reading = _read(flux, domain, t_end, initial, boundary, source, exact, parameters)
+        self._follows = True  # its tensors, when they are changed in place
+        self.axes = self._reading[0].axes
+        self.dim = len(self.axes)
+
+    @property
+    def t_end(self) -> float:
+        return self._stated.t_end
+
+    @property
+    def lower(self) -> tuple[float, ...]:
+        return tuple(lower for lower, _ in self._stated.box[:-1])
+
+    @property
+    def upper(self) -> tuple[float, ...]:
+        return tuple(upper for _, upper in self._stated.box[:-1])
+
+    @property
+    def _stated(self) -> Statement:
+        return self._present()[0]
+
+    @property
+    def _analysis(self) -> Analysis:
+        return self._present()[1]
+
+    @uncompiled
+    def _present(self, callables: bool = False) -> tuple[Statement, Analysis]:
+        """Read again if a tensor has changed, or in any case if it has `callables` that may have."""
+        stated = self._reading[0]
+        if self._follows and (
+            (callables and stated.has_callables) or any(h.has_changed for h in stated.held())
+        ):
+            self._reading = _read(**stated.varied({}, callables=True))
+        return self._reading
+
+    def frozen(self) -> "Problem":
+        """The problem as it is now, which a run keeps whatever becomes of its tensors.
+
+        Callables are examined again, since nothing shows whether the numbers that they use have changed.
+        """
+        problem = copy.copy(self)
+        problem._reading, problem._follows = self._present(callables=True), False
+        return problem
 
     @classmethod
     def from_dict(cls, given: Any) -> "Problem":
@@ -124,6 +165,22 @@ class Problem:
         parameters, the law is that of all their values at once.
         """
         return (Family(self._stated, ranges) if ranges else self._analysis).law(scaled, scaling)
+
+
+@uncompiled
+def _read(
+    flux: Any,
+    domain: Any,
+    t_end: Any,
+    initial: Any,
+    boundary: Any = None,
+    source: Any = None,
+    exact: Any = None,
+    parameters: Any = None,
+) -> tuple[Statement, Analysis]:
+    with plain_torch():
+        stated = Statement(flux, domain, t_end, initial, boundary, source, exact, parameters)
+        return stated, Analysis(stated)
 
 
 def check_problem(given: object) -> None:

@@ -3,9 +3,13 @@
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
+from torch import Tensor
+
 from lsnn_lightning.errors import InputError
+from lsnn_lightning.functions.callables import PythonFunction
 from lsnn_lightning.functions.formula import Formula, number
 from lsnn_lightning.functions.function import Function, Ranges
+from lsnn_lightning.functions.held import Held, Holding, mapped
 from lsnn_lightning.functions.table import Table
 from lsnn_lightning.problem.inputs import check_size, read_boundary, read_domain, read_fluxes, read_function
 from lsnn_lightning.problem.parameters import Definitions
@@ -29,6 +33,8 @@ class Statement:
     ) -> None:
         self.definitions = Definitions(parameters)
         named = self.definitions.parameters
+        self._extent = Holding({"domain": domain, "t_end": t_end})
+        domain, t_end = self._extent.copies.values()
         spans = read_domain(domain, named)
         self.axes, self.t_end = tuple(spans), number("problem.t_end", t_end, named)
         if self.t_end <= 0:
@@ -66,10 +72,44 @@ class Statement:
         parameters = {"parameters": self.definitions.describe(describe)} if self.definitions else {}
         return parameters | self._keys(describe)
 
-    def varied(self, parameters: Mapping[str, Any]) -> dict[str, Any]:
-        """The section with some parameters replaced. Its tables and callables need not be read again."""
-        keys = self._keys(lambda function: function.text if isinstance(function, Formula) else function)
-        return keys | {"parameters": {**self.definitions.given, **self.definitions.tables, **parameters}}
+    def functions(self) -> list[Function]:
+        """Those on which the solution depends."""
+        return [*self.fluxes, *(function for function, _ in self.data()), *filter(None, [self.source])]
+
+    def held(self) -> list[Held]:
+        """All the tensors in it."""
+        functions = [*self.functions(), *filter(None, [self.exact])]
+        return [*self.definitions.held(), *self._extent.held, *(each for f in functions for each in f.held())]
+
+    def tracked(self) -> list[Tensor]:
+        """The tensors on which the solution depends, and by which a derivative may be asked for."""
+        held = [*self.held_by_domain(), *(each for function in self.functions() for each in function.held())]
+        return [each.given for each in held if each.copy.requires_grad]
+
+    def held_by_domain(self) -> list[Held]:
+        ends = [end for pair in self._domain.values() for end in pair if isinstance(end, str)]
+        formulas = [Formula("problem.domain", (), end, self.definitions.parameters) for end in ends]
+        given = [each for each in self._extent.held if each.copy is not self._extent.copies["t_end"]]
+        return given + [each for formula in formulas for each in formula.held()]
+
+    @property
+    def has_callables(self) -> bool:
+        return any(isinstance(function, PythonFunction) for function in (*self.functions(), self.exact))
+
+    def varied(self, parameters: Mapping[str, Any], callables: bool = False) -> dict[str, Any]:
+        """The section to read again, with some parameters replaced.
+
+        No file is in it. What is known of its callables is kept, unless these `callables` may have changed.
+        """
+        keys = self._keys(lambda f: f if isinstance(f, PythonFunction) and not callables else f.given())
+        if self._extent.held:
+            keys |= self._extent.given
+        return keys | {"parameters": {**self.definitions.anew(), **parameters}}
+
+    def at(self, values: Mapping[int, Tensor]) -> dict[str, Any]:
+        """The section with other tensors in the place of those that it holds, which are given by identity."""
+        keys = self._keys(lambda f: f.at(values) if isinstance(f, PythonFunction) else f.given())
+        return mapped(keys | {"parameters": self.definitions.anew()}, lambda tensor: values[id(tensor)])
 
     def _keys(self, describe: Callable[[Function], Any]) -> dict[str, Any]:
         fluxes = [describe(function) for function in self.fluxes]

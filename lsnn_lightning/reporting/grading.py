@@ -84,6 +84,7 @@ def grade(model: Callable[..., Any], problem: Problem) -> Grade:
     A solution for a range of parameters is graded at eight fixed draws, pooled.
     """
     check_problem(problem)
+    problem = problem.frozen()
     solution, given = model if isinstance(model, Solution) else None, AnyModel(model)
     if solution and not (
         (solution.lower, solution.upper) == (problem.lower, problem.upper)

@@ -13,7 +13,8 @@ from lsnn_lightning.problem.problem import Problem
 from lsnn_lightning.processes import ProcessGroup
 from lsnn_lightning.reference.base import Reference
 from lsnn_lightning.solution import Solution
-from lsnn_lightning.solvers.plan import Accepted, CannotAdvanceError, Outcome, Reason
+from lsnn_lightning.solvers.alone import blocks_of
+from lsnn_lightning.solvers.plan import CannotAdvanceError
 from lsnn_lightning.training.methods import Solver
 
 # The second is a hundred times below a dense network's errors. The first costs about a hundredth as much,
@@ -81,13 +82,10 @@ def _solve(problem: Problem, tolerance: float, watch: Callable[[], None]) -> tup
     plan = solver.method.plan(law, solver.settings, 0, ProcessGroup())
     plan.watch = watch
     solution = Solution(law.scaling, problem.lower, problem.upper)
-    accepted: list[Accepted] = []
-    while attempt := plan.propose(accepted):
-        verdict = plan.review(attempt, Outcome(0.0, {}, 0, Reason.BUDGET))
-        if verdict.failure or (verdict.accepted and not verdict.accepted.within_tolerance):
+    cells = 0
+    for block in blocks_of(plan, solution):
+        if block and not block.within_tolerance:
             return None, 0
-        if block := verdict.accepted:
-            accepted.append(block)
-            solution.append(block.network.requires_grad_(False), block.block.boxes, plan.clamp)
+        cells += math.prod(block.shapes[0]) if block else 0
         watch()
-    return solution, sum(math.prod(block.shapes[0]) for block in accepted)
+    return solution, cells

@@ -20,6 +20,7 @@ from lsnn_lightning.reporting.report import Report, read_findings, unsettled
 from lsnn_lightning.runs.checkpoints import Checkpointer
 from lsnn_lightning.runs.ending import Ending, Status, shortfall
 from lsnn_lightning.runs.folder import RunFolder
+from lsnn_lightning.runs.gradients import choose_gradients
 from lsnn_lightning.runs.spec import RunSpec, portable
 from lsnn_lightning.solution import Solution
 from lsnn_lightning.solvers.plan import Plan
@@ -126,6 +127,7 @@ def run(
             f"fast_dev_run: {orchestrator.steps} step(s) ran, and nothing was saved",
         )
     orchestrator.plan.make_differentiable(orchestrator.solution)
+    choose_gradients(problem, orchestrator.solution)
     resumable = choose_folder is not None and not (
         status in (Status.SOLVED, Status.SHORT) or orchestrator.failure
     )

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from lsnn_lightning.autodiff import refused
 from lsnn_lightning.errors import InputError, brief
 from lsnn_lightning.io.plain import plain
 from lsnn_lightning.mesh.cells import Cells
@@ -16,6 +17,11 @@ from lsnn_lightning.residuals.sampled.functional import SampledFunctional
 from lsnn_lightning.training.constants import MAX_CELLS_SAMPLED, MIN_CELLS_SAMPLED
 from lsnn_lightning.training.refusals import check_law
 from lsnn_lightning.training.settings import is_count, is_number
+
+FIXED_LAW = (
+    "ResidualLoss: has no gradient by the problem's own tensors. Detach them, or freeze their module with "
+    "requires_grad_(False). To fit them, differentiate a solution of the default method in 1D."
+)
 
 
 class ResidualLoss(nn.Module):
@@ -37,7 +43,8 @@ class ResidualLoss(nn.Module):
     ) -> None:
         super().__init__()
         check_problem(problem)
-        self.law, self.cells, self.width = problem.law(scaled=True), cells, width
+        self.problem, self.cells, self.width = problem, cells, width
+        self._stated, self.law = problem.statement, problem.law(scaled=True)
         self.redraw_every = redraw_every
         self.terms: dict[str, Tensor] = {}
         self._functional: SampledFunctional | None = None
@@ -48,6 +55,8 @@ class ResidualLoss(nn.Module):
 
     def forward(self, model: Callable[..., Any]) -> Tensor:
         self._check()
+        if (stated := self.problem.statement) is not self._stated:  # a tensor in it has changed
+            self._stated, self.law, self._functional = stated, self.problem.law(scaled=True), None
         law, given = self.law, AnyModel(model)
 
         def field(z: Tensor) -> Tensor:
@@ -75,7 +84,8 @@ class ResidualLoss(nn.Module):
             mass = mass if rows.mass is None else mass + rows.values @ rows.mass
         terms["mass"] = mass @ mass
         self.terms = {term: value.detach() for term, value in terms.items()}
-        return torch.stack(list(terms.values())).sum().to(given.like.dtype)
+        barrier = refused(FIXED_LAW, stated.tracked())
+        return torch.stack(list(terms.values())).sum().to(given.like.dtype) * (1 + barrier)
 
     def _check(self) -> None:
         self.cells, self.width, self.redraw_every = plain((self.cells, self.width, self.redraw_every))

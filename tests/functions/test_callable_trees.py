@@ -139,6 +139,7 @@ def test_called(given):
 
 def test_a_tree_is_kept_until_the_function_changes():
     layers = torch.nn.Sequential(torch.nn.Linear(1, 8), torch.nn.Tanh(), torch.nn.Linear(8, 1)).double()
+    layers.requires_grad_(False)  # or else the function keeps copies of the weights
     function, box = PythonFunction("flux", ("u",), lambda u: layers(u[:, None])[:, 0]), [(0.0, 1.0)]
     first, u = function.as_tree(box), doubles([0.1, 0.9, 7.0])
     assert function.as_tree(box) is first

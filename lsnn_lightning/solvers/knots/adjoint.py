@@ -10,15 +10,18 @@ ray. Everything is linear in the changes of the law's parts, so autograd takes i
 does not depend on the number of unknowns.
 """
 
+import threading
 from collections.abc import Sequence
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from lsnn_lightning.errors import GradientError
 from lsnn_lightning.network.tracking import Sensitivity
 from lsnn_lightning.solvers.knots import constants
 from lsnn_lightning.solvers.knots.course import Course
+from lsnn_lightning.solvers.knots.levels import Levels
 from lsnn_lightning.solvers.knots.network import KnotNetwork
 from lsnn_lightning.solvers.knots.rays import EDGE, INSET, LAP, PLACE, VALUE, Met, Rays, inside, trace
 from lsnn_lightning.solvers.knots.supplies import Gaps, Supplies, running, values_at
@@ -29,7 +32,7 @@ GAUSS = 0.5 + np.array([-1, 1]) * 12**-0.5
 
 class Adjoint(Sensitivity):
     def __init__(self, course: Course, networks: Sequence[KnotNetwork], tolerance: float) -> None:
-        self.kernel, self.networks, law = course.kernel, list(networks), course.kernel.law
+        self.kernel, self.networks, law = course.kernel, [each.twin() for each in networks], course.kernel.law
         self.flux, self.initial = (
             Variation(self.kernel, law.stated_flux(0)),
             Variation(self.kernel, law.initial.stated),
@@ -38,20 +41,23 @@ class Adjoint(Sensitivity):
             Variation(self.kernel, side.data.stated) if side.data else None for side in law.sides[0]
         ]
         self.source = Variation(self.kernel, law.stated_source) if law.stated_source else None
+        parts = filter(None, [self.flux, self.initial, *self.sides, self.source])
+        self.held = list(dict.fromkeys(each for part in parts for each in part.held))
+        self._lock = threading.Lock()  # the kernel's programs keep their registers between calls
         self.corners = self.kernel.to_unit("x", course.data.corners[0])
         (self.length, self.duration), self.amplitude = law.scaling.length, law.scaling.amplitude
         # The midpoint rule on this many steps errs about as much as the solve.
         self.steps = int(np.clip(constants.RAY_STEPS * tolerance**-0.5, *constants.RAY_STEPS_RANGE))
-        end, breaks = networks[-1].t_end, np.concatenate([region.times for region in self.kernel.regions])
-        breaks = self.kernel.to_unit("t", breaks)
-        self.levels = np.union1d(np.linspace(0, end, self.steps + 1), breaks[breaks < end])
+        levels, self.tolerance = Levels(self.kernel, self.networks, self.source, self.steps), tolerance
+        self.levels, self.obstacle, self.is_coarse = levels.times, levels.obstacle, levels.are_coarse
         self._filling: tuple[Rays, list[Gaps]] | None = None  # the same for every query
 
-    def mass(self, x: Tensor, t: Tensor) -> Tensor:
-        return self._potential(*_arrays(x, t))[0]
+    def integral(self, a: Tensor, b: Tensor, t: Tensor) -> Tensor:
+        points, which = torch.stack([torch.cat([a, b]), t.repeat(2)]).unique(dim=1, return_inverse=True)
+        return self._potential(*self._arrays(*points))[0][which].view(2, -1).diff(dim=0)[0]
 
     def passed(self, x: Tensor, t: Tensor) -> Tensor:
-        places, times = _arrays(x, t)
+        places, times = self._arrays(x, t)
         changes, supplies = self._potential(np.tile(places, 2), np.concatenate([times, 0 * times]))
         change = changes[len(x) :] - changes[: len(x)]
         if supplies is None:
@@ -61,7 +67,7 @@ class Adjoint(Sensitivity):
 
     def values(self, x: Tensor, t: Tensor) -> Tensor:
         """M_x, over a short stretch round each place that keeps clear of any jump."""
-        (places, times), reach = _arrays(x, t), constants.POINT_REACH / self.steps
+        (places, times), reach = self._arrays(x, t), constants.POINT_REACH / self.steps
         ends = (places[:, None] + reach * np.arange(-2, 3)).clip(*self.kernel.edges[[0, -1]])
         steps = np.abs(np.diff(values_at(self.networks, inside(self.kernel, ends), times[:, None])))
         rough = np.where(ends[:, 2:] - ends[:, :-2] > reach / 2, steps[:, 1:] + steps[:, :-1], np.inf)
@@ -70,12 +76,36 @@ class Adjoint(Sensitivity):
         low, high = self._potential(stretch.ravel(), np.tile(times, 2))[0].view(2, -1)
         return (high - low) / torch.from_numpy((stretch[1] - stretch[0]) * self.length)
 
+    def shifts(self, x: Tensor, t: Tensor) -> Tensor:
+        """N is continuous at a jump, so one from u to u′ moves by (M′ − M) / (u − u′)."""
+        places, times = self._arrays(x, t)
+        sides = (places + constants.BESIDE_JUMP * np.array([[-1], [1]])).clip(*self.kernel.edges[[0, -1]])
+        left, right = self._potential(sides.ravel(), np.tile(times, 2))[0].view(2, -1)
+        fall = (
+            -np.diff(values_at(self.networks, inside(self.kernel, sides), times), axis=0)[0] * self.amplitude
+        )
+        return (right - left) * torch.from_numpy(
+            np.divide(
+                1, fall, np.zeros_like(fall), where=np.abs(fall) > constants.LEAST_CHORD * self.amplitude
+            )
+        )
+
+    def _arrays(self, x: Tensor, t: Tensor) -> tuple[np.ndarray, np.ndarray]:
+        places, times = (each.numpy(force=True).astype(float) for each in (x, t))
+        return places.clip(*self.kernel.edges[[0, -1]]), times.clip(0, self.levels[-1])
+
     def _potential(self, x: np.ndarray, t: np.ndarray) -> tuple[Tensor, Supplies | None]:
         """M at these points, and the field Σ if there is a source."""
+        if self.obstacle:
+            raise GradientError(self.obstacle)
+        with self._lock:
+            return self._carried(x, t)
+
+    def _carried(self, x: np.ndarray, t: np.ndarray) -> tuple[Tensor, Supplies | None]:
         if self.source is None:
             return self._solved(x, t, None), None
         supplies = Supplies(self.source, self.networks, self.levels, self.steps)
-        if self.source.function.depends_on("u"):
+        if self.source.stated.function.depends_on("u"):
             if self._filling is None:
                 rays = trace(self.kernel, self.networks, *(seeds := supplies.seeds()), self.levels, True)
                 self._filling = rays, supplies.gaps(rays, seeds[1])
@@ -184,7 +214,9 @@ class Adjoint(Sensitivity):
     def _initial_masses(self, x: np.ndarray) -> Tensor:
         """∫ δu dx at t = 0 up to each place, with the jumps that lie clearly left of it."""
         even = np.linspace(self.kernel.edges[0], self.kernel.edges[-1], self.steps + 1)
-        grid, which = np.unique(np.concatenate([x, self.corners, even]), return_inverse=True)
+        grid, which = np.unique(
+            np.concatenate([x, self.corners, self.kernel.law.knots[0], even]), return_inverse=True
+        )
         means = self.initial.change(x=grid[:-1, None] + np.diff(grid)[:, None] * GAUSS).mean(1)
         masses = running(means * torch.from_numpy(self.length * np.diff(grid)))[which[: len(x)]]
         if not self.initial.moves("x"):
@@ -205,7 +237,3 @@ def _first_shift(parts: Sequence[Variation | None], name: str, **point: np.ndarr
             ):
                 shift = torch.where(found, own, shift)
     return shift
-
-
-def _arrays(x: Tensor, t: Tensor) -> tuple[np.ndarray, np.ndarray]:
-    return np.ascontiguousarray(x.numpy(force=True)), np.ascontiguousarray(t.numpy(force=True))

@@ -77,6 +77,12 @@ SLOPE_MARGIN = 0.01  # of the spread of those samples, for what lies between the
 
 # Gradients
 RAY_STEPS, RAY_STEPS_RANGE = 0.5, (32, 512)  # over the root of the tolerance, for a rule of second order
+# With a source in u, whose cost goes with the square of the steps, and without one:
+SHORT_RUN = (3, 1)  # times that in which a wave crosses or the source acts. A longer run has more steps
+MOST_LEVELS = (512, 8192)
+LONGEST_RAY_STEP = 0.25  # of that time: a rule of second order then errs by about a hundredth
 POINT_REACH = 0.25  # of such a step's share of the domain: half the stretch that gives a point's gradient
+BESIDE_JUMP = 1e-7  # so far from a shock a ray starts on one side of it, and errs by about as much
+LEAST_FAN = 1e-3  # a fan of a lesser range moves no gradient by more than the rays' own error
 AT_FOOT = 1e-8  # a ray that starts this near to a jump starts on it
 LEAST_CHORD = 1e-6  # half the step in u of a source's difference quotient

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from torch import Tensor, nn
 from lsnn_lightning.network.kinks import Pieces
 from lsnn_lightning.network.registry import loadable
 from lsnn_lightning.network.tracking import Shocks, TrackingNetwork, with_slopes
+from lsnn_lightning.solvers.knots import stretch
 from lsnn_lightning.solvers.knots.cubics import PLACE, SOURCE, VALUE, cubic, phase, speed
 from lsnn_lightning.solvers.knots.tiling import Tiling
 
@@ -40,6 +42,7 @@ class KnotNetwork(TrackingNetwork):
     flows: Tensor
     bounds: Tensor
     tiling: Tiling
+    _made_of: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]  # as `of` takes them
 
     def __init__(
         self,
@@ -83,6 +86,12 @@ class KnotNetwork(TrackingNetwork):
         _index_cells(network)
         return network
 
+    def twin(self) -> "KnotNetwork":
+        """A network on the host that stays as this one was made, even if this is cast, moved or traced."""
+        twin = KnotNetwork.of(*self._made_of, self.t_start, self.t_end, self.period, self.periodic, self.held)
+        twin.tiling = self.tiling
+        return twin.requires_grad_(False)
+
     def arguments(self) -> dict[str, Any]:
         shapes = {name: list(tensor.shape) for name, tensor in self.state_dict().items()}
         times = {"t_start": self.t_start, "t_end": self.t_end, "period": self.period}
@@ -108,7 +117,7 @@ class KnotNetwork(TrackingNetwork):
 
     def corners(self, cells: Tensor, t: Tensor) -> tuple[Tensor, Tensor]:
         """x and v (2, ...) on the left and right side of some cells (...), at times in their lives."""
-        paths = self.paths[self.sides[cells].movedim(-1, 0)].movedim(-1, 0)
+        paths = self.paths[self.sides[cells].long().movedim(-1, 0)].movedim(-1, 0)
         s = phase(paths, t)
         return cubic(paths, PLACE, s), cubic(paths, VALUE, s)
 
@@ -156,13 +165,18 @@ class KnotNetwork(TrackingNetwork):
         return self.paths.detach()[self.tiling.outer, PLACE].tolist()
 
     def _stretch(self, t: Tensor) -> Tensor:
-        times, which = t.detach().flatten().unique(return_inverse=True)
-        missing, above = self.missing(times)
-        return torch.where(above > missing.abs(), missing / above, 0)[which].view(t.shape)
+        t = t.detach()
+        if torch.compiler.is_compiling():
+            *table, per_period = (part.to(t) for part in _stretch_table(self))
+            missing, above = stretch.evaluate(table[0], table[1], self._first_period(t))
+            missing = missing + self._periods(t) * per_period if self.period else missing
+        else:
+            times, which = t.flatten().unique(return_inverse=True)
+            missing, above = (each[which].view(t.shape) for each in self.missing(times))
+        return torch.where(above > missing.abs(), missing / above, 0)
 
     def _stretched(self, v: Tensor, t: Tensor) -> Tensor:
-        """An exported program has no sums over cells, and gives the knots' own values."""
-        if self.held is None or torch.compiler.is_compiling():
+        if self.held is None:
             return v
         return v + self._stretch(t) * (v - self.held[1])
 
@@ -191,6 +205,13 @@ class KnotNetwork(TrackingNetwork):
         return Shocks(
             *(field[jumps] for field in (cubic(paths, PLACE, s)[1], left, right, speed(paths, s)[1]))
         )
+
+    def knots(self, t: float) -> tuple[np.ndarray, np.ndarray]:
+        """The places of the inner knots at a time in the first period, and which of them are jumps."""
+        sides = self.tiling.sides[self.tiling.alive(min(max(t, self.tiling.first), self.tiling.last))]
+        paths = np.moveaxis(self.paths.numpy(force=True)[np.stack([sides[:-1, 1], sides[1:, 0]])], -1, 0)
+        left, right = cubic(paths, VALUE, s := phase(paths, t))
+        return cubic(paths, PLACE, s)[1], np.abs(right - left) > LEAST_JUMP
 
     def _supply(self, x: Tensor, t: Tensor) -> Tensor:
         flows = self.flows[self.flows[:, 0] == 0]
@@ -237,9 +258,9 @@ class KnotNetwork(TrackingNetwork):
         # so that a fork's negative number indexes them.
         by_path = nn.functional.pad(self.paths.detach()[:, :VALUE], (0, 1), value=1.0)
         by_time = torch.cat([times, times.new_tensor([1, 0, -1, 0, 0, 0]).expand(len(times), -1)], 1)
-        tests, at = torch.cat([by_path, by_time]), torch.zeros_like(x, dtype=torch.int32)
+        tests, at = torch.cat([by_path, by_time]), torch.zeros_like(x, dtype=torch.int64)
         for _ in range(_depth(self.tiling)):
-            test, low, high = forks[at.clamp(min=0)].unbind(-1)
+            test, low, high = forks[at.clamp(min=0)].long().unbind(-1)
             start, span, c0, c1, c2, c3, weight = tests[test].unbind(-1)
             s = (t - start) / span
             holds = weight * x >= torch.addcmul(c0, s, torch.addcmul(c1, s, torch.addcmul(c2, s, c3)))
@@ -260,9 +281,11 @@ def _index_cells(network: KnotNetwork, *_: Any) -> None:
     ):
         raise ValueError("the network's cells are damaged")
     network.tiling = Tiling(sides, spans)
+    paths, flows, bounds = (each.numpy(force=True) for each in (network.paths, network.flows, network.bounds))
+    network._made_of = (paths, sides, spans, flows, bounds)
 
 
-def _untraced(function: Callable[[Tiling], Any]) -> Callable[[Tiling], Any]:
+def _untraced(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
     """What `torch.compiler.assume_constant_result` does, without its second of imports."""
     vars(function)["_dynamo_marked_constant"] = True
     return function
@@ -276,6 +299,21 @@ def _forks(tiling: Tiling) -> Tensor:
 @_untraced
 def _depth(tiling: Tiling) -> int:
     return tiling.tree[1]
+
+
+@_untraced
+def _stretch_table(network: KnotNetwork) -> tuple[Tensor, ...]:
+    """`missing` in the first period as coefficients and edges, and what each later period adds to it."""
+
+    def arrays() -> tuple[np.ndarray, ...]:
+        twin = network.twin()
+        times = np.append(twin.tiling.spans, twin.flows.numpy()[:, 1:3])
+        edges = np.unique(times.clip(twin.tiling.first, twin.tiling.end))
+        upper, end = torch.tensor([[twin._ends[1]], [edges[-1]]], dtype=torch.float64)
+        return stretch.tabulate(twin.missing, edges), edges, twin._supply(upper, end).numpy().reshape(())
+
+    with ThreadPoolExecutor(1) as elsewhere:  # torch traces this thread alone
+        return tuple(map(torch.from_numpy, elsewhere.submit(arrays).result()))
 
 
 def _arrays(paths: Tensor, x: Tensor, t: Tensor) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -10,7 +10,7 @@ from lsnn_lightning.solvers.knots.binding import Kernel
 from lsnn_lightning.solvers.knots.network import KnotNetwork
 
 INSET = 1e-11  # as in the kernel
-PLACE, TIME, EDGE, LAP, VALUE, FLUX = range(6)  # the columns of a ray
+PLACE, TIME, EDGE, LAP, VALUE, FLUX, TRACE = COLUMNS = range(7)  # of a ray
 NOTES_PER_RAY = 64  # room at the first try
 
 
@@ -27,7 +27,7 @@ class Met(IntEnum):
 
 @dataclass(frozen=True)
 class Rays:
-    """`feet` (R, 6) are the rays at t = 0. `notes` (N, 6) hold a ray, a `Met`, x, t, u and a weight."""
+    """`feet` (R, 7) are the rays at t = 0. `notes` (N, 6) hold a ray, a `Met`, x, t, u and a weight."""
 
     feet: np.ndarray
     notes: np.ndarray
@@ -48,7 +48,7 @@ def trace(
     keep: bool,
 ) -> Rays:
     """Rays from these points, in steps that end on the `levels`. With `keep`, their places then are kept."""
-    rays = np.zeros((len(x), 6))
+    rays = np.zeros((len(x), len(COLUMNS)))
     rays[:, PLACE], rays[:, TIME], rays[:, EDGE], rays[:, FLUX] = inside(kernel, x), t, -1, np.nan
     places = rays[:, PLACE, None].repeat(len(levels), 1) if keep else None
     merge, found = not (keep or kernel.law.flux_varies), [np.empty((0, 6))]

@@ -26,18 +26,26 @@ class Supplies:
         self.lower, self.width, self.count = edges[0], edges[-1] - edges[0], count
         self.steps = np.diff(levels) * duration
         marks = self.kernel.to_unit("x", np.concatenate([region.places for region in self.kernel.regions]))
+        marks = np.append(marks, self.kernel.law.knots[0])
         sides = np.concatenate([edges[1:] - INSET / 2, edges[:-1] + INSET / 2])
         self.grid = np.union1d(
             inside(self.kernel, np.append(np.linspace(edges[0], edges[-1], count + 1), marks)), sides
         )
-        self.direct: Tensor | None = None  # (steps, grid): what each step adds left of each place
+        self.direct: Tensor | None = None  # (steps, nodes): what each step adds left of each of its `nodes`
         self.at_switches: Tensor | None = None  # and what the moved beginning of that step does
         self.moved: list[tuple[float, Tensor]] = []  # a jump in x that moves, and what each step adds there
         self.fed: list[tuple[np.ndarray, Tensor]] = []  # at each level: places, and ∫ s_u dM up to them
         if not source.changes:
             return
-        x, t = (self.grid[1:] + self.grid[:-1]) / 2, (levels[1:] + levels[:-1])[:, None] / 2
-        widths = torch.from_numpy(np.diff(self.grid) * length)
+        t = (levels[1:] + levels[:-1])[:, None] / 2
+        rows = [
+            self._nodes(time) if source.stated.function.depends_on("u") else self.grid for time in t[:, 0]
+        ]
+        self.nodes = np.stack([np.pad(row, (0, max(map(len, rows)) - len(row)), "edge") for row in rows])
+        x, widths = (
+            (self.nodes[:, 1:] + self.nodes[:, :-1]) / 2,
+            torch.from_numpy(np.diff(self.nodes) * length),
+        )
         masses = source.change(u=values_at(networks, x, t), x=x, t=t) * widths
         if source.moves("x"):
             near = [
@@ -71,11 +79,11 @@ class Supplies:
 
     def seeds(self) -> tuple[np.ndarray, np.ndarray]:
         """Points whose rays fill the solution: at the end, and wherever characteristics end before that."""
-        x, t = [self.grid], [np.full(len(self.grid), self.levels[-1])]
-        starts = [network.t_start for network in self.networks]
+        x = [self._nodes(self.levels[-1])]
+        t = [np.full(len(x[0]), self.levels[-1])]
         for level in self.levels:
-            network = self.networks[max(int(np.searchsorted(starts, level)) - 1, 0)]
-            shocks = network.shocks(torch.tensor(level, dtype=torch.float64)).place.numpy(force=True)
+            places, jumps = self._knots(level)
+            shocks = places[jumps]
             x.append(np.concatenate([self.grid[[0, -1]], shocks - BESIDE, shocks + BESIDE]))
             t.append(np.full(len(x[-1]), level))
         return inside(self.kernel, np.concatenate(x)), np.concatenate(t)
@@ -129,29 +137,40 @@ class Supplies:
             for i, (order, part) in enumerate(zip(orders, parts, strict=True))
         ]
 
+    def _knots(self, t: float) -> tuple[np.ndarray, np.ndarray]:
+        starts = [network.t_start for network in self.networks]
+        return self.networks[max(int(np.searchsorted(starts, t)) - 1, 0)].knots(t)
+
+    def _nodes(self, t: float) -> np.ndarray:
+        """The grid, the jumps at this time, and as many of the knots, which crowd where v bends."""
+        places, jumps = self._knots(t)
+        some = places[:: len(places) // self.count + 1]
+        return np.union1d(self.grid, np.append(some, places[jumps]).clip(self.grid[0], self.grid[-1]))
+
     def _direct(self, places: np.ndarray, shares: np.ndarray) -> Tensor:
         """What δs adds on each step (N, steps) of some paths, which take these shares of them."""
         added = torch.zeros(shares.shape, dtype=torch.float64)
         if self.direct is not None:
             middles = (places[:, 1:] + places[:, :-1]) / 2
-            added = self._at(self.grid, self.direct, middles) * torch.from_numpy(shares)
+            added = self._at(self.nodes, self.direct, middles) * torch.from_numpy(shares)
         for edge, jump in self.moved:
             laps = self._wrapped(places[:, 1:])[0]
             low, high = np.sort([places[:, :-1], places[:, 1:]], 0) - laps * self.width
             beyond = ((high - edge) / np.maximum(high - low, 1e-300)).clip(0, 1)
             added = added + jump * torch.from_numpy((beyond + laps) * shares)
         if self.at_switches is not None:
-            added = added + self._at(self.grid, self.at_switches, places[:, :-1]) * torch.from_numpy(
+            added = added + self._at(self.nodes, self.at_switches, places[:, :-1]) * torch.from_numpy(
                 shares > 0
             )
         return added
 
     def _at(self, grid: np.ndarray, sums: Tensor, places: np.ndarray) -> Tensor:
-        """Sums (grid,) at places (N,), or sums (steps, grid) at places (N, steps)."""
+        """Sums on a grid (K,) at places (N,), or on one (steps, K) at places (N, steps)."""
         laps, x = self._wrapped(places)
-        i = (np.searchsorted(grid, x, "right") - 1).clip(0, len(grid) - 2)
-        share = ((x - grid[i]) / np.maximum(grid[i + 1] - grid[i], 1e-300)).clip(0, 1)
         rows = (np.arange(len(sums)),) if sums.ndim > 1 else ()
+        ranks = torch.searchsorted(torch.from_numpy(grid), torch.from_numpy(x.T.copy()), right=True)
+        i = (ranks.numpy().T - 1).clip(0, grid.shape[-1] - 2)
+        share = ((x - grid[*rows, i]) / np.maximum(grid[*rows, i + 1] - grid[*rows, i], 1e-300)).clip(0, 1)
         inner = torch.lerp(sums[*rows, i], sums[*rows, i + 1], torch.from_numpy(share))
         return inner + torch.from_numpy(laps) * sums[..., -1]
 

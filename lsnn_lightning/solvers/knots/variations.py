@@ -9,7 +9,9 @@ from torch import Tensor
 
 from lsnn_lightning.equations.law import Law
 from lsnn_lightning.equations.terms import Stated
-from lsnn_lightning.functions.shifts import movable, shifts
+from lsnn_lightning.functions.held import Held
+from lsnn_lightning.functions.search import scatter
+from lsnn_lightning.functions.shifts import shifts
 from lsnn_lightning.solvers.knots import constants
 from lsnn_lightning.solvers.knots.binding import Kernel
 
@@ -20,8 +22,10 @@ class Variation:
     """A flux, a source or a datum. It takes points by name, and passes over those that it has no use for."""
 
     def __init__(self, kernel: Kernel, stated: Stated) -> None:
-        self.kernel, self.stated, self.function = kernel, stated, stated.function
-        self.changes = has_gradient(stated)
+        self.kernel, self.stated, self.function = kernel, stated, stated.function.for_gradients(stated.box)
+        self.held = tracked(stated)
+        self.changes = bool(self.held)
+        self._moves: dict[str, bool] = {}
 
     def values(self, **point: np.ndarray) -> Tensor:
         with torch.no_grad():
@@ -32,9 +36,7 @@ class Variation:
         if not self.changes or not arguments[0].numel():
             return torch.zeros_like(arguments[0])
         chunks = zip(*(each.flatten().split(CHUNK) for each in arguments), strict=True)
-        values = torch.cat([self.function.differentiable(*chunk) for chunk in chunks]).view(
-            arguments[0].shape
-        )
+        values = torch.cat([self.function.followed(*chunk) for chunk in chunks]).view(arguments[0].shape)
         return values - values.detach()
 
     def secant(self, one: np.ndarray, other: np.ndarray, **point: np.ndarray) -> Tensor:
@@ -45,13 +47,21 @@ class Variation:
         return ((high - low) / torch.from_numpy(states[1] - states[0])).nan_to_num()
 
     def moves(self, name: str) -> bool:
-        return bool(movable(self.function, name))
+        """Whether a tensor may move one of its jumps in x or t."""
+        if name not in self._moves:
+            possible = self.changes and self.stated.function.depends_on(name)
+            self._moves[name] = possible and bool(
+                self.function.thresholds(name, *scatter(self.stated.box, 7))
+            )
+        return self._moves[name]
 
     def shift(self, name: str, **point: np.ndarray) -> tuple[Tensor, Tensor]:
         """The change in the place of a jump in x or t at each point, and whether there is one."""
-        length = self.kernel.law.scaling.length
+        length, arguments = self.kernel.law.scaling.length, self._arguments(point)
+        if not (self.moves(name) and arguments[0].numel()):
+            return torch.zeros_like(arguments[0]), torch.zeros_like(arguments[0], dtype=torch.bool)
         scale = length[0] if name == "x" else length[1] * self.kernel.law.t_end
-        return shifts(self.function, name, self._arguments(point), scale)
+        return shifts(self.function, name, arguments, scale)
 
     def _arguments(self, point: dict[str, np.ndarray]) -> list[Tensor]:
         columns = dict(zip(point, np.broadcast_arrays(*point.values()), strict=True))
@@ -62,11 +72,12 @@ class Variation:
         ]
 
 
+def tracked(stated: Stated) -> list[Held]:
+    return [each for each in stated.function.held() if each.copy.requires_grad]
+
+
 def has_gradient(stated: Stated) -> bool:
-    point = [torch.full((2,), (lower + upper) / 2, dtype=torch.float64) for lower, upper in stated.box]
-    with torch.enable_grad():
-        moving = any(movable(stated.function, name) for name in "xt")
-        return moving or stated.function.differentiable(*point).requires_grad
+    return bool(tracked(stated))
 
 
 def stated_parts(law: Law) -> list[Stated]:

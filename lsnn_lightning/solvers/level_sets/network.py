@@ -23,6 +23,7 @@ from lsnn_lightning.solvers.level_sets.fields import Field, StackField
 class LevelNetwork(Network):
     """A `Carrier` as a module. Its weights are the values of the level functions at the start of its span."""
 
+    is_trained = False
     levels: Tensor
 
     def __init__(

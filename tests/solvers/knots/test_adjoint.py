@@ -38,6 +38,12 @@ KINDS = {
 NAMES = "abcd"
 
 
+@pytest.fixture(autouse=True)
+def by_rays(monkeypatch):
+    """So few numbers would often go by differences."""
+    monkeypatch.setattr("lsnn_lightning.runs.gradients.FEW", 0)
+
+
 def solve(problem, tolerance):
     return lsnn.solve(problem, tolerance=tolerance, trainer={"enable_progress_bar": False})
 
@@ -105,3 +111,28 @@ def test_modules_tables_and_plain_tensors_are_reached():
     assert float(side.grad) == pytest.approx(0.5, abs=1e-6)
     assert rows.grad == pytest.approx([0.5, 0.5, 0], abs=1e-6)
     assert (float(flux.weight.grad), float(flux.bias.grad)) == pytest.approx((0.5 - 2, 0), abs=1e-5)
+
+
+def test_a_curved_fan_moves_with_the_jump_from_which_it_opens():
+    """Moving the only jump by δ moves the whole solution, so the mass left of x gains (0.9 − u(x)) δ."""
+    c, x = torch.tensor(0.3, dtype=torch.float64, requires_grad=True), np.linspace(0.4, 0.9, 6)
+    flux = "u**2/(u**2 + (1 - u)**2/2)"
+    u = solve(lsnn.Problem(flux, {"x": [0, 1]}, 0.5, "where(x < c, 0.9, 0.2)", parameters={"c": c}), 1e-4)
+    found = [torch.autograd.grad(mass, c, retain_graph=True)[0].item() for mass in u.integral(0, x, 0.5)]
+    assert found == pytest.approx(0.9 - u(x, 0.5).detach().numpy(), abs=1e-6)
+
+
+def test_a_source_is_followed_through_a_narrow_pulse_and_a_long_run():
+    k = torch.tensor(1.0, dtype=torch.float64, requires_grad=True)
+    pulse = lsnn.Problem(
+        "u", {"x": [0, 1]}, 0.5, "exp(-((x - 0.3)/0.003)**2)", None, "-k*u", parameters={"k": k}
+    )
+    mass = solve(pulse, 1e-4).integral(0, 1, 0.5)
+    assert torch.autograd.grad(mass, k)[0].item() == pytest.approx(-0.5 * mass.item(), rel=1e-3)
+    ramp = lsnn.Problem(
+        "u", {"x": [0, 1]}, 30, 0, {"x": [0, "outflow"]}, "0.2 < x < 0.4*k", parameters={"k": k}
+    )
+    mass = solve(ramp, 1e-4).integral(
+        0, 1, 30
+    )  # the stretch's length, times the way from its middle to the end
+    assert torch.autograd.grad(mass, k)[0].item() == pytest.approx(0.4 * 0.6, rel=1e-3)

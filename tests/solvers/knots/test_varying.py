@@ -57,9 +57,9 @@ def test_mass_is_kept_to_rounding_against_a_wall(lower, tmp_path):
         assert u(0.0, 5) == pytest.approx(0, abs=1e-12)
     x = (np.arange(400_000) + 0.5) / 400_000
     assert u(x, 2).mean() == pytest.approx(u.integral(0, 1, 2), abs=2e-6)
-    points = torch.rand(2, 50, dtype=torch.float64)
+    points = torch.rand(2, 50, dtype=torch.float64) * torch.tensor([[1], [5]])
     exported = torch.export.export(u, tuple(points.clone())).module()
-    assert exported(*points) == pytest.approx(u(*points), abs=1e-3)
+    assert exported(*points) == pytest.approx(u(*points), abs=1e-12)
 
 
 def test_where_no_state_can_stand_against_a_wall_the_run_says_so():

@@ -21,7 +21,9 @@ enum { ALONG, INFLOW, HELD, CROSSING, SWITCH, BRANCH }; /* what a note is of; `r
 #define OVERLAPPED 1e-5 /* the most by which paths overlap at a loose tolerance */
 #define ASTRIDE 1e-6 /* of u: so near to a level counts as on it, and so far off a branch is evaluated */
 
-typedef struct { double x, t, edge, lap, u, f; } Ray; /* `edge` is the one that it waits on, or −1. u and f are its last */
+/* `edge` is the one that it waits on, or −1. u and f are its last value and flux, and v is the network's where it is.
+ * The two values part near the tip of a fan, where few knots hold it: u is therefore carried, by u′ = s − f_x. */
+typedef struct { double x, t, edge, lap, u, f, v; } Ray;
 typedef struct { double ray, kind, x, t, u, weight; } Note;
 
 typedef struct { double share, t, x[2], u[2]; } Ride; /* since the last level; x and u are the near and far side's */
@@ -85,7 +87,7 @@ static void note_step(Tracer *r, int64_t index, Ray *ray, const Region *region, 
         double level = next_in(region->levels, u - ASTRIDE, 1), share = clamp((speed - speeds.low) / (speeds.high - speeds.low), 0, 1);
         note(r, index, ALONG, x, t, level - ASTRIDE, (1 - share) * dt), note(r, index, ALONG, x, t, level + ASTRIDE, share * dt);
     }
-    ray->u = u;
+    ray->v = u;
 }
 
 static inline int breaks_since(const Tracer *r, List times, double before, double t) {
@@ -109,24 +111,25 @@ static const Region *region_at(const Law *law, double x) {
 /* The ray's cell. Paths may overlap a little, so one that rides a shock can seem to be past it, and is put back. */
 static int64_t own_cell(const Tracer *r, const Region *region, Ray *ray) {
     int64_t cell = cell_before(r, ray->x, ray->t);
-    double off = fabs(spot(r, cell, ray->x, ray->t).u - ray->u);
+    double off = fabs(spot(r, cell, ray->x, ray->t).u - ray->v);
     for (double reach = 4 * INSET; !isnan(ray->f) && off > STRAYED && reach < OVERLAPPED; reach *= -4) {
         double x = clamp(ray->x + reach, region->lower + INSET, region->upper - INSET);
         int64_t other = cell_before(r, x, ray->t);
-        if (fabs(spot(r, other, x, ray->t).u - ray->u) < off / 8) return ray->x = x, other;
+        if (fabs(spot(r, other, x, ray->t).u - ray->v) < off / 8) return ray->x = x, other;
     }
     return cell;
 }
 
 /* A shock that bends while it sheds characteristics changes the state that it leaves behind. A ray that rides it then
- * depends on the far side too, by that change's share of the jump: M' = -df + u' (M - M_far) / (u - u_far). */
-static void ride_along(Tracer *r, const Region *region, const double *path, double dt, Ride now) {
+ * depends on the far side too, by that change's share of the jump: M' = -df + u' (M - M_far) / (u - u_far).
+ * Returns what the state gains in the step beyond its `own` growth. */
+static double ride_along(Tracer *r, const double *path, double dt, double own, Ride now) {
     double later = cubic(path + VALUE, (now.t + dt - path[0]) / path[1]), earlier = cubic(path + VALUE, (now.t - path[0]) / path[1]);
-    double x = now.x[0], t = now.t + dt / 2, u = (later + earlier) / 2, jump = u - now.u[1];
-    if (fabs(jump) < STRAYED) return;
-    double own = (region->has_source ? source_at(&r->law, region, u, x, t) : 0) - flux_at(&r->law, region, u, x, t).by_x;
-    now.share = r->ride.share + (later - earlier - own * dt) / jump;
+    double jump = (later + earlier) / 2 - now.u[1];
+    if (fabs(jump) < STRAYED) return 0;
+    now.share = r->ride.share + (later - earlier - own) / jump;
     r->ride = now;
+    return later - earlier - own;
 }
 
 static void note_ride(Tracer *r, int64_t index) {
@@ -146,12 +149,14 @@ static void step_inside(Tracer *r, int64_t index, Ray *ray, double until) {
     double share = now.high > now.low ? clamp((x - now.low) / (now.high - now.low), 0, 1) : 0.5;
     double drift = (x - then.low - share * (then.high - then.low)) / dt; /* on a kink the ray keeps its share of the cell */
     double speed = nearest(speeds_of(r, region, now.u, x, t), drift), room = speed > 0 ? x - region->lower : region->upper - x;
-    if (breaks_since(r, region->times, t - 2 * r->law.moment, t)) note_switch(r, index, ray, region, now.u, t - 4 * r->law.moment);
+    if (isnan(ray->f)) ray->u = now.u;
+    if (breaks_since(r, region->times, t - 2 * r->law.moment, t)) note_switch(r, index, ray, region, ray->u, t - 4 * r->law.moment);
     int reaches = speed != 0 && fabs(speed) * dt >= room - INSET;
     if (reaches) dt = least(dt, room / fabs(speed));
     double middle = x - speed * dt / 2, u = spot(r, cell, middle, t - dt / 2).u;
     speed = nearest(speeds_of(r, region, u, middle, t - dt / 2), drift);
     double next = clamp(x - speed * dt, region->lower + INSET, region->upper - INSET);
+    double gain = region->uniform ? 0 : dt * motion(&r->law, region, band_of(&r->law, region, u, 0), u, middle, t - dt / 2).growth;
     then = spot(r, cell, next, t - dt);
     if (next < then.low + INSET || next > then.high - INSET) {
         int side = next > (then.low + then.high) / 2;
@@ -161,12 +166,12 @@ static void step_inside(Tracer *r, int64_t index, Ray *ray, double until) {
             next = then.high - then.low < 2 * INSET ? (then.low + then.high) / 2 : side ? then.high - INSET : then.low + INSET;
         double far = side ? then.high + BESIDE : then.low - BESIDE;
         if (far > region->lower && far < region->upper)
-            ride_along(r, region, path_of(r->tiling, cell, side), dt, (Ride){0, t - dt, {next, far}, {then.u, other}});
+            gain += ride_along(r, path_of(r->tiling, cell, side), dt, gain, (Ride){0, t - dt, {next, far}, {then.u, other}});
     }
     note_step(r, index, ray, region, CONTINUOUS, (x + next) / 2, u, dt > 0 ? (x - next) / dt : speed, dt);
     ray->x = next, ray->t = t - dt - r->tiling->spans[2 * cell] < r->law.moment ? r->tiling->spans[2 * cell] : t - dt;
-    if (then.high - then.low > 2 * INSET) ray->u = then.u;
-    ray->f = flux_at(&r->law, region, ray->u, next, ray->t).f;
+    if (then.high - then.low > 2 * INSET) ray->v = then.u;
+    ray->u -= gain, ray->f = flux_at(&r->law, region, ray->u, next, ray->t).f;
     double edge = speed > 0 ? region->lower : region->upper;
     if (speed == 0 || fabs(next - edge) > 2 * INSET) return;
     ray->edge = region - r->law.regions + (speed < 0), ray->x = edge;
@@ -211,7 +216,7 @@ static void step_on_edge(Tracer *r, int64_t index, Ray *ray, double until) {
         if (!regions[from] || (from ? -slowest[1] : slowest[0]) <= ASTRIDE) continue;
         note(r, index, CROSSING, ray->x, t, u[from], 1);
         if (changed) note_switch(r, index, ray, regions[from], u[from], before);
-        ray->lap += round(ray->x - x[from]), ray->x = x[from], ray->edge = -1, ray->t = most(before, until), ray->f = NAN;
+        ray->lap += round(ray->x - x[from]), ray->x = x[from], ray->edge = -1, ray->t = most(before, until), ray->f = NAN, ray->u = u[from];
         if (ray->t > until) step_inside(r, index, ray, until);
         return;
     }
@@ -222,7 +227,7 @@ static void step_on_edge(Tracer *r, int64_t index, Ray *ray, double until) {
     double speed = nearest(speeds_of(r, regions[side], given, x[side], middle), 0);
     if ((side ? speed : -speed) > 0 && (edge->rule == GIVEN || edge->rule == OUTFLOW))
         note(r, index, edge->rule == GIVEN ? INFLOW : HELD, ray->x, middle, trace, speed * dt);
-    ray->t = until, ray->f = flux_at(law, regions[side], spot(r, cells[side], x[side], until).u, x[side], until).f;
+    ray->t = until, ray->u = trace, ray->f = flux_at(law, regions[side], spot(r, cells[side], x[side], until).u, x[side], until).f;
 }
 
 /* Take rays back to the block's start, in steps that end on the levels. Returns the number of notes, of which those

@@ -1,0 +1,76 @@
+"""A callable that cannot be traced, as autograd follows it to the tensors that it uses."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, NoReturn
+
+import torch
+from torch import Tensor
+
+from lsnn_lightning.errors import GradientError
+from lsnn_lightning.functions.function import Ranges, Threshold
+from lsnn_lightning.functions.held import Observer, mapped
+from lsnn_lightning.functions.search import scatter
+from lsnn_lightning.functions.shifts import JUMPING, threshold_of
+
+if TYPE_CHECKING:
+    from lsnn_lightning.functions.callables import PythonFunction
+
+LEAVING = ("__float__", "tensor")  # `float(k)`, as in `math.exp(k)`, and `torch.tensor(k)`
+PROBES = 256  # points whose values show that the function is still the one that was solved for
+
+
+def refuse_leaving(operation: str, operands: Sequence[Any]) -> None:
+    """These make a constant of a tensor, though the function does not say that it means one."""
+    if operation in LEAVING and torch.is_grad_enabled():
+        mapped(operands, lambda tensor: tensor.requires_grad and _leave(operation))
+
+
+def _leave(operation: str) -> NoReturn:
+    raise TypeError(f"{operation.strip('_')}() cuts a tensor off from its gradient")
+
+
+class Followed:
+    """It is called again for each gradient, so it must not have changed by then but for its tensors."""
+
+    def __init__(self, function: "PythonFunction", box: Ranges) -> None:
+        self._function, self.variables = function, function.variables
+        self._probes = scatter(box, PROBES)
+        self._solved_for = function(*self._probes), len(function.held())
+
+    def __call__(self, *values: Tensor) -> Tensor:
+        return self._function(*values)
+
+    def followed(self, *values: Tensor) -> Tensor:
+        return self._call(values, refuse_leaving)
+
+    def thresholds(self, name: str, *values: Tensor) -> list[Threshold]:
+        found: list[tuple[str, Sequence[Any]]] = []
+
+        def note(operation: str, operands: Sequence[Any]) -> None:
+            operation = operation.strip("_")
+            if operation in JUMPING and any(getattr(each, "requires_grad", False) for each in operands):
+                found.append(
+                    (operation, [each.clone() if isinstance(each, Tensor) else each for each in operands])
+                )
+
+        self._call(values, note)
+        thresholds = (threshold_of(*each) for each in found)
+        return [each for each in thresholds if each.passes.shape[:1] == values[0].shape]
+
+    def _call(self, values: Sequence[Tensor], observe: Observer) -> Tensor:
+        function, (before, count) = self._function, self._solved_for
+        if (
+            not torch.equal(function(*self._probes).nan_to_num(), before.nan_to_num())
+            or len(function.held()) > count
+        ):
+            raise GradientError(
+                f"{function.key}: has changed since the solve. Solve again for its gradients."
+            )
+        try:
+            return function.on_tensors(*values, observe=observe).reshape(values[0].shape)
+        except Exception as error:
+            cause = str(error).partition("\n")[0]
+            raise GradientError(
+                f"{function.key}: there is no gradient by the tensors in this function ({cause}). "
+                "Write it with torch's operations, or detach them."
+            ) from error

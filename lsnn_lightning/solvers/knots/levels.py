@@ -1,0 +1,99 @@
+"""The times on which the rays of `adjoint.py` end their steps, and the laws that no such steps can follow."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+
+from lsnn_lightning.functions.expression import Node
+from lsnn_lightning.functions.shifts import JUMPING
+from lsnn_lightning.solvers.knots import constants
+from lsnn_lightning.solvers.knots.binding import Kernel
+from lsnn_lightning.solvers.knots.network import KnotNetwork
+from lsnn_lightning.solvers.knots.rays import inside
+from lsnn_lightning.solvers.knots.supplies import values_at
+from lsnn_lightning.solvers.knots.variations import Variation
+
+
+class Levels:
+    """`times` has `steps` even ones for a short run, more for a long one, and every break of the law.
+
+    `obstacle` says why rays would be wrong, if they would. They `are_coarse`, and err by up to some percent,
+    if the source has features that move through their steps, or if a fan is born in a collision.
+    """
+
+    def __init__(
+        self, kernel: Kernel, networks: Sequence[KnotNetwork], source: Variation | None, steps: int
+    ) -> None:
+        self._kernel, self._source, end = kernel, source, networks[-1].t_end
+        regions, tree = kernel.regions, kernel.examiner.source
+        breaks = np.append(
+            kernel.to_unit("t", np.concatenate([r.times for r in regions])), kernel.law.knots[-1]
+        )
+        even = np.union1d(np.linspace(0, end, steps + 1), breaks[breaks < end])
+        feeds_back = source is not None and source.stated.function.depends_on("u")
+
+        # In how many times its own scale the run is done: that in which a wave crosses, or the source acts.
+        scales, self.obstacle = end if source or any("x" in r.flux.tree.names for r in regions) else 0.0, ""
+        if source and feeds_back:
+            x = inside(
+                kernel, np.append(np.linspace(kernel.edges[0], kernel.edges[-1], steps + 1), kernel.edges)
+            )
+            t = np.quantile((even[1:] + even[:-1]) / 2, np.linspace(0, 1, steps), method="nearest")[:, None]
+            u = values_at(networks, x, t)
+            rate = float(source.secant(u, u, x=x, t=t).abs().max()) * kernel.law.scaling.length[1]
+            scales = max(scales, rate * end)
+            if self._jumps_in_u(u.min(), u.max(), x, t) or any("u" in names for names in _moving_jumps(tree)):
+                self.obstacle = "problem.source: jumps in u"
+        if source and _moving_jumps(tree) and source.moves("x") and source.moves("t"):
+            self.obstacle = "problem.source: has a jump that travels"
+        most = constants.MOST_LEVELS[not feeds_back]
+        if scales > most * constants.LONGEST_RAY_STEP and not self.obstacle:
+            self.obstacle = (
+                f"problem.t_end: is {scales:.3g} times as long as a wave or the source takes to act"
+            )
+        self.are_coarse = (
+            feeds_back or bool(_moving_jumps(tree)) or any(_has_late_fan(kernel, n) for n in networks)
+        )
+
+        count = max(steps, min(math.ceil(steps * scales / constants.SHORT_RUN[not feeds_back]), most))
+        self.times = np.union1d(np.linspace(0, end, count + 1), breaks[(breaks > 0) & (breaks < end)])
+
+    def _jumps_in_u(self, low: float, high: float, x: np.ndarray, t: np.ndarray) -> bool:
+        """At a value that the solution reaches: a jump is as high across a far shorter chord."""
+        assert self._source is not None
+        levels = np.unique(np.concatenate([region.levels for region in self._kernel.regions]))
+        for u in self._kernel.to_unit("u", levels):
+            if low - constants.STRAY <= u <= high + constants.STRAY:
+                wide, narrow = (
+                    np.abs(
+                        np.diff(
+                            self._source.values(
+                                u=u + half * np.array([-1, 1])[:, None, None], x=x, t=t
+                            ).numpy(),
+                            axis=0,
+                        )
+                    ).max()
+                    for half in (constants.LEAST_CHORD, constants.LEAST_CHORD / 100)
+                )
+                if narrow > wide / 2:
+                    return True
+        return False
+
+
+def _has_late_fan(kernel: Kernel, network: KnotNetwork) -> bool:
+    """Whether a cell opens from a point inside a region, as under a non-convex flux where shocks collide."""
+    since = network.spans[:, 0]
+    (left, right), values = (each.numpy() for each in network.corners(torch.arange(len(since)), since))
+    opens = (
+        (since.numpy() > 0)
+        & (right - left < constants.AT_FOOT)
+        & (np.ptp(values, axis=0) > constants.LEAST_FAN)
+    )
+    return bool((np.abs(left[opens, None] - kernel.edges).min(1) > constants.AT_FOOT).any())
+
+
+def _moving_jumps(tree: Node) -> list[frozenset[str]]:
+    """The variables of each jump that has several."""
+    return [node.names for node in tree.walk() if node.op in JUMPING and len(node.names) > 1]
