@@ -211,6 +211,15 @@ class PythonFunction(Function):
         values = self(*scatter(box, FINGERPRINT_POINTS)).float().nan_to_num() + 0.0
         return digest(values.numpy().astype("<f4").tobytes())
 
+    def signature(self, box: Ranges) -> tuple[Any, ...]:
+        """What differs once it computes something else: its formula, and its values at some points."""
+        tree, values = self.formula() or constant(0.0), self._or_nan(*scatter(box)).numpy().tobytes()
+        return values, len(self._held), *((node.op, node.name, repr(node.value)) for node in tree.walk())
+
+    def forget_trees(self) -> None:
+        """A change that lies between those points would outdate them."""
+        self._trees = {}
+
     def landmarks(self, name: str, lower: float, upper: float) -> Tensor:
         return landmarks(self.formula() or constant(0.0), name, lower, upper)
 
@@ -229,12 +238,13 @@ class PythonFunction(Function):
         """
         key = tuple(end for ends in box for end in ends)
         probes = self(*scatter(box, PROBES)).numpy().tobytes()
-        if key not in self._trees or self._trees[key][0] != probes:
+        known = self._trees.get(key)
+        if known is None or known[0] != probes:
             args = [variable(name) if self.depends_on(name) else constant(0.0) for name in self.variables]
             traced = self._traced(box)
             tree = traced.tree if traced else self._fitted(box) or Node("call", args, function=self)
-            self._trees[key] = probes, tree
-        return self._trees[key][1]
+            self._trees[key] = known = probes, tree
+        return known[1]
 
     def _traced(self, box: Ranges, following: bool = False) -> Formula | None:
         """When `following`, the tensors in it are its parameters."""

@@ -4,7 +4,7 @@ An optimiser changes a tensor in place, perhaps in another thread. A solve and i
 on copies, and a problem is read again once a tensor differs from its copy.
 """
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -93,7 +93,7 @@ class Capturing(TorchFunctionMode):
                 self._held.setdefault(id(tensor), Held.of(tensor))
             return self._held[id(tensor)].copy
 
-        args, kwargs = mapped((args, kwargs or {}), copy_of)
+        args, kwargs = mapped(args, copy_of), mapped(kwargs, copy_of) if kwargs else {}
         if self._observe:
             self._observe(getattr(function, "__name__", ""), args)
         result = function(*args, **kwargs)
@@ -104,12 +104,12 @@ class Capturing(TorchFunctionMode):
 
 
 def mapped(given: Any, change: Callable[[Tensor], Any]) -> Any:
-    """Nested lists, tuples and mappings, with each tensor in them changed."""
+    """Nested lists, tuples and dicts, with each tensor in them changed."""
     if isinstance(given, Tensor):
         return change(given)
     if type(given) in (list, tuple):
-        return type(given)(mapped(each, change) for each in given)
-    if isinstance(given, Mapping):
+        return type(given)([mapped(each, change) for each in given])
+    if isinstance(given, dict):
         return {key: mapped(each, change) for key, each in given.items()}
     return given
 

@@ -1,5 +1,6 @@
 """A `torch.nn.Module` as a flux, a source or a datum."""
 
+import contextlib
 import inspect
 from itertools import chain
 
@@ -21,6 +22,8 @@ class ModuleFunction(PythonFunction):
 
     def __init__(self, key: str, variables: tuple[str, ...], module: nn.Module) -> None:
         self.module = module = getattr(module, "_orig_mod", module)  # what `torch.compile` has wrapped
+        parts = chain(module.parameters(), module.buffers())
+        self._parts = [(part, (part.device, part.dtype)) for part in parts if part.is_floating_point()]
         names = list(inspect.signature(module.forward).parameters)
         named = [name for name in names if name in variables]
         ways = [(named, None), (named, 1)] if len(named) > 1 else [(list(variables), -1)]
@@ -37,7 +40,7 @@ class ModuleFunction(PythonFunction):
                     failure = error
                 else:
                     super().__init__(key, variables, self._run)
-                    self._held |= {id(part): Held.of(part) for part in self._parts()}
+                    self._held |= {id(part): Held.of(part) for part, _ in self._parts}
                     return
         raise InputError(
             f"{key}: the module must map a tensor (N, {len(variables)}) of {', '.join(variables)} to N "
@@ -49,21 +52,16 @@ class ModuleFunction(PythonFunction):
 
     def _run(self, *values: Tensor) -> Tensor:
         """`_shape` is None for flat arguments, 1 for columns, and −1 for one matrix."""
-        own = self._parts()
-        like = values[0] if self._wide or not own else own[0]
-        inputs = [moved(value, like.device, like.dtype) for value in values]
+        wide = values[0].device, values[0].dtype
+        form = wide if self._wide or not self._parts else self._parts[0][1]
+        inputs = list(values) if form == wide else [moved(value, *form) for value in values]
         if self._shape is not None:
             inputs = [torch.stack(inputs, -1)] if self._shape < 0 else [each[:, None] for each in inputs]
         # Unlike `functional_call`, this leaves the module as it is for other threads.
-        with Replacing([(part, moved(part, like.device, like.dtype)) for part in own]):
-            return moved(self.module(*inputs).view(len(values[0])), values[0].device, values[0].dtype)
-
-    def _parts(self) -> list[Tensor]:
-        return [
-            part
-            for part in chain(self.module.parameters(), self.module.buffers())
-            if part.is_floating_point()
-        ]
+        casts = [(part, moved(part, *form)) for part, own in self._parts if own != form]
+        with Replacing(casts) if casts else contextlib.nullcontext():
+            result = self.module(*inputs).view(len(values[0]))
+        return result if form == wide else moved(result, *wide)
 
     def given(self) -> nn.Module:
         return self.module

@@ -6,7 +6,7 @@ from typing import Any
 
 from torch import Tensor
 
-from lsnn_lightning.autodiff import plain_torch, uncompiled
+from lsnn_lightning.autodiff import uncompiled
 from lsnn_lightning.equations.law import Law
 from lsnn_lightning.equations.scaling import Scaling
 from lsnn_lightning.equations.units import ParameterRanges
@@ -14,6 +14,7 @@ from lsnn_lightning.errors import InputError, brief, check_keys
 from lsnn_lightning.functions.function import widen
 from lsnn_lightning.problem.analysis import Analysis
 from lsnn_lightning.problem.family import Family
+from lsnn_lightning.problem.reading import Reading
 from lsnn_lightning.problem.statement import Statement
 
 REQUIRED_KEYS = ("flux", "domain", "t_end", "initial")
@@ -52,9 +53,9 @@ class Problem:
         exact: Any = None,
         parameters: Any = None,
     ) -> None:
-        self._reading = _read(flux, domain, t_end, initial, boundary, source, exact, parameters)
+        self._reading = Reading(flux, domain, t_end, initial, boundary, source, exact, parameters)
         self._follows = True  # its tensors, when they are changed in place
-        self.axes = self._reading[0].axes
+        self.axes = self._reading.stated.axes
         self.dim = len(self.axes)
 
     @property
@@ -71,27 +72,20 @@ class Problem:
 
     @property
     def _stated(self) -> Statement:
-        return self._present()[0]
+        return self._present().stated
 
     @property
     def _analysis(self) -> Analysis:
-        return self._present()[1]
+        return self._present().analysis
 
     @uncompiled
-    def _present(self, callables: bool = False) -> tuple[Statement, Analysis]:
-        """Read again if a tensor has changed, or in any case if it has `callables` that may have."""
-        stated = self._reading[0]
-        if self._follows and (
-            (callables and stated.has_callables) or any(h.has_changed for h in stated.held())
-        ):
-            self._reading = _read(**stated.varied({}, callables=True))
+    def _present(self, callables: bool = False) -> Reading:
+        if self._follows and self._reading.is_outdated(callables):
+            self._reading = Reading(**self._reading.stated.varied({}, callables=True))
         return self._reading
 
     def frozen(self) -> "Problem":
-        """The problem as it is now, which a run keeps whatever becomes of its tensors.
-
-        Callables are examined again, since nothing shows whether the numbers that they use have changed.
-        """
+        """The problem as it is now, which a run keeps whatever becomes of its tensors."""
         problem = copy.copy(self)
         problem._reading, problem._follows = self._present(callables=True), False
         return problem
@@ -165,22 +159,6 @@ class Problem:
         parameters, the law is that of all their values at once.
         """
         return (Family(self._stated, ranges) if ranges else self._analysis).law(scaled, scaling)
-
-
-@uncompiled
-def _read(
-    flux: Any,
-    domain: Any,
-    t_end: Any,
-    initial: Any,
-    boundary: Any = None,
-    source: Any = None,
-    exact: Any = None,
-    parameters: Any = None,
-) -> tuple[Statement, Analysis]:
-    with plain_torch():
-        stated = Statement(flux, domain, t_end, initial, boundary, source, exact, parameters)
-        return stated, Analysis(stated)
 
 
 def check_problem(given: object) -> None:

@@ -92,9 +92,12 @@ class Statement:
         given = [each for each in self._extent.held if each.copy is not self._extent.copies["t_end"]]
         return given + [each for formula in formulas for each in formula.held()]
 
-    @property
-    def has_callables(self) -> bool:
-        return any(isinstance(function, PythonFunction) for function in (*self.functions(), self.exact))
+    def callables(self, states: tuple[float, float]) -> list[tuple[PythonFunction, Ranges]]:
+        """Each with the box on which it is needed, for these `states`."""
+        spans = dict(zip((*self.axes, "t", "u"), (*self.box, states), strict=True))
+        rest = filter(None, (*self.fluxes, self.source, self.exact))
+        boxed = [*self.data(), *((f, [spans[name] for name in f.variables]) for f in rest)]
+        return [(function, box) for function, box in boxed if isinstance(function, PythonFunction)]
 
     def varied(self, parameters: Mapping[str, Any], callables: bool = False) -> dict[str, Any]:
         """The section to read again, with some parameters replaced.

@@ -114,8 +114,8 @@ class Differences(Sensitivity):
     def _pair(self, centre: Solution, held: Held, index: int) -> Pair:
         """The step is fitted to its effect, since a number's size need not say what a small change is."""
         numbers, here, unit = held.copy.detach(), self._means(centre), self._scaling.amplitude
-        own, size = abs(numbers.flatten()[index].item()), float((here - here.median()).abs().mean())
-        wanted = CHANGE * self.tolerance**0.5 * max(size, LEAST_SIZE * unit)
+        size = max(float((here - here.median()).abs().mean()), LEAST_SIZE * unit)
+        own, wanted = abs(numbers.flatten()[index].item()), CHANGE * self.tolerance**0.5 * size
 
         def moved(step: float) -> tuple[Solution, float]:
             values = numbers.clone(memory_format=torch.contiguous_format)
@@ -132,10 +132,12 @@ class Differences(Sensitivity):
             change = float((self._means(ahead if on else behind) - here).abs().mean())
             if not (on or back):
                 step /= STEP_SLACK**2
-            elif change < LEAST_CHANGE * unit:
-                step = max(step, min(step * LONGEST_LEAP, FIRST_STEP))
-            else:
-                step = step * min(wanted / change, LONGEST_LEAP)
+            elif change > LEAST_CHANGE * unit:
+                # Past a small share of the number, a step grows only until it stands out from the error.
+                longest = max(LONGEST_STEP * own / step, self.tolerance * size / change)
+                step *= min(wanted / change, longest, LONGEST_LEAP)
+            elif FIRST_STEP * own < STEP_FROM_ZERO:
+                step = min(step * LONGEST_LEAP, FIRST_STEP)
             if (on or back) and 1 / STEP_SLACK < step / tried < STEP_SLACK:
                 break
         if not (on or back):

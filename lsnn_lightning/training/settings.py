@@ -9,6 +9,7 @@ from typing import Any, ClassVar
 from torch import nn
 
 from lsnn_lightning.errors import InputError, brief, check_keys
+from lsnn_lightning.io.plain import plain
 from lsnn_lightning.training.constants import MAX_BLOCKS, MAX_LAYERS, MAX_WIDTH
 
 OPTIMIZERS = ("adam", "lbfgs", "lm")
@@ -45,6 +46,9 @@ class TrainingSettings:
     scheduler: Any = None
     penalties: list[dict[str, Any] | nn.Module] = field(default_factory=list)
     tolerance: float | None = 0.1
+
+    def __post_init__(self) -> None:
+        vars(self).update(plain(vars(self)))
 
     @property
     def optimizers(self) -> list[Any]:

@@ -36,9 +36,9 @@ def test_a_sink_that_stops_at_a_floor():
     assert gradient(solution.passed(1.5, 3), k, c) == pytest.approx([0, 3], abs=1e-4)
 
 
-@pytest.mark.parametrize("unit", [1e-7, 1e4])
-def test_a_step_suits_a_number_that_is_zero_in_any_unit(unit):
-    k = tensor(0.0)
+@pytest.mark.parametrize(("value", "unit"), [(0, 1e-7), (0, 1e4), (1e-17, 1)])
+def test_a_step_suits_a_number_that_is_zero_in_any_unit(value, unit):
+    k = tensor(value)
     mass = solve(f"-k*u/{unit}", k=k).integral(0, 2, 3)
     assert gradient(mass, k) == pytest.approx([-2 / unit], rel=1e-4)
 
