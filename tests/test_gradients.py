@@ -102,11 +102,24 @@ def test_a_number_in_a_closure_may_change_however_little():
     assert solve(problem).integral(0, 4, 1) == pytest.approx(0.5001, rel=1e-9)
 
 
+class Product(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx, k, u):
+        ctx.u = u
+        return k * u
+
+    @staticmethod
+    def backward(ctx, weights):
+        return weights @ ctx.u, None
+
+
 SINKS = {
     "tensor first": lambda k: lambda u: -k * u,
     "tensor last": lambda k: lambda u: -u * k,
     "NumPy": lambda k: lambda u: np.where(u > -1, np.log(np.exp(-k * u)), 0),
     "matrices": lambda k: lambda u: -(u[:, None] @ k.view(1, 1))[:, 0],
+    "own backward": lambda k: lambda u: -Product.apply(k, u),
+    "own backward later": lambda k: lambda u: Product.apply(-k, u),
     "TorchScript": lambda k: (lambda script: lambda u: -script(u))(torch.jit.script(Scaled(k))),
 }
 
@@ -166,6 +179,12 @@ def test_equal_neighbours_in_a_table_each_have_their_gradient(of):
     }[of]
     mass = solve(line(**keys, parameters={"q": table})).integral(*stretch, 1)
     assert gradient(mass, rates) == pytest.approx(expected, abs=1e-3)
+
+
+def test_equal_neighbours_in_a_callable_each_have_their_gradient():
+    rates, edges = tensor(1, 1, 1), torch.tensor([0.33, 0.71], dtype=torch.float64)
+    mass = solve(line("u", 0, lambda t: rates[torch.bucketize(t, edges)])).integral(0, 4, 1)
+    assert gradient(mass, rates) == pytest.approx([0.33, 0.38, 0.29], abs=1e-6)
 
 
 def test_a_solution_in_single_precision_keeps_its_gradients():
@@ -241,6 +260,7 @@ def test_torch_func_differentiates_a_whole_solve(holder):
     k = tensor(1.2).detach()
     assert torch.func.grad(lambda k: masses(k)[0] * k)(k) == pytest.approx(2.4)
     assert torch.func.jacrev(masses)(k) == pytest.approx([1, 2])
+    assert torch.autograd.functional.jacobian(masses, k, vectorize=True) == pytest.approx([1, 2])
 
 
 @pytest.mark.filterwarnings("ignore:.*torch.jit.script")

@@ -2,7 +2,9 @@
 
 import contextlib
 import copy
+import dataclasses
 import inspect
+import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -14,7 +16,7 @@ from lsnn_lightning.autodiff import plain_torch
 from lsnn_lightning.errors import InputError
 from lsnn_lightning.functions.expression import Node, constant, variable
 from lsnn_lightning.functions.fitting import SAMPLES, fit
-from lsnn_lightning.functions.followed import Followed, refuse_leaving
+from lsnn_lightning.functions.followed import Followed, refuse_unfollowed
 from lsnn_lightning.functions.formula import Formula
 from lsnn_lightning.functions.function import Followable, Function, Ranges, digest
 from lsnn_lightning.functions.held import Capturing, Held, Observer, leaves_of
@@ -30,6 +32,7 @@ FINGERPRINT_POINTS = 16_384
 PROBES = 64  # points whose values show that a function, such as a network in training, has changed
 CHECKS = 4096  # points at which a tree must agree with its function
 AGREEMENT = 2e-6  # relative. A function may round to single precision; a wrong trace is off by far more
+NUDGE = 1e-2  # of a tensor's greatest number: a break that this opens shows even in single precision
 WIDER = (3, 100)  # times the range of u, over which a traced tree is checked too
 
 
@@ -111,7 +114,7 @@ class PythonFunction(Function):
 
     def for_gradients(self, box: Ranges) -> Followable:
         """If it can be traced, it may also use NumPy, `math` and `if` on its tensors."""
-        if not any(each.copy.requires_grad for each in self.held()):
+        if not self._is_tracked:
             return self
         return self._traced(box, following=True) or Followed(self, box)
 
@@ -148,7 +151,7 @@ class PythonFunction(Function):
                 failures[style] = error
             else:
                 self._check_pointwise(style, trial, values)
-                if style == "torch":
+                if style == "torch" or self._held:
                     self._find_hidden([arg[:2] for arg in trial])
                 return style
         reasons = dict.fromkeys(
@@ -195,7 +198,7 @@ class PythonFunction(Function):
         # One number for many points may be a constant, but also norm([x, y]) of whole arrays.
         if result.shape != args[0].shape:
             raise ValueError(f"it returned shape {tuple(result.shape)} for {len(args[0])} points")
-        return result.to(args[0]).contiguous()
+        return result.detach().to(args[0]).contiguous()
 
     def _at_point(self, point: tuple[float, ...]) -> complex:
         try:
@@ -224,7 +227,7 @@ class PythonFunction(Function):
         return landmarks(self.formula() or constant(0.0), name, lower, upper)
 
     def formula(self, following: bool = False) -> Node | None:
-        with Capturing(self._held, refuse_leaving):
+        with Capturing(self._held, refuse_unfollowed if following else None):
             return trace(self.function, [self.variables[i] for i in self._picks], following)
 
     def is_traced(self, box: Ranges) -> bool:
@@ -281,7 +284,27 @@ class PythonFunction(Function):
         pieces = fit(
             curve, *box[i], beyond=name == "u", samples=SAMPLES if name == "u" else POINTS_PER_AXIS[1]
         )
-        return None if pieces is None else Node("piecewise", [variable(name)], function=pieces)
+        if pieces is None:
+            return None
+        # Equal neighbours, as in `rates[bucketize(t, edges)]`, hide a break that the gradients still have.
+        if name != "u" and self._is_tracked and (nudged := self._nudged()._fitted(box)):
+            pieces = dataclasses.replace(pieces, breaks=np.union1d(pieces.breaks, nudged.function.breaks))
+        return Node("piecewise", [variable(name)], function=pieces)
+
+    def _nudged(self) -> "PythonFunction":
+        """With each number in its tracked tensors changed by a little, and no two alike."""
+        values, count = {}, 0
+        for key, each in self._held.items():
+            numbers = values[key] = each.copy.detach()
+            if each.copy.requires_grad and numbers.numel():
+                shares = (count + torch.arange(numbers.numel())) * math.sqrt(2) % 1
+                step, count = NUDGE * (numbers.abs().max().item() or 1), count + numbers.numel()
+                values[key] = numbers + step * shares.view(numbers.shape).to(numbers)
+        return self.at(values)
+
+    @property
+    def _is_tracked(self) -> bool:
+        return any(each.copy.requires_grad for each in self.held())
 
     def _runs_without(self, unused: Sequence[int], box: Ranges) -> bool:
         """Whether the values stay the same when some arguments are objects that nothing can compute with."""

@@ -25,6 +25,13 @@ def refuse_leaving(operation: str, operands: Sequence[Any]) -> None:
         mapped(operands, lambda tensor: tensor.requires_grad and _leave(operation))
 
 
+def refuse_unfollowed(operation: str, operands: Sequence[Any]) -> None:
+    """Also whatever is done with gradients off, as inside a `torch.autograd.Function`: no trace sees that."""
+    refuse_leaving(operation, operands)
+    if not torch.is_grad_enabled():
+        mapped(operands, lambda tensor: tensor.requires_grad and _leave(operation))
+
+
 def _leave(operation: str) -> NoReturn:
     raise TypeError(f"{operation.strip('_')}() cuts a tensor off from its gradient")
 

@@ -60,9 +60,7 @@ class _Query:
         """The values, and their slopes by each point."""
         points = [each.detach().requires_grad_(own) for each, own in zip(points, self.moving, strict=True)]
         values = self.graph = self.value(*points)
-        slopes = iter(
-            _gradients(values, [each for each in points if each.requires_grad], torch.ones_like(values))
-        )
+        slopes = iter(_gradients(values.sum(), [each for each in points if each.requires_grad]))
         if self.change and values.numel():
             try:
                 changes = self.change(*(each.detach() for each in points))
@@ -78,12 +76,10 @@ class _Query:
         return _gradients(self.graph, self.leaves, weights)
 
 
-def _gradients(values: Tensor, leaves: list[Tensor], weights: Tensor) -> tuple[Tensor, ...]:
+def _gradients(values: Tensor, leaves: list[Tensor], weights: Tensor | None = None) -> tuple[Tensor, ...]:
     if not (leaves and values.requires_grad):
         return tuple(map(torch.zeros_like, leaves))
-    with torch.enable_grad():  # given the weights as such, autograd would spend a second importing SymPy
-        total = (values * weights.detach()).sum()
-    return torch.autograd.grad(total, leaves, retain_graph=True, materialize_grads=True)
+    return torch.autograd.grad(values, leaves, weights, retain_graph=True, materialize_grads=True)
 
 
 class _Figure(torch.autograd.Function):
