@@ -108,6 +108,7 @@ class Kernel:
         self.regions = self.examiner.regions()
         self._arrays: list[np.ndarray] = []
         self.given: dict[int, Program] = {}  # by end
+        self.side_times = np.empty(0)  # at which those break, in the solver's units
         scaling, ends = law.scaling, [self.regions[0].lower, *(region.upper for region in self.regions)]
         self.edges = self.to_unit("x", ends)
         regions = (CRegion * len(self.regions))(*map(self._region, self.regions))
@@ -258,4 +259,5 @@ class Kernel:
         tree = substitute(side.data.stated.tree(), "x", constant(x))
         self.given[int(index > 0)] = program = Program(tree, self.examiner.scales)
         times = self.examiner.marks(axes["t"], tree, axes["x"])
+        self.side_times = np.union1d(self.side_times, self.to_unit("t", times))
         return CEdge(Rule.GIVEN, (0, 0), program.struct, self._list("t", times))

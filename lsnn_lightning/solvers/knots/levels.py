@@ -28,9 +28,7 @@ class Levels:
     ) -> None:
         self._kernel, self._source, end = kernel, source, networks[-1].t_end
         regions, tree = kernel.regions, kernel.examiner.source
-        breaks = np.append(
-            kernel.to_unit("t", np.concatenate([r.times for r in regions])), kernel.law.knots[-1]
-        )
+        breaks = kernel.to_unit("t", np.concatenate([region.times for region in regions]))
         even = np.union1d(np.linspace(0, end, steps + 1), breaks[breaks < end])
         feeds_back = source is not None and source.stated.function.depends_on("u")
 
@@ -58,7 +56,19 @@ class Levels:
         )
 
         count = max(steps, min(math.ceil(steps * scales / constants.SHORT_RUN[not feeds_back]), most))
-        self.times = np.union1d(np.linspace(0, end, count + 1), breaks[(breaks > 0) & (breaks < end)])
+        free = np.linspace(0, end, count + 1)
+        if (
+            source and source.changes and source.stated.function.depends_on("t")
+        ):  # it may be off, and so unbroken
+            marks = source.stated.function.landmarks("t", *source.stated.box[-1])
+            free = np.append(free, kernel.to_unit("t", marks.numpy()))
+        # A ray would note a break twice if it stopped beside it too.
+        fixed = np.unique(np.concatenate([[0, end], breaks, kernel.side_times]))
+        near = (
+            np.diff(np.searchsorted(fixed, [free - constants.APART, free + constants.APART]), axis=0)[0] > 0
+        )
+        times = np.concatenate([[0, end], breaks, free[~near]])
+        self.times = np.unique(times[(times >= 0) & (times <= end)])
 
     def _jumps_in_u(self, low: float, high: float, x: np.ndarray, t: np.ndarray) -> bool:
         """At a value that the solution reaches: a jump is as high across a far shorter chord."""

@@ -113,6 +113,19 @@ def test_modules_tables_and_plain_tensors_are_reached():
     assert (float(flux.weight.grad), float(flux.bias.grad)) == pytest.approx((0.5 - 2, 0), abs=1e-5)
 
 
+def test_a_switch_counts_once_though_it_is_found_twice():
+    assert mismatch("signal", 2, 1e-5, 1e-3) < 1e-3
+
+
+def test_a_source_that_is_off_has_its_gradient():
+    k = torch.tensor(0.0, dtype=torch.float64, requires_grad=True)
+    problem = lsnn.Problem(
+        "u", {"x": [0, 2]}, 1, 0, None, "k*(t < 0.411)*(0.2 < x < 0.533)", parameters={"k": k}
+    )
+    (found,) = torch.autograd.grad(solve(problem, 1e-4).integral(0, 2, 1), k)
+    assert found.item() == pytest.approx(0.411 * 0.333, rel=1e-6)
+
+
 def test_a_curved_fan_moves_with_the_jump_from_which_it_opens():
     """Moving the only jump by δ moves the whole solution, so the mass left of x gains (0.9 − u(x)) δ."""
     c, x = torch.tensor(0.3, dtype=torch.float64, requires_grad=True), np.linspace(0.4, 0.9, 6)

@@ -149,7 +149,7 @@ static void step_inside(Tracer *r, int64_t index, Ray *ray, double until) {
     double share = now.high > now.low ? clamp((x - now.low) / (now.high - now.low), 0, 1) : 0.5;
     double drift = (x - then.low - share * (then.high - then.low)) / dt; /* on a kink the ray keeps its share of the cell */
     double speed = nearest(speeds_of(r, region, now.u, x, t), drift), room = speed > 0 ? x - region->lower : region->upper - x;
-    if (isnan(ray->f)) ray->u = now.u;
+    if (isnan(ray->f) || fabs(now.u - ray->v) > STRAYED) ray->u = now.u; /* at its start, or past the tip of a fan */
     if (breaks_since(r, region->times, t - 2 * r->law.moment, t)) note_switch(r, index, ray, region, ray->u, t - 4 * r->law.moment);
     int reaches = speed != 0 && fabs(speed) * dt >= room - INSET;
     if (reaches) dt = least(dt, room / fabs(speed));
