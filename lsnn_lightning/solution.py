@@ -65,6 +65,7 @@ class Solution(nn.Module):
     """
 
     reach: Tensor
+    remark = ""  # how it was made, or what its bound assumes, if a user should know
     sensitivity: Sensitivity | None = None  # if the law has tensors or modules that require gradients
     refusal: tuple[str, list[Tensor]] | None = None  # why there is no gradient by some of them, and by which
 
@@ -389,6 +390,7 @@ class Solution(nn.Module):
             "upper": self.upper,
             "ranges": self.ranges,
             "values": self.values,
+            "remark": self.remark,
             "blocks": [
                 {"network": pack(block.network), "boxes": block.boxes, "clamp": block.clamp}
                 for block in self.blocks[blocks]
@@ -406,6 +408,7 @@ class Solution(nn.Module):
             first.get("ranges"),
             first.get("values"),
         )
+        solution.remark = first.get("remark", "")
         for part in (first, *rest):
             for block in part["blocks"]:
                 solution.append(unpack(block["network"]), block["boxes"], block["clamp"])

@@ -48,7 +48,7 @@ def switches(tree: Node) -> Iterator[tuple[Node, Switch]]:
 
 def changes(branch: Graph, samples: np.ndarray, name: str, blur: float) -> np.ndarray:
     """Where a function with whole values changes, to a `blur`. It is monotone between the rising samples."""
-    z, found = samples[None], []
+    z, found = samples[None], list[np.ndarray]()
     while z.size:
         values = np.nan_to_num(branch(z), nan=0.5)
         if found:  # within a bracket, a step back is rounding

@@ -114,7 +114,7 @@ def _titled(figure: Figure, report: Report | None, solution: Solution) -> Figure
     if title := "; ".join(
         filter(None, [headline(report) if report else "", values and f"drawn for {values}"])
     ):
-        figure.suptitle(title)
+        figure.suptitle(f"{title}\n{solution.remark}".strip())
     return figure
 
 

@@ -236,6 +236,7 @@ class BlockOrchestrator(Callback):
         network = accepted.network.requires_grad_(False)
         self.accepted.append(accepted)
         self.solution.append(_on(torch.device("cpu"), network), accepted.block.boxes, self.plan.clamp)
+        self.solution.remark = self.plan.remark
         self.records.append(BlockRecord.of(len(self.records), accepted, self._tally, self.solution.scaling))
         self._earlier_steps += self._tally.steps
         self._earlier_logged += logs.axis_steps(self._tally.steps)

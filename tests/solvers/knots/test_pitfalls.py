@@ -88,6 +88,7 @@ def test_a_run_says_what_its_bound_assumes_of_a_callable_that_cannot_be_traced(t
         solve("u", 1, 0.1, initial, "outflow", out=tmp_path / name)
         remark = json.loads((tmp_path / name / "report.json").read_text())["remark"]
         assert ("assumes that no feature of problem.initial" in remark) == (name == "sampled")
+        assert lsnn.load(tmp_path / name).remark == remark
 
 
 @pytest.mark.parametrize(("speed", "rate", "t_end"), [(-60, 0.3, 30), (6e-4, 1e-7, 1e7), (1, -0.5, 8)])
