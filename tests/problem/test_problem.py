@@ -181,7 +181,7 @@ def test_faulty_callables(refusal, keys, message):
 
 def test_every_example_is_listed_and_packaged():
     assert sorted(examples.NAMES) == sorted(path.stem for path in EXAMPLES.glob("*.yaml"))
-    assert next(iter(examples.texts())) == "burgers_shock"
+    assert next(iter(examples.texts())) == "relu_shock"
     assert all(text.startswith("# ") for text in examples.texts().values())
     packaged = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["setuptools"]["package-data"]
     assert any(fnmatch("burgers_shock.yaml", pattern) for pattern in packaged["lsnn_lightning.examples"])
