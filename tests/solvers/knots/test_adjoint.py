@@ -113,8 +113,9 @@ def test_modules_tables_and_plain_tensors_are_reached():
     assert (float(flux.weight.grad), float(flux.bias.grad)) == pytest.approx((0.5 - 2, 0), abs=1e-5)
 
 
-def test_a_switch_counts_once_though_it_is_found_twice():
-    assert mismatch("signal", 2, 1e-5, 1e-3) < 1e-3
+@pytest.mark.parametrize("seed", [2, 8], ids=["that is found twice", "at which a fan opens from an edge"])
+def test_a_ray_passes_a_switch(seed):
+    assert mismatch("signal", seed, 1e-5, 3e-4) < 1e-3
 
 
 def test_a_source_that_is_off_has_its_gradient():

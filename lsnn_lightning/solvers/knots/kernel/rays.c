@@ -227,7 +227,10 @@ static void step_on_edge(Tracer *r, int64_t index, Ray *ray, double until) {
     double speed = nearest(speeds_of(r, regions[side], given, x[side], middle), 0);
     if ((side ? speed : -speed) > 0 && (edge->rule == GIVEN || edge->rule == OUTFLOW))
         note(r, index, edge->rule == GIVEN ? INFLOW : HELD, ray->x, middle, trace, speed * dt);
-    ray->t = until, ray->u = trace, ray->f = flux_at(law, regions[side], spot(r, cells[side], x[side], until).u, x[side], until).f;
+    /* The value on the edge's own path: where a fan opens from the edge, its cell has no width in which to find one. */
+    const double *path = path_of(r->tiling, cells[side], !side);
+    ray->t = until, ray->u = cubic(path + VALUE, (until - path[0]) / path[1]);
+    ray->f = flux_at(law, regions[side], ray->u, x[side], until).f;
 }
 
 /* Take rays back to the block's start, in steps that end on the levels. Returns the number of notes, of which those
