@@ -55,6 +55,14 @@ def test_beside_a_shock_a_value_has_its_own_side_s_gradient_and_the_shock_its_ow
     assert gradient(solution.shocks(torch.tensor(1.0)).place[-1], k, c) == pytest.approx([0, 1], abs=1e-6)
 
 
+def test_an_open_inlet_under_a_flux_that_varies():
+    """Uniform data stay uniform, at exp(−kt)."""
+    k = tensor(0.8)
+    problem = lsnn.Problem("(1 + k*x)*u", {"x": [0, 1]}, 1, 1, parameters={"k": k})
+    mass = lsnn.solve(problem, trainer=QUIET).integral(0, 1, 1)
+    assert gradient(mass, k) == pytest.approx([-math.exp(-0.8)], rel=1e-3)
+
+
 def test_too_many_numbers_for_differences_are_refused_with_the_cause():
     inflow = (torch.linspace(0, 3, 101), torch.ones(101, requires_grad=True))
     for source, cause in (("where(u > 0.5, -1, 0)", "jumps in u"), ("-100*(u - 1)", "times as long")):

@@ -24,7 +24,7 @@ from lsnn_lightning.solvers.knots.course import Course
 from lsnn_lightning.solvers.knots.levels import Levels
 from lsnn_lightning.solvers.knots.network import KnotNetwork
 from lsnn_lightning.solvers.knots.rays import EDGE, INSET, LAP, PLACE, VALUE, Met, Rays, inside, trace
-from lsnn_lightning.solvers.knots.supplies import Gaps, Supplies, running, values_at
+from lsnn_lightning.solvers.knots.supplies import BESIDE, Gaps, Supplies, running, values_at
 from lsnn_lightning.solvers.knots.variations import Variation
 
 GAUSS = 0.5 + np.array([-1, 1]) * 12**-0.5
@@ -180,6 +180,7 @@ class Adjoint(Sensitivity):
         """δu at an outflow side where waves have entered since the start, and only the source acts."""
         ends, levels = inside(self.kernel, self.kernel.edges[[0, -1]]), self.levels
         changes = self.initial.change(x=ends).expand(len(levels), 2)
+        earlier, later = changes[:-1], changes[1:]  # at the two ends of each step
         if self.source:
             middles, steps = (
                 (levels[1:] + levels[:-1])[:, None] / 2,
@@ -190,10 +191,18 @@ class Adjoint(Sensitivity):
             gains = (
                 self.duration * steps * self.source.change(**point) * torch.exp(growth / 2 - growth.cumsum(0))
             )
-            changes = (changes + running(gains.T).T) * running(growth.T).T.exp()
+            point, near, grown = (
+                point | {"t": levels[:-1, None]},
+                BESIDE * levels[-1],
+                running(growth.T).T.exp(),
+            )
+            before, after = (self.source.values(**point | {"t": point["t"] + k * near}) for k in (-1, 1))
+            switched = ((before - after) * self.source.shift("t", **point)[0] / grown[:-1]).cumsum(0)
+            changes = changes + running(gains.T).T
+            earlier, later = (changes[:-1] + switched) * grown[:-1], (changes[1:] + switched) * grown[1:]
         level = (np.searchsorted(levels, t) - 1).clip(0, len(levels) - 2)
         end, share = (x != self.kernel.edges[0]).astype(int), (t - levels[level]) / np.diff(levels)[level]
-        return torch.lerp(changes[level, end], changes[level + 1, end], torch.from_numpy(share))
+        return torch.lerp(earlier[level, end], later[level, end], torch.from_numpy(share))
 
     def _at_feet(self, rays: Rays) -> Tensor:
         """M at t = 0. A ray that starts on a jump, as a fan's do, moves with it."""

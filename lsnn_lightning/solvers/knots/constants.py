@@ -84,6 +84,6 @@ LONGEST_RAY_STEP = 0.25  # of that time: a rule of second order then errs by abo
 POINT_REACH = 0.25  # of such a step's share of the domain: half the stretch that gives a point's gradient
 BESIDE_JUMP = 1e-7  # so far from a shock a ray starts on one side of it, and errs by about as much
 APART = 1e-6  # the least time between a level and a break: well over `BESIDE` of `kernel/rays.c`
-LEAST_FAN = 1e-3  # a fan of a lesser range moves no gradient by more than the rays' own error
+UNFELT = 1e-3  # a fan or a drift of a lesser range moves no gradient by more than the rays' own error
 AT_FOOT = 1e-8  # a ray that starts this near to a jump starts on it
 LEAST_CHORD = 1e-6  # half the step in u of a source's difference quotient

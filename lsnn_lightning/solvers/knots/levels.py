@@ -20,7 +20,8 @@ class Levels:
     """`times` has `steps` even ones for a short run, more for a long one, and every break of the law.
 
     `obstacle` says why rays would be wrong, if they would. They `are_coarse`, and err by up to some percent,
-    if the source has features that move through their steps, or if a fan is born in a collision.
+    if the source has features that move through their steps or drives u over a kink of the flux, or if a fan
+    is born in a collision.
     """
 
     def __init__(
@@ -46,13 +47,18 @@ class Levels:
                 self.obstacle = "problem.source: jumps in u"
         if source and _moving_jumps(tree) and source.moves("x") and source.moves("t"):
             self.obstacle = "problem.source: has a jump that travels"
+        if _drift_at_inlets(kernel, networks, even) > constants.UNFELT:
+            self.obstacle = "problem.boundary: waves enter at an outflow side where the flux varies in x"
         most = constants.MOST_LEVELS[not feeds_back]
         if scales > most * constants.LONGEST_RAY_STEP and not self.obstacle:
             self.obstacle = (
                 f"problem.t_end: is {scales:.3g} times as long as a wave or the source takes to act"
             )
         self.are_coarse = (
-            feeds_back or bool(_moving_jumps(tree)) or any(_has_late_fan(kernel, n) for n in networks)
+            feeds_back
+            or bool(_moving_jumps(tree))
+            or (source is not None and any(len(r.levels) for r in regions))
+            or any(_has_late_fan(kernel, n) for n in networks)
         )
 
         count = max(steps, min(math.ceil(steps * scales / constants.SHORT_RUN[not feeds_back]), most))
@@ -92,14 +98,24 @@ class Levels:
         return False
 
 
+def _drift_at_inlets(kernel: Kernel, networks: Sequence[KnotNetwork], t: np.ndarray) -> float:
+    """How far f_x can move u at an outflow side while waves enter. Rays know only the source there."""
+    drift, duration = 0.0, kernel.law.scaling.length[1]
+    for end, inward in ((0, 1), (-1, -1)):
+        flux, x = kernel.regions[end].flux, inside(kernel, kernel.edges[[end]])
+        if kernel.law.sides[0][end].kind == "outflow" and "x" in flux.tree.names:
+            point = {"u": values_at(networks, x, t), "x": x, "t": t}
+            _, speed, slope = flux.with_slopes(*(kernel.from_unit(*each) for each in point.items())).T
+            drift = max(drift, np.abs(slope[inward * speed > 0]).max(initial=0))
+    return drift * t[-1] * duration / kernel.law.scaling.amplitude
+
+
 def _has_late_fan(kernel: Kernel, network: KnotNetwork) -> bool:
     """Whether a cell opens from a point inside a region, as under a non-convex flux where shocks collide."""
     since = network.spans[:, 0]
     (left, right), values = (each.numpy() for each in network.corners(torch.arange(len(since)), since))
     opens = (
-        (since.numpy() > 0)
-        & (right - left < constants.AT_FOOT)
-        & (np.ptp(values, axis=0) > constants.LEAST_FAN)
+        (since.numpy() > 0) & (right - left < constants.AT_FOOT) & (np.ptp(values, axis=0) > constants.UNFELT)
     )
     return bool((np.abs(left[opens, None] - kernel.edges).min(1) > constants.AT_FOOT).any())
 

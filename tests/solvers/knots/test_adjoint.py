@@ -127,6 +127,13 @@ def test_a_source_that_is_off_has_its_gradient():
     assert found.item() == pytest.approx(0.411 * 0.333, rel=1e-6)
 
 
+def test_an_open_inlet_feels_a_source_switch_later():
+    """Uniform data stay uniform, at 1 + k."""
+    k = torch.tensor(0.3, dtype=torch.float64, requires_grad=True)
+    problem = lsnn.Problem("u", {"x": [0, 1]}, 0.9, 1, None, "t < k", parameters={"k": k})
+    assert torch.autograd.grad(solve(problem, 1e-4).integral(0, 1, 0.9), k)[0].item() == pytest.approx(1)
+
+
 def test_a_curved_fan_moves_with_the_jump_from_which_it_opens():
     """Moving the only jump by δ moves the whole solution, so the mass left of x gains (0.9 − u(x)) δ."""
     c, x = torch.tensor(0.3, dtype=torch.float64, requires_grad=True), np.linspace(0.4, 0.9, 6)
