@@ -32,8 +32,6 @@ STEP_FROM_ZERO = 1e-9  # which has no scale. A step that is too short costs one 
 STEP_TRIES, STEP_SLACK, LONGEST_LEAP = 12, 3.0, 1e4  # a step is kept once it is within the slack of its aim
 CELLS, TIMES = 64, 16  # on which the change is measured
 
-Reading = Callable[[Solution], Tensor]
-
 
 class Pair(NamedTuple):
     """The solutions with one number less by `back` and more by `on`. Either is 0 if that has no solution."""
@@ -78,7 +76,7 @@ class Differences(Sensitivity):
         places = [(self._scaling.origin[0] + length * x).clamp(lower, upper) for x in points[:-1]]
         return [*places, (duration * points[-1]).clamp(0, self._t_end)]
 
-    def _figure(self, read: Reading, count: int, jumps: bool = False) -> Tensor:
+    def _figure(self, read: Callable[[Solution], Tensor], count: int, jumps: bool = False) -> Tensor:
         """One that `jumps` within a step, as a shock passes its point, has the slope of the other side."""
 
         def gradients(weights: Tensor) -> list[Tensor]:
