@@ -33,6 +33,7 @@ class Descent:
         self.loss = math.nan  # of the last step
         self.wild: Tensor | None = None  # the last weights whose loss was not finite
         self._begin_round()
+        self.best = self.first  # a later round keeps the one before's until it has a finite loss
 
     @property
     def over(self) -> bool:
@@ -109,7 +110,7 @@ class Descent:
         return steps * (self.round + 1) // rounds - steps * self.round // rounds
 
     def _begin_round(self) -> None:
-        self.first = self.best = self.weights()  # the round's cells are drawn for the first
+        self.first = self.weights()  # for which the round's cells are drawn
         self.best_loss = self.mark_loss = math.inf
         self.round_start = self.mark_step = self.steps  # the mark is the last gain that the patience counted
         self.reason = None if self._round_steps else Reason.BUDGET
