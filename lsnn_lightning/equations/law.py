@@ -36,7 +36,7 @@ class Law:
     Results have the dtype and device of the arguments. `bounds` are the least and greatest of the initial
     and given boundary data. `initial` maps points x (N, d) to values (N,). `sides[axis]` is (lower, upper).
     `knots` has for each coordinate, time last, the rising float64 places in the box at which these data,
-    the flux or the source may jump, bend or peak, however narrowly: a table's rows, and a formula's turns,
+    the flux or the source may jump, bend or peak, however narrowly: a table's rows, and a formula's
     switches and zeros.
 
     A law with `ranges` stands for a family. Its points have those parameters, from 0 to 1, between space and

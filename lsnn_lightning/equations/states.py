@@ -39,7 +39,7 @@ class States:
 
     def landmarks(self, function: Function) -> Tensor:
         """Those of a function in u, among these values and nearby."""
-        return function.landmarks("u", self.lower - NEARBY * self.spread, self.upper + NEARBY * self.spread)
+        return function.sights("u", self.lower - NEARBY * self.spread, self.upper + NEARBY * self.spread)
 
     @property
     def step(self) -> float:

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from lsnn_lightning.functions.expression import Node
 from lsnn_lightning.functions.held import Held, Replacing
+from lsnn_lightning.functions.turns import turns
 
 Ranges = Sequence[tuple[float, float]]  # (lower, upper) for each variable
 
@@ -87,6 +88,11 @@ class Function(ABC):
     def landmarks(self, name: str, lower: float, upper: float) -> Tensor:
         """Values (K,) of one variable at which the function may break or peak, however narrowly."""
         return torch.empty(0, dtype=torch.float64)
+
+    def sights(self, name: str, lower: float, upper: float) -> Tensor:
+        """The landmarks, and the places at which a part of its formula turns round."""
+        marks, tree = self.landmarks(name, lower, upper), self.formula()
+        return torch.cat([marks, torch.from_numpy(turns(tree, name, lower, upper).places)]) if tree else marks
 
     def formula(self) -> Node | None:
         """Its expression as far as that is known, by which to search it. Not for values."""

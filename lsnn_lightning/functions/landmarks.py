@@ -16,11 +16,11 @@ SAMPLES = 257  # even ones, which only shorten the search for each root
 
 @lru_cache(32)
 def landmarks(tree: Node, name: str, lower: float, upper: float) -> Tensor:
-    """The turns and switches of its parts in this variable alone, and the zeros of their sums and waves."""
-    nodes, found = tree.in_order(), [turns(tree, name, lower, upper).places]
+    """The switches of its parts in this variable alone, and the zeros of their sums and waves."""
+    nodes, tops = tree.in_order(), turns(tree, name, lower, upper).places
     partial = {arg for node in nodes if node.op in SUMS for arg in node.args if arg.op in SUMS}
-    samples = np.union1d(np.linspace(lower, upper, SAMPLES), [*found[0], *rows(tree, name, lower, upper)])
-    found.append(np.zeros(int(name in tree.names and lower <= 0 <= upper)))
+    samples = np.union1d(np.linspace(lower, upper, SAMPLES), [*tops, *rows(tree, name, lower, upper)])
+    found = [np.zeros(int(name in tree.names and lower <= 0 <= upper))]
     for node in (node for node in nodes if node.names == {name} and node.function is None):
         switch = switch_of(node)
         if not (switch or (node.op in ("sin", "cos", *SUMS) and node not in partial)):

@@ -139,7 +139,7 @@ def samples_along(function: Function, name: str, lower: float, upper: float, var
     if lower == upper:
         return evenly(lower, upper, 1)
     marks = torch.cat(
-        [function.landmarks(name, lower, upper).clamp(lower, upper), evenly(lower, upper, 2)]
+        [function.sights(name, lower, upper).clamp(lower, upper), evenly(lower, upper, 2)]
     ).unique()
     marks = torch.cat([marks, (marks[1:] + marks[:-1]) / 2])
     if varying > 1:

@@ -76,15 +76,10 @@ def test_a_signal_ends_the_mesh_within_a_step(price, monkeypatch, tmp_path):
     assert report_of(tmp_path)["errors"]["l1"] < 0.02 and report_of(tmp_path)["notes"] == []
 
 
-def test_a_silent_run_measures_nothing_but_still_warns(monkeypatch, capsys):
+def test_a_silent_run_measures_and_prints_nothing(state, monkeypatch, capsys):
     monkeypatch.setattr(audit, "Audit", pytest.fail)
-    lsnn.solve(
-        lsnn.Problem(([0, 1], [0, 1]), {"x": [0, 1]}, 1, 0.5, {"x": "periodic"}, source=2), trainer=QUIET
-    )
-    printed = capsys.readouterr()
-    assert printed.out == "" and printed.err.startswith(
-        "warning: problem.flux: the solution reaches u = 2.5,"
-    )
+    lsnn.solve(state(), trainer=QUIET)
+    assert capsys.readouterr() == ("", "")
 
 
 @pytest.mark.parametrize(("shift", "contradicts"), [(0, False), (1e-4, True)])

@@ -27,7 +27,7 @@ def assert_mass(solution, wanted):
     assert abs(solution.integral(0, solution.upper[0], t) - wanted) <= solution.bound(t) + 1e-12
 
 
-@pytest.mark.parametrize("seed", [*range(8), *range(9, 14), 18, 19, 24, 25])
+@pytest.mark.parametrize("seed", [*range(8), *range(9, 14), 18, 19, 24, 25, 1282, 1402])
 def test_random_pitfalls(seed, monkeypatch):
     monkeypatch.syspath_prepend(SCRIPTS)
     drawn = import_module("random_pitfalls").pitfall(seed)

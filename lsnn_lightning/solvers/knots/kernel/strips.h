@@ -78,10 +78,10 @@ static int64_t row_of(March *m, Node *n, int side, int lean) {
     Row row = {{n->start, n->span}};
     double source[4] = {0}, life = n->until - n->start; /* it may end at a level, past which another source holds */
     if (region->has_source) use_times(&m->law, n->start, n->until);
+    Span band = free ? n->band : band_of(&m->law, region, end_of(n, side, n->start + life / 2).u, lean);
     for (int k = 0; k < 4 && region->has_source; k++) {
         double t = n->start + LOBATTO[k] * life;
         End end = end_of(n, side, t);
-        Span band = free ? n->band : band_of(&m->law, region, end.u, lean);
         source[k] = motion(&m->law, region, band, end.u, end.x, t).growth + flux_at(&m->law, region, end.u, end.x, t).by_x;
     }
     Cubic alive = through(source), parts[3] = {n->x, n->u[side], part(&alive, 0, n->span / life)};
