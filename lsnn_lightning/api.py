@@ -63,7 +63,7 @@ def solve(
         ending.solution.refusal = missing_gradients(spec.problem, spec.solver.name, ending.solution)
     _raise_if_stopped(ending)
     if ending.status == Status.SHORT:
-        warnings.warn(ending.message, ToleranceWarning, stacklevel=2)
+        warnings.warn(ending.message, ToleranceWarning, stacklevel=3)
     return ending.solution
 
 
@@ -118,7 +118,7 @@ def calibrate(
     _raise_if_stopped(ending := result.ending)
     assert result.problem and result.report
     for message in filter(None, [*ending.notes, ending.message]):
-        warnings.warn(message, CalibrationWarning, stacklevel=2)
+        warnings.warn(message, CalibrationWarning, stacklevel=3)
     found = result.report["parameters"]
     values, errors = ({name: found[name][key] for name in found} for key in ("value", "standard_error"))
     return Calibration(values, errors, result.problem, ending.solution, result.report["calibration"])

@@ -91,7 +91,7 @@ def run(
             trainer.loggers = [*trainer.loggers, Board(folder.path if folder else None)]
         missing = first_plan.missing_kernels
         if missing and trainer.is_global_zero and trainer.strategy.root_device.type == "cpu":
-            warnings.warn(SLOW.format(" and ".join(missing)), RuntimeWarning, stacklevel=3)
+            warnings.warn(SLOW.format(" and ".join(missing)), RuntimeWarning, stacklevel=4)
         grader = _grader_for(spec, orchestrator, interruption)
         trainer.callbacks[:0] = [  # type: ignore[attr-defined]
             same_input,
