@@ -48,18 +48,7 @@ def away_from(start: float, spread: float, marks: Tensor) -> Tensor:
 def usable_end(curve: Curve, path: Tensor, largest_jump: float = math.inf) -> float:
     """How far along a path a curve is finite and has no pole or larger jump; ±inf if all the way."""
     end = math.copysign(math.inf, float(path[-1] - path[0]))
-    sizes = curve(path).abs()
-    broken, tops = (
-        ~(sizes < HUGE),
-        1 + ((sizes[1:-1] > sizes[:-2]) & (sizes[1:-1] > sizes[2:])).nonzero()[:, 0],
-    )
-    beside = path[tops] + SLIVER * path[tops].abs().clamp(min=abs(path[1] - path[0])) * path.new_tensor(
-        [[-1], [1]]
-    )
-    broken[tops] |= sizes[tops] > TOWERING * curve(beside).abs().amax(
-        0
-    )  # a pole that rounding has left finite
-    bad = broken.nonzero()
+    bad = _broken(curve, path).nonzero()
     if len(bad):
         first = max(int(bad[0]), 1)
         end = float(last_true(lambda u: curve(u).abs() < HUGE, path[first - 1, None], path[first, None]))
@@ -71,6 +60,17 @@ def usable_end(curve: Curve, path: Tensor, largest_jump: float = math.inf) -> fl
     if last <= (limit := max(TOWERING * max(usual), near)):
         return end
     return float(last_true(lambda u: curve(u).abs() <= limit, way[2, None], way[3, None]))
+
+
+def _broken(curve: Curve, path: Tensor) -> Tensor:
+    """The points of a path at which a curve is not finite, or has a pole that rounding has left finite."""
+    sizes = curve(path).abs()
+    broken = ~(sizes < HUGE)
+    tops = 1 + ((sizes[1:-1] > sizes[:-2]) & (sizes[1:-1] > sizes[2:])).nonzero()[:, 0]
+    step = SLIVER * path[tops].abs().clamp(min=abs(path[1] - path[0]))
+    beside = curve(path[tops] + step * path.new_tensor([[-1], [1]]))
+    broken[tops] |= sizes[tops] > TOWERING * beside.abs().amax(0)
+    return broken
 
 
 def breaks(curve: Curve, path: Tensor, largest_jump: float) -> list[float]:

@@ -1,4 +1,4 @@
-"""The values of u for which a law is stated, and whether a solution has left them."""
+"""The values of u for which a law is stated."""
 
 import math
 from collections.abc import Sequence

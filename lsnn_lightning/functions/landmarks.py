@@ -8,7 +8,8 @@ from torch import Tensor
 
 from lsnn_lightning.functions.expression import Node, compile_tree
 from lsnn_lightning.functions.search import Curve, roots
-from lsnn_lightning.functions.switches import EPS, STAIRS, SUMS, Graph, changes, switch_of
+from lsnn_lightning.functions.subdivision import EPS
+from lsnn_lightning.functions.switches import STAIRS, SUMS, Graph, changes, switch_of
 from lsnn_lightning.functions.turns import rows, turns
 
 SAMPLES = 257  # even ones, which only shorten the search for each root

@@ -1,6 +1,5 @@
 """Where a function switches from one smooth branch to another."""
 
-import sys
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
@@ -8,15 +7,14 @@ import numpy as np
 
 from lsnn_lightning.errors import InputError
 from lsnn_lightning.functions.expression import COMPARISONS, Node, apply
+from lsnn_lightning.functions.subdivision import EPS
 
 Graph = Callable[[np.ndarray], np.ndarray]
 SUMS = ("add", "sub")
 STAIRS: dict[str, Graph] = {"floor": np.floor, "ceil": np.ceil, "round": np.round, "remainder": np.floor}
 MOST_BREAKS = 2_000_000  # of one function, as many as a text table has rows
-SHARES = np.linspace(
-    0, 1, 9
-)  # a bracket is cut into eight parts at once, which keeps the calls into NumPy few
-EPS = sys.float_info.epsilon
+# A bracket is cut into eight parts at once, which keeps the calls into NumPy few.
+SHARES = np.linspace(0, 1, 9)
 
 
 @dataclass(frozen=True)

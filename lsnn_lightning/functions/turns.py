@@ -8,7 +8,8 @@ import numpy as np
 from lsnn_lightning.functions.expression import Node
 from lsnn_lightning.functions.intervals import Enclosures
 from lsnn_lightning.functions.slopes import slopes
-from lsnn_lightning.functions.switches import EPS, SUMS, switches
+from lsnn_lightning.functions.subdivision import EPS
+from lsnn_lightning.functions.switches import SUMS, switches
 
 FIRST_CELLS = 256  # fewer would cost NumPy no less
 MOST_PARTS = 64  # into which a cell is cut at once

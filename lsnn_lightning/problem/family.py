@@ -136,7 +136,7 @@ def _check_names(stated: Statement, ranges: ParameterRanges) -> None:
 
 def _member(stated: Statement, values: dict[str, float]) -> Analysis:
     try:
-        member = Statement(**{"source": None, "exact": None} | stated.varied(values))
+        member = Statement(**stated.varied(values))
         if member.box != stated.box:
             raise InputError("the domain or t_end changes, and one network needs one box")
         return Analysis(member)

@@ -9,19 +9,10 @@ from lsnn_lightning.problem.statement import Statement
 
 class Reading:
     @uncompiled
-    def __init__(
-        self,
-        flux: Any,
-        domain: Any,
-        t_end: Any,
-        initial: Any,
-        boundary: Any = None,
-        source: Any = None,
-        exact: Any = None,
-        parameters: Any = None,
-    ) -> None:
+    def __init__(self, *given: Any, **keys: Any) -> None:
+        """Takes what a `Statement` does."""
         with plain_torch():
-            self.stated = Statement(flux, domain, t_end, initial, boundary, source, exact, parameters)
+            self.stated = Statement(*given, **keys)
             self.analysis = Analysis(self.stated)
             self._callables = self.stated.callables((self.analysis.states.lower, self.analysis.states.upper))
             self._signatures = self._signatures_now()

@@ -26,10 +26,10 @@ class Statement:
         domain: Any,
         t_end: Any,
         initial: Any,
-        boundary: Any,
-        source: Any,
-        exact: Any,
-        parameters: Any,
+        boundary: Any = None,
+        source: Any = None,
+        exact: Any = None,
+        parameters: Any = None,
     ) -> None:
         self.definitions = Definitions(parameters)
         named = self.definitions.parameters
