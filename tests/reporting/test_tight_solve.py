@@ -8,7 +8,7 @@ from samples import INFLOW, PAPER, inflow
 
 import lsnn_lightning as lsnn
 from lsnn_lightning.reporting import callbacks, grading, tight_solve
-from lsnn_lightning.solvers.knots.course import Course
+from lsnn_lightning.solvers.knots.marcher import Marcher
 
 PROBLEM = lsnn.Problem(**INFLOW)
 
@@ -56,14 +56,14 @@ def test_a_mesh_takes_over_where_the_knots_refuse(monkeypatch, tmp_path):
 
 
 def test_a_signal_ends_it_within_a_block(monkeypatch, tmp_path):
-    legs, leg = [], Course.leg
+    blocks, block = [], Marcher.block
 
     def signalling(*arguments):
-        legs.append(signal.raise_signal(signal.SIGTERM))
-        return leg(*arguments)
+        blocks.append(signal.raise_signal(signal.SIGTERM))
+        return block(*arguments)
 
     with monkeypatch.context() as patch, pytest.raises(SystemExit, match="143"):
-        patch.setattr(Course, "leg", signalling)
+        patch.setattr(Marcher, "block", signalling)
         report(tmp_path)
-    assert len(legs) == 1 and len(lsnn.load(tmp_path).blocks) == 1
+    assert len(blocks) == 1 and len(lsnn.load(tmp_path).blocks) == 1
     assert report(tmp_path, resume=True)["reference"]["kind"] == "knots"

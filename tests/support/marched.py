@@ -5,7 +5,7 @@ from functools import cache
 import lsnn_lightning as lsnn
 from lsnn_lightning.mesh.blocks import Block
 from lsnn_lightning.solvers.knots.binding import Kernel
-from lsnn_lightning.solvers.knots.course import Course, Fineness
+from lsnn_lightning.solvers.knots.marcher import Fineness, Marcher
 from lsnn_lightning.solvers.knots.network import KnotNetwork
 
 RING = {"domain": {"x": [0, 2]}, "boundary": {"x": "periodic"}}
@@ -29,17 +29,19 @@ PROBLEMS = {
 
 @cache
 def marched(name, allowance=1e-9):
-    """The law of one of the problems, and its legs, of which there are two at least."""
+    """The law of one of the problems, and its blocks, of which there are two at least."""
     law = lsnn.Problem(**PROBLEMS[name]).law(True)
-    return law, list(Course(Kernel(law)).legs(None, Fineness(allowance, 1.0), [0.4 * law.t_end, law.t_end]))
+    return law, list(
+        Marcher(Kernel(law)).blocks(None, Fineness(allowance, 1.0), [0.4 * law.t_end, law.t_end])
+    )
 
 
 def networks(name, allowance=1e-9):
-    law, legs = marched(name, allowance)
-    for leg in legs:
-        march = leg.marched
-        arrays = (march.paths.copy(), march.sides, march.spans, march.flows, leg.bounds)
-        yield KnotNetwork.of(*arrays, march.start, leg.station.time, leg.period, law.periodic(0))
+    law, blocks = marched(name, allowance)
+    for block in blocks:
+        march = block.marched
+        arrays = (march.paths.copy(), march.sides, march.spans, march.flows, block.bounds)
+        yield KnotNetwork.of(*arrays, march.start, block.snapshot.time, block.period, law.periodic(0))
 
 
 def chained_knots(name, clamp=None, first=None):

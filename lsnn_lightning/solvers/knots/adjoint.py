@@ -20,8 +20,8 @@ from torch import Tensor
 from lsnn_lightning.errors import GradientError
 from lsnn_lightning.network.tracking import Sensitivity
 from lsnn_lightning.solvers.knots import constants
-from lsnn_lightning.solvers.knots.course import Course
 from lsnn_lightning.solvers.knots.levels import Levels
+from lsnn_lightning.solvers.knots.marcher import Marcher
 from lsnn_lightning.solvers.knots.network import KnotNetwork
 from lsnn_lightning.solvers.knots.rays import EDGE, INSET, LAP, PLACE, VALUE, Met, Rays, inside, trace
 from lsnn_lightning.solvers.knots.supplies import BESIDE, Gaps, Supplies, running, values_at
@@ -31,8 +31,12 @@ GAUSS = 0.5 + np.array([-1, 1]) * 12**-0.5
 
 
 class Adjoint(Sensitivity):
-    def __init__(self, course: Course, networks: Sequence[KnotNetwork], tolerance: float) -> None:
-        self.kernel, self.networks, law = course.kernel, [each.twin() for each in networks], course.kernel.law
+    def __init__(self, marcher: Marcher, networks: Sequence[KnotNetwork], tolerance: float) -> None:
+        self.kernel, self.networks, law = (
+            marcher.kernel,
+            [each.twin() for each in networks],
+            marcher.kernel.law,
+        )
         self.flux, self.initial = (
             Variation(self.kernel, law.stated_flux(0)),
             Variation(self.kernel, law.initial.stated),
@@ -44,7 +48,7 @@ class Adjoint(Sensitivity):
         parts = filter(None, [self.flux, self.initial, *self.sides, self.source])
         self.held = list(dict.fromkeys(each for part in parts for each in part.held))
         self._lock = threading.Lock()  # the kernel's programs keep their registers between calls
-        self.corners = self.kernel.to_unit("x", course.data.corners[0])
+        self.corners = self.kernel.to_unit("x", marcher.data.corners[0])
         (self.length, self.duration), self.amplitude = law.scaling.length, law.scaling.amplitude
         # The midpoint rule on this many steps errs about as much as the solve.
         self.steps = int(np.clip(constants.RAY_STEPS * tolerance**-0.5, *constants.RAY_STEPS_RANGE))

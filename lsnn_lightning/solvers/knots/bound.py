@@ -15,14 +15,14 @@ HUGE_EXPONENT = 1e3  # exp of this is infinite, and sums of it are not
 
 
 @dataclass(frozen=True)
-class Ledger:
+class ErrorBudget:
     """The errors made so far: when each was made at the latest, and what it has become by now."""
 
     times: np.ndarray
     amounts: np.ndarray
 
     @classmethod
-    def of(cls, time: float, amount: float) -> "Ledger":
+    def of(cls, time: float, amount: float) -> "ErrorBudget":
         return cls(np.array([time]), np.array([amount]))
 
     @property
@@ -31,8 +31,8 @@ class Ledger:
 
     def after(
         self, edges: np.ndarray, charges: np.ndarray, rates: np.ndarray, stay: float
-    ) -> tuple[np.ndarray, "Ledger"]:
-        """The bound throughout each bin between these times, and the ledger at the last.
+    ) -> tuple[np.ndarray, "ErrorBudget"]:
+        """The bound throughout each bin between these times, and the budget at the last.
 
         In each bin an error grows at no more than its rate, and none stays in the domain longer than `stay`.
         Sums are kept as logarithms of what they would have been at the first time, which cannot overflow.
@@ -51,7 +51,7 @@ class Ledger:
             amounts = np.exp(logs + since[-1])
         first = np.searchsorted(times, edges[-1] - stay)
         groups = np.unique(np.linspace(first, len(times), constants.FEWEST_BINS + 1).astype(int))
-        return bounds, Ledger(times[groups[1:] - 1], np.add.reduceat(amounts, groups[:-1]))
+        return bounds, ErrorBudget(times[groups[1:] - 1], np.add.reduceat(amounts, groups[:-1]))
 
 
 class Propagation:

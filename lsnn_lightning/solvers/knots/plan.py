@@ -1,4 +1,4 @@
-"""The plan of the moving knots: one march to a block, at the allowance that the trials have forecast."""
+"""The plan of the moving knots: one march to a block, at the allowance that coarse solves forecast."""
 
 import dataclasses
 import math
@@ -19,12 +19,12 @@ from lsnn_lightning.solvers.adaptive import AdaptiveSettings
 from lsnn_lightning.solvers.knots import constants
 from lsnn_lightning.solvers.knots.adjoint import Adjoint
 from lsnn_lightning.solvers.knots.binding import Kernel, MarchError
-from lsnn_lightning.solvers.knots.bound import Ledger
+from lsnn_lightning.solvers.knots.bound import ErrorBudget
 from lsnn_lightning.solvers.knots.cells import Strips
-from lsnn_lightning.solvers.knots.course import Course, Fineness, Leg, Station
 from lsnn_lightning.solvers.knots.forecast import Forecast, Forecaster
 from lsnn_lightning.solvers.knots.functional import StripBalances
 from lsnn_lightning.solvers.knots.initial_guess import with_edges
+from lsnn_lightning.solvers.knots.marcher import Fineness, MarchedBlock, Marcher, Snapshot
 from lsnn_lightning.solvers.knots.network import KnotNetwork
 from lsnn_lightning.solvers.plan import (
     Accepted,
@@ -38,8 +38,8 @@ from lsnn_lightning.solvers.plan import (
 
 
 @lru_cache(1)  # a run makes its plan twice, the first time only to hear a refusal
-def _course(law: Law) -> Course:
-    return Course(Kernel(law))
+def _marcher(law: Law) -> Marcher:
+    return Marcher(Kernel(law))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -60,17 +60,17 @@ class KnotPlan(Plan):
 
     def __init__(self, law: Law, settings: AdaptiveSettings, seed: int, processes: ProcessGroup) -> None:
         self.law, self.tolerance = law, settings.tolerance or constants.DEFAULT_TOLERANCE
-        self.course = _course(law)
-        self.station: Station | None = None
+        self.marcher = _marcher(law)
+        self.snapshot: Snapshot | None = None
         self.forecast: Forecast | None = None
         self.outset = Outset()
         self.tries = 0  # at the block at hand
         self.bounded = True  # False after a block whose error is unknown
-        self._ready: list[Leg] = []
+        self._ready: list[MarchedBlock] = []
 
     @property
     def progress(self) -> float:
-        return self.station.time / self.law.t_end if self.station else 0.0
+        return self.snapshot.time / self.law.t_end if self.snapshot else 0.0
 
     @cached_property
     def remark(self) -> str:
@@ -87,17 +87,17 @@ class KnotPlan(Plan):
 
     def propose(self, accepted: Sequence[Accepted]) -> Attempt | None:
         law = self.law
-        if accepted and self.station is None:
-            self.station, self.bounded = self._after(accepted[-1]), False
-        now = self.station.time if self.station else 0.0
+        if accepted and self.snapshot is None:
+            self.snapshot, self.bounded = self._after(accepted[-1]), False
+        now = self.snapshot.time if self.snapshot else 0.0
         if now >= law.t_end * (1 - 1e-12):
             return None
         if self.forecast is None or not (self.forecast.failure or self.forecast.stops[-1] == law.t_end):
             self.forecast = self._look_ahead(now)
-        self._leg = leg = self._ready.pop(0) if self._ready else self._march(self.forecast, now)
-        network, self._paths = leg.network(law.periodic(0)), leg.marched.paths.copy()
+        self._block = block = self._ready.pop(0) if self._ready else self._march(self.forecast, now)
+        network, self._paths = block.network(law.periodic(0)), block.marched.paths.copy()
         return Attempt(
-            Block.slab(law.lower, law.upper, now, leg.station.time),
+            Block.slab(law.lower, law.upper, now, block.snapshot.time),
             (Strips.of(network),),
             network,
             partial(StripBalances, law),
@@ -106,11 +106,15 @@ class KnotPlan(Plan):
         )
 
     def review(self, attempt: Attempt, outcome: Outcome) -> Verdict:
-        leg, forecast, network = self._leg, self.forecast, attempt.network
+        block, forecast, network = self._block, self.forecast, attempt.network
         assert forecast is not None and isinstance(network, KnotNetwork)
-        ratio = leg.ratio(forecast.least_size)
-        share = forecast.shares[min(bisect_left(forecast.times, leg.station.time), len(forecast.shares) - 1)]
-        carried = self.station.ledger.total / max(leg.sizes[0], forecast.least_size) if self.station else 0.0
+        ratio = block.ratio(forecast.least_size)
+        share = forecast.shares[
+            min(bisect_left(forecast.times, block.snapshot.time), len(forecast.shares) - 1)
+        ]
+        carried = (
+            self.snapshot.budget.total / max(block.sizes[0], forecast.least_size) if self.snapshot else 0.0
+        )
         limit = self.tolerance - (1 - share) * self.outset.room
         # Each retry leaves the next block less, so without a floor the knots would grow without end.
         finest = self.outset.allowance * constants.FINER**2
@@ -120,18 +124,18 @@ class KnotPlan(Plan):
             self.forecast, self.tries = dataclasses.replace(forecast, allowance=allowance), self.tries + 1
             return Verdict.again()
 
-        self.station, self.tries = leg.station, 0
+        self.snapshot, self.tries = block.snapshot, 0
         # The bound is that of the march. Whoever trains the paths any further gives it up.
         self.bounded &= np.array_equal(network.paths.detach().cpu().numpy(), self._paths)
         if not self.bounded:
             network.set_bounds(np.full(1, np.inf))
         within = (ratio if forecast.estimate is None else forecast.estimate) <= self.tolerance
-        hidden = self.course.hidden.keys
+        hidden = self.marcher.hidden.keys
         advice = (
             (hidden and f"{hidden[0]} has features too fine to be found. Widen them.")
             or forecast.advice
             or (forecast.failure and "The run was cut short.")
-            or "Errors grew faster than the trials foresaw; loosen solver.tolerance."
+            or "Errors grew faster than the coarse solves foresaw; loosen solver.tolerance."
         )
         verdict = Verdict.accept(
             attempt,
@@ -141,7 +145,7 @@ class KnotPlan(Plan):
             advice="" if within else advice,
         )
         assert verdict.accepted is not None
-        reason = "steady state" if leg.period else "marched"
+        reason = "steady state" if block.period else "marched"
         return Verdict(
             dataclasses.replace(verdict.accepted, reason=reason, bound=ratio if self.bounded else math.inf)
         )
@@ -149,17 +153,17 @@ class KnotPlan(Plan):
     def make_differentiable(self, solution: Solution) -> None:
         networks = [block.network for block in solution.blocks if isinstance(block.network, KnotNetwork)]
         whole = networks and len(networks) == len(solution.blocks) and not any(n.period for n in networks)
-        if self.course.differentiable and whole:
-            solution.sensitivity = Adjoint(self.course, networks, self.tolerance)
+        if self.marcher.differentiable and whole:
+            solution.sensitivity = Adjoint(self.marcher, networks, self.tolerance)
 
     def state_dict(self) -> dict[str, Any]:
-        station = self.station and {
-            **vars(self.station),
-            "knots": torch.from_numpy(self.station.knots),
-            "ledger": [torch.from_numpy(part) for part in vars(self.station.ledger).values()],
+        snapshot = self.snapshot and {
+            **{key: value for key, value in vars(self.snapshot).items() if key != "budget"},
+            "knots": torch.from_numpy(self.snapshot.knots),
+            "ledger": [torch.from_numpy(part) for part in vars(self.snapshot.budget).values()],
         }
         parts = {
-            "station": station,
+            "station": snapshot,
             "forecast": self.forecast and vars(self.forecast),
             "outset": vars(self.outset),
         }
@@ -168,45 +172,46 @@ class KnotPlan(Plan):
     def load_state_dict(self, state: dict[str, Any]) -> None:
         if "station" not in state:  # of format 1, whose last block then gives the knots
             return
-        if station := state["station"]:
-            ledger = Ledger(*(part.numpy() for part in station["ledger"]))
-            self.station = Station(**{**station, "knots": station["knots"].numpy(), "ledger": ledger})
+        if snapshot := state["station"]:
+            fields = {**snapshot, "knots": snapshot["knots"].numpy()}
+            budget = ErrorBudget(*(part.numpy() for part in fields.pop("ledger")))
+            self.snapshot = Snapshot(**fields, budget=budget)
         self.forecast = state["forecast"] and Forecast(**state["forecast"])
         self.outset, self.tries, self.bounded = Outset(**state["outset"]), state["tries"], state["bounded"]
 
     def _look_ahead(self, now: float) -> Forecast:
         """A run that is extended has only what its earlier errors have left of the tolerance."""
-        station, room = self.station, self.tolerance
-        if station and self.forecast:
-            left = room - station.ledger.total / max(station.size, self.forecast.least_size)
-            station, room = (
-                dataclasses.replace(station, ledger=Ledger.of(now, 0.0)),
+        snapshot, room = self.snapshot, self.tolerance
+        if snapshot and self.forecast:
+            left = room - snapshot.budget.total / max(snapshot.size, self.forecast.least_size)
+            snapshot, room = (
+                dataclasses.replace(snapshot, budget=ErrorBudget.of(now, 0.0)),
                 left if left > 0 else room,
             )
-        forecaster = Forecaster(self.course, station, room, self.watch)
+        forecaster = Forecaster(self.marcher, snapshot, room, self.watch)
         forecast = forecaster.forecast()
         # Blocks that were marched without those errors have too small a bound.
-        self._ready = forecaster.legs if station is self.station else []
+        self._ready = forecaster.blocks if snapshot is self.snapshot else []
         self.outset = Outset(now, room, forecast.allowance)
         return forecast
 
-    def _march(self, forecast: Forecast, now: float) -> Leg:
+    def _march(self, forecast: Forecast, now: float) -> MarchedBlock:
         later = [stop for stop in forecast.stops if stop > now]
         if not later:  # the last stop lies a little before the failure
             since = self.outset.time
             raise CannotAdvanceError(forecast.failure, since + (now - since) / constants.BEFORE_FAILURE)
         # Past the limit on cells the rest is marched ever more coarsely, and the bound says what that cost.
-        over = max(0, (self.station.cells if self.station else 0) / constants.MOST_CELLS - 1)
+        over = max(0, (self.snapshot.cells if self.snapshot else 0) / constants.MOST_CELLS - 1)
         allowance = forecast.allowance / constants.FINER ** min(over * constants.COARSENING, 16)
         fineness = Fineness(
             min(allowance, max(forecast.allowance, constants.COARSEST_ALLOWANCE)), forecast.floor
         )
         try:
-            return self.course.leg(self.station or self.course.start(fineness), fineness, later[0])
+            return self.marcher.block(self.snapshot or self.marcher.start(fineness), fineness, later[0])
         except MarchError as error:
-            raise CannotAdvanceError(self.course.kernel.explain(error), error.t) from None
+            raise CannotAdvanceError(self.marcher.kernel.explain(error), error.t) from None
 
-    def _after(self, block: Accepted) -> Station:
+    def _after(self, block: Accepted) -> Snapshot:
         """The knots at the end of a block that another solver made."""
         (lower, upper), like = block.block.boxes[-1], next(block.network.parameters())
         a, b = like.new_tensor([[lower[0], upper[1]], upper]).split(1)
@@ -214,7 +219,7 @@ class KnotPlan(Plan):
         x, u = pieces.ends(a, b)[..., 0].cpu().numpy(), pieces.value.cpu().numpy()
         x, u = np.maximum.accumulate(np.append(x[:, 0], x[-1, 1])), np.append(u[:, 0], u[-1, 1])
         u = u.clip(*self.law.bounds) if self.law.keeps_range else u
-        return self.course.station(upper[1], with_edges(self.course.kernel, x, u, u), 0.0)
+        return self.marcher.snapshot(upper[1], with_edges(self.marcher.kernel, x, u, u), 0.0)
 
 
 def _plain(value: Any) -> Any:

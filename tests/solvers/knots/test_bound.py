@@ -101,7 +101,7 @@ class TestWrongWaves:
 
     @pytest.fixture
     def unrefined(self, monkeypatch):
-        """Solves at some allowance, with a tolerance so loose that the first trial stands."""
+        """Solves at some allowance, with a tolerance so loose that the first coarse solve stands."""
 
         def call(problem, allowance):
             monkeypatch.setattr(constants, "FIRST_ALLOWANCE", allowance)

@@ -53,15 +53,17 @@ def assert_same_run(out, other):
     assert records(out) == records(other)
 
 
-@pytest.fixture(params=["a trial is the run", "trials forecast the run", "blocks are tried again"])
+@pytest.fixture(
+    params=["a coarse solve is the run", "coarse solves forecast the run", "blocks are tried again"]
+)
 def small_blocks(request, monkeypatch):
     """Small problems take several blocks, in each of the ways in which large ones do."""
     monkeypatch.setattr(constants, "BLOCK_EVENTS", 100)
-    if request.param != "a trial is the run":
-        monkeypatch.setattr(constants, "TRIAL_CELLS", 100)
+    if request.param != "a coarse solve is the run":
+        monkeypatch.setattr(constants, "WHOLE_RUN_CELLS", 100)
     if request.param == "blocks are tried again":
         like = Forecaster._like
-        monkeypatch.setattr(Forecaster, "_like", lambda self, trial, wanted: like(self, trial, 8 * wanted))
+        monkeypatch.setattr(Forecaster, "_like", lambda self, solve, wanted: like(self, solve, 8 * wanted))
     return request.param
 
 
@@ -99,9 +101,9 @@ def test_two_processes_give_the_same_answer_and_one_can_finish_their_run(cli, sp
 
 
 @pytest.mark.parametrize("ends", [(0.5, 1), (0.1, 3), (0.2, 0.4, 0.6, 0.8)])
-@pytest.mark.parametrize("trial_cells", [constants.TRIAL_CELLS, 100])
-def test_a_run_that_is_extended_keeps_its_blocks_and_its_tolerance(cli, monkeypatch, ends, trial_cells):
-    monkeypatch.setattr(constants, "TRIAL_CELLS", trial_cells)
+@pytest.mark.parametrize("whole_run_cells", [constants.WHOLE_RUN_CELLS, 100])
+def test_a_run_that_is_extended_keeps_its_blocks_and_its_tolerance(cli, monkeypatch, ends, whole_run_cells):
+    monkeypatch.setattr(constants, "WHOLE_RUN_CELLS", whole_run_cells)
     before, size = torch.empty(0).double(), 4 / np.pi
     for t_end in ends:
         result = cli(*fit(DRIVEN | {"t_end": t_end}, "run", tolerance=1e-3), "--resume")
@@ -116,10 +118,10 @@ def test_a_run_that_is_extended_keeps_its_blocks_and_its_tolerance(cli, monkeypa
 
 
 def test_blocks_that_keep_missing_their_share_are_not_refined_without_end(cli, monkeypatch):
-    monkeypatch.setattr(constants, "TRIAL_CELLS", 100)
+    monkeypatch.setattr(constants, "WHOLE_RUN_CELLS", 100)
     monkeypatch.setattr(constants, "BLOCK_EVENTS", 100)
     like = Forecaster._like
-    monkeypatch.setattr(Forecaster, "_like", lambda self, trial, wanted: like(self, trial, 1e3 * wanted))
+    monkeypatch.setattr(Forecaster, "_like", lambda self, solve, wanted: like(self, solve, 1e3 * wanted))
     result = cli(*fit(DRIVEN | {"t_end": 3}, "run", tolerance=1e-3))
     assert result.status in (0, 3) and sum(record["cells"] for record in records("run")) < 200_000
 
@@ -168,7 +170,7 @@ class TestFallingShort:
         advised = float(re.search(r"About (\S+) is within reach", result.err)[1])
         assert advised < 1e-11 and cli(*fit(fan, "again", tolerance=advised)).status == 0
 
-    @pytest.mark.parametrize("limits", [{"MOST_KNOTS": 300}, {"MOST_CELLS": 3000, "TRIAL_CELLS": 600}])
+    @pytest.mark.parametrize("limits", [{"MOST_KNOTS": 300}, {"MOST_CELLS": 3000, "WHOLE_RUN_CELLS": 600}])
     def test_a_tolerance_beyond_the_limits_leaves_a_small_run_with_a_true_bound(
         self, cli, monkeypatch, limits
     ):

@@ -7,18 +7,18 @@ import numpy as np
 
 from lsnn_lightning.solvers.knots import constants
 from lsnn_lightning.solvers.knots.binding import Kernel
-from lsnn_lightning.solvers.knots.course import Leg, Station
+from lsnn_lightning.solvers.knots.marcher import MarchedBlock, Snapshot
 
 
 @dataclass
-class Trial:
+class CoarseSolve:
     """The rest of a run at one allowance. Only a small one keeps its blocks."""
 
     allowance: float
     floor: float
     flat: bool  # the solution is known to be the same at all x
-    legs: list[Leg] = field(default_factory=list)
-    stations: list[Station] = field(default_factory=list)  # at the stops
+    blocks: list[MarchedBlock] = field(default_factory=list)
+    snapshots: list[Snapshot] = field(default_factory=list)  # at the stops
     times: list[np.ndarray] = field(default_factory=list)  # the ends of each block's bins
     curves: list[tuple[np.ndarray, np.ndarray]] = field(default_factory=list)  # bounds and sizes, by block
     charged: float = 0.0
@@ -27,12 +27,12 @@ class Trial:
 
     @property
     def is_flat(self) -> bool:
-        last = self.stations[-1]
+        last = self.snapshots[-1]
         return not last.spread > constants.FLAT * (last.reached[1] - last.reached[0]) > 0
 
     @property
     def least_size(self) -> float:
-        last = self.stations[-1]
+        last = self.snapshots[-1]
         if self.flat or self.is_flat:
             change = last.reached[1] - last.reached[0]
             return change if change > constants.LEAST_CHANGE else 1.0
@@ -69,21 +69,21 @@ class Scale:
         straight = all(r.source is None and r.flux.tree.names <= {"u"} for r in kernel.regions)
         return cls(constants.ORDER, 1 - constants.ORDER if straight else constants.CURVED_GROWTH)
 
-    def ratio(self, trial: Trial, allowance: float) -> float:
-        return trial.ratio * (allowance / trial.allowance) ** self.order
+    def ratio(self, solve: CoarseSolve, allowance: float) -> float:
+        return solve.ratio * (allowance / solve.allowance) ** self.order
 
-    def cells(self, trial: Trial, allowance: float) -> float:
-        return trial.cells * (trial.allowance / allowance) ** self.growth if allowance > 0 else math.inf
+    def cells(self, solve: CoarseSolve, allowance: float) -> float:
+        return solve.cells * (solve.allowance / allowance) ** self.growth if allowance > 0 else math.inf
 
-    def allowance(self, trial: Trial, ratio: float) -> float:
-        return trial.allowance * (ratio / trial.ratio) ** (1 / self.order)
+    def allowance(self, solve: CoarseSolve, ratio: float) -> float:
+        return solve.allowance * (ratio / solve.ratio) ** (1 / self.order)
 
-    def affording(self, trial: Trial, cells: float) -> float:
-        allowance = trial.allowance * min(1, trial.cells / cells) ** (1 / self.growth)
+    def affording(self, solve: CoarseSolve, cells: float) -> float:
+        allowance = solve.allowance * min(1, solve.cells / cells) ** (1 / self.growth)
         return max(allowance, constants.FINEST_ALLOWANCE)
 
-    def after(self, coarse: Trial, fine: Trial) -> "Scale":
-        """The powers that two trials show. They beat theory's where the data's own waves make most cells."""
+    def after(self, coarse: CoarseSolve, fine: CoarseSolve) -> "Scale":
+        """The powers that two solves show. They beat theory's where the data's waves make most cells."""
         if fine.allowance > coarse.allowance * constants.FINER:  # over a short way, chance decides them
             return self
         way = math.log(coarse.allowance / fine.allowance)

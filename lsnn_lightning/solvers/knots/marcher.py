@@ -1,4 +1,4 @@
-"""A run at one allowance, block after block, with its bound. Both the trials and the run itself take it."""
+"""A run at one allowance, block after block, with its bound: a coarse solve, or the run itself."""
 
 import math
 from collections.abc import Iterator
@@ -10,7 +10,7 @@ import torch
 
 from lsnn_lightning.solvers.knots import constants
 from lsnn_lightning.solvers.knots.binding import BULGE, LEFT, RIGHT, Halt, Kernel, Marched, MarchError, X
-from lsnn_lightning.solvers.knots.bound import Ledger, Propagation
+from lsnn_lightning.solvers.knots.bound import ErrorBudget, Propagation
 from lsnn_lightning.solvers.knots.cubics import PLACE, SOURCE, VALUE, cubic, phase
 from lsnn_lightning.solvers.knots.hidden import Hidden
 from lsnn_lightning.solvers.knots.initial_guess import InitialData, distance
@@ -20,12 +20,12 @@ from lsnn_lightning.solvers.leaving import can_leave, first_exit
 
 
 @dataclass(frozen=True)
-class Station:
-    """A run between two blocks."""
+class Snapshot:
+    """The knots at one time, between two blocks, with all else that the march needs to go on from there."""
 
     time: float
     knots: np.ndarray
-    ledger: Ledger
+    budget: ErrorBudget
     reached: tuple[float, float]  # the least and greatest value so far
     size: float = 0.0  # the greatest ∫ |v − median v| dx so far
     spread: float = 0.0  # the greatest range of v at one time
@@ -35,11 +35,11 @@ class Station:
 
 
 @dataclass(frozen=True)
-class Leg:
+class MarchedBlock:
     """A block, with the bound and the solution's size throughout each of some equal parts of it."""
 
     marched: Marched
-    station: Station  # at its end
+    snapshot: Snapshot  # at its end
     bounds: np.ndarray
     sizes: np.ndarray
     period: float = 0.0  # after which the march repeats, in a steady state
@@ -48,7 +48,7 @@ class Leg:
     def network(self, periodic: bool) -> KnotNetwork:
         march = self.marched
         arrays = (march.paths, march.sides, march.spans, march.flows, self.bounds)
-        return KnotNetwork.of(*arrays, march.start, self.station.time, self.period, periodic, self.held)
+        return KnotNetwork.of(*arrays, march.start, self.snapshot.time, self.period, periodic, self.held)
 
     def ratio(self, least_size: float) -> float:
         """The greatest bound over size."""
@@ -62,42 +62,46 @@ class Fineness(NamedTuple):
     least_size: float
 
 
-class Course:
+class Marcher:
     def __init__(self, kernel: Kernel) -> None:
         self.kernel, self.propagation, self.data = kernel, Propagation(kernel), InitialData(kernel)
         self.hidden = Hidden(kernel)
         # Rays would have to go through every period of a steady state, so such a law gets none.
         self.differentiable = any(map(has_gradient, stated_parts(kernel.law)))
 
-    def start(self, fineness: Fineness) -> Station:
+    def start(self, fineness: Fineness) -> Snapshot:
         knots, error = self.data.fit(fineness.allowance * max(self.data.size, fineness.least_size))
-        return self.station(0.0, knots, error + self.hidden.initial)
+        return self.snapshot(0.0, knots, error + self.hidden.initial)
 
-    def station(self, time: float, knots: np.ndarray, error: float) -> Station:
+    def snapshot(self, time: float, knots: np.ndarray, error: float) -> Snapshot:
         values = knots[:, [LEFT, RIGHT]]
-        return Station(time, knots, Ledger.of(time, error), (float(values.min()), float(values.max())))
+        return Snapshot(time, knots, ErrorBudget.of(time, error), (float(values.min()), float(values.max())))
 
-    def legs(self, station: Station | None, fineness: Fineness, stops: list[float]) -> Iterator[Leg]:
-        """The blocks from a station, or from the data, to the last of some times. A block ends at each."""
-        station = station or self.start(fineness)
+    def blocks(
+        self, snapshot: Snapshot | None, fineness: Fineness, stops: list[float]
+    ) -> Iterator[MarchedBlock]:
+        """The blocks from a snapshot, or from the data, to the last of some times. A block ends at each."""
+        snapshot = snapshot or self.start(fineness)
         for stop in stops:
-            while station.time < stop:
-                yield (leg := self.leg(station, fineness, stop))
-                station = leg.station
+            while snapshot.time < stop:
+                yield (block := self.block(snapshot, fineness, stop))
+                snapshot = block.snapshot
 
-    def leg(self, station: Station, fineness: Fineness, stop: float) -> Leg:
+    def block(self, snapshot: Snapshot, fineness: Fineness, stop: float) -> MarchedBlock:
         """The next block. If it ends where it began under a law that stays so, it repeats until `stop`."""
-        least = fineness.least_size * max(1, station.reached[1] - station.reached[0])  # a blow-up outgrows it
-        scale = (fineness.allowance, max(station.size, least), station.reached, station.doubts)
-        marched = self.kernel.march(station.knots, station.time, stop, *scale)
+        least = fineness.least_size * max(
+            1, snapshot.reached[1] - snapshot.reached[0]
+        )  # a blow-up outgrows it
+        scale = (fineness.allowance, max(snapshot.size, least), snapshot.reached, snapshot.doubts)
+        marched = self.kernel.march(snapshot.knots, snapshot.time, stop, *scale)
         self._check_range(marched, fineness.allowance)
         count = math.ceil((stop - marched.start) / (marched.end - marched.start))
-        if not self.differentiable and self._is_steady(station, marched, stop, count):
+        if not self.differentiable and self._is_steady(snapshot, marched, stop, count):
             end = marched.start + (stop - marched.start) / count
-            once = self.kernel.march(station.knots, station.time, end, *scale, whole=True)
+            once = self.kernel.march(snapshot.knots, snapshot.time, end, *scale, whole=True)
             if once.end == end:
-                return self._held(station, self._repeated(station, once, count, stop))
-        return self._held(station, self._booked(station, marched))
+                return self._held(snapshot, self._repeated(snapshot, once, count, stop))
+        return self._held(snapshot, self._booked(snapshot, marched))
 
     def _check_range(self, marched: Marched, allowance: float) -> None:
         """A value errs by less than the root of the allowance, and far less on a characteristic."""
@@ -115,30 +119,32 @@ class Course:
         if error := first_exit(law, torch.from_numpy(u), z, slack, sure=allowance**0.5):
             raise MarchError(Halt.NOT_FINITE, 0.0, 0.0, error.time, error.failure)
 
-    def _held(self, before: Station, leg: Leg) -> Leg:
+    def _held(self, before: Snapshot, block: MarchedBlock) -> MarchedBlock:
         """Against an upper wall, the mass that the march has lost is put back. That is added to the bound.
 
         At the lower end nothing passes in any case, and a source that depends on u has no mass to keep.
         """
-        law, march = self.kernel.law, leg.marched
+        law, march = self.kernel.law, block.marched
         if law.sides[0][1].kind != "wall" or "u" in self.kernel.examiner.source.names:
-            return leg
+            return block
         knots = before.knots
         own = np.diff(knots[:, X]) @ (knots[:-1, RIGHT] + knots[1:, LEFT]) / 2
-        leg = replace(leg, held=(float(own if before.mass is None else before.mass), float(march.reached[0])))
+        block = replace(
+            block, held=(float(own if before.mass is None else before.mass), float(march.reached[0]))
+        )
         network, t = (
-            leg.network(False),
-            torch.from_numpy(np.linspace(march.start, leg.station.time, len(leg.bounds) + 1)),
+            block.network(False),
+            torch.from_numpy(np.linspace(march.start, block.snapshot.time, len(block.bounds) + 1)),
         )
         missing = network.missing(t)[0].detach().abs().numpy()
-        between = march.charges.sum() if leg.period else march.charges
+        between = march.charges.sum() if block.period else march.charges
         supplied = network.supply(t.new_tensor(law.upper), t[-1:]).item()
-        station = replace(leg.station, mass=leg.held[0] + supplied)  # type: ignore[index]
+        snapshot = replace(block.snapshot, mass=block.held[0] + supplied)  # type: ignore[index]
         return replace(
-            leg, station=station, bounds=leg.bounds + np.maximum(missing[:-1], missing[1:]) + between
+            block, snapshot=snapshot, bounds=block.bounds + np.maximum(missing[:-1], missing[1:]) + between
         )
 
-    def _booked(self, station: Station, marched: Marched) -> Leg:
+    def _booked(self, snapshot: Snapshot, marched: Marched) -> MarchedBlock:
         edges, charges = (
             np.linspace(marched.start, marched.end, len(marched.charges) + 1),
             marched.charges.copy(),
@@ -146,21 +152,21 @@ class Course:
         charges += self.hidden.charges(edges, marched.reached)
         charges[0] += self.rounding(marched)
         rates, stay = self.propagation.rates(edges, marched.reached), self.propagation.stay(marched.reached)
-        bounds, ledger = station.ledger.after(edges, charges, rates, stay)
+        bounds, budget = snapshot.budget.after(edges, charges, rates, stay)
         times, sizes, spreads = marched.sizes.T
-        sizes = np.maximum.accumulate(np.maximum(sizes, station.size))
-        spread, cells = max(station.spread, float(spreads.max())), station.cells + len(marched.spans)
-        after = Station(
+        sizes = np.maximum.accumulate(np.maximum(sizes, snapshot.size))
+        spread, cells = max(snapshot.spread, float(spreads.max())), snapshot.cells + len(marched.spans)
+        after = Snapshot(
             marched.end,
             marched.knots,
-            ledger,
+            budget,
             marched.reached,
             float(sizes[-1]),
             spread,
             cells,
             doubts=marched.doubts,
         )
-        return Leg(
+        return MarchedBlock(
             marched, after, bounds + marched.standing, sizes[np.searchsorted(times, edges[:-1], "right") - 1]
         )
 
@@ -171,9 +177,9 @@ class Course:
         far = abs(scaling.origin[0]) / scaling.length[0] + abs(scaling.offset) / scaling.amplitude
         return constants.ROUNDING * (1 + far + marched.end) * float(variation)
 
-    def _is_steady(self, station: Station, marched: Marched, stop: float, count: int) -> bool:
+    def _is_steady(self, snapshot: Snapshot, marched: Marched, stop: float, count: int) -> bool:
         """Whether the jump back is about the block's own error, and the blocks to be saved outweigh it."""
-        jump, added = _jump(station, marched), marched.charges.sum()
+        jump, added = _jump(snapshot, marched), marched.charges.sum()
         if (
             jump > constants.STEADY * (added + 2 * marched.standing.max())
             or marched.drift > constants.ROUNDING
@@ -188,22 +194,26 @@ class Course:
             len(kernel.examiner.breaks(later, tree)) or "t" in later.branch(tree).names for tree in changing
         )
 
-    def _repeated(self, station: Station, once: Marched, count: int, stop: float) -> Leg:
+    def _repeated(self, snapshot: Snapshot, once: Marched, count: int, stop: float) -> MarchedBlock:
         """Each period adds its own errors and its jump back to the start. Earlier ones decay or leave."""
-        own = self._booked(replace(station, ledger=Ledger.of(station.time, _jump(station, once))), once)
+        own = self._booked(
+            replace(snapshot, budget=ErrorBudget.of(snapshot.time, _jump(snapshot, once))), once
+        )
         period, stay = once.end - once.start, self.propagation.stay(once.reached)
         rate = float(self.propagation.rates(np.array([once.start, stop]), once.reached)[0])
         alive = min(np.ceil(stay / period), -1 / math.expm1(rate * period) if rate < 0 else math.inf)
         edges = np.linspace(0, count, constants.FEWEST_BINS + 1)
-        earlier = station.ledger.total * np.exp(rate * period * edges[:-1]) * (period * edges[:-1] <= stay)
+        earlier = snapshot.budget.total * np.exp(rate * period * edges[:-1]) * (period * edges[:-1] <= stay)
         bounds = (
-            earlier + own.bounds.max() + own.station.ledger.total * np.minimum(np.ceil(edges[1:]) - 1, alive)
+            earlier + own.bounds.max() + own.snapshot.budget.total * np.minimum(np.ceil(edges[1:]) - 1, alive)
         )
-        after = replace(own.station, time=stop, ledger=Ledger.of(stop, float(bounds[-1])))
-        return Leg(once, after, bounds, np.where(edges[:-1] < 1, own.sizes[0], own.sizes[-1]), period)
+        after = replace(own.snapshot, time=stop, budget=ErrorBudget.of(stop, float(bounds[-1])))
+        return MarchedBlock(
+            once, after, bounds, np.where(edges[:-1] < 1, own.sizes[0], own.sizes[-1]), period
+        )
 
 
-def _jump(station: Station, marched: Marched) -> float:
+def _jump(snapshot: Snapshot, marched: Marched) -> float:
     """What going back from the end of a block to its start adds to the error."""
-    bulges = np.abs(station.knots[:, BULGE]).sum() + np.abs(marched.knots[:, BULGE]).sum()
-    return distance(station.knots, marched.knots) + 2 * float(bulges) / 3
+    bulges = np.abs(snapshot.knots[:, BULGE]).sum() + np.abs(marched.knots[:, BULGE]).sum()
+    return distance(snapshot.knots, marched.knots) + 2 * float(bulges) / 3
