@@ -1,4 +1,4 @@
-"""Every release opens the runs that scripts/make_fixtures.py saved with earlier ones."""
+"""Every release opens the runs that scripts/data/fixtures.py saved with earlier ones."""
 
 import json
 import shutil

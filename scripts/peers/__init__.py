@@ -1,1 +1,1 @@
-"""The parts of scripts/benchmark_peers.py: its problems, one module for each solver, and its output."""
+"""The benchmark beside DeepXDE and PyClaw: its problems, one module for each solver, and its output."""

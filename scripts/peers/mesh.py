@@ -14,7 +14,7 @@ import numpy as np
 from clawpack import pyclaw, riemann
 from scipy.ndimage import map_coordinates
 
-from peers.cases import REPEATS
+from scripts.peers.cases import REPEATS
 
 COURANT = {"classic": 0.9, "weno": 2.45}  # PyClaw's own defaults
 SAMPLES = 8  # in a 1D cell, for the averages of the initial data

@@ -8,7 +8,7 @@ import torch._dynamo  # noqa: F401  the first optimiser would import it, on the 
 
 import lsnn_lightning as lsnn
 import lsnn_lightning.runs.wiring  # `solve` would import it, on the clock
-from peers.cases import REPEATS
+from scripts.peers.cases import REPEATS
 
 
 def run(case, **solver):

@@ -9,7 +9,7 @@ import deepxde as dde
 import numpy as np
 import torch._dynamo  # noqa: F401  the first optimiser would import it, on the clock
 
-from peers.cases import corey_speed
+from scripts.peers.cases import corey_speed
 
 HIDDEN = [20, 20, 20]
 INSIDE = {1: 2540, 2: 4000}  # collocation points, by dimension

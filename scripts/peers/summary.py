@@ -5,7 +5,7 @@ import re
 import numpy as np
 from matplotlib.figure import Figure
 
-from peers.cases import CASES, FLOOR
+from scripts.peers.cases import CASES, FLOOR
 
 SOLVERS = {
     "default": ("default solver", "#d1495b", "o"),
@@ -17,7 +17,7 @@ SOLVERS = {
 COSTS = {"seconds": "CPU seconds", "stored": "numbers stored"}
 TARGETS = (1e-4, 1e-5)  # relative L1 errors at which the two fast solvers are compared
 PLANE_TARGETS = {"quadrants": (1e-2, 3e-3, 1e-3), "disc": (0.2, 0.05), "swirl": (0.2, 0.05)}
-START, END = "<!-- written by scripts/benchmark_peers.py -->", "<!-- end of the tables -->"
+START, END = "<!-- written by scripts.peers -->", "<!-- end of the tables -->"
 
 
 def runs(results, solver, name):

@@ -3,8 +3,8 @@
 import numpy as np
 from matplotlib.figure import Figure
 
-from peers import summary
-from peers.cases import CASES
+from scripts.peers import summary
+from scripts.peers.cases import CASES
 
 TRAINED = ("sampled", "paper", "deepxde")
 

@@ -1,13 +1,11 @@
 """The search finds the values, through shocks, kinks, false minima and trials that cannot be solved."""
 
-from importlib import import_module
-from pathlib import Path
-
 import numpy as np
 import pytest
 
 import lsnn_lightning as lsnn
 from lsnn_lightning.calibration.model import Model, UnsolvableError
+from scripts.benchmarks import calibration as benchmark
 
 
 def line(flux, initial, ends, t_end=1, **parameters):
@@ -37,10 +35,8 @@ def test_the_place_of_a_jump_and_a_source_are_found_together(calibrate):
     assert fit.values == pytest.approx({"start": 0.46, "rate": 1}, abs=1e-4)
 
 
-def test_a_shock_that_grazes_a_detector_does_not_stop_the_search(monkeypatch):
+def test_a_shock_that_grazes_a_detector_does_not_stop_the_search():
     """On the way the queue's tail enters a last window, and differences across that kink are steep."""
-    monkeypatch.syspath_prepend(Path(__file__).parents[2] / "scripts")
-    benchmark = import_module("benchmark_calibration")
     assert benchmark.ours(*benchmark.readings(), starts=1)[0] < 1e-4
 
 

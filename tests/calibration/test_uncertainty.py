@@ -1,11 +1,12 @@
 """Standard errors, and what is said when they or the model cannot be trusted."""
 
 import json
-from importlib import import_module
 from pathlib import Path
 
 import numpy as np
 import pytest
+
+from scripts.data.measurements import water
 
 
 @pytest.mark.parametrize("sigma", [None, 0.05])
@@ -119,10 +120,9 @@ def test_a_limit_and_a_wrong_model_are_reported(calibrate, ramp):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("adds_up", "fewest"), [(False, 90), (True, 85)])
-def test_two_standard_errors_hold_the_truth_about_95_times_in_100(calibrate, monkeypatch, adds_up, fewest):
-    monkeypatch.syspath_prepend(Path(__file__).parents[2] / "scripts")
+def test_two_standard_errors_hold_the_truth_about_95_times_in_100(calibrate, adds_up, fewest):
     times = np.linspace(0.05, 2, 40)
-    exact, truth = import_module("make_measurements").water(times), {"n": 2.6, "m": 0.3}
+    exact, truth = water(times), {"n": 2.6, "m": 0.3}
     problem = {"flux": "u**n/(u**n + m*(1 - u)**n)", "domain": {"x": [0, 1]}, "t_end": 2, "initial": 0}
     problem |= {"boundary": {"x": [1, "outflow"]}, "parameters": {"n": 2, "m": 1}}
     counts = dict.fromkeys(truth, 0)

@@ -2,8 +2,6 @@
 
 from functools import cache
 from pathlib import Path
-from runpy import run_path
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -12,13 +10,11 @@ from pytest import approx
 
 import lsnn_lightning as lsnn
 from lsnn_lightning import examples
+from scripts.benchmarks import corridor as street
+from scripts.figures import gallery as draw_gallery
 
 ROOT = Path(__file__).parents[2]
 PAGE = ROOT / "docs" / "gallery.md"
-draw_gallery, street = (
-    SimpleNamespace(**run_path(str(ROOT / "scripts" / name)))
-    for name in ("draw_gallery.py", "benchmark_corridor.py")
-)
 
 
 def solve(problem):

@@ -17,9 +17,8 @@ ROOT = Path(__file__).resolve().parents[2]
 
 
 @pytest.fixture
-def peers(monkeypatch):
-    monkeypatch.syspath_prepend(ROOT / "scripts")
-    return lambda name: import_module(f"peers.{name}")
+def peers():
+    return lambda name: import_module(f"scripts.peers.{name}")
 
 
 @pytest.mark.parametrize(

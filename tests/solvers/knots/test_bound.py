@@ -2,8 +2,6 @@
 
 import ctypes
 import re
-from importlib import import_module
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -13,12 +11,14 @@ import lsnn_lightning as lsnn
 from lsnn_lightning.solvers import compiling
 from lsnn_lightning.solvers.knots import binding, constants, library
 from lsnn_lightning.solvers.knots.binding import Kernel
+from scripts.benchmarks import knots as benchmark
+from scripts.sweeps import random_problems
+from scripts.sweeps.knots import judged
 
 pytestmark = [
     pytest.mark.usefixtures("no_reports"),
     pytest.mark.filterwarnings("error::lsnn_lightning.ToleranceWarning"),
 ]
-SCRIPTS = Path(__file__).parents[3] / "scripts"
 BURGERS, OUT = "u**2 / 2", ["outflow", "outflow"]
 
 
@@ -158,14 +158,12 @@ def test_a_steady_state_is_continued_in_few_cells():
 @pytest.mark.parametrize(
     ("name", "size"), [("rough", 100), ("readings", 40), ("table", 1000), ("waves", 3), ("signal", 900)]
 )
-def test_ten_times_the_rows_or_the_time_take_at_most_thirty_times_the_cells(monkeypatch, name, size):
-    monkeypatch.syspath_prepend(SCRIPTS)
-    make = getattr(import_module("benchmark_solver"), name)
+def test_ten_times_the_rows_or_the_time_take_at_most_thirty_times_the_cells(name, size):
+    make = getattr(benchmark, name)
     assert cells(solve(make(10 * size))) < 30 * cells(solve(make(size)))
 
 
 @pytest.mark.parametrize("seed", range(24))
-def test_a_random_problem_meets_its_tolerance_and_its_bound(monkeypatch, seed):
-    monkeypatch.syspath_prepend(SCRIPTS)
-    result = import_module("sweep").judged(import_module("random_problems").problem(seed))
+def test_a_random_problem_meets_its_tolerance_and_its_bound(seed):
+    result = judged(random_problems.problem(seed))
     assert result.met and result.share <= 1

@@ -1,8 +1,6 @@
 """Narrow features, open inlets and sources that switch on u: the bound holds, and `passed` is right."""
 
 import json
-from importlib import import_module
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -12,9 +10,10 @@ from scipy.interpolate import CubicSpline
 import lsnn_lightning as lsnn
 from lsnn_lightning.functions import turns
 from lsnn_lightning.solvers.knots import constants
+from scripts.sweeps.knots import judged
+from scripts.sweeps.random_pitfalls import pitfall
 
 pytestmark = pytest.mark.filterwarnings("error::lsnn_lightning.ToleranceWarning")
-SCRIPTS = Path(__file__).parents[3] / "scripts"
 
 
 def solve(flux, length, t_end, initial, ends, source=None, **options):
@@ -28,10 +27,9 @@ def assert_mass(solution, wanted):
 
 
 @pytest.mark.parametrize("seed", [*range(8), *range(9, 14), 18, 19, 24, 25, 1282, 1402])
-def test_random_pitfalls(seed, monkeypatch):
-    monkeypatch.syspath_prepend(SCRIPTS)
-    drawn = import_module("random_pitfalls").pitfall(seed)
-    result = import_module("sweep").judged(drawn)
+def test_random_pitfalls(seed):
+    drawn = pitfall(seed)
+    result = judged(drawn)
     assert result.met and result.share <= 1 and result.passed <= drawn.tolerance
 
 

@@ -1,8 +1,8 @@
 """The errors of `method: sampled` with default settings, as the rows of a table in Markdown.
 
-    .venv/bin/python scripts/benchmark_sampled.py                     # the first table of docs/training.md
-    .venv/bin/python scripts/benchmark_sampled.py sine --seeds 0 --longer 4
-    .venv/bin/python scripts/benchmark_sampled.py lane_drop           # any example will do
+    .venv/bin/python -m scripts.benchmarks.sampled                     # the first table of docs/training.md
+    .venv/bin/python -m scripts.benchmarks.sampled sine --seeds 0 --longer 4
+    .venv/bin/python -m scripts.benchmarks.sampled lane_drop           # any example will do
 
 Errors are `lsnn.grade`'s relative L1. Each run has one thread.
 """

@@ -1,6 +1,6 @@
 """Save the runs with which tests/test_formats.py checks that a release opens what earlier ones wrote.
 
-    python scripts/make_fixtures.py
+    python -m scripts.data.fixtures
 
 It replaces the fixtures of the present format. Once that format is released, leave them as they are.
 """
@@ -21,7 +21,7 @@ from lsnn_lightning.io.storage import FORMAT
 from lsnn_lightning.solvers.knots.binding import Kernel
 from lsnn_lightning.training.record import AttemptInfo
 
-FIXTURES = Path(__file__).parents[1] / "tests" / "fixtures" / f"format-{FORMAT}"
+FIXTURES = Path(__file__).parents[2] / "tests" / "fixtures" / f"format-{FORMAT}"
 PROBLEM = {
     "flux": "u**2 / 2",
     "domain": {"x": [-1, 1]},

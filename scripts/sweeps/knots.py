@@ -1,6 +1,6 @@
 """Solve seeded random problems in one dimension, and set each one's error beside its bound.
 
-    python scripts/sweep.py [--first 0] [--count 1000] [--pitfalls] [--verbose]
+    python -m scripts.sweeps.knots [--first 0] [--count 1000] [--pitfalls] [--verbose]
 
 The error is measured against the exact solution where there is one, and otherwise against a run that is 100
 times tighter, less that run's own bound. The exit status is 1 if an error exceeds its bound. The
@@ -16,11 +16,11 @@ from statistics import median
 
 import numpy as np
 import torch
-from random_pitfalls import pitfall
-from random_problems import problem
 
 import lsnn_lightning as lsnn
 import lsnn_lightning.runs.wiring  # `solve` would import it, on the clock
+from scripts.sweeps.random_pitfalls import pitfall
+from scripts.sweeps.random_problems import problem
 
 SHARES = (0.03, 0.21, 0.48, 0.77, 1.0)  # of the end time
 CELLS = 4000

@@ -1,4 +1,4 @@
-"""The table of `scripts/ablation.py 2`. Parts of the level-set solver are patched out from here."""
+"""The ablation of the level sets, whose parts are patched out from here. `ablation 2` prints its table."""
 
 import re
 import shutil
@@ -15,13 +15,13 @@ from unittest.mock import patch
 
 import numpy as np
 import yaml
-from peers.cases import CASES
 
 import lsnn_lightning as lsnn
 from lsnn_lightning import examples
 from lsnn_lightning.solvers.compiling import load
 from lsnn_lightning.solvers.level_sets import binding, constants, faces, jumps, march, stack
 from lsnn_lightning.solvers.level_sets.plan import LevelPlan
+from scripts.peers.cases import CASES
 
 TOLERANCE = 0.005
 LIMIT = 20  # CPU seconds, after which a solve is cut off

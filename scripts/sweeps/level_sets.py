@@ -1,6 +1,6 @@
 """Hold the default solver's estimate in 2D and 3D against its true error, on seeded random problems.
 
-python scripts/sweep_planes.py 2 --seeds 1000 1060
+python -m scripts.sweeps.level_sets 2 --seeds 1000 1060
 """
 
 import argparse
@@ -9,10 +9,10 @@ import warnings
 
 import numpy as np
 from lightning.pytorch import Callback
-from random_planes import Trial, trial
 from scipy.stats import qmc
 
 import lsnn_lightning as lsnn
+from scripts.sweeps.random_planes import Trial, trial
 
 POINTS, TIMES = 2**18, 7
 

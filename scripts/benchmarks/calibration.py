@@ -1,6 +1,6 @@
 """Fit a road to three detectors, with `lsnn.calibrate` and with PyClaw inside SciPy's `least_squares`.
 
-    python scripts/benchmark_calibration.py     # needs the extra `peers`
+    python -m scripts.benchmarks.calibration     # needs the extra `peers`
 
 Both get the same exact data, first guess, limits and weights. Times are CPU seconds with one thread, imports
 aside, and the median of some runs. See docs/calibration.md.
@@ -15,10 +15,10 @@ from statistics import median
 import numpy as np
 import torch
 from lightning.pytorch import Callback
-from make_measurements import DENSITIES, EDGES, JAM, VMAX, detector
 from scipy.optimize import least_squares
 
 import lsnn_lightning as lsnn
+from scripts.data.measurements import DENSITIES, EDGES, JAM, VMAX, detector
 
 LENGTH, WINDOW, TIMES = 4000, 20, np.arange(20.0, 241, 20)
 DENSITY_AT, FLOW_AT, SIGMAS = (1200, 2000), 3200, (0.005, 0.05)

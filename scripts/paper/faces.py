@@ -1,7 +1,7 @@
 """What the initial guess and training each give under configs/faces.yaml, as a table in Markdown.
 
-    .venv/bin/python scripts/benchmark_faces.py                   # every problem, seeds 0, 1 and 2
-    .venv/bin/python scripts/benchmark_faces.py shock --seeds 0 --solver '{start: even, steps: 100}'
+    .venv/bin/python -m scripts.paper.faces                   # every problem, seeds 0, 1 and 2
+    .venv/bin/python -m scripts.paper.faces shock --seeds 0 --solver '{start: even, steps: 100}'
 
 Errors are relative, over the whole run at points off any mesh, against the default solver at 1e-7.
 """
@@ -21,7 +21,7 @@ from lsnn_lightning.training.methods import METHODS, Method
 from lsnn_lightning.training.paper import PaperPlan
 from lsnn_lightning.training.paper_settings import PaperSettings
 
-CONFIG = Path(__file__).resolve().parent.parent / "configs/faces.yaml"
+CONFIG = Path(__file__).resolve().parents[2] / "configs/faces.yaml"
 QUIET = {"enable_progress_bar": False}
 BURGERS = "u**2 / 2"
 

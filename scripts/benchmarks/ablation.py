@@ -1,7 +1,7 @@
 """Take one part of the default solver away at a time, and see what becomes of its errors and its time.
 
-python scripts/ablation.py 1    # the moving knots, with and without least squares for their shocks
-python scripts/ablation.py 2    # the level sets, on a few small problems with exact solutions
+python -m scripts.benchmarks.ablation 1    # the moving knots, with and without least squares for their shocks
+python -m scripts.benchmarks.ablation 2    # the level sets, on a few small problems with exact solutions
 """
 
 import argparse
@@ -11,13 +11,13 @@ from unittest.mock import patch
 import numpy as np
 import torch
 import torch._dynamo  # the first optimiser would import it, on the clock
-from ablation_2d import level_sets
-from exact_masses import lax_oleinik
 
 import lsnn_lightning as lsnn
 import lsnn_lightning.runs.wiring  # `solve` would import it, on the clock
 from lsnn_lightning.solvers.knots import constants
 from lsnn_lightning.solvers.knots.binding import Kernel
+from scripts.benchmarks.ablation_2d import level_sets
+from scripts.sweeps.exact_masses import lax_oleinik
 
 ALLOWANCE, TOLERANCE = 1e-7, 1e-4  # the two variants in 1D are compared at each of these
 REFERENCE_TOLERANCE = 1e-8  # where there is no exact solution

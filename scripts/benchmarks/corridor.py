@@ -1,6 +1,6 @@
 """Time the default solver on an hour of traffic through 20 signals. See docs/gallery.md.
 
-    python scripts/benchmark_corridor.py
+    python -m scripts.benchmarks.corridor
 
 Each row is the CPU time of stating and solving one problem with one thread, imports aside.
 """

@@ -1,6 +1,6 @@
 """Time an Adam step on the first block of the paper's shock, here and in a plain PyTorch loop.
 
-    .venv/bin/python scripts/benchmark_adam.py [--steps 5000] [--rounds 3] [--no-kernel]
+    .venv/bin/python -m scripts.paper.adam [--steps 5000] [--rounds 3] [--no-kernel]
 
 Both run on one thread, in float32, on the same 6,000 cells and 2-10-10-1 network. This package's figure is a
 whole call of `solve` over its steps, so it includes Lightning and its set-up.

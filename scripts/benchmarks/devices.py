@@ -1,6 +1,6 @@
 """Both recipes in 2D on one process, on two, and on a GPU; and a step's cost against the number of cells.
 
-    python scripts/benchmark_devices.py [processes] [cells] [gpu] [--steps N] [--repeats N]
+    python -m scripts.benchmarks.devices [processes] [cells] [gpu] [--steps N] [--repeats N]
 
 Each process has one thread. Run it on an idle machine with at least two cores.
 """
@@ -23,7 +23,7 @@ from lsnn_lightning.mesh.cells import Cells
 from lsnn_lightning.processes import ProcessGroup
 from lsnn_lightning.training.methods import Solver
 
-ROOT = Path(__file__).resolve().parents[1]
+ROOT = Path(__file__).resolve().parents[2]
 CONFIGS = {
     "paper": ROOT / "configs/dense_2d.yaml",
     "sampled": ROOT / "lsnn_lightning/examples/trained_quadrants.yaml",

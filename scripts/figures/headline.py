@@ -6,7 +6,7 @@ import lsnn_lightning as lsnn
 from lsnn_lightning.reference.choice import reference_for
 from lsnn_lightning.reporting import figures, panels
 
-PICTURE = Path(__file__).resolve().parent.parent / "docs" / "images" / "headline.png"
+PICTURE = Path(__file__).resolve().parents[2] / "docs" / "images" / "headline.png"
 
 # A pulse opens into a fan behind a shock, and a smooth hill ahead of it breaks. Then the two shocks merge.
 PROBLEM = lsnn.Problem(

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 from scipy.optimize import brentq
 
-EXAMPLES = Path(__file__).parents[1] / "lsnn_lightning" / "examples"
+EXAMPLES = Path(__file__).parents[2] / "lsnn_lightning" / "examples"
 VMAX, JAM = 28.0, 0.16
 EDGES, DENSITIES = np.array([1500.0, 2500.0]), np.array([0.04, 0.14, 0.02])  # of the road at t = 0
 COREY, RATIO = 2.6, 0.3

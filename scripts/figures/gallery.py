@@ -1,6 +1,6 @@
 """Solve the examples of docs/gallery.md, and draw their pictures into docs/images/.
 
-python scripts/draw_gallery.py [NAME ...]
+python -m scripts.figures.gallery [NAME ...]
 """
 
 import sys
@@ -14,7 +14,7 @@ import lsnn_lightning as lsnn
 from lsnn_lightning import examples
 from lsnn_lightning.reporting import figures
 
-IMAGES = Path(__file__).resolve().parent.parent / "docs" / "images"
+IMAGES = Path(__file__).resolve().parents[2] / "docs" / "images"
 PIXELS = 600  # samples along each side of a field
 JUMP = {"color": "#d1495b", "linestyle": "--", "linewidth": 1.2}
 

@@ -1,6 +1,6 @@
 """Time the default solver in 1D: on longer tables and longer runs, and against the paper's steps.
 
-    python scripts/benchmark_solver.py
+    python -m scripts.benchmarks.knots
 
 Each figure is one `Problem()` and `solve` in a fresh process with one thread, imports aside.
 """
@@ -16,10 +16,10 @@ from pathlib import Path
 import numpy as np
 import torch
 import torch._dynamo  # the first optimiser would import it, on the clock
-from benchmark_adam import PlainLoop, per_step
 
 import lsnn_lightning as lsnn
 import lsnn_lightning.runs.wiring  # `solve` would import it, on the clock
+from scripts.paper.adam import PlainLoop, per_step
 
 PAPER_STEPS, TIMED_STEPS = 150_000, 3000
 TOLERANCES = (1e-4, 1e-6)

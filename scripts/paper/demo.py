@@ -6,13 +6,12 @@ from pathlib import Path
 
 from lsnn_lightning.cli import main
 
-CONFIG = Path(__file__).parents[1] / "lsnn_lightning/examples/relu_shock.yaml"
+CONFIG = Path(__file__).parents[2] / "lsnn_lightning/examples/relu_shock.yaml"
 
 
 def compare(folder: Path) -> None:
-    from reproduce_paper import TABLES, block_errors
-
     import lsnn_lightning as lsnn
+    from scripts.paper.reproduce import TABLES, block_errors
 
     runs = TABLES["shock"][1]
     rows = {f"published, {name}": run.published for name, run in runs.items()}

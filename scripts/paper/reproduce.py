@@ -1,9 +1,9 @@
 """Reproduce the tables of Cai, Chen and Liu (arXiv:2105.11627), and print them in Markdown.
 
-    .venv/bin/python scripts/reproduce_paper.py                          # every table
-    .venv/bin/python scripts/reproduce_paper.py shock mesh --seeds 0 1 2
-    .venv/bin/python scripts/reproduce_paper.py --solver default         # the default solver's rows
-    .venv/bin/python scripts/reproduce_paper.py --solver faces --seeds 0 1 2   # those of configs/faces.yaml
+    .venv/bin/python -m scripts.paper.reproduce                          # every table
+    .venv/bin/python -m scripts.paper.reproduce shock mesh --seeds 0 1 2
+    .venv/bin/python -m scripts.paper.reproduce --solver default         # the default solver's rows
+    .venv/bin/python -m scripts.paper.reproduce --solver faces --seeds 0 1 2   # those of configs/faces.yaml
 
 Each run's errors are added to logs/paper.json as it ends, so after an interruption the same command resumes
 from there, and tables that share a run share its result. Errors are the paper's: relative L2 over the
@@ -30,9 +30,10 @@ from lsnn_lightning.mesh.cells import Cells
 from lsnn_lightning.mesh.grid import Grid
 from lsnn_lightning.reference.choice import reference_for
 
-ROOT = Path(__file__).resolve().parent.parent
-PAGE, PAGE_RESULTS, OWN_RESULTS = ROOT / "docs/paper.md", ROOT / "docs/paper.json", ROOT / "logs/paper.json"
-BEGIN, END = "<!-- tables: written by scripts/reproduce_paper.py --publish -->", "<!-- end of tables -->"
+ROOT = Path(__file__).resolve().parents[2]
+PAGE, PAGE_RESULTS = ROOT / "docs/paper.md", Path(__file__).with_name("results.json")
+OWN_RESULTS = ROOT / "logs/paper.json"
+BEGIN, END = "<!-- tables: written by scripts.paper.reproduce --publish -->", "<!-- end of tables -->"
 REFERENCE_CELLS = 2000  # the paper's Δx = 0.001 for the sine, the one problem with no exact solution
 
 
@@ -222,7 +223,9 @@ def main(words: list[str] | None = None) -> None:
     parser.add_argument("--fresh", action="store_true", help="forget this solver's results in these tables")
     place = parser.add_mutually_exclusive_group()
     place.add_argument("--results", type=Path, default=OWN_RESULTS, help="default: logs/paper.json")
-    place.add_argument("--publish", action="store_true", help="use docs/paper.json and update docs/paper.md")
+    place.add_argument(
+        "--publish", action="store_true", help="use scripts/paper/results.json and update docs/paper.md"
+    )
     args = parser.parse_args(words)
     if unknown := [name for name in args.tables if name not in TABLES]:
         parser.error(f"no table is called {unknown[0]}; choose from: {' '.join(TABLES)}")

@@ -15,9 +15,9 @@ import sys
 import tempfile
 from pathlib import Path
 
-from peers.cases import CASES
+from scripts.peers.cases import CASES
 
-ROOT = Path(__file__).resolve().parent.parent
+ROOT = Path(__file__).resolve().parents[2]
 MODULES = {
     "pyclaw": "mesh",
     "deepxde": "pinn",
@@ -79,7 +79,8 @@ def settings(solver, name):
 
 def work(job, path):
     """Do one run in this process, and write its figures."""
-    module = importlib.import_module(f"peers.{MODULES[job['solver']]}")
+    os.chdir(path.parent)  # PyClaw writes a log wherever it is imported
+    module = importlib.import_module(f"scripts.peers.{MODULES[job['solver']]}")
     before = _peak_megabytes()
     points = list(module.run(CASES[job["case"]], **job["settings"]))
     path.write_text(json.dumps({**job, "points": points, "memory": _peak_megabytes(), "imports": before}))
@@ -92,10 +93,10 @@ def _peak_megabytes():
 def measure(job):
     """The figures of one run, or None if it failed."""
     threads = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
-    with tempfile.TemporaryDirectory() as folder:  # PyClaw writes a log wherever it is imported
+    with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "result.json"
-        command = [sys.executable, Path(__file__).resolve(), "--job", json.dumps(job), "--results", path]
-        done = subprocess.run(command, cwd=folder, env=os.environ | threads, capture_output=True, text=True)
+        command = [sys.executable, "-m", "scripts.peers", "--job", json.dumps(job), "--results", path]
+        done = subprocess.run(command, cwd=ROOT, env=os.environ | threads, capture_output=True, text=True)
         if done.returncode:
             print(f"failed with status {done.returncode}:\n{done.stderr[-1500:]}", file=sys.stderr)
             return None
@@ -151,7 +152,7 @@ def main():
             failures += result is None
             write(options.results, known)
 
-    from peers import summary, training  # only now: a child's peak memory starts from its parent's
+    from scripts.peers import summary, training  # only now: a child's peak memory starts from its parent's
 
     results = write(options.results, known)
     print(summary.rewrite(results, options.docs / "peers.md"))

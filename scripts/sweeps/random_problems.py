@@ -4,7 +4,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from exact_masses import lax_oleinik, osher
+
+from scripts.sweeps.exact_masses import lax_oleinik, osher
 
 FAMILIES = ("riemann", "rows", "steps", "smooth", "rough", "sides", "sources", "damped")
 VARYING = ("graded", "layered", "signals", "paced", "walls", "stretched")

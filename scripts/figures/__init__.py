@@ -1,0 +1,1 @@
+"""The pictures in docs/images/, each drawn from a real solve."""
