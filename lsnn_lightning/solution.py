@@ -402,7 +402,7 @@ class Solution(nn.Module):
         """The solution whose blocks were packed into these parts, in this order."""
         first, *rest = parts
         solution = cls(
-            Scaling(**first["scaling"]),
+            Scaling.unpack(first["scaling"]),
             first["lower"],
             first["upper"],
             first.get("ranges"),

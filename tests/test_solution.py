@@ -15,7 +15,7 @@ from lsnn_lightning.mesh.blocks import nested, slabs
 from lsnn_lightning.network.relu import ReLUNetwork
 
 # x = 1000 + 100 x̂, t = 60 t̂ and u = 5 + 2 û
-METRES = Scaling((1000.0, 0.0), (100.0, 60.0), 5.0, 2.0)
+METRES = Scaling((1000.0, 0.0), (100.0, 60.0), ("u",), (5.0,), (2.0,))
 
 
 def hinge(height):

@@ -105,7 +105,7 @@ class Flux:
         ends = doubles([end if math.isfinite(end) else states.lower for end in self._ends])
         self._end_slopes = self._quotient(ends).tolist()
         self._base = 0.0
-        if scaling != Scaling.identity(len(scaling.origin) - 1):
+        if not scaling.is_identity:
             self._base = float(self._continued(doubles([scaling.offset])))
 
         self.zero = -self._base * self._factor  # f̂ where nothing passes

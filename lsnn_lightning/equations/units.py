@@ -1,7 +1,7 @@
 """The inputs of a network, in the problem's units and in the solver's."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from torch import Tensor
 
@@ -21,11 +21,10 @@ class Units:
     def of_points(self) -> Scaling:
         """The scaling with the parameters as further coordinates."""
         (*origin, start), (*length, duration) = self.scaling.origin, self.scaling.length
-        return Scaling(
-            (*origin, *(lower for lower, _ in self.ranges.values()), start),
-            (*length, *(upper - lower for lower, upper in self.ranges.values()), duration),
-            self.scaling.offset,
-            self.scaling.amplitude,
+        return replace(
+            self.scaling,
+            origin=(*origin, *(lower for lower, _ in self.ranges.values()), start),
+            length=(*length, *(upper - lower for lower, upper in self.ranges.values()), duration),
         )
 
     def to_unit(self, z: Tensor) -> Tensor:

@@ -41,7 +41,7 @@ class DenseNetwork(Network):
         coordinates = [*range(len(zero) - 1), -1]  # any varied parameters stand before time
         first.bias.add_(first.weight[:, coordinates] @ shift)
         first.weight[:, coordinates] *= stretch
-        last.weight *= old.amplitude / new.amplitude
+        last.weight *= zero.new_tensor([[a / b] for a, b in zip(old.amplitudes, new.amplitudes, strict=True)])
         last.bias.copy_(new.value_to_unit(old.value_from_unit(last.bias)))
 
 

@@ -31,8 +31,8 @@ class UserNetwork(Network):
         units: dict[str, Any] | None = None,
     ) -> None:
         super().__init__()
-        self.units = units and Scaling(**units)
-        if self.units and self.units == Scaling.identity(len(self.units.origin) - 1):
+        self.units = units and Scaling.unpack(units)
+        if self.units and self.units.is_identity:
             self.units = None
         self.description, self.seed = description, seed
         self.module = build(description, seed) if module is None else module

@@ -90,7 +90,9 @@ class Analysis:
 
     def _unit_scaling(self) -> Scaling:
         stated, speeds = self._stated, [found.top_speed for found in self._surveys]
-        return Scaling.unit(stated.box[:-1], stated.t_end, speeds, self._bounds[0], self.states.spread)
+        return Scaling.unit(
+            stated.box[:-1], stated.t_end, speeds, {"u": (self._bounds[0], self.states.spread)}
+        )
 
     def _knots(self, axis: int, scaling: Scaling) -> Tensor:
         stated = self._stated

@@ -107,7 +107,7 @@ class Family(Analysis):
         *space, (_, t_end) = self._box
         if scaling is None and scaled:
             speeds = [found.top_speed for found in self._surveys]
-            scaling = Scaling.unit(space, t_end, speeds, self._bounds[0], self.states.spread)
+            scaling = Scaling.unit(space, t_end, speeds, {"u": (self._bounds[0], self.states.spread)})
         scaling, dim = scaling or Scaling.identity(len(space)), len(space)
         wide = super().law(scaled, Units(scaling, self._ranges).of_points)
         return dataclasses.replace(

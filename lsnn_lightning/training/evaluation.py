@@ -74,7 +74,7 @@ class Frame:
     @classmethod
     def unpack(cls, packed: dict[str, Any]) -> "Frame":
         boxes = tuple((tuple(lower), tuple(upper)) for lower, upper in packed["boxes"])
-        return cls(boxes, packed["scaling"] and Scaling(**packed["scaling"]), packed["clamp"])
+        return cls(boxes, packed["scaling"] and Scaling.unpack(packed["scaling"]), packed["clamp"])
 
 
 def error_sums(values: Tensor, wanted: Tensor) -> Tensor:
