@@ -3,6 +3,7 @@
 import json
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 
@@ -10,11 +11,11 @@ import lsnn_lightning as lsnn
 from lsnn_lightning import examples
 from lsnn_lightning.io.config_text import read_config
 from lsnn_lightning.reference.choice import reference_for
+from scripts.sweeps.exact_masses import lax_oleinik
 
 # The reference that judges each example, and the limit on its relative L1 error over space-time.
 # Limits are near the error. In one dimension a solution of straight lines is exact but for rounding, and
-# every bound is held to the tolerance too; `table` is judged by a mesh, whose own error sets its limit.
-# So is `kpp`, which a test of its own also holds to a fixed mesh.
+# every bound is held to the tolerance too.
 ONE_DIMENSION = {
     "burgers_shock": ("exact", 1e-13),
     "green_light": ("exact", 1e-13),
@@ -23,21 +24,32 @@ ONE_DIMENSION = {
     "buckley_leverett": ("riemann", 3e-5),
     "advection": ("exact", 8e-5),
     "source": ("exact", 1e-5),
-    "table": ("weno3", None),
-    "fit_road": ("weno3", None),
     "fit_core_flood": ("riemann", 3e-5),
 }
 MORE_DIMENSIONS = {
     "oblique_shock": ("exact", 4e-5),
     "drifting_disc": ("exact", 2.5e-4),
     "four_quadrants": ("exact", 3.5e-3),
-    "kpp": ("weno3", None),
     "slotted_disc": ("exact", 1e-3),
     "shock_3d": ("exact", 9e-4),
 }
 LIMITS = ONE_DIMENSION | MORE_DIMENSIONS
+SLOW = {"four_quadrants", "slotted_disc", "signals"}
+
+# A run has only a mesh to judge these by, which is far less accurate than they are. Their flux is
+# v u (1 − u/jam) and their data are polylines, so a formula gives the exact solution. Each has v, jam, the
+# rows (x, u) of its data, and its limit.
+ROADS = {
+    "table": (
+        1,
+        1,
+        [(0, 0.2), (1.5, 0.22), (3, 0.35), (4, 0.7), (5, 0.85), (6, 0.9), (6, 0.3), (8, 0.15), (10, 0.1)],
+        7e-7,
+    ),
+    "fit_road": (18, 0.22, [(1500, 0.04), (1500, 0.14), (2500, 0.14), (2500, 0.02)], 3.5e-7),
+}
 # These are solved too soon for a run to afford a useful mesh. Each gets cells whose faces hold the flux's
-# jumps, and a limit near that mesh's error. scripts/test_gallery.py holds them to values from theory too.
+# jumps, and a limit near that mesh's error. tests/scripts/test_gallery.py holds them to theory too.
 GALLERY = {
     "lane_drop": (120, 9e-3),
     "signals": (320, 7e-2),
@@ -48,6 +60,10 @@ GALLERY = {
 
 # Each has its target as the limit.
 TRAINED = {"relu_shock": 1e-3, "breaking_sine": 1e-3, "all_states": 1e-2, "trained_quadrants": 1e-2}
+
+
+def marked(names):
+    return [pytest.param(name, marks=[pytest.mark.slow] if name in SLOW else []) for name in names]
 
 
 def test_the_examples_that_train_are_marked(cli):
@@ -66,24 +82,37 @@ def test_an_example_is_trained_within_its_limit(cli, name):
 
 def test_every_example_is_listed_and_has_a_limit():
     shipped = {path.stem for path in Path(examples.__file__).parent.glob("*.yaml")}
-    assert shipped == set(examples.NAMES) == {*LIMITS, *GALLERY, *TRAINED, "swirl"}
+    assert shipped == set(examples.NAMES) == {*LIMITS, *ROADS, *GALLERY, *TRAINED, "swirl", "kpp"}
 
 
-@pytest.mark.parametrize(
-    "name", [*ONE_DIMENSION, *(pytest.param(name, marks=pytest.mark.slow) for name in MORE_DIMENSIONS)]
-)
+@pytest.mark.parametrize("name", marked(LIMITS))
 def test_an_example_is_solved_within_its_limit(cli, name):
     report = fit(cli, name)
     reference, limit = LIMITS[name]
     assert (report["status"], report["reference"]["kind"]) == ("solved", reference)
-    assert report["errors"]["l1"] < (limit or 2 * report["reference"]["resolution"]["l1"])
+    assert report["errors"]["l1"] < limit
     assert name not in ONE_DIMENSION or report["bound"] <= 1e-4
+
+
+@pytest.mark.parametrize("name", ROADS)
+def test_a_road_agrees_with_the_formula_of_lax_and_oleinik(cli, name):
+    report = fit(cli, name)
+    assert report["status"] == "solved" and report["bound"] <= 1e-4
+    (speed, jam, rows, limit), solution = ROADS[name], lsnn.load("run")
+    # The wave speed obeys Burgers' equation. The formula has period 1, of which the road takes the middle
+    # fifth, so that no wave from the next period reaches it.
+    (length,), (places, densities) = solution.upper, np.transpose(rows)
+    period, waves = 5 * length, speed * (1 - 2 * densities / jam)
+    mass = lax_oleinik(np.r_[0, 0.4 + places / period, 1], np.pad(waves, 1, "edge"))
+    x, times = np.linspace(0, length, 2001), solution.t_end * np.arange(1, 9) / 8
+    moved = np.diff([period * mass(0.4 + x / period, t / period) for t in times])
+    wanted = jam / 2 * (np.diff(x) - moved / speed)
+    assert abs(solution.integral(x[:-1], x[1:], times[:, None]) - wanted).sum() / wanted.sum() < limit
 
 
 @pytest.mark.slow
 def test_the_swirl_brings_its_disc_back(cli):
-    report = fit(cli, "swirl")
-    assert (report["status"], report["reference"]["kind"]) == ("solved", "weno3")
+    assert fit(cli, "swirl")["status"] == "solved"
     x, y = torch.rand(2, 10**6, generator=torch.Generator().manual_seed(0)).double().numpy()
     disc = (x - 0.5) ** 2 + (y - 0.75) ** 2 < 0.15**2
     assert abs(lsnn.load("run")(x, y, 2) - disc).sum() < 3e-3 * disc.sum()
@@ -91,7 +120,8 @@ def test_the_swirl_brings_its_disc_back(cli):
 
 @pytest.mark.slow
 def test_kpp_agrees_with_a_fine_mesh(cli):
-    fit(cli, "kpp")
+    """The error is 9.4e-03, of which most is the mesh's own."""
+    assert fit(cli, "kpp")["status"] == "solved"
     solution = lsnn.load("run")
     mesh = reference_for(lsnn.Problem.from_dict(read_config("example.yaml")["problem"]), 392)
     lower, upper = torch.tensor([solution.lower, solution.upper], dtype=torch.float64)
@@ -101,9 +131,7 @@ def test_kpp_agrees_with_a_fine_mesh(cli):
     assert (torch.cat([solution(*x.T, t) for t in times]) - wanted).abs().sum() < 1.2e-2 * wanted.abs().sum()
 
 
-@pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name == "signals")) for name in GALLERY]
-)
+@pytest.mark.parametrize("name", marked(GALLERY))
 def test_an_example_of_the_gallery_meets_its_tolerance_and_agrees_with_a_mesh(cli, name):
     report = fit(cli, name)
     assert report["status"] == "solved"
