@@ -15,6 +15,7 @@ import lsnn_lightning
 from lsnn_lightning import examples
 from lsnn_lightning.cli.process_setup import heavy_imports, plain_messages, prompt_signals, say
 from lsnn_lightning.errors import InputError, printable, suggest
+from lsnn_lightning.io.layout import CONFIG_FILE, PICTURE_FILE, PICTURES_FOLDER
 from lsnn_lightning.io.terminal import show
 from lsnn_lightning.runs.guards import check_no_way_out, check_not_of_a_run
 
@@ -187,15 +188,15 @@ def _plot(options: argparse.Namespace) -> None:
         raise InputError(f"{options.folder}: expected a run's folder, not a file")
     with heavy_imports():
         from lsnn_lightning.io.config_text import read_config
-        from lsnn_lightning.reporting.plot import FRAMES, PICTURES_FOLDER, plot
+        from lsnn_lightning.reporting.plot import FRAMES, plot
 
     if options.out:
-        check_not_of_a_run(options.out / "solution.png")
+        check_not_of_a_run(options.out / PICTURE_FILE)
     else:
         check_no_way_out(options.folder, [PICTURES_FOLDER])
     solution, problem = _load(options), None
     try:
-        problem = lsnn_lightning.Problem.from_dict(read_config(options.folder / "config.yaml").get("problem"))
+        problem = lsnn_lightning.Problem.from_dict(read_config(options.folder / CONFIG_FILE).get("problem"))
         problem = problem.with_parameters(solution.values) if solution.ranges else problem
     except InputError as error:  # a problem stated with Python callables cannot be read back
         say(f"warning: drawing without a reference. {error}")

@@ -12,11 +12,11 @@ from typing import Any
 from lsnn_lightning.cli.process_setup import heavy_imports, name_main_module
 from lsnn_lightning.errors import InputError, suggest
 from lsnn_lightning.io.config_text import read_config, read_value
+from lsnn_lightning.io.layout import CALIBRATION_CONFIG_FILE, CONFIG_FILE, CONFIG_FILES
 from lsnn_lightning.runs.guards import holds_run
 
 SECTIONS = ("problem", "solver", "calibrate", "trainer", "seed_everything")
 OPTIONS = ("config", "out", "resume", "print_config", "allow_import")
-CONFIG, CALIBRATION = "config.yaml", "calibration.yaml"  # in a run's folder
 # In a run's own config these belong to the sitting that stopped. Kept, they would stop the next one too.
 LIMITS = ("max_epochs", "max_steps", "max_time")
 # What `--print_config` shows when no file is given.
@@ -84,8 +84,8 @@ def fit(options: argparse.Namespace, calibrating: bool = False) -> int:
 
 def _own_config(folder: Path, calibrating: bool) -> Path:
     """An unfinished calibration has only its own config, with which `fit` gets as far as saying so."""
-    only = (folder / CALIBRATION).exists() and not (folder / CONFIG).exists()
-    return folder / (CALIBRATION if calibrating or only else CONFIG)
+    only = (folder / CALIBRATION_CONFIG_FILE).exists() and not (folder / CONFIG_FILE).exists()
+    return folder / (CALIBRATION_CONFIG_FILE if calibrating or only else CONFIG_FILE)
 
 
 def _merged(files: Sequence[Path], own: Path | None) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -99,7 +99,7 @@ def _merged(files: Sequence[Path], own: Path | None) -> tuple[dict[str, Any], di
     for file in files:
         resumed = own is not None and file.resolve() == own.resolve()
         places = (file.expanduser(), file.expanduser().resolve())
-        saved = resumed or any(p.name in (CONFIG, CALIBRATION) and holds_run(p.parent) for p in places)
+        saved = resumed or any(p.name in CONFIG_FILES and holds_run(p.parent) for p in places)
         for name, section in read_config(file).items():
             if name not in SECTIONS:
                 raise InputError(f"{str(name)[:60]}: unknown key. {suggest(name, SECTIONS)}")

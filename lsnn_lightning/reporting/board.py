@@ -11,9 +11,8 @@ from lightning.fabric.loggers.logger import _DummyExperiment
 from lightning.pytorch.loggers import TensorBoardLogger
 
 from lsnn_lightning.errors import printable
+from lsnn_lightning.io.layout import EVENTS_FOLDER
 from lsnn_lightning.reporting.scalars import REPORTED_GROUPS, RUN_TAGS
-
-EVENTS_FOLDER = "tensorboard"
 
 
 class Board(TensorBoardLogger):

@@ -2,7 +2,6 @@
 
 import json
 import os
-import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -10,37 +9,34 @@ from itertools import count, takewhile
 from pathlib import Path
 from typing import Any
 
+from filelock import FileLock, Timeout
+
 import lsnn_lightning.training.methods  # noqa: F401  (makes every solver's networks loadable)
 from lsnn_lightning.errors import InputError
-from lsnn_lightning.io import storage
+from lsnn_lightning.io import layout, storage
 from lsnn_lightning.io.storage import DamagedFileError
 from lsnn_lightning.runs.guards import check_no_way_out, holds_run
-from lsnn_lightning.solution import SOLUTION_FILE, Solution
+from lsnn_lightning.solution import Solution
 
 ONE_EACH = "With `devices: 1` each process needs a folder of its own; leave out devices to share one run"
 
 
 class RunFolder:
-    """Reads and writes a run's solution and checkpoints.
+    """Reads and writes a run's solution and checkpoints, under the names in `io/layout.py`.
 
-    solution.pt                    all blocks, written when the run is finished
-    checkpoints/run.json           what is being solved, and how; written first
-    checkpoints/block-00001.pt     one file for each finished block, so a block costs the same however late
-    checkpoints/open.pt            the work done on the block at hand
-    checkpoints/calibration.pt     the search for the values at which the run is solved, if there was one
-    inputs/                        its tables, and the solution that it starts from
-    checkpoints/lightning/         what a `ModelCheckpoint` of the user's saves; a run never reads it
+    A run may be killed at any moment. Each file is therefore whole or absent, and the finished blocks are
+    the files that follow each other from the first without a gap.
     """
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self.path = Path(path).expanduser()
-        self.config_file = self.path / "config.yaml"
-        self.solution_file = self.path / SOLUTION_FILE
-        self.checkpoints = self.path / "checkpoints"
-        self.identity_file = self.checkpoints / "run.json"
-        self.open_file = self.checkpoints / "open.pt"
-        self.calibration_file = self.checkpoints / "calibration.pt"
-        self.lightning_checkpoints = self.checkpoints / "lightning"
+        self.config_file = self.path / layout.CONFIG_FILE
+        self.solution_file = self.path / layout.SOLUTION_FILE
+        self.checkpoints = self.path / layout.CHECKPOINTS_FOLDER
+        self.identity_file = self.path / layout.IDENTITY_FILE
+        self.open_file = self.path / layout.OPEN_BLOCK_FILE
+        self.calibration_file = self.path / layout.SEARCH_FILE
+        self.lightning_checkpoints = self.path / layout.LIGHTNING_FOLDER
 
     @classmethod
     def numbered(cls, stem: Path, resume: bool) -> "RunFolder":
@@ -66,17 +62,20 @@ class RunFolder:
         good: they may come later, or from a node that the lock does not reach.
         """
         _make(self.path)
-        with _locked(self.path, f". {ONE_EACH}" if process else ""):
-            held = holds_run(self.path)
-            if not held and (_visible(self.path) - {self.checkpoints} or _visible(self.checkpoints)):
-                raise InputError(
-                    f"out: {self.path} is not empty and holds no run to resume; choose a new folder"
-                )
-            check_no_way_out(self.path)
-            self.checkpoints.mkdir(exist_ok=True)
+        in_use = _visible(self.path) - {self.checkpoints} or _visible(self.checkpoints)
+        if in_use and not holds_run(self.path):
+            raise InputError(f"out: {self.path} is not empty and holds no run to resume; choose a new folder")
+        check_no_way_out(self.path)
+        self.checkpoints.mkdir(exist_ok=True)
+        try:  # the system lifts the lock when its process dies, so a killed run leaves the folder free
+            lock = FileLock(self.path / layout.LOCK_FILE).acquire(blocking=False)
+        except Timeout:
+            advice = f". {ONE_EACH}" if process else ""
+            raise InputError(f"out: another run is writing to {self.path}{advice}") from None
+        with lock:
             if process:
                 self._sign(*process)
-            if held and not resume:
+            if holds_run(self.path) and not resume:
                 raise InputError(f"out: {self.path} holds a run; add --resume, or choose a new folder")
             yield
 
@@ -170,7 +169,7 @@ class RunFolder:
         return Solution.unpack(parts)
 
     def _block_file(self, index: int) -> Path:
-        return self.checkpoints / f"block-{index + 1:05}.pt"
+        return self.path / layout.BLOCK_FILE.format(index + 1)
 
     def _block_files(self) -> list[Path]:
         return list(takewhile(Path.exists, map(self._block_file, count())))
@@ -191,24 +190,3 @@ def _make(folder: Path) -> None:
 def _visible(folder: Path) -> set[Path]:
     """What a folder holds, apart from hidden files such as those of a write that was cut short."""
     return set(folder.glob("[!.]*"))
-
-
-@contextmanager
-def _locked(folder: Path, advice: str) -> Iterator[None]:
-    """The system lifts this lock when its process dies, so a killed run leaves none behind."""
-    if sys.platform == "win32":
-        yield
-        return
-    import fcntl
-
-    handle = os.open(folder, os.O_RDONLY)
-    try:
-        try:
-            fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            raise InputError(f"out: another run is writing to {folder}{advice}") from None
-        except OSError:  # some network file systems have no locks
-            pass
-        yield
-    finally:
-        os.close(handle)

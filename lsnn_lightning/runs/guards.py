@@ -5,18 +5,9 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from lsnn_lightning.errors import InputError
+from lsnn_lightning.io.layout import BLOCK_FILE, IDENTITY_FILE, OWN_FILES, OWN_FOLDERS, SEARCH_FILE
 
-OWN_FOLDERS = ("checkpoints", "inputs", "measurements", "tensorboard")
-OWN_FILES = (
-    "config.yaml",
-    "solution.pt",
-    "solution.png",
-    "report.json",
-    "calibration.yaml",
-    "calibration.png",
-)
-# Any of these shows that a folder holds a run.
-SIGNS = ("checkpoints/run.json", "checkpoints/block-00001.pt", "checkpoints/calibration.pt")
+SIGNS = (IDENTITY_FILE, BLOCK_FILE.format(1), SEARCH_FILE)  # any of these shows that a folder holds a run
 
 
 def holds_run(folder: Path) -> bool:

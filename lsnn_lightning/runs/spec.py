@@ -9,6 +9,7 @@ import yaml
 from lsnn_lightning.errors import InputError, brief
 from lsnn_lightning.functions.function import digest
 from lsnn_lightning.io import storage
+from lsnn_lightning.io.layout import START_FILE
 from lsnn_lightning.problem.problem import Problem
 from lsnn_lightning.runs.folder import RunFolder
 from lsnn_lightning.runs.places import without_folders
@@ -16,7 +17,6 @@ from lsnn_lightning.training.methods import Solver
 from lsnn_lightning.training.starts.saved import solution_file
 
 SEEDS = range(2**32)  # those that Lightning's seed_everything takes
-START_FILE = "inputs/start.pt"
 
 
 @dataclass(frozen=True)
