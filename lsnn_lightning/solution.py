@@ -34,7 +34,6 @@ from lsnn_lightning.network.tracking import Sensitivity, Shocks
 if TYPE_CHECKING:
     import xarray
 
-SOLUTION_FILE = "solution.pt"  # in a run's folder
 CHUNK = 16_384  # points in one network call: the activations then stay in the cache
 ONLY_PLACES = "shocks: of these only `place` has a gradient by the law's tensors. Use the values beside it."
 

@@ -8,10 +8,10 @@ from lightning.pytorch import Callback, LightningModule, Trainer
 from lsnn_lightning.calibration.module import CalibrationModule
 from lsnn_lightning.errors import InputError
 from lsnn_lightning.io import storage
+from lsnn_lightning.io.layout import CALIBRATION_CONFIG_FILE
 from lsnn_lightning.runs.folder import RunFolder
 from lsnn_lightning.runs.spec import RunSpec
 
-CONFIG_FILE = "calibration.yaml"
 KIND = "calibration"
 SAVE_SECONDS = 2.0  # a save waits for the disk, which can take as long as a small step
 
@@ -70,5 +70,5 @@ class CalibrationCheckpointer(Callback):
         """Write a config, with its tables and data, that repeats the calibration anywhere."""
         (problem, tables), (section, data) = self.spec.problem.portable(), self.module.study.portable()
         config = self.spec.saved_config(problem, section)
-        for name, content in (tables | data | {CONFIG_FILE: config}).items():
+        for name, content in (tables | data | {CALIBRATION_CONFIG_FILE: config}).items():
             storage.write_atomically(folder.path / name, content)

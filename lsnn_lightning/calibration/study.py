@@ -11,11 +11,11 @@ from lsnn_lightning.calibration.measurements import Measurements, read_data
 from lsnn_lightning.calibration.unknowns import Unknowns
 from lsnn_lightning.errors import InputError, brief, check_keys, suggest
 from lsnn_lightning.functions.function import digest
+from lsnn_lightning.io.layout import MEASUREMENTS_FOLDER
 from lsnn_lightning.problem.problem import Problem
 from lsnn_lightning.training.methods import DEFAULT_METHOD, Solver
 
 KEYS = ("unknowns", "data", "starts", "optimizer")
-DATA_FOLDER = "measurements"
 MOST_STARTS = 10_000
 
 
@@ -76,10 +76,10 @@ class Study:
         entries = []
         for each in self.data:
             name = Path(each.entry.get("file", "rows.npy")).name.lower()
-            while files.setdefault(f"{DATA_FOLDER}/{name}", each.content) != each.content:
+            while files.setdefault(f"{MEASUREMENTS_FOLDER}/{name}", each.content) != each.content:
                 name = f"other-{name}"
             rest = {key: value for key, value in each.entry.items() if key not in ("file", "rows")}
-            entries.append({"file": f"{DATA_FOLDER}/{name}", **rest})
+            entries.append({"file": f"{MEASUREMENTS_FOLDER}/{name}", **rest})
         return self.to_dict() | {"data": entries}, files
 
     def identity(self) -> dict[str, str]:

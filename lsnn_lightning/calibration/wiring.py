@@ -15,9 +15,10 @@ from lsnn_lightning.calibration.study import Study
 from lsnn_lightning.calibration.summary import closing_lines, summary
 from lsnn_lightning.calibration.uncertainty import Estimate, estimate
 from lsnn_lightning.errors import InputError
+from lsnn_lightning.io.layout import CALIBRATION_PICTURE_FILE, EVENTS_FOLDER, REPORT_FILE
 from lsnn_lightning.io.terminal import show
 from lsnn_lightning.problem.problem import Problem
-from lsnn_lightning.reporting.report import REPORT_FILE, Report, build_report, read_findings, write_report
+from lsnn_lightning.reporting.report import Report, build_report, read_findings, write_report
 from lsnn_lightning.runs.ending import Ending, Status
 from lsnn_lightning.runs.folder import RunFolder
 from lsnn_lightning.runs.spec import RunSpec
@@ -31,8 +32,6 @@ from lsnn_lightning.training.stock_callbacks import place_checkpoints
 from lsnn_lightning.training.threads import Threads
 from lsnn_lightning.training.trainer import STEP_OPTIONS, build_trainer, quiet_lightning
 
-PICTURE_FILE = "calibration.png"
-EVENTS_FOLDER = Path("tensorboard", "calibration")
 # What the last run shares with the search, which keeps limits, loggers and callbacks to itself.
 PLACEMENT = ("accelerator", "strategy", "devices", "num_nodes", "plugins")
 
@@ -75,7 +74,9 @@ def calibrate(
             checkpointer,
             interruption,
             CalibrationMonitor(
-                module, folder.path / EVENTS_FOLDER if folder and not unlogged else None, verbose
+                module,
+                folder.path / EVENTS_FOLDER / "calibration" if folder and not unlogged else None,
+                verbose,
             ),
         ]
         stack.enter_context(running(trainer))
@@ -156,4 +157,4 @@ def _draw(folder: Path, study: Study, found: Estimate, report: Report) -> None:
     from lsnn_lightning.calibration.picture import picture  # Matplotlib is slow to import
     from lsnn_lightning.reporting.figures import save
 
-    save(picture(study, found, report), folder / PICTURE_FILE)
+    save(picture(study, found, report), folder / CALIBRATION_PICTURE_FILE)

@@ -11,10 +11,9 @@ from lsnn_lightning.functions.formula import Formula, number
 from lsnn_lightning.functions.function import Function, Ranges
 from lsnn_lightning.functions.held import Held, Holding, mapped
 from lsnn_lightning.functions.table import Table
+from lsnn_lightning.io.layout import INPUTS_FOLDER
 from lsnn_lightning.problem.inputs import check_size, read_boundary, read_domain, read_fluxes, read_function
 from lsnn_lightning.problem.parameters import Definitions
-
-TABLE_FOLDER = "inputs"
 
 
 class Statement:
@@ -139,11 +138,11 @@ class Statement:
             entry, content = function.as_file()
             name = entry["file"]
             while any(
-                p.lower() == f"{TABLE_FOLDER}/{name}".lower() and c != content for p, c in files.items()
+                p.lower() == f"{INPUTS_FOLDER}/{name}".lower() and c != content for p, c in files.items()
             ):
                 name = f"other-{name}"
-            files[f"{TABLE_FOLDER}/{name}"] = content
-            return {**entry, "file": f"{TABLE_FOLDER}/{name}"}
+            files[f"{INPUTS_FOLDER}/{name}"] = content
+            return {**entry, "file": f"{INPUTS_FOLDER}/{name}"}
 
         return self.section(describe), files
 

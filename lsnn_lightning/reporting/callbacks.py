@@ -12,6 +12,7 @@ from typing import Any
 
 from lightning.pytorch import Callback, LightningModule, Trainer
 
+from lsnn_lightning.io.layout import PICTURE_FILE
 from lsnn_lightning.reporting import figures
 from lsnn_lightning.reporting.audit import Audit
 from lsnn_lightning.reporting.board import Board
@@ -26,7 +27,6 @@ from lsnn_lightning.training.module import BlockModule
 from lsnn_lightning.training.orchestrator import BlockOrchestrator
 from lsnn_lightning.training.record import BlockRecord
 
-PICTURE_FILE = "solution.png"
 REPORT_SECONDS = 5.0  # between rewrites of report.json, which grows with the blocks
 PICTURE_SECONDS = 60.0  # before the first picture of an unfinished run; doubled after each
 

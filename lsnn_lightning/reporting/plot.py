@@ -9,6 +9,7 @@ from PIL import Image
 
 from lsnn_lightning.equations.law import Law
 from lsnn_lightning.errors import InputError
+from lsnn_lightning.io.layout import PICTURES_FOLDER, REPORT_FILE
 from lsnn_lightning.io.storage import check_absent, replacing
 from lsnn_lightning.problem.problem import Problem
 from lsnn_lightning.reference.base import Reference
@@ -17,14 +18,13 @@ from lsnn_lightning.reference.weno import Weno, affordable_cells
 from lsnn_lightning.reporting import figures, panels
 from lsnn_lightning.reporting.export import covered
 from lsnn_lightning.reporting.marks import mark_traces
-from lsnn_lightning.reporting.report import REPORT_FILE, Report, read_report
+from lsnn_lightning.reporting.report import Report, read_report
 from lsnn_lightning.reporting.tight_solve import KIND, tight_solve
 from lsnn_lightning.reporting.views import Plane, along, diagonal, trace_times
 from lsnn_lightning.solution import Solution
 
 FRAMES, MAX_FRAMES = 40, 1000
 ANIMATION_MS = 4000
-PICTURES_FOLDER = "pictures"
 MESH_SECONDS = {1: 2.0, 2: 10.0, 3: 10.0}  # by dimension, for a mesh that the run itself did without
 
 

@@ -8,13 +8,13 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from lsnn_lightning.errors import InputError
+from lsnn_lightning.io.layout import REPORT_FILE
 from lsnn_lightning.io.storage import replacing
 from lsnn_lightning.training.record import BlockRecord
 
 if TYPE_CHECKING:
     from lsnn_lightning.reporting.meter import Errors
 
-REPORT_FILE = "report.json"
 FORMAT = 1
 FINDINGS = ("parameters", "calibration")
 

@@ -6,11 +6,12 @@ from pathlib import Path
 from lsnn_lightning.equations.law import Law
 from lsnn_lightning.errors import InputError
 from lsnn_lightning.io import storage
+from lsnn_lightning.io.layout import SOLUTION_FILE
 from lsnn_lightning.mesh.blocks import Block
 from lsnn_lightning.network.base import Network
 from lsnn_lightning.network.conversion import ConvertedNetwork
 from lsnn_lightning.network.dense import DenseNetwork
-from lsnn_lightning.solution import SOLUTION_FILE, Solution
+from lsnn_lightning.solution import Solution
 
 
 def solution_file(path: str) -> Path:
