@@ -6,6 +6,7 @@ import dataclasses
 import inspect
 import math
 from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -20,7 +21,6 @@ from lsnn_lightning.functions.followed import Followed, refuse_unfollowed
 from lsnn_lightning.functions.formula import Formula
 from lsnn_lightning.functions.function import Followable, Function, Ranges, digest
 from lsnn_lightning.functions.held import Capturing, Held, Observer, leaves_of
-from lsnn_lightning.functions.landmarks import landmarks
 from lsnn_lightning.functions.parameters import Parameters
 from lsnn_lightning.functions.quiet import unwarned
 from lsnn_lightning.functions.search import POINTS_PER_AXIS, scatter
@@ -109,7 +109,8 @@ class PythonFunction(Function):
     def at(self, values: Mapping[int, Tensor]) -> "PythonFunction":
         """The function with other tensors in the place of those that it holds, by their identity."""
         function = copy.copy(self)
-        function._held, function._trees = {key: Held(values[key], values[key]) for key in self._held}, {}
+        function._held = {key: Held(values[key], values[key]) for key in self._held}
+        function.forget_trees()
         return function
 
     def for_gradients(self, box: Ranges) -> Followable:
@@ -222,11 +223,16 @@ class PythonFunction(Function):
     def forget_trees(self) -> None:
         """A change that lies between those points would outdate them."""
         self._trees = {}
+        vars(self).pop("_formula", None)
 
-    def landmarks(self, name: str, lower: float, upper: float) -> Tensor:
-        return landmarks(self.formula() or constant(0.0), name, lower, upper)
+    def formula(self) -> Node | None:
+        return self._formula
 
-    def formula(self, following: bool = False) -> Node | None:
+    @cached_property
+    def _formula(self) -> Node | None:
+        return self._trace(following=False)
+
+    def _trace(self, following: bool) -> Node | None:
         with Capturing(self._held, refuse_unfollowed if following else None):
             return trace(self.function, [self.variables[i] for i in self._picks], following)
 
@@ -241,17 +247,18 @@ class PythonFunction(Function):
         """
         key = tuple(end for ends in box for end in ends)
         probes = self(*scatter(box, PROBES)).numpy().tobytes()
-        known = self._trees.get(key)
-        if known is None or known[0] != probes:
+        if key in self._trees and self._trees[key][0] != probes:
+            self.forget_trees()
+        if key not in self._trees:
             args = [variable(name) if self.depends_on(name) else constant(0.0) for name in self.variables]
             traced = self._traced(box)
             tree = traced.tree if traced else self._fitted(box) or Node("call", args, function=self)
-            self._trees[key] = known = probes, tree
-        return known[1]
+            self._trees = {key: (probes, tree)}
+        return self._trees[key][1]
 
     def _traced(self, box: Ranges, following: bool = False) -> Formula | None:
         """When `following`, the tensors in it are its parameters."""
-        if (tree := self.formula(following)) is None:
+        if (tree := self._trace(following) if following else self._formula) is None:
             return None
         tensors = {
             leaf.name: Held(leaf.tensor, leaf.tensor) for leaf in tree.walk() if isinstance(leaf, TensorLeaf)

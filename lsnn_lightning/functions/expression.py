@@ -1,7 +1,9 @@
 """Expression trees: built with constants folded, differentiated, and compiled to torch closures."""
 
+import math
 import operator
 from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -16,9 +18,11 @@ FUNCTIONS_OF_ONE = (
 )
 COMPARISONS = ("lt", "le", "gt", "ge", "eq", "ne")
 LOGIC = ("logical_and", "logical_or", "logical_not")
+PLAIN_DEGREE = 7  # no feature of such a polynomial is narrower than a hundredth of a stretch
 # Python rounds these as torch does, at a hundredth of the cost.
 ARITHMETIC: dict[str, Callable[..., float]] = {
-    op: getattr(operator, op) for op in ("add", "sub", "mul", "neg")
+    **{op: getattr(operator, op) for op in ("add", "sub", "mul", "neg")},
+    "div": operator.truediv,
 }
 
 
@@ -33,9 +37,12 @@ class Node:
         self, op: str, args: Sequence["Node"] = (), value: float = 0.0, name: str = "", function: Any = None
     ) -> None:
         self.op, self.args, self.value, self.name, self.function = op, tuple(args), value, name, function
-        self.size: int = 1 + sum(arg.size for arg in args)
-        self.depth: int = 1 + max((arg.depth for arg in args), default=0)
-        self.names: frozenset[str] = frozenset([name] if name else []).union(*(arg.names for arg in args))
+        size, depth, names = 1, 0, frozenset([name] if name else ())
+        for arg in args:
+            size, depth, names = size + arg.size, max(depth, arg.depth), names | arg.names
+        self.size: int = size
+        self.depth: int = depth + 1
+        self.names: frozenset[str] = names
 
     @property
     def is_condition(self) -> bool:
@@ -45,6 +52,29 @@ class Node:
     def is_step(self) -> bool:
         """Whether it is constant between its jumps."""
         return self.is_condition or self.op in ("sign", "floor", "ceil", "round")
+
+    @cached_property
+    def degree(self) -> float:
+        """As a polynomial in all its variables, going by its form alone; infinite if it is none."""
+        if not self.args:
+            return len(self.names)
+        last = self.args[-1]
+        if self.op in ("add", "sub", "neg"):
+            return max(self.args[0].degree, last.degree)
+        if self.op == "mul" or (self.op == "div" and last.value != 0):
+            return self.args[0].degree + last.degree
+        if self.op == "pow" and last.value >= 1 and last.value % 1 == 0:
+            return self.args[0].degree * last.value
+        return math.inf
+
+    @property
+    def is_polynomial(self) -> bool:
+        """Whether it is a polynomial in one variable, of so low a degree that it needs no search.
+
+        Whatever its numbers, it has no end, pole, jump or kink. Nor has it a narrow feature: by Markov's
+        inequality, one of degree n takes at least 1 / (2 n²) of any stretch to cross its range there.
+        """
+        return len(self.names) <= 1 and self.degree <= PLAIN_DEGREE
 
     def equals(self, value: float) -> bool:
         return self.op == "constant" and self.value == value
@@ -82,7 +112,7 @@ def apply(op: str, *operands: Node | float) -> Node:
     """The tree of `op(*operands)`, less the work that can be done now."""
     args = [arg if isinstance(arg, Node) else constant(arg) for arg in operands]
     node, first, last = Node(op, args), args[0], args[-1]
-    if not node.names and op in ARITHMETIC:
+    if not node.names and op in ARITHMETIC and not (op == "div" and last.equals(0)):
         return constant(ARITHMETIC[op](*(arg.value for arg in args)))
     if not node.names:
         return constant(float(compile_tree(node, ())([_scalar(0.0)])))

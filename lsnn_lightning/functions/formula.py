@@ -25,7 +25,6 @@ from lsnn_lightning.functions.expression import (
 )
 from lsnn_lightning.functions.function import Function, Ranges, Threshold, digest
 from lsnn_lightning.functions.held import Held
-from lsnn_lightning.functions.landmarks import landmarks
 from lsnn_lightning.functions.parameters import Parameters
 from lsnn_lightning.functions.quiet import unwarned
 from lsnn_lightning.functions.shifts import JUMPING, threshold_of
@@ -181,9 +180,9 @@ class Formula(Function):
     def formula(self) -> Node:
         return self.tree
 
-    def landmarks(self, name: str, lower: float, upper: float) -> Tensor:
-        own = [table.landmarks(name, lower, upper) for table in self.tables() if table.depends_on(name)]
-        return torch.cat([landmarks(self.tree, name, lower, upper), *own])
+    @property
+    def is_polynomial(self) -> bool:
+        return self.tree.is_polynomial
 
 
 class HeldNumber(Formula):

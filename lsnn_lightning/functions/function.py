@@ -10,7 +10,8 @@ from torch import Tensor
 
 from lsnn_lightning.functions.expression import Node
 from lsnn_lightning.functions.held import Held, Replacing
-from lsnn_lightning.functions.turns import turns
+from lsnn_lightning.functions.landmarks import landmarks
+from lsnn_lightning.functions.slopes import ZERO
 
 Ranges = Sequence[tuple[float, float]]  # (lower, upper) for each variable
 
@@ -87,12 +88,21 @@ class Function(ABC):
 
     def landmarks(self, name: str, lower: float, upper: float) -> Tensor:
         """Values (K,) of one variable at which the function may break or peak, however narrowly."""
-        return torch.empty(0, dtype=torch.float64)
+        tree = self.formula() or ZERO
+        rows = [table.landmarks(name, lower, upper) for table in self.tables() if table.depends_on(name)]
+        return torch.cat([torch.from_numpy(landmarks(tree, name, lower, upper).places), *rows])
 
     def sights(self, name: str, lower: float, upper: float) -> Tensor:
-        """The landmarks, and the places at which a part of its formula turns round."""
-        marks, tree = self.landmarks(name, lower, upper), self.formula()
-        return torch.cat([marks, torch.from_numpy(turns(tree, name, lower, upper).places)]) if tree else marks
+        """What even samples need beside them to miss nothing: the landmarks, and where a part turns round."""
+        if self.is_polynomial:
+            return torch.empty(0, dtype=torch.float64)
+        turns = landmarks(self.formula() or ZERO, name, lower, upper).turns
+        return torch.cat([self.landmarks(name, lower, upper), torch.from_numpy(turns)])
+
+    @property
+    def is_polynomial(self) -> bool:
+        """Whether it is known for certain to be a polynomial that needs no search; see `Node`."""
+        return False
 
     def formula(self) -> Node | None:
         """Its expression as far as that is known, by which to search it. Not for values."""

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-from lsnn_lightning.functions.expression import Node, constant, substitute
+from lsnn_lightning.functions.expression import Node, constant, rebuilt
 from lsnn_lightning.functions.held import Held
 
 
@@ -18,6 +18,8 @@ class Parameters:
 
     def folded(self, tree: Node) -> Node:
         """The tree at the numbers' values."""
-        for name in sorted(tree.names & self.numbers.keys()):
-            tree = substitute(tree, name, constant(self.numbers[name]))
-        return tree
+        if tree.names.isdisjoint(self.numbers):
+            return tree
+        if tree.op == "variable":
+            return constant(self.numbers[tree.name])
+        return rebuilt(tree, [self.folded(arg) for arg in tree.args])

@@ -49,18 +49,6 @@ def last_true(holds: Curve, inside: Tensor, outside: Tensor) -> Tensor:
     return inside
 
 
-def roots(curve: Curve, points: Tensor) -> Tensor:
-    """Where (K,) a curve changes sign, or comes to or leaves zero. It is monotone between these points."""
-    signs = curve(points).sign()
-    before = (signs[:-1] * signs[1:] < 0).nonzero()[:, 0]
-    moving = torch.nn.functional.pad(signs != 0, (1, 1))
-    exact = points[(signs == 0) & (moving[:-2] | moving[2:] | (points == points[0]) | (points == points[-1]))]
-    if len(before) == 0:
-        return exact
-    crossings = last_true(lambda x: curve(x) * signs[before, None] >= 0, points[before], points[before + 1])
-    return torch.cat([exact, crossings])
-
-
 def peaks(curve: Curve, lower: Tensor, upper: Tensor, signs: Tensor) -> Tensor:
     """The points (K,) at which sign · curve is largest, in brackets that hold one peak, smooth or not."""
     rows = torch.arange(len(lower))

@@ -7,14 +7,13 @@ import numpy as np
 
 from lsnn_lightning.errors import InputError
 from lsnn_lightning.functions.expression import COMPARISONS, Node, apply
-from lsnn_lightning.functions.subdivision import EPS
 
 Graph = Callable[[np.ndarray], np.ndarray]
 SUMS = ("add", "sub")
 STAIRS: dict[str, Graph] = {"floor": np.floor, "ceil": np.ceil, "round": np.round, "remainder": np.floor}
 MOST_BREAKS = 2_000_000  # of one function, as many as a text table has rows
-# A bracket is cut into eight parts at once, which keeps the calls into NumPy few.
-SHARES = np.linspace(0, 1, 9)
+# A round of cuts costs NumPy little more for this many points than for one, so few brackets get many parts.
+POINTS_AT_ONCE, FEWEST_PARTS = 512, 8
 
 
 @dataclass(frozen=True)
@@ -45,19 +44,27 @@ def switches(tree: Node) -> Iterator[tuple[Node, Switch]]:
 
 
 def changes(branch: Graph, samples: np.ndarray, name: str, blur: float) -> np.ndarray:
-    """Where a function with whole values changes, to a `blur`. It is monotone between the rising samples."""
+    """The places (2, K) just before and just after each change of a function with whole values.
+
+    The function is monotone between the rising samples. A bracket is cut until it is no wider than the
+    `blur`, or holds no other float. One that holds 0 is then taken to be that place.
+    """
     z, found = samples[None], list[np.ndarray]()
-    while z.size:
-        values = np.nan_to_num(branch(z), nan=0.5)
+    while True:
+        values = branch(z).astype(float)
+        values[np.isnan(values)] = 0.5
         if found:  # within a bracket, a step back is rounding
-            values = values * np.sign(values[:, -1:] - values[:, :1])
+            values = np.where(values[:, -1:] < values[:, :1], -values, values)
             values = np.maximum.accumulate(np.minimum(values, values[:, -1:]), 1)
-        row, at = np.nonzero(np.diff(values))
+        row, at = np.nonzero(values[:, 1:] != values[:, :-1])
         a, b = z[row, at], z[row, at + 1]
         if len(a) > MOST_BREAKS:
             raise InputError(f"problem: a function switches over {MOST_BREAKS:,} times in {name}")
-        wide = b - a > np.maximum(blur, 2 * EPS * np.abs(b))
-        found.append(np.where(a * b <= 0, 0.0, b)[~wide])
-        z = np.minimum(a[wide, None] + (b - a)[wide, None] * SHARES, b[wide, None])
-        z[:, -1] = b[wide]
-    return np.concatenate(found)
+        wide = (b - a > blur) & (np.nextafter(a, b) < b)
+        found.append(np.array([a, b])[:, ~wide])
+        if not wide.any():
+            ends = np.concatenate(found, 1)
+            return np.where((ends[0] <= 0) & (ends[1] >= 0), 0.0, ends)
+        a, b, parts = a[wide, None], b[wide, None], max(POINTS_AT_ONCE // wide.sum(), FEWEST_PARTS)
+        z = np.minimum(a + (b - a) * (np.arange(parts + 1) / parts), b)
+        z[:, -1:] = b

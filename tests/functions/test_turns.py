@@ -65,3 +65,27 @@ def test_endless_waves_are_unresolved_only_where_they_count():
     stretches = turns(formula("sin(1/x)").tree, "x", 1e-12, 1).unresolved
     assert 0 < stretches.max() < 0.01
     assert len(turns(formula("where(x > 0.1, sin(1/x), 0)").tree, "x", 1e-12, 1).unresolved) == 0
+
+
+@pytest.mark.parametrize(
+    ("text", "places"),
+    [
+        ("where(x < 0.001, 1, 3*x >= 0.75)", [0, 0.001, 0.25]),
+        ("floor(4*x - 0.5)", [0, 0.125, 0.375, 0.625, 0.875]),
+        ("exp(-1e20*(0.3 - x)**2)", [0, 0.3]),
+    ],
+)
+def test_landmarks_lie_on_the_very_float(text, places):
+    assert formula(text).landmarks("x", 0, 1).tolist() == places
+
+
+@pytest.mark.parametrize("text", ["3", "28*x*(1 - x/0.16)", "-(x - 1)**7/2"])
+def test_a_low_polynomial_needs_no_search(text):
+    assert formula(text).is_polynomial and not len(formula(text).sights("x", -2, 2))
+
+
+@pytest.mark.parametrize(
+    "text", ["x**8", "(x*x)**4", "x**1.5", "x**-1", "x/0", "1/(1 + x)", "2**x", "abs(x)"]
+)
+def test_any_other_form_is_searched(text):
+    assert not formula(text).is_polynomial and len(formula(text).sights("x", -2, 2))

@@ -6,10 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
+from lsnn_lightning.equations.states import NEARBY
 from lsnn_lightning.functions.expression import Node, apply, constant, rebuilt
 from lsnn_lightning.functions.fitting import breaks_of
-from lsnn_lightning.functions.switches import SUMS, Graph, Switch, changes, switch_of, switches
-from lsnn_lightning.functions.turns import turns
+from lsnn_lightning.functions.landmarks import landmarks
+from lsnn_lightning.functions.switches import Graph, Switch, changes, switch_of, switches
 from lsnn_lightning.solvers.knots import constants
 from lsnn_lightning.solvers.knots.programs import VARIABLES, Program
 
@@ -51,23 +52,16 @@ class Axis:
         return z[np.diff(z, prepend=-np.inf) > 2 * self.blur + constants.BLUR * np.abs(z)]
 
     def zeros(self, tree: Node) -> np.ndarray:
-        """The tree's turns and the zeros of its sums, in this variable alone. Nothing hides between them."""
-        nodes = tree.in_order()
-        if self.name == "u" and self.upper - self.lower > 2 * (far := constants.NEARBY * self.scales[0]):
+        """The tree's turns, its tables' rows and the zeros of its sums. Nothing hides between them."""
+        if tree.is_polynomial or self.name not in tree.names:
+            return np.empty(0)
+        if self.name == "u" and self.upper - self.lower > 2 * (far := 2 * NEARBY * self.scales[0]):
             middle = float(np.median(self.samples))
-            return self.between(max(middle - far / 2, self.lower), min(middle + far / 2, self.upper)).zeros(
-                tree
-            )
-        partial = {id(arg) for node in nodes if node.op in SUMS for arg in node.args if arg.op in SUMS}
-        found = [
-            np.append(turns(tree, self.name, self.lower, self.upper).places, [0] * (self.name in tree.names))
-        ]
-        for node in nodes:
-            if node.names == {self.name} and node.op in SUMS and id(node) not in partial:
-                found.append(self._changes_of(Switch(node, np.sign), found[0]))
-            elif node.op == "piecewise" and node.names == {self.name}:
-                found.append(node.function.edges)
-        return self.distinct(*found)
+            near = self.between(max(middle - far / 2, self.lower), min(middle + far / 2, self.upper))
+            return near.zeros(tree)
+        found = landmarks(tree, self.name, self.lower, self.upper)
+        tables = (node for node in tree.in_order() if node.op == "piecewise" and node.names == {self.name})
+        return self.distinct(found.turns, found.zeros, *(node.function.edges for node in tables))
 
     def breaks(self, tree: Node, zeros: np.ndarray, **others: float) -> np.ndarray:
         """Where the tree jumps or has a kink: by switches in this variable alone, or at these `others`."""
@@ -90,12 +84,8 @@ class Axis:
     def _changes_of(self, switch: Switch, known: np.ndarray, **others: float) -> np.ndarray:
         curve = self.curve(switch.argument, **others)
         z = np.concatenate([self.samples, known - self.blur, known, known + self.blur])
-        return changes(
-            lambda z: switch.branch(curve(z)),
-            np.sort(z.clip(self.lower, self.upper)),
-            self.name,
-            self.blur / 64,
-        )
+        samples = np.sort(z.clip(self.lower, self.upper))
+        return changes(lambda z: switch.branch(curve(z)), samples, self.name, self.blur / 64)[1]
 
     def branch(self, tree: Node) -> Node:
         """The tree as it is on this axis, where it has no break. It runs on smoothly past the ends."""

@@ -58,7 +58,6 @@ BLUR = 32 * EPS  # relative: a switch is placed to about one rounding, and units
 SAMPLES = 4097  # even points along a variable, beside the turns of formulas
 WAYS = 8  # a bracket is cut into so many parts at once, which keeps the calls into NumPy few
 REACH, REACH_SAMPLES = 1e6, 700  # how far beyond the data u is examined, in steps that grow by 2%
-NEARBY = 16  # ranges of u within which zeros are sought too: a sine has millions within that reach
 DEGREE, RESOLVED = 8, 1e-8  # a piece is smooth if such a polynomial misses it by this part of its range
 FINEST_PIECE = 1e-12  # of the range times the length: a misfit with less area is left alone
 OTHERS = 6  # settings of the other variables along which one is examined, beside their own special ones
