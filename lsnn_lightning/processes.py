@@ -2,7 +2,7 @@
 
 import io
 import pickle
-import re
+import traceback
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -15,23 +15,27 @@ from torch import Tensor
 CPU = torch.device("cpu")
 FEW = 4096  # numbers, whose exchange costs nothing but its latency
 Value = TypeVar("Value")
-# How Gloo and NCCL say that a peer is gone. Their errors have no class of their own for it.
-LOST = re.compile(r"gloo.transport|connection (closed|reset)|remote process exited", re.IGNORECASE)
 
 
 class LostProcessError(RuntimeError):
-    """Another process of the run has died."""
+    """An exchange with the other processes of the run has failed, as it does when one of them has died."""
 
 
 @contextmanager
 def naming_losses(rank: int, world: int) -> Iterator[None]:
-    """Raise `LostProcessError` for a lost process. Any other failure, such as a full GPU, is left as is."""
+    """Raise `LostProcessError`, with the backend's own words, for what fails inside `torch.distributed`.
+
+    Gloo's errors have no class of their own, so they are known by where they are raised. A full GPU and any
+    failure elsewhere are left as they are.
+    """
     try:
         yield
     except RuntimeError as error:
-        if world > 1 and (isinstance(error, dist.DistNetworkError) or LOST.search(str(error))):
-            raise LostProcessError(f"process {rank} lost touch with the others") from error
-        raise
+        modules = (frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_tb(error.__traceback__))
+        in_exchange = any(name.startswith("torch.distributed") for name in modules)
+        if world == 1 or not in_exchange or isinstance(error, LostProcessError | torch.OutOfMemoryError):
+            raise
+        raise LostProcessError(f"process {rank} lost touch with the others: {error}") from error
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ import pytest
 import torch
 import torch.distributed as dist
 
-from lsnn_lightning.processes import LostProcessError, ProcessGroup
+from lsnn_lightning.processes import LostProcessError, ProcessGroup, naming_losses
 
 NCCL = "NCCL error in: NCCLUtils.cpp:77, {} (run with NCCL_DEBUG=INFO for details)"
 
@@ -15,22 +15,24 @@ NCCL = "NCCL error in: NCCLUtils.cpp:77, {} (run with NCCL_DEBUG=INFO for detail
         (RuntimeError("[gloo/transport/tcp/pair.cc:547] Connection closed by peer [127.0.0.1]:1"), True),
         (dist.DistNetworkError("failed to recv, got 0 bytes"), True),
         (dist.DistBackendError(NCCL.format("remote process exited or there was a network error")), True),
-        (
-            dist.DistBackendError(NCCL.format("unhandled cuda error") + " Cuda failure 2 'out of memory'"),
-            False,
-        ),
+        (dist.DistBackendError(NCCL.format("unhandled cuda error")), True),
         (torch.OutOfMemoryError("CUDA out of memory"), False),
-        (RuntimeError("Invalid scalar type"), False),
     ],
 )
-def test_only_a_lost_process_is_called_one(monkeypatch, error, lost):
+def test_a_failed_exchange_is_named_and_keeps_its_cause(monkeypatch, error, lost):
     def fail(*_):
         raise error
 
-    monkeypatch.setattr(dist, "all_gather", fail)
-    with pytest.raises(RuntimeError) as caught:
+    monkeypatch.setattr(dist.distributed_c10d, "_get_default_group", fail)
+    with pytest.raises(RuntimeError) as caught, naming_losses(0, 2):
         ProcessGroup(0, 2).sum(torch.ones(1))
-    assert isinstance(caught.value, LostProcessError) if lost else caught.value is error
+    assert isinstance(caught.value, LostProcessError) == lost
+    assert str(caught.value) == "process 0 lost touch with the others: " * lost + str(error)
+
+
+def test_a_failure_outside_an_exchange_is_no_lost_process():
+    with pytest.raises(RuntimeError, match=r"^connection reset$"), naming_losses(0, 2):
+        raise RuntimeError("connection reset")
 
 
 def test_a_broadcast_keeps_tied_weights_and_moves_tensors_to_the_receiver_s_device(monkeypatch):

@@ -1,7 +1,6 @@
 """A calibration's part of report.json, and the table that is printed from it."""
 
 import math
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -11,13 +10,16 @@ from lsnn_lightning.calibration.findings import notes, shortcoming
 from lsnn_lightning.calibration.module import CalibrationModule
 from lsnn_lightning.calibration.uncertainty import Estimate
 from lsnn_lightning.calibration.unknowns import row_labels
-from lsnn_lightning.io.terminal import shown_width
+from lsnn_lightning.io.terminal import aligned
 from lsnn_lightning.reporting.report import Report
 
 SAME_MINIMUM = 0.02  # of each range: loose solves end this near to the tight one's minimum
 STRONG = 0.9  # a correlation that is worth a line of the table
 SHOWN = 5  # such lines
 LONGEST_TABLE = 12  # rows of a fitted table that are printed
+VALUE_COLUMNS = ("unknown", "value", "standard error")
+FILE_COLUMNS = ("file", "measures", "noise", "readings", "misfit", "sigma")
+WORDS = ("unknown", "file", "measures", "noise")  # the columns that hold no numbers
 
 
 def summary(module: CalibrationModule, found: Estimate) -> Report:
@@ -85,7 +87,7 @@ def with_error(value: float, error: float | None) -> tuple[str, str]:
 
 
 def closing_lines(report: Report) -> list[str]:
-    values, fit = [("unknown", "value", "standard error")], report["calibration"]
+    values, fit = [], report["calibration"]
     for name, entry in report["parameters"].items():
         if "at" not in entry:
             values.append((name, *with_error(entry["value"], entry["standard_error"])))
@@ -96,7 +98,7 @@ def closing_lines(report: Report) -> list[str]:
         else:
             rows = zip(row_labels(name, entry["at"]), entry["value"], entry["standard_error"], strict=True)
             values += [(label, *with_error(value, error)) for label, value, error in rows]
-    files = [("file", "measures", "noise", "readings", "misfit", "sigma")]
+    files = []
     for each in fit["files"]:
         sigma = f"{each['sigma']:g}" if each["sigma"] else "-"
         words = (each["file"], " ".join(each["measures"].split()), each["noise"])
@@ -106,24 +108,14 @@ def closing_lines(report: Report) -> list[str]:
         remarks.append(
             f"{sum(start['agrees'] for start in starts)} of {len(starts)} starts ended at these values"
         )
-    return [*_aligned(values, 1), "", *_aligned(files, 3), *[""] * bool(remarks), *remarks]
+    above, below = aligned(VALUE_COLUMNS, values, WORDS), aligned(FILE_COLUMNS, files, WORDS)
+    return [*above, "", *below, *[""] * bool(remarks), *remarks]
 
 
 def _strong_correlations(fit: dict[str, Any]) -> list[str]:
     names, matrix = fit["unknowns"], np.triu(np.nan_to_num(np.array(fit["correlations"], float)), 1)
     pairs = sorted(np.argwhere(np.abs(matrix) > STRONG).tolist(), key=lambda pair: -abs(matrix[*pair]))
     return [f"{names[i]} and {names[j]} correlate by {matrix[i, j]:.3f}" for i, j in pairs[:SHOWN]]
-
-
-def _aligned(rows: Sequence[Sequence[str]], words: int) -> list[str]:
-    """The first `words` columns to the left, and the numbers to the right."""
-    widths = [max(map(shown_width, column)) for column in zip(*rows, strict=True)]
-
-    def padded(column: int, cell: str) -> str:
-        spaces = " " * (widths[column] - shown_width(cell))
-        return cell + spaces if column < words else spaces + cell
-
-    return ["  ".join(padded(column, cell) for column, cell in enumerate(row)) for row in rows]
 
 
 def _known(values: np.ndarray) -> list[float | None]:

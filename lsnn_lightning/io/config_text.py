@@ -1,6 +1,5 @@
 """Reads a YAML or JSON config as people save it. Importing this does not import torch."""
 
-import json
 import re
 from pathlib import Path
 from typing import Any
@@ -13,10 +12,12 @@ from lsnn_lightning.io.text import decode, read_bytes
 MAX_BYTES = 256_000
 MAX_ENTRIES = 20_000  # with aliases written out
 MAX_DEPTH = 30
+TOO_DEEP = f"nested more than {MAX_DEPTH} deep"
 NAMED = ("parameters", "unknowns", "vary")  # their keys are names in formulas, where k is not K
 
 FOREIGN_LINE = re.compile(r"^ *(?:```|// ).*", re.MULTILINE)  # a Markdown fence, or a comment in JSON
 TAG = "tag:yaml.org,2002:"
+WORD_TAGS = (TAG + "bool", TAG + "null", TAG + "merge")  # as YAML 1.1 has them, where `off` is false
 # Numbers as YAML 1.2 has them: 1e-3 is one, 010 is ten, and 1:30 is not ninety.
 INTEGER = re.compile(r"[-+]?[0-9][0-9_]{0,99}\Z")
 FLOAT = re.compile(r"(?:[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?|[-+]?\.(?i:inf)|\.(?i:nan))\Z")
@@ -67,24 +68,20 @@ def _locate_tables(entry: Any, folder: Path) -> Any:
 
 
 def _parse(text: str, path: Path) -> Any:
-    try:
-        json.loads(text)
-    except (ValueError, RecursionError):
-        pass
-    else:
+    if text.lstrip().startswith(("{", "[")):
         text = text.replace("\t", " ")  # all that keeps common JSON from being YAML
     try:
         return yaml.load(text, _Loader)
     except yaml.MarkedYAMLError as error:
-        mark = error.problem_mark or error.context_mark
+        mark, begun = error.problem_mark or error.context_mark, error.context_mark
         line = mark.line if mark else 0
         reason = ", ".join(part for part in (error.context, error.problem) if part)
-        if "'\\t'" in reason:
+        if mark and text.startswith("\t", mark.index):
             reason = "YAML does not allow a tab here. Use spaces."
         elif any("//" in row for row in text.split("\n")[max(line - 1, 0) : line + 1]):
             reason += ". Start a comment with #, not //."
-        elif error.context_mark and error.context_mark.line != line:
-            reason += f" (begun on line {error.context_mark.line + 1})"
+        elif begun and begun.line != line:
+            reason += f" (begun on line {begun.line + 1})"
         raise InputError(f"{path}, line {line + 1}: {reason}") from None
     except yaml.reader.ReaderError as error:
         line = text.count("\n", 0, error.position)
@@ -98,95 +95,60 @@ def _refusal(reason: str, mark: Any) -> yaml.MarkedYAMLError:
 
 
 class _Loader(yaml.SafeLoader):
-    """Plain data only, of bounded size and depth, and with no key given twice."""
+    """PyYAML's loader, for configs that hold formulas and may come from anyone.
 
-    def __init__(self, text: str) -> None:
-        super().__init__(text)
-        self.depth = 0
-        self.extents: dict[int, tuple[int, int]] = {}  # by id of a finished node: its entries and its height
-        self.finished: list[yaml.Node] = []  # kept alive, so that their ids stay theirs
+    It gives plain data only, of bounded size and depth, and with no key given twice. Dates and times of day
+    stay text, and a formula needs no quotes.
+    """
+
+    entries = 0
 
     def resolve(self, kind: Any, value: Any, implicit: Any) -> str:
         tag = super().resolve(kind, value, implicit)
-        if (
-            kind is not yaml.ScalarNode
-            or not implicit[0]
-            or tag in (TAG + "bool", TAG + "null", TAG + "merge")
-        ):
+        if kind is not yaml.ScalarNode or not implicit[0] or tag in WORD_TAGS:
             return tag
         return TAG + ("int" if INTEGER.match(value) else "float" if FLOAT.match(value) else "str")
 
-    def compose_node(self, parent: Any, index: Any) -> Any:
-        event = self.peek_event()
-        if getattr(event, "tag", None):
-            raise _refusal(
-                f"tags such as {brief(event.tag.replace(TAG, '!!'))} are not allowed", event.start_mark
-            )
-        if isinstance(event, yaml.AliasEvent):
-            node = super().compose_node(parent, index)
-            if id(node) not in self.extents:
-                raise _refusal(f"the alias *{event.anchor} is inside what it stands for", event.start_mark)
-            return node
-        self.depth += 1
-        if self.depth > MAX_DEPTH:
-            raise _refusal(f"nested more than {MAX_DEPTH} deep", event.start_mark)
-        node = super().compose_node(parent, index)
-        self.depth -= 1
-        self.measure(node)
-        if isinstance(node, yaml.MappingNode):
-            node.value = _rejoin_values(node.value) if node.flow_style else node.value
-            _check_keys(
-                node, any_case=not (isinstance(index, yaml.ScalarNode) and index.value.lower() in NAMED)
-            )
-        elif isinstance(node, yaml.SequenceNode) and node.flow_style:
-            node.value = self.rejoin_formulas(node.value)
-        return node
+    def scan_plain(self) -> Any:
+        """YAML would cut `[where(t < 1, 1, 0), outflow]` at every comma. Read on while a bracket is open."""
+        token = super().scan_plain()
+        while self.peek() == "," and token.value.count("(") > token.value.count(")"):
+            self.forward()
+            self.scan_to_next_token()
+            token.value += f", {super().scan_plain().value}"
+        return token
 
-    def measure(self, node: Any) -> None:
-        children = [] if isinstance(node, yaml.ScalarNode) else node.value
-        if isinstance(node, yaml.MappingNode):
-            children = [child for pair in children for child in pair]
-        extents = [self.extents[id(child)] for child in children]
-        entries, height = 1 + sum(n for n, _ in extents), 1 + max((h for _, h in extents), default=0)
-        if entries > MAX_ENTRIES:
+    def fetch_tag(self) -> None:
+        raise _refusal(
+            "tags such as !!python are not allowed. Put text that starts with ! in quotes.", self.get_mark()
+        )
+
+    def get_single_node(self) -> Any:
+        try:
+            return self.check(root, ()) if (root := super().get_single_node()) else None
+        except RecursionError:
+            raise _refusal(TOO_DEEP, self.get_mark()) from None
+
+    def check(self, node: yaml.Node, parents: tuple[yaml.Node, ...], any_case: bool = True) -> yaml.Node:
+        """Walk the tree as its readers will, through every alias: a few lines can stand for a vast one."""
+        self.entries += 1
+        if node in parents:
+            raise _refusal("an alias is inside what it stands for", node.start_mark)
+        if len(parents) == MAX_DEPTH:
+            raise _refusal(TOO_DEEP, node.start_mark)
+        if self.entries > MAX_ENTRIES:
             raise _refusal(f"more than {MAX_ENTRIES:,} entries, with aliases written out", node.start_mark)
-        if height > MAX_DEPTH:
-            raise _refusal(f"nested more than {MAX_DEPTH} deep", node.start_mark)
-        self.extents[id(node)] = (entries, height)
-        self.finished.append(node)
-
-    def rejoin_formulas(self, items: list[yaml.Node]) -> list[yaml.Node]:
-        """YAML cuts `[where(t < 1, 1, 0), outflow]` at every comma; join the pieces in brackets again."""
-        joined: list[yaml.Node] = []
-        unclosed = 0
-        for item in items:
-            if not isinstance(item, yaml.ScalarNode) or item.style:
-                joined.append(item)
-                unclosed = 0
-                continue
-            if unclosed > 0:
-                first = joined.pop()
-                joined.append(yaml.ScalarNode(TAG + "str", f"{first.value}, {item.value}", first.start_mark))
-            else:
-                joined.append(item)
-            unclosed = max(unclosed + item.value.count("(") - item.value.count(")"), 0)
-        return joined
+        if isinstance(node, yaml.SequenceNode):
+            for item in node.value:
+                self.check(item, (*parents, node))
+        elif isinstance(node, yaml.MappingNode):
+            _check_keys(node, any_case)
+            for key, value in node.value:
+                self.check(value, (*parents, node), any_case=key.value.lower() not in NAMED)
+        return node
 
 
 _Loader.add_constructor(TAG + "int", lambda loader, node: int(node.value.replace("_", "")))
-
-
-def _rejoin_values(pairs: list[tuple[yaml.Node, yaml.Node]]) -> list[tuple[yaml.Node, yaml.Node]]:
-    """In `{initial: min(x, 1)}` YAML takes `1)` for a key without a value; give it back to the formula."""
-    joined = pairs[:1]
-    for key, value in pairs[1:]:
-        name, last = joined[-1]
-        plain = all(isinstance(node, yaml.ScalarNode) and not node.style for node in (last, key, value))
-        if plain and not value.value and last.value.count("(") > last.value.count(")"):
-            joined[-1] = (name, yaml.ScalarNode(TAG + "str", f"{last.value}, {key.value}", last.start_mark))
-        else:
-            joined.append((key, value))
-    return joined
 
 
 def _check_keys(mapping: yaml.MappingNode, any_case: bool) -> None:
@@ -197,7 +159,6 @@ def _check_keys(mapping: yaml.MappingNode, any_case: bool) -> None:
         name = key.value.lower() if any_case else key.value
         if name in lines:
             raise _refusal(
-                f"the key {brief(key.value)} was already given on line {lines[name]}",
-                key.start_mark,
+                f"the key {brief(key.value)} was already given on line {lines[name]}", key.start_mark
             )
         lines[name] = key.start_mark.line + 1

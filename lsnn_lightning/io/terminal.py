@@ -1,8 +1,7 @@
 """Printing lines that may hold a user's names."""
 
 import sys
-import unicodedata
-from collections.abc import Iterable
+from collections.abc import Container, Iterable, Sequence
 from typing import TextIO
 
 from lsnn_lightning.errors import printable
@@ -18,7 +17,10 @@ def show(lines: Iterable[object], stream: TextIO | None = None) -> None:
     print("".join(f"{shown(line, stream)}\n" for line in lines), end="", file=stream, flush=True)
 
 
-def shown_width(text: str) -> int:
-    """The terminal's columns that it fills: two for a Chinese character, and none for an accent."""
-    letters = [letter for letter in shown(text) if not unicodedata.combining(letter)]
-    return len(letters) + sum(unicodedata.east_asian_width(letter) in "WF" for letter in letters)
+def aligned(headers: Sequence[str], rows: Iterable[Sequence[str]], words: Container[str]) -> list[str]:
+    """A table's lines, with a rule under the headers. Columns of `words` go left, and numbers right."""
+    from tabulate import tabulate  # `lsnn --help` should not wait for it
+
+    cells = [[shown(cell) for cell in row] for row in rows]
+    sides = ["left" if name in words else "right" for name in headers]
+    return tabulate(cells, headers, disable_numparse=True, colalign=sides).split("\n")

@@ -1,25 +1,17 @@
 """Text files, in whatever encoding an editor or a spreadsheet saved them."""
 
-import codecs
+import re
 from pathlib import Path
+
+from charset_normalizer import from_bytes
 
 from lsnn_lightning.errors import InputError
 
-# UTF-32's little-endian mark begins with UTF-16's, so it is tried first.
-MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8",
-}
-BINARY_FORMATS = {
-    b"PK\x03\x04": "a workbook or zip archive",
-    b"\xd0\xcf\x11\xe0": "an Excel or Word file",
-    b"\x1f\x8b": "compressed",
-    b"\x93NUMPY": "a NumPy array without the suffix .npy",
-    b"{\\rtf": "rich text",
-}
+# Among more code pages than these, short files are misread. All agree on digits and signs, so the wrong one
+# spoils only names and comments. Latin-1 takes the five bytes that mean nothing in cp1252.
+ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252", "latin_1"]
+# A zero byte, or the start of a zip archive, of rich text, or of UTF-8 that is damaged further on.
+NOT_PLAIN = re.compile(r"\0|\A(?:PK\x03|\{\\rtf|\xef\xbb\xbf)")
 # Line ends, the end mark of DOS, and invisible characters that come with text pasted from a page.
 PLAIN = str.maketrans({"\r": "\n", "\x1a": None, "\ufeff": None, "\u200b": None, "\xa0": " ", "\u202f": " "})
 
@@ -45,33 +37,19 @@ def read_bytes(path: Path, max_bytes: int) -> bytes:
 
 
 def decode(raw: bytes, path: Path) -> str:
-    """The text of the file at `path`, with plain line ends."""
-    for start, kind in BINARY_FORMATS.items():
-        if raw.startswith(start):
-            raise InputError(f"{path}: the file is {kind}. Save it as plain text.")
-    encoding = _encoding(raw)
-    try:
-        text = raw.decode(encoding or "utf-8")
-    except UnicodeDecodeError:
-        if encoding:
-            raise InputError(
-                f"{path}: the file starts as {encoding.upper()} text but is cut or damaged"
-            ) from None
-        # Code pages agree on digits and signs, so the wrong one can spoil only names and comments.
-        text = raw.decode("cp1252", errors="replace")
-    text = text.rstrip("\0")
-    if "\0" in text:
-        raise InputError(f"{path}: not a text file")
+    """The text of the file at `path`, with plain line ends.
+
+    The library ranks its readings by how much they look like prose, and would prefer `âˆ’1` to `−1`. Tables
+    and configs are no prose, but nearly all ASCII, so the reading with the largest share of that is taken.
+    """
+    readings = from_bytes(raw, cp_isolation=ENCODINGS, threshold=float("inf"))
+    text = max(map(str, readings), key=_ascii_share).rstrip("\0")
+    if NOT_PLAIN.search(text):
+        raise InputError(
+            f"{path}: not plain text, or cut or damaged. Save a workbook or a document as CSV or plain text."
+        )
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").translate(PLAIN)
 
 
-def _encoding(raw: bytes) -> str | None:
-    """The encoding that a file shows by its mark or, for UTF-16, by its zero bytes."""
-    for mark, encoding in MARKS.items():
-        if raw.startswith(mark):
-            return encoding
-    even, odd = raw[0:400:2], raw[1:400:2]
-    for high, low, encoding in ((odd, even, "utf-16-le"), (even, odd, "utf-16-be")):
-        if high.count(0) > len(high) / 2 > low.count(0):
-            return encoding
-    return None
+def _ascii_share(text: str) -> float:
+    return (len(text.encode("ascii", "ignore")) - text.count("\0")) / max(len(text), 1)

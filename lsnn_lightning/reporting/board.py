@@ -54,7 +54,7 @@ class Board(TensorBoardLogger):
         self._restored = {key for key in curves if key[1].startswith(REPORTED_GROUPS)}
         writer = self._experiment = SummaryWriter(self.log_dir, max_queue=1000, flush_secs=5)
         for summary in hparams(dict(_flatten(settings)), dict.fromkeys(RUN_TAGS, 0.0)):
-            writer._get_file_writer().add_summary(summary)  # add_hparams would log a false first point
+            writer.file_writer.add_summary(summary)  # add_hparams would log a false first point
         for (at, tag), (value, wall) in sorted(curves.items()):
             writer.add_scalar(tag, value, at, wall)
             self._clock[at] = wall  # restored blocks keep their time of day
@@ -88,14 +88,12 @@ class Board(TensorBoardLogger):
 
 
 def _curves(path: Path) -> Iterator[tuple[int, str, float, float]]:
-    from tensorboard.backend.event_processing.event_file_loader import RawEventFileLoader
-    from tensorboard.compat.proto.event_pb2 import Event
+    from tensorboard.backend.event_processing.event_accumulator import SCALARS, EventAccumulator
 
-    for record in RawEventFileLoader(str(path)).Load():  # stops at a record that a kill cut short
-        event = Event.FromString(record)
-        for value in event.summary.value:
-            if value.HasField("simple_value"):
-                yield event.step, value.tag, value.simple_value, event.wall_time
+    # A size of 0 keeps every point. It stops at a record that a kill cut short.
+    events = EventAccumulator(str(path), {SCALARS: 0}, purge_orphaned_data=False).Reload()
+    for tag in events.Tags()[SCALARS]:
+        yield from ((point.step, tag, point.value, point.wall_time) for point in events.Scalars(tag))
 
 
 def _flatten(settings: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:

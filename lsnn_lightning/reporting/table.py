@@ -5,6 +5,7 @@ import textwrap
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
+from lsnn_lightning.io.terminal import aligned
 from lsnn_lightning.reporting.report import Report
 from lsnn_lightning.reporting.wording import headline, is_marched, upper_limit
 
@@ -108,13 +109,10 @@ def _on_reference(report: Report, shown: bool, limits: bool) -> Iterator[str]:
 
 
 def _aligned(rows: Sequence[dict[str, str]], columns: Sequence[str]) -> list[str]:
-    header = dict(zip(columns, columns, strict=True))
-    widths = {name: max(len(row[name]) for row in (header, *rows)) for name in columns}
-    head, *body, total = (
-        "  ".join(row[name].rjust(widths[name] * (name != "stopped by")) for name in columns).rstrip()
-        for row in (header, *rows)
+    """The last row is the total, which gets a rule above it too."""
+    head, rule, *body, total = aligned(
+        columns, ([row[name] for name in columns] for row in rows), ["stopped by"]
     )
-    rule = "-" * max(map(len, [head, *body]))
     return [head, rule, *body, rule, total]
 
 

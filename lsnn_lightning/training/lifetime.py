@@ -5,14 +5,13 @@ import subprocess
 import sys
 import threading
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from pathlib import Path
 from typing import Any
 
+import psutil
 from lightning.pytorch import Trainer
 from lightning.pytorch.plugins.environments import TorchElasticEnvironment
-from lightning.pytorch.strategies.launchers import _SubprocessScriptLauncher
 from lightning.pytorch.utilities import rank_zero_only
 
 from lsnn_lightning.training.launch import stay_on_loopback
@@ -38,13 +37,16 @@ def running(trainer: Trainer) -> Iterator[None]:
 
 
 def _start_others(trainer: Trainer) -> None:
-    """If no launcher has. Left to Lightning, the loss of one would kill the first process without a word."""
-    launcher = trainer.strategy.launcher
-    if (
-        isinstance(launcher, _SubprocessScriptLauncher)
-        and not launcher.cluster_environment.creates_processes_externally
-    ):
-        launcher._call_children_scripts()
+    """If no launcher has. They are then watched by `end_with`, and not by Lightning.
+
+    Lightning would answer the loss of one by killing the first process without a word. It watches the list
+    that it has filled, which is therefore emptied, and passes signals on to those in `procs`.
+    """
+    launcher: Any = trainer.strategy.launcher
+    if launcher and not launcher.cluster_environment.creates_processes_externally:
+        launcher.launch(lambda: None)
+        watched, launcher.procs = launcher.procs, launcher.procs.copy()
+        watched.clear()
         threading.Thread(target=end_with, args=(launcher.procs,), daemon=True).start()
 
 
@@ -73,13 +75,13 @@ def tied_to_launcher(trainer: Trainer) -> Iterator[None]:
     elastic = TorchElasticEnvironment.detect()
     launcher = os.getppid() if elastic else int(os.environ.get(PARENT_VARIABLE, 0))
 
-    def watch(is_alive: Callable[[], bool]) -> None:
+    def watch(pid: int) -> None:
         while not done.wait(WATCH_SECONDS):
-            if not is_alive():
+            if not _is_alive(pid):
                 os._exit(1)
 
     if launcher and (trainer.local_rank > 0 or elastic):
-        threading.Thread(target=watch, args=(_pulse(launcher),), daemon=True).start()
+        threading.Thread(target=watch, args=(launcher,), daemon=True).start()
     elif trainer.world_size > 1:
         os.environ[PARENT_VARIABLE] = str(os.getpid())
     try:
@@ -89,25 +91,9 @@ def tied_to_launcher(trainer: Trainer) -> Iterator[None]:
         os.environ.pop(PARENT_VARIABLE, None)
 
 
-def _pulse(pid: int) -> Callable[[], bool]:
-    """Tells whether a process still runs. It need not be the parent: a Windows venv puts its own between."""
-    if sys.platform == "win32":  # where a parent's number never changes, and signal 0 is Ctrl-C
-        import _winapi
-
-        try:
-            handle = _winapi.OpenProcess(_winapi.SYNCHRONIZE, False, pid)
-        except OSError:
-            return lambda: False
-        return lambda: _winapi.WaitForSingleObject(handle, 0) == _winapi.WAIT_TIMEOUT
-    if os.getppid() == pid:
-        return lambda: os.getppid() == pid
-
-    def is_alive() -> bool:
-        try:
-            os.kill(pid, 0)
-            stat = Path(f"/proc/{pid}/stat")  # a killed process keeps its number until it is waited for
-            return not (stat.exists() and stat.read_bytes().rpartition(b")")[2].split()[0] == b"Z")
-        except OSError:
-            return False
-
-    return is_alive
+def _is_alive(pid: int) -> bool:
+    """It need not be the parent: a Windows venv puts a process of its own between."""
+    try:
+        return psutil.Process(pid).status() != psutil.STATUS_ZOMBIE  # killed, but not yet waited for
+    except psutil.NoSuchProcess:
+        return False

@@ -49,14 +49,7 @@ CURVE_POINTS = 50  # in a block, unless log_every_n_steps is given
 # Networks this small are seldom faster on a GPU, so one is used only when asked for.
 DEFAULTS = {"accelerator": "cpu", "max_epochs": -1}
 ALL_OPTIONS = tuple(inspect.signature(Trainer).parameters)
-# Lightning's complaints do not always name the option: the first of these words in one tells which it is.
-CULPRITS = {
-    "devices": "devices",
-    "strategy": "strategy",
-    "timer": "max_time",
-    "backend": "accelerator",
-    **{name: name for name in OPTIONS},
-}
+REFUSALS = (MisconfigurationException, ValueError, TypeError, RuntimeError)  # of options, by the Trainer
 
 # At the level INFO these print only what the user has asked for, such as a profile.
 ASKED_FOR = ("lightning.pytorch.profilers", "lightning.pytorch.callbacks")
@@ -130,17 +123,26 @@ def build_trainer(options: Mapping[str, Any], budget: int = 0) -> Trainer:
     }
     try:
         trainer = Trainer(**given | settled)
-    except (MisconfigurationException, ValueError, TypeError, RuntimeError) as error:
-        named = [name for word, name in CULPRITS.items() if word in str(error).lower()]
-        raise InputError(f"{'.'.join(['trainer', *named[:1]])}: {error}") from error
+    except REFUSALS as error:
+        # Lightning's complaint need not name an option. At fault are those without which it has none.
+        named = [f"trainer.{name}" for name in OPTIONS if _builds_without(name, given | settled)]
+        raise InputError(f"{', '.join(named) or 'trainer'}: {error}") from error
     if trainer.precision not in ("32-true", "64-true"):
         raise InputError(
             f"trainer.precision: residuals are lost in the rounding of {trainer.precision}; use 32 or 64"
         )
     check_placement(trainer, given)
     # Or under SLURM Lightning restores any hpc_ckpt file of the current folder, whoever has left it there.
+    # The public `ckpt_path` sets this flag only along with a file to restore.
     trainer._checkpoint_connector._user_managed = True
     return trainer
+
+
+def _builds_without(name: str, arguments: Mapping[str, Any]) -> bool:
+    try:
+        return bool(Trainer(**DEFAULTS | {key: value for key, value in arguments.items() if key != name}))
+    except REFUSALS:
+        return False
 
 
 def _listed(given: Any) -> list[Any]:
