@@ -2,7 +2,7 @@
 
 Each run gets a fresh process with one thread. Finished runs are kept in scripts/peers/results.jsonl and not
 repeated without --again. It ends by rewriting the tables and pictures of docs/peers.md
-and docs/training.md.
+and docs/training.md, and the README's table beside PyClaw.
 """
 
 import argparse
@@ -156,6 +156,7 @@ def main():
 
     results = write(options.results, known)
     print(summary.rewrite(results, options.docs / "peers.md"))
+    summary.rewrite(results, options.docs.parent / "README.md", summary.headline)
     summary.draw(results, options.docs / "images" / "peers.png")
     print(training.rewrite(results, options.docs / "training.md"))
     training.draw(results, options.docs / "images" / "training.png")

@@ -1,4 +1,4 @@
-"""This project's two solvers, through its public interface."""
+"""This project's methods, through its public interface."""
 
 import time
 import warnings

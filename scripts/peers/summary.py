@@ -1,4 +1,4 @@
-"""The tables and the picture of docs/peers.md."""
+"""The tables and the picture of docs/peers.md, and the README's table beside PyClaw."""
 
 import re
 
@@ -15,8 +15,10 @@ SOLVERS = {
     "pyclaw": ("PyClaw", "#2a9d6f", "D"),
 }
 COSTS = {"seconds": "CPU seconds", "stored": "numbers stored"}
-TARGETS = (1e-4, 1e-5)  # relative L1 errors at which the two fast solvers are compared
+TARGETS = (1e-3, 1e-4, 1e-5)  # relative L1 errors at which the two fast solvers are compared
 PLANE_TARGETS = {"quadrants": (1e-2, 3e-3, 1e-3), "disc": (0.2, 0.05), "swirl": (0.2, 0.05)}
+HEADLINE = {"sine": TARGETS, "flood": (1e-3, 1e-5), "quadrants": (1e-2, 1e-3), "disc": (0.2, 0.05)}
+RATIOS = ("PyClaw's s", "ratio", "ratio, by cell means")
 START, END = "<!-- written by scripts.peers -->", "<!-- end of the tables -->"
 
 
@@ -63,57 +65,63 @@ def seconds_at(meshes, error, norm="l1", dim=1):
         return np.exp(seconds[-1] + growth * short / max(errors[-2] - errors[-1], 1e-9)), True
 
 
+def duel(results, name, target):
+    """Our run that reaches an error, and PyClaw's seconds to it at points and by cell means; or None.
+
+    In 1D our runs differ in time mostly by chance, so the loosest stands for them, and in 2D the fastest.
+    PyClaw has the sooner of its two solvers. Each of its times comes with whether it was extrapolated.
+    """
+    ours, meshes = ([p for (p,) in runs(results, solver, name)] for solver in ("default", "pyclaw"))
+    schemes = ([point for point in meshes if _is_weno(point) == weno] for weno in (False, True))
+    series, dim = [each for each in schemes if len(each) > 1], CASES[name].dim
+    enough = [point for point in ours if point["l1"] <= target]
+    if not (series and enough):
+        return None
+    own = min(enough, key=lambda point: -point["l1"] if dim == 1 else point["seconds"])
+    return own, *(min(seconds_at(each, target, norm, dim) for each in series) for norm in ("l1", "means"))
+
+
+def _marked(seconds, beyond, over=1, style=""):
+    return f"{style}{short(seconds / over)}{style}" + " †" * beyond
+
+
+def _ratios(own, points, means):
+    return [_marked(*points), _marked(*points, own["seconds"], "**"), _marked(*means, own["seconds"])]
+
+
 def race(results):
-    """In 1D: our loosest run that reaches each error, against the sooner of PyClaw's two solvers."""
-    rows = [["problem", "L1", "our L1", "our s", "of it `Problem()`", "first call", "PyClaw's s", "ratio"]]
-    rows[0].append("ratio, by cell means")
+    rows = [["problem", "L1", "our L1", "our s", "of it `Problem()`", "first call", *RATIOS]]
     for name, case in CASES.items():
-        ours, meshes = ([p for (p,) in runs(results, solver, name)] for solver in ("default", "pyclaw"))
-        series = [[point for point in meshes if _is_weno(point) == weno] for weno in (False, True)]
-        for target in TARGETS if case.dim == 1 and min(map(len, series)) > 1 else ():
-            if not (enough := [point for point in ours if point["l1"] <= target]):
-                continue
-            own = max(enough, key=lambda point: point["l1"])
-            (seconds, beyond), (kinder, further) = (
-                min(seconds_at(each, target, norm) for each in series) for norm in ("l1", "means")
-            )
-            mark = " †" * beyond
-            rows.append(
-                [
-                    *(case.title * (target == TARGETS[0]), f"{target:.0e}", _error(own, "l1")),
-                    *(short(own[key]) for key in ("seconds", "stating", "first")),
-                    *(short(seconds) + mark, f"**{short(seconds / own['seconds'])}**{mark}"),
-                    short(kinder / own["seconds"]) + " †" * further,
-                ]
-            )
+        for target in TARGETS if case.dim == 1 else ():
+            if found := duel(results, name, target):
+                own, title = found[0], case.title * (target == TARGETS[0])
+                times = [short(own[key]) for key in ("seconds", "stating", "first")]
+                rows.append([title, f"{target:.0e}", _error(own, "l1"), *times, *_ratios(*found)])
     return markdown(rows, 1)
 
 
 def plane_race(results):
-    """In 2D: our fastest run that reaches each error, that of PyClaw's finest mesh among them."""
-    rows = [
-        ["problem", "L1", "our tolerance", "our L1", "our s", "PyClaw's s", "ratio", "ratio, by cell means"]
-    ]
+    """The error of PyClaw's finest mesh is among the targets."""
+    rows = [["problem", "L1", "our tolerance", "our L1", "our s", *RATIOS]]
     for name, targets in PLANE_TARGETS.items():
-        ours, meshes = ([p for (p,) in runs(results, solver, name)] for solver in ("default", "pyclaw"))
-        if len(meshes) < 2:
-            continue
-        for i, target in enumerate(sorted([*targets, meshes[-1]["l1"]], reverse=True)):
-            if not (enough := [point for point in ours if point["l1"] <= target]):
-                continue
-            own = min(enough, key=lambda point: point["seconds"])
-            (seconds, beyond), (kinder, further) = (
-                seconds_at(meshes, target, norm, dim=2) for norm in ("l1", "means")
-            )
-            mark, tolerance = " †" * beyond, str(own["settings"].get("tolerance", "default"))
-            rows.append(
-                [
-                    *(CASES[name].title * (i == 0), f"{target:.1e}", tolerance, _error(own, "l1")),
-                    *(short(own["seconds"]), short(seconds) + mark),
-                    f"**{short(seconds / own['seconds'])}**{mark}",
-                    short(kinder / own["seconds"]) + " †" * further,
-                ]
-            )
+        finest = [point["l1"] for (point,) in runs(results, "pyclaw", name)[-1:]]
+        for i, target in enumerate(sorted([*targets, *finest], reverse=True)):
+            if found := duel(results, name, target):
+                own, title = found[0], CASES[name].title * (i == 0)
+                ours = own["settings"].get("tolerance", "default"), _error(own, "l1"), short(own["seconds"])
+                rows.append([title, f"{target:.1e}", *map(str, ours), *_ratios(*found)])
+    return markdown(rows, 1)
+
+
+def headline(results):
+    """The README's table, which has for each problem a rough error and a fine one."""
+    rows = [["problem", "L1 error", "default solver", "PyClaw", "PyClaw, by cell means"]]
+    for name, targets in HEADLINE.items():
+        for i, target in enumerate(targets):
+            if found := duel(results, name, target):
+                own, *theirs = found
+                times = [short(own["seconds"]), *(_marked(*each) for each in theirs)]
+                rows.append([CASES[name].title * (i == 0), f"{target:.0e}", *times])
     return markdown(rows, 1)
 
 

@@ -104,7 +104,8 @@ def test_the_time_of_a_first_order_scheme_goes_as_a_power_of_its_accuracy(peers,
     assert peers("summary").seconds_at(meshes, error, dim=dim) == (pytest.approx(error ** -(dim + 1)), beyond)
 
 
-def test_the_page_shows_the_stored_results(peers):
+@pytest.mark.parametrize(("page", "writer"), [("docs/peers.md", "tables"), ("README.md", "headline")])
+def test_the_page_shows_the_stored_results(peers, page, writer):
     lines = (ROOT / "scripts" / "peers" / "results.jsonl").read_text().splitlines()
-    tables = peers("summary").tables([json.loads(line) for line in lines])
-    assert tables in (ROOT / "docs" / "peers.md").read_text("utf-8")
+    tables = getattr(peers("summary"), writer)([json.loads(line) for line in lines])
+    assert tables in (ROOT / page).read_text("utf-8")
