@@ -9,6 +9,7 @@ import re
 import shlex
 import shutil
 import tomllib
+from importlib.util import find_spec
 from pathlib import Path
 
 import pytest
@@ -49,6 +50,13 @@ def test_links_and_paths_lead_somewhere(page):
             assert heading in [re.sub(r"[^\w -]", "", title).replace(" ", "-") for title in titles]
     for path in re.findall(r"(?<![\w/.])(?:scripts|configs|tests|docs)/[\w/.]*\w", text):
         assert (ROOT / path).exists(), path
+    for module in re.findall(r"python -m (scripts[\w.]*\w)", text):
+        assert find_spec(module), module
+
+
+def test_the_readme_lists_every_page():
+    readme = (ROOT / "README.md").read_text("utf-8")
+    assert [page.name for page in ROOT.glob("docs/*.md") if f"](docs/{page.name}) |" not in readme] == []
 
 
 @pytest.mark.parametrize("page", [ROOT / "CONTRIBUTING.md", ROOT / "docs/architecture.md"], ids=short)

@@ -50,7 +50,7 @@ def problems_with_shocks():
 
 
 def marched(section, tolerance, least_squares=True, allowance=constants.FIRST_ALLOWANCE):
-    """A solution and its CPU time. Under a loose tolerance the first trial, at `allowance`, is the run."""
+    """A solution and its CPU time. Under a loose tolerance the coarse solve at `allowance` is the run."""
     problem = lsnn.Problem(**section)
     with (
         patch.object(Kernel, "least_squares", least_squares),

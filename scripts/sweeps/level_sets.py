@@ -12,7 +12,7 @@ from lightning.pytorch import Callback
 from scipy.stats import qmc
 
 import lsnn_lightning as lsnn
-from scripts.sweeps.random_planes import Trial, trial
+from scripts.sweeps.random_planes import RandomPlane, random_plane
 
 POINTS, TIMES = 2**18, 7
 
@@ -22,7 +22,7 @@ class Records(Callback):
         self.last = record
 
 
-def relative_error(case: Trial, solution: lsnn.Solution) -> float:
+def relative_error(case: RandomPlane, solution: lsnn.Solution) -> float:
     """The worst of ∫ |v − u| dx over the size that the tolerance refers to, at even times."""
     sampler, errors, sizes = qmc.Sobol(len(solution.lower), seed=0), [], []
     for t in np.linspace(0, solution.t_end, TIMES):
@@ -33,7 +33,7 @@ def relative_error(case: Trial, solution: lsnn.Solution) -> float:
     return float((errors / np.maximum.accumulate(sizes).clip(0.01 * max(sizes))).max())
 
 
-def judge(case: Trial) -> tuple[bool, float, float, float]:
+def judge(case: RandomPlane) -> tuple[bool, float, float, float]:
     """Whether the tolerance was said to be met, the estimate, the error and the CPU seconds."""
     records, started = Records(), time.process_time()
     trainer = {"enable_progress_bar": False, "callbacks": [records]}
@@ -50,7 +50,7 @@ def main() -> None:
     parser.add_argument("--seeds", type=int, nargs=2, default=(1000, 1060), metavar=("FIRST", "PAST_LAST"))
     arguments, rows = parser.parse_args(), []
     for seed in range(*arguments.seeds):
-        case = trial(seed, arguments.dim)
+        case = random_plane(seed, arguments.dim)
         met, estimate, error, seconds = judge(case)
         rows.append((met, met and error > case.tolerance, error / estimate, seconds))
         verdict = "WRONG" if rows[-1][1] else "ok" if met else "short"

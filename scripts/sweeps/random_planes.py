@@ -25,7 +25,7 @@ TOLERANCES = {2: (0.03, 0.02, 0.01, 0.005), 3: (0.05, 0.03)}
 
 
 @dataclass(frozen=True)
-class Trial:
+class RandomPlane:
     """`exact` takes points (N, d) and a time."""
 
     kind: str
@@ -34,12 +34,12 @@ class Trial:
     exact: Callable[[np.ndarray, float], np.ndarray]
 
 
-def trial(seed: int, dim: int) -> Trial:
+def random_plane(seed: int, dim: int) -> RandomPlane:
     random = np.random.default_rng([seed, dim])
     make = (periodic_wave, entering_wave, shapes)[seed % 3]
     kind, problem, exact = make(random, "xyz"[:dim])
     problem["domain"] = {axis: [0, 1] for axis in "xyz"[:dim]}
-    return Trial(kind, problem, float(random.choice(TOLERANCES[dim])), exact)
+    return RandomPlane(kind, problem, float(random.choice(TOLERANCES[dim])), exact)
 
 
 def profile(random: np.random.Generator) -> str:
