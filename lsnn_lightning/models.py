@@ -1,6 +1,5 @@
 """Any model of a user's, as a function of points in float64."""
 
-import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -9,6 +8,7 @@ from torch import Tensor, nn
 
 from lsnn_lightning.devices import moved
 from lsnn_lightning.errors import InputError, brief
+from lsnn_lightning.network.base import weight_of
 from lsnn_lightning.solution import Solution
 
 
@@ -23,11 +23,8 @@ class AnyModel:
             raise InputError(
                 f"model: expected a module, a function of points or a solution, got {brief(model)}"
             )
-        held = itertools.chain(model.parameters(), model.buffers()) if isinstance(model, nn.Module) else ()
-        self.model, self.like = (
-            model,
-            next((each for each in held if each.is_floating_point()), torch.empty(0)),
-        )
+        self.model, default = model, torch.empty(0)
+        self.like = weight_of(model, default) if isinstance(model, nn.Module) else default
 
     def __call__(self, z: Tensor) -> Tensor:
         """Values (...) at the points (..., d + 1), both in the problem's units."""

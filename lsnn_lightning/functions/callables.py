@@ -117,7 +117,7 @@ class PythonFunction(Function):
         """If it can be traced, it may also use NumPy, `math` and `if` on its tensors."""
         if not self._is_tracked:
             return self
-        return self._traced(box, following=True) or Followed(self, box)
+        return self._traced(box, following=True) or Followed(self, self.on_tensors, box)
 
     def followed(self, *values: Tensor) -> Tensor:
         self(*(value[:2] for value in values))

@@ -1,19 +1,16 @@
 """A callable that cannot be traced, as autograd follows it to the tensors that it uses."""
 
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, NoReturn
+from collections.abc import Callable, Sequence
+from typing import Any, NoReturn
 
 import torch
 from torch import Tensor
 
 from lsnn_lightning.errors import GradientError
-from lsnn_lightning.functions.function import Ranges, Threshold
+from lsnn_lightning.functions.function import Function, Ranges, Threshold
 from lsnn_lightning.functions.held import Observer, mapped
 from lsnn_lightning.functions.search import scatter
 from lsnn_lightning.functions.shifts import JUMPING, threshold_of
-
-if TYPE_CHECKING:
-    from lsnn_lightning.functions.callables import PythonFunction
 
 LEAVING = ("__float__", "tensor")  # `float(k)`, as in `math.exp(k)`, and `torch.tensor(k)`
 PROBES = 256  # points whose values show that the function is still the one that was solved for
@@ -39,8 +36,8 @@ def _leave(operation: str) -> NoReturn:
 class Followed:
     """It is called again for each gradient, so it must not have changed by then but for its tensors."""
 
-    def __init__(self, function: "PythonFunction", box: Ranges) -> None:
-        self._function, self.variables = function, function.variables
+    def __init__(self, function: Function, on_tensors: Callable[..., Tensor], box: Ranges) -> None:
+        self._function, self._on_tensors, self.variables = function, on_tensors, function.variables
         self._probes = scatter(box, PROBES)
         self._solved_for = function(*self._probes), len(function.held())
 
@@ -74,7 +71,7 @@ class Followed:
                 f"{function.key}: has changed since the solve. Solve again for its gradients."
             )
         try:
-            return function.on_tensors(*values, observe=observe).reshape(values[0].shape)
+            return self._on_tensors(*values, observe=observe).reshape(values[0].shape)
         except Exception as error:
             cause = str(error).partition("\n")[0]
             raise GradientError(

@@ -1,5 +1,6 @@
 """What residuals, optimisers and solutions ask of a network."""
 
+import itertools
 from abc import ABC, abstractmethod
 from typing import Any
 
@@ -13,14 +14,18 @@ BATCH = 4096  # lines or points handled at once: keeps the temporaries to some t
 
 
 class Network(nn.Module, ABC):
-    """A function v(z) of the D = d + 1 coordinates z = (x, ..., t)."""
+    """A function v(z) of the D = d + 1 coordinates z = (x, ..., t), with what training needs to know of it.
+
+    Values have a last axis of fields only if there are several, so that a scalar law's residual has no axis
+    to strip.
+    """
 
     # If not, it is a solver's polyline or mesh of values, whose second derivatives are not the solution's.
     is_trained = True
 
     @abstractmethod
     def forward(self, z: Tensor) -> Tensor:
-        """Values (...) at the points z (..., D)."""
+        """Values (...) or (..., fields) at the points z (..., D)."""
 
     def preactivations(self, z: Tensor, layer: int) -> Tensor:
         """Inputs (N, width) of one hidden layer's ReLUs at the points z (N, D). v breaks where one is 0.
@@ -32,7 +37,7 @@ class Network(nn.Module, ABC):
     def jacobian(self, z: Tensor) -> Tensor:
         """∂v/∂θ (N, P) at the points z (N, D), with θ the flattened `parameters()`.
 
-        Only Levenberg-Marquardt needs it.
+        It is for one field, and only Levenberg-Marquardt needs it.
         """
         raise NotImplementedError(f"{type(self).__name__} has no dense Jacobian; use a gradient optimiser")
 
@@ -74,6 +79,14 @@ class Network(nn.Module, ABC):
         return Pieces(*map(torch.cat, zip(*parts, strict=True)))
 
 
-def values_at(network: Network, z: Tensor) -> Tensor:
-    """The network's values in the precision of the points, whatever its own."""
-    return network(z.to(next(network.parameters()).dtype)).to(z.dtype)
+def weight_of(module: nn.Module, default: Tensor) -> Tensor:
+    """A tensor with the module's precision and device: a parameter, else a buffer, else the `default`."""
+    for tensor in itertools.chain(module.parameters(), module.buffers()):
+        if tensor.is_floating_point():
+            return tensor
+    return default
+
+
+def values_at(module: nn.Module, z: Tensor) -> Tensor:
+    """The module's values in the precision of the points, whatever its own."""
+    return module(z.to(weight_of(module, z).dtype)).to(z.dtype)

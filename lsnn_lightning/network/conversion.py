@@ -39,7 +39,7 @@ class ConvertedNetwork(ReLUNetwork):
         self.register_buffer("origin", torch.zeros(weight_count(inputs, smooth_widths)))
 
     def arguments(self) -> dict[str, Any]:
-        return super().arguments() | {"smooth_widths": self.smooth_widths}
+        return {"inputs": self.sizes[0], "widths": list(self.widths), "smooth_widths": self.smooth_widths}
 
     def smooth(self) -> TanhNetwork:
         network = TanhNetwork(self.sizes[0], self.smooth_widths).to(self.origin.device, self.origin.dtype)

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from itertools import pairwise
-from typing import cast
+from typing import Any, cast
 
 import torch
 from torch import nn
@@ -12,16 +12,19 @@ from lsnn_lightning.network.base import Network
 
 
 class DenseNetwork(Network):
-    """Linear layers of the given `sizes`, from the inputs to the outputs, with an activation between them.
+    """Linear layers from `inputs` coordinates, through hidden layers of the given widths, to the `fields`.
 
     `parameters()` runs weight (out, in), bias (out,) for each layer in turn.
     """
 
-    def __init__(self, sizes: Sequence[int]) -> None:
+    def __init__(self, inputs: int, widths: Sequence[int], fields: int = 1) -> None:
         super().__init__()
-        self.sizes = tuple(sizes)
+        self.sizes = (inputs, *widths, fields)
         with torch.random.fork_rng(devices=[]):  # building a layer draws from the global generator
             self.layers = nn.ModuleList(nn.Linear(m, n) for m, n in pairwise(self.sizes))
+
+    def arguments(self) -> dict[str, Any]:
+        return {"inputs": self.sizes[0], "widths": list(self.widths), "fields": self.sizes[-1]}
 
     @property
     def widths(self) -> tuple[int, ...]:

@@ -1,8 +1,5 @@
 """The fully connected ReLU network of the paper."""
 
-from collections.abc import Sequence
-from typing import Any
-
 import torch
 from torch import Tensor
 
@@ -12,13 +9,7 @@ from lsnn_lightning.network.registry import loadable
 
 @loadable
 class ReLUNetwork(DenseNetwork):
-    """`inputs` coordinates, hidden ReLU layers of the given widths, and one linear output."""
-
-    def __init__(self, inputs: int, widths: Sequence[int]) -> None:
-        super().__init__((inputs, *widths, 1))
-
-    def arguments(self) -> dict[str, Any]:
-        return {"inputs": self.sizes[0], "widths": list(self.widths)}
+    """Hidden ReLU layers and a linear output: a continuous function that is linear between its kinks."""
 
     def forward(self, z: Tensor) -> Tensor:
         return self.preactivations(z, len(self.widths)).squeeze(-1)

@@ -1,7 +1,6 @@
 """The smooth dense network that `method: sampled` trains."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -15,21 +14,15 @@ from lsnn_lightning.network.registry import loadable
 
 @loadable
 class TanhNetwork(DenseNetwork):
-    """Hidden tanh layers on the inputs (z − centre) / reach, which span about ±1 in a block.
-
-    Values are (...) for one field, and (..., fields) for several.
-    """
+    """Hidden tanh layers on the inputs (z − centre) / reach, which span about ±1 in a block."""
 
     centre: Tensor
     reach: Tensor
 
     def __init__(self, inputs: int, widths: Sequence[int], fields: int = 1) -> None:
-        super().__init__((inputs, *widths, fields))
+        super().__init__(inputs, widths, fields)
         self.register_buffer("centre", torch.zeros(inputs))
         self.register_buffer("reach", torch.ones(inputs))
-
-    def arguments(self) -> dict[str, Any]:
-        return {"inputs": self.sizes[0], "widths": list(self.widths), "fields": self.sizes[-1]}
 
     def forward(self, z: Tensor) -> Tensor:
         values = self.linears[-1](self.activations(z.reshape(-1, z.shape[-1]))[-1])

@@ -1,4 +1,4 @@
-"""What a solution asks of a network in one dimension that tracks its shocks, its mass and its error."""
+"""What a solution asks of a block in one dimension that tracks its mass, its shocks and its error."""
 
 from abc import ABC, abstractmethod
 from typing import Any, NamedTuple
@@ -18,14 +18,12 @@ class Shocks(NamedTuple):
     speed: Any
 
 
-class TrackingNetwork(Network):
-    """Places x and times t are (N,), inside the block and in the solver's units, as are the results."""
+class Conservative(ABC):
+    """A block's module that accounts for its mass, which gives a solution its `integral` and `passed`.
 
-    is_trained = False
-
-    @abstractmethod
-    def bound(self, t: Tensor) -> Tensor:
-        """A number that ∫ |v − u| dx does not exceed. It may be infinite."""
+    Places x and times t are (N,), inside the block and in the solver's units. So are the results, which for
+    a system have the fields along a second axis.
+    """
 
     @abstractmethod
     def mass(self, x: Tensor, t: Tensor, clamp: tuple[float, float] | None = None) -> Tensor:
@@ -34,6 +32,16 @@ class TrackingNetwork(Network):
     @abstractmethod
     def supply(self, x: Tensor, t: Tensor) -> Tensor:
         """What the lower end and the source have added left of x, from the block's start until t."""
+
+
+class TrackingNetwork(Network, Conservative):
+    """The network of one field that also knows where its shocks are, and how far it may be from the truth."""
+
+    is_trained = False
+
+    @abstractmethod
+    def bound(self, t: Tensor) -> Tensor:
+        """A number that ∫ |v − u| dx does not exceed. It may be infinite."""
 
     @abstractmethod
     def shocks(self, t: Tensor) -> Shocks:

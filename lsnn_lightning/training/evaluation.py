@@ -12,7 +12,8 @@ from torch.quasirandom import SobolEngine
 from lsnn_lightning.equations.scaling import Scaling
 from lsnn_lightning.mesh.blocks import Box
 from lsnn_lightning.network.tracking import TrackingNetwork
-from lsnn_lightning.solution import CHUNK, Solution
+from lsnn_lightning.solution import Solution
+from lsnn_lightning.solution.blocks import CHUNK
 
 TEST_POINTS = 2**16  # in each box
 

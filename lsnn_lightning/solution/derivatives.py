@@ -30,8 +30,9 @@ def figure(
     points: Sequence[Tensor],
     held: Sequence[Held] = (),
     change: Callable[..., Tensor] | None = None,
+    fields: int = 1,
 ) -> Tensor:
-    """`value(*points)`, of which each entry depends on its own point alone.
+    """`value(*points)`, whose entries each depend on one point alone. Several `fields` are its last axis.
 
     `change(*points)` gives zeros whose gradients by the copies of `held` are the rest of those of the value.
     If it raises a `GradientError`, that waits until such a gradient is asked for.
@@ -40,6 +41,10 @@ def figure(
     moving = [is_tracked(each) for each in points]
     if not (held or any(moving) or is_transforming()):
         return value(*points)
+    if fields > 1:  # slopes are found as the gradient of a sum, which must not mix the fields
+        return torch.stack(
+            [figure(lambda *z, i=i: value(*z)[..., i], points, held) for i in range(fields)], -1
+        )
     query = _Query(value, change if held else None, moving, [each.copy for each in held])
     return _Figure.apply(query, *torch.broadcast_tensors(*points), *(each.given for each in held))[0]
 

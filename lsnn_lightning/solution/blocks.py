@@ -1,0 +1,86 @@
+"""A solution's finished blocks, and which of them answers at a point. All is in the solver's units.
+
+`reach` (d + 1, blocks) is the far corner of what is solved after each block, time last. After each block the
+blocks so far fill a box, as slabs and nested blocks both do. So a point belongs to the first block after
+which that box holds it.
+"""
+
+from collections.abc import Iterable, Sequence
+from functools import reduce
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from lsnn_lightning.equations.scaling import Scaling
+from lsnn_lightning.mesh.blocks import Box
+from lsnn_lightning.network.base import values_at
+
+CHUNK = 16_384  # points in one network call: the activations then stay in the cache
+
+
+class FinishedBlock(nn.Module):
+    """The solution on some boxes of space-time, from `t_start` to `t_end` in the user's units.
+
+    `network` is any module from points (n, D) to values (n, fields), or (n,) for one field. It need not have
+    parameters: a mesh keeps its values in buffers. The block gives (n,) for one field, so that scalar code
+    has no axis to strip, and holds the values to the range `clamp`.
+
+    In the view of one field of a system, `network` is still the system's, and `column` is that field's place.
+    """
+
+    def __init__(
+        self,
+        network: nn.Module,
+        boxes: Sequence[Box],
+        scaling: Scaling,
+        clamp: tuple[float, float] | None,
+        column: int | None,
+    ) -> None:
+        super().__init__()
+        self.network: Any = network
+        self.boxes = tuple((tuple(map(float, lower)), tuple(map(float, upper))) for lower, upper in boxes)
+        self.clamp, self.column = clamp and (float(clamp[0]), float(clamp[1])), column
+        corners = scaling.from_unit(torch.tensor(self.boxes, dtype=torch.float64).flatten(0, 1))
+        self.t_start, self.t_end = float(corners[:, -1].min()), float(corners[:, -1].max())
+
+    def forward(self, z: Tensor) -> Tensor:
+        values = self.own(values_at(self.network, z))
+        return values if self.clamp is None else values.clamp(*self.clamp)
+
+    def own(self, given: Tensor, axes: int = 1) -> Tensor:
+        """The block's part of what the network gives. Any axis of fields comes after so many `axes`."""
+        if given.ndim == axes:
+            return given
+        return given.squeeze(-1) if self.column is None else given[..., self.column]
+
+
+def by_own_block(blocks: Sequence[FinishedBlock], reach: Tensor, z: Tensor) -> Tensor:
+    """Values (n,) or (n, fields) at the points z (n, D), of which there is at least one."""
+    owners, order = _owners(reach, z).sort(stable=True)
+    present, counts = owners.unique_consecutive(return_counts=True)
+    groups = zip(present.tolist(), z[order].split(counts.tolist()), strict=True)
+    values = torch.cat([blocks[i](chunk) for i, points in groups for chunk in points.split(CHUNK)])
+    return torch.empty_like(values).index_copy(0, order, values)
+
+
+def by_every_block(blocks: Iterable[nn.Module], reach: Tensor, z: Tensor) -> Tensor:
+    """The same values with no shape that depends on the data, as tracing needs."""
+    owners, values = _owners(reach, z), z.new_zeros(())
+    for index, block in enumerate(blocks):
+        values = chosen(owners == index, block(z), values)
+    return values
+
+
+def chosen(points: Tensor, values: Tensor, others: Tensor | float) -> Tensor:
+    """`values` (n,) or (n, fields) at the `points` (n,) that are True, and `others` at the rest."""
+    return torch.where(points[:, None] if values.ndim > 1 else points, values, others)
+
+
+def _owners(reach: Tensor, z: Tensor) -> Tensor:
+    """The index (n,) of the block that holds each point. Any varied parameters stand before time in z."""
+    z = torch.cat([z[:, : len(reach) - 1], z[:, -1:]], 1) if z.shape[1] > len(reach) else z
+    # A point that lies a rounding past the far corner belongs to the block beside it.
+    held = torch.minimum(z.detach(), reach[:, -1]).unbind(1)
+    firsts = [torch.bucketize(each.contiguous(), ends) for each, ends in zip(held, reach, strict=True)]
+    return reduce(torch.maximum, firsts)
