@@ -3,6 +3,7 @@
 import io
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -21,7 +22,7 @@ VARIABLES = ("u", "x", "t")
 SLACK = 1e-6  # of the domain: a place or time that was rounded for the file may lie so far outside
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Measurements:
     """One file's readings (N,), sorted along their series: by x and then t, or else the other way round."""
 
@@ -52,7 +53,7 @@ class Measurements:
         """Whether each reading but the last is followed by another of its series."""
         return np.diff(self.across) == 0
 
-    @property
+    @cached_property
     def spread(self) -> float:
         """The size of the values' variation, or else of the values."""
         size = float(np.abs(self.values).max())

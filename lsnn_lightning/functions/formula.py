@@ -156,7 +156,12 @@ class Formula(Function):
         return name in self.tree.names
 
     def as_tree(self, box: Ranges) -> Node:
-        trees = {id(table): table.as_tree(self._box_of(table, box)) for table in self.tables()}
+        return self._expanded
+
+    @functools.cached_property
+    def _expanded(self) -> Node:
+        """With its tables as trees too. Those hold on any box."""
+        trees = {id(table): table.as_tree(()) for table in self.tables()}
 
         def expanded(node: Node) -> Node:
             if node.op == "call":

@@ -6,6 +6,7 @@ import math
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -120,6 +121,10 @@ class Table(Function):
         return name in self.knots
 
     def as_tree(self, box: Ranges) -> Node:
+        return self._tree
+
+    @cached_property
+    def _tree(self) -> Node:
         if len(self.knots) > 1:
             return Node("call", [variable(name) for name in self.variables], function=self)
         ((name, knots),) = self.knots.items()

@@ -24,13 +24,22 @@ from lsnn_lightning.solvers.knots.levels import Levels
 from lsnn_lightning.solvers.knots.marcher import Marcher
 from lsnn_lightning.solvers.knots.network import KnotNetwork
 from lsnn_lightning.solvers.knots.rays import EDGE, INSET, LAP, PLACE, VALUE, Met, Rays, inside, trace
-from lsnn_lightning.solvers.knots.supplies import BESIDE, Gaps, Supplies, running, values_at
+from lsnn_lightning.solvers.knots.supplies import Gaps, Supplies, running, values_at
 from lsnn_lightning.solvers.knots.variations import Variation
 
 GAUSS = 0.5 + np.array([-1, 1]) * 12**-0.5
 
 
 class Adjoint(Sensitivity):
+    """The derivatives of a marched solution's figures by the tensors of its law.
+
+    Each figure is a difference of the potential's change M: over x for an integral, over t for what has
+    passed, across a short stretch for a point value, and across a jump for a shock's place. To find M at a
+    point, the kernel traces the characteristic that ends there backward, through the finished solution, and
+    notes what this *ray* meets. Each note names a change of the flux or of the data at some point, as a zero
+    that autograd can follow (`Variation`), and M is the weighted sum of those. Nothing is solved again.
+    """
+
     def __init__(self, marcher: Marcher, networks: Sequence[KnotNetwork], tolerance: float) -> None:
         self.kernel, self.networks, law = (
             marcher.kernel,
@@ -197,7 +206,7 @@ class Adjoint(Sensitivity):
             )
             point, near, grown = (
                 point | {"t": levels[:-1, None]},
-                BESIDE * levels[-1],
+                constants.BESIDE * levels[-1],
                 running(growth.T).T.exp(),
             )
             before, after = (self.source.values(**point | {"t": point["t"] + k * near}) for k in (-1, 1))

@@ -1,12 +1,13 @@
 """One variable of a law: where a function breaks along it, and the branch that holds on a stretch."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 import torch
 
-from lsnn_lightning.equations.states import NEARBY
 from lsnn_lightning.functions.expression import Node, apply, constant, rebuilt
 from lsnn_lightning.functions.fitting import breaks_of
 from lsnn_lightning.functions.landmarks import landmarks
@@ -15,19 +16,21 @@ from lsnn_lightning.solvers.knots import constants
 from lsnn_lightning.solvers.knots.programs import VARIABLES, Program
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Axis:
-    """One variable, in the user's units: its rising `samples`, and the `scales` of u and x."""
+    """One variable of a law between two ends, in the user's units, with the rising `samples` to look at."""
 
     name: str
     samples: np.ndarray
-    scales: tuple[float, float]
     blur: float  # values this close cannot be told apart
+    reach: float = math.inf  # zeros are sought no further from the middle sample: a sine has no last one
 
-    @classmethod
-    def even(cls, name: str, lower: float, upper: float, scales: tuple[float, float]) -> "Axis":
+    @staticmethod
+    @lru_cache(constants.KEPT)
+    def even(name: str, lower: float, upper: float) -> "Axis":
+        """The same ends give the same axis, so that what was found along it is found again at no cost."""
         blur = constants.BLUR * max(abs(lower), abs(upper), upper - lower)
-        return cls(name, np.linspace(lower, upper, constants.SAMPLES), scales, blur)
+        return Axis(name, np.linspace(lower, upper, constants.SAMPLES), blur)
 
     @property
     def lower(self) -> float:
@@ -39,15 +42,17 @@ class Axis:
 
     def between(self, lower: float, upper: float) -> "Axis":
         inner = self.samples[(self.samples > lower) & (self.samples < upper)]
-        return Axis(self.name, np.concatenate([[lower], inner, [upper]]), self.scales, self.blur)
+        return Axis(self.name, np.concatenate([[lower], inner, [upper]]), self.blur, self.reach)
 
     def curve(self, tree: Node, **others: float) -> Graph:
-        program = Program(tree, self.scales)
+        program = Program(tree, (1.0, 1.0))  # the scales serve only slopes
         return lambda z: program(*(z if name == self.name else others.get(name, 0.0) for name in VARIABLES))
 
     def distinct(self, *places: np.ndarray) -> np.ndarray:
         """The places in rising order, less repeats and those on or beyond the ends."""
-        z = np.sort(np.concatenate([np.empty(0), *places]))
+        if not any(map(len, places)):
+            return np.empty(0)
+        z = np.sort(np.concatenate(places))
         z = z[(z > self.lower + 2 * self.blur) & (z < self.upper - 2 * self.blur)]
         return z[np.diff(z, prepend=-np.inf) > 2 * self.blur + constants.BLUR * np.abs(z)]
 
@@ -55,11 +60,11 @@ class Axis:
         """The tree's turns, its tables' rows and the zeros of its sums. Nothing hides between them."""
         if tree.is_polynomial or self.name not in tree.names:
             return np.empty(0)
-        if self.name == "u" and self.upper - self.lower > 2 * (far := 2 * NEARBY * self.scales[0]):
+        lower, upper = self.lower, self.upper
+        if upper - lower > 4 * self.reach:
             middle = float(np.median(self.samples))
-            near = self.between(max(middle - far / 2, self.lower), min(middle + far / 2, self.upper))
-            return near.zeros(tree)
-        found = landmarks(tree, self.name, self.lower, self.upper)
+            lower, upper = max(middle - self.reach, lower), min(middle + self.reach, upper)
+        found = landmarks(tree, self.name, lower, upper)
         tables = (node for node in tree.in_order() if node.op == "piecewise" and node.names == {self.name})
         return self.distinct(found.turns, found.zeros, *(node.function.edges for node in tables))
 
@@ -134,7 +139,7 @@ def _without_zeros(node: Node) -> Node:
     args = [_without_zeros(arg) for arg in node.args]
     if node.op in ("mul", "logical_and") and any(arg.equals(0) for arg in args):
         return constant(0.0)
-    return rebuilt(node, args)
+    return node if args == list(node.args) else rebuilt(node, args)
 
 
 def _is_variable(node: Node) -> bool:

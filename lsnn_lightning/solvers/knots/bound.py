@@ -11,12 +11,14 @@ from lsnn_lightning.solvers.knots.binding import Kernel
 from lsnn_lightning.solvers.knots.programs import Program
 from lsnn_lightning.solvers.knots.regions import Region
 
-HUGE_EXPONENT = 1e3  # exp of this is infinite, and sums of it are not
-
 
 @dataclass(frozen=True)
 class ErrorBudget:
-    """The errors made so far: when each was made at the latest, and what it has become by now."""
+    """The L1 errors made so far, whose sum bounds the error now.
+
+    `times` (K,) says when each was made at the latest, and `amounts` (K,) what it has become since. They are
+    kept apart because an error that is older than the time in which waves cross the domain has left it.
+    """
 
     times: np.ndarray
     amounts: np.ndarray
@@ -37,7 +39,7 @@ class ErrorBudget:
         In each bin an error grows at no more than its rate, and none stays in the domain longer than `stay`.
         Sums are kept as logarithms of what they would have been at the first time, which cannot overflow.
         """
-        growth = (rates * np.diff(edges)).clip(-HUGE_EXPONENT, HUGE_EXPONENT)
+        growth = (rates * np.diff(edges)).clip(-constants.HUGE_EXPONENT, constants.HUGE_EXPONENT)
         since, within = np.cumsum(growth), np.maximum(growth, 0)
         times = np.concatenate([self.times, edges[1:]])
         with np.errstate(divide="ignore", over="ignore", invalid="ignore"):
@@ -55,7 +57,11 @@ class ErrorBudget:
 
 
 class Propagation:
-    """The extreme slopes of the source and the flux in u, over the values that the true solution can have."""
+    """What becomes of an error after it is made: it grows at no more than max ∂s/∂u, and moves at ∂f/∂u.
+
+    Both slopes are sampled over the values that the true solution can have, for which those that the march
+    has `reached` stand in, with a margin.
+    """
 
     def __init__(self, kernel: Kernel) -> None:
         self.kernel = kernel
@@ -160,4 +166,6 @@ def _paces(kernel: Kernel) -> tuple[float, float]:
 def _spread(edges: list[float]) -> np.ndarray:
     """Points (pieces, n) across each piece, just clear of its ends."""
     ends = np.array(edges)
-    return ends[:-1, None] + np.diff(ends)[:, None] * np.linspace(1e-9, 1 - 1e-9, constants.SLOPE_POINTS)
+    return ends[:-1, None] + np.diff(ends)[:, None] * np.linspace(
+        constants.BESIDE, 1 - constants.BESIDE, constants.SLOPE_POINTS
+    )

@@ -12,7 +12,11 @@ from lsnn_lightning.solvers.knots.marcher import MarchedBlock, Snapshot
 
 @dataclass
 class CoarseSolve:
-    """The rest of a run at one allowance. Only a small one keeps its blocks."""
+    """The rest of a run, marched at one allowance to learn how large its bound and how many its cells are.
+
+    Its `ratio`, the greatest bound over size, is what the tolerance limits. A small one keeps its blocks,
+    and if it meets the tolerance they are the answer.
+    """
 
     allowance: float
     floor: float

@@ -52,20 +52,30 @@ CELLS_PER_BIN, FEWEST_BINS = 16, 128  # a bin counts the errors of its end from 
 STRAY = 0.02  # of the values reached: how far beyond them the true solution is taken to lie at most
 STEADY = 2.0  # a block is repeated if it ends within this many times its own error of where it began
 REPEATS = 3  # and if so many of it are left, since finding the period costs another march
+HUGE_EXPONENT = 1e3  # exp of this is infinite, and sums of it are not
+NO_LIMIT = 1e100  # stands for an infinite mass in sums
+
+# The solution
+LEAST_JUMP = 1e-9  # a smaller one is left by rounding or by the march's root finding, and is no shock
 
 # Examining the law
+KEPT = 32  # axes, and data's pieces along them, for later solves: those of a few laws
 BLUR = 32 * EPS  # relative: a switch is placed to about one rounding, and units change it by a few more
+SAME = BLUR**0.75  # values that differ by less are one: a steep function makes this much of the blur
+BESIDE = 1e-9  # so far from a break or a shock, a point is surely on one side of it, and its value the same
 SAMPLES = 4097  # even points along a variable, beside the turns of formulas
 WAYS = 8  # a bracket is cut into so many parts at once, which keeps the calls into NumPy few
 REACH, REACH_SAMPLES = 1e6, 700  # how far beyond the data u is examined, in steps that grow by 2%
 DEGREE, RESOLVED = 8, 1e-8  # a piece is smooth if such a polynomial misses it by this part of its range
 FINEST_PIECE = 1e-12  # of the range times the length: a misfit with less area is left alone
 OTHERS = 6  # settings of the other variables along which one is examined, beside their own special ones
+IRRATIONAL = {"u": 2**0.5, "x": 3**0.5, "t": 5**0.5}  # steps between those, in time with no round period
 MOST_EVEN = 512  # pieces for a feature that moves, which must be resolved everywhere
 NARROW = 1 / 64  # of the range of u: a source that is no parabola on this scale can slip through a step
 UNSEEN = 0.01  # of a node's size may hide in a box of the plane. A narrow feature is large in some node
 BLUNT = 1e-6  # of a switch's change across a box may run the other way: the tip left has 1e-10 of a disc
 LEAST_SHARE = 0.25  # of a node's change across a box must lie along an axis, for the box to be cut across it
+CUT = (0.4863, 0.5219)  # of a box, across x and t: unlike shares, so that no slanted line meets all corners
 FINEST_BOX = 1024  # times the blur: a box's corners then still have three digits
 MOST_BOXES, MOST_CORNERS = 2**16, 2**22  # open at once, and of their grid: a march across it takes seconds
 SLOPE_STATES, SLOPE_POINTS = 129, 9  # values of u, and of x and t beside their marks, for extreme slopes
@@ -86,3 +96,4 @@ APART = 1e-6  # the least time between a level and a break: well over `BESIDE` o
 UNFELT = 1e-3  # a fan or a drift of a lesser range moves no gradient by more than the rays' own error
 AT_FOOT = 1e-8  # a ray that starts this near to a jump starts on it
 LEAST_CHORD = 1e-6  # half the step in u of a source's difference quotient
+POINTS_AT_ONCE = 65_536  # in one call of a function that autograd follows, which limits its temporaries

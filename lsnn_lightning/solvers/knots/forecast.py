@@ -29,7 +29,14 @@ class Forecast:
 
 
 class Forecaster:
-    """`snapshot` is where the run stands, or None at its start. `watch` is called after each block."""
+    """Chooses the allowance at which the march will meet the tolerance.
+
+    The bound is known only after a march, and goes as a power of the allowance. So the whole run is solved
+    coarsely, the allowance is scaled by that power, and this is repeated while it is cheap. These solves
+    also find the solution's size, and any time at which the law fails.
+
+    `snapshot` is where the run stands, or None at its start. `watch` is called after each block.
+    """
 
     def __init__(
         self,

@@ -6,13 +6,17 @@ from lsnn_lightning.errors import InputError
 from lsnn_lightning.functions.expression import Node
 from lsnn_lightning.functions.intervals import Interval, enclosure
 from lsnn_lightning.functions.turns import turns
+from lsnn_lightning.solvers.knots import constants
 from lsnn_lightning.solvers.knots.binding import Kernel
-
-NO_LIMIT = 1e100  # stands for an infinite mass in sums
 
 
 class Hidden:
-    """In the solver's units. `initial` is the part in the initial data, and `keys` name the functions."""
+    """What the bound must allow for where a function has more turns than can be told apart, as sin(1/x).
+
+    Interval arithmetic still limits its values there, and that range times the size of the place is added
+    to the bound. `initial` is the part in the initial data, in the solver's units. `keys` name the functions
+    that have such places, and most laws have none.
+    """
 
     def __init__(self, kernel: Kernel) -> None:
         self.kernel, examiner, law = kernel, kernel.examiner, kernel.law
@@ -56,16 +60,18 @@ class Hidden:
 
     def _along(self, tree: Node, names: str) -> np.ndarray:
         """The boxes (B, lower and upper, x and t) in which a look along these variables has failed."""
-        axes, found = self.kernel.examiner.axes, []
-        whole = np.array([[axes[name].lower for name in "xt"], [axes[name].upper for name in "xt"]])
-        for name in names:
+        axes, found = self.kernel.examiner.axes, [np.empty((0, 2, 2))]
+        for name in (name for name in names if name in tree.names):
             stretches = turns(tree, name, axes[name].lower, axes[name].upper).unresolved
-            found.append(np.tile(whole, (len(stretches), 1, 1)))
+            found.append(np.empty((len(stretches), 2, 2)))
+            found[-1][:] = [[axes[each].lower for each in "xt"], [axes[each].upper for each in "xt"]]
             found[-1][..., "xt".index(name)] = stretches
         return np.concatenate(found)
 
 
 def _limits(tree: Node, boxes: np.ndarray, u: Interval | None = None) -> Interval:
+    if not len(boxes):
+        return np.empty(0), np.empty(0)
     x, t = boxes.T
     low, high, _ = np.broadcast_arrays(
         *enclosure(tree, {"x": tuple(x), "t": tuple(t), "u": u or tuple(x)}), x[0]
@@ -74,4 +80,4 @@ def _limits(tree: Node, boxes: np.ndarray, u: Interval | None = None) -> Interva
 
 
 def _width(limits: Interval) -> np.ndarray:
-    return np.fmin(limits[1] - limits[0], NO_LIMIT)
+    return np.fmin(limits[1] - limits[0], constants.NO_LIMIT)

@@ -81,7 +81,7 @@ class InitialData:
         near = (self._values((x + k * axis.blur).clip(axis.lower, axis.upper)) for k in (0, -1, 1))
         at, left, right = near
         # The value at the place itself is the more exact, where it belongs to that side.
-        left, right = (np.where(np.abs(side - at) < constants.BLUR**0.75, at, side) for side in (left, right))
+        left, right = (np.where(np.abs(side - at) < constants.SAME, at, side) for side in (left, right))
         left[0], right[-1] = right[0], left[-1]
         return x, left, right
 

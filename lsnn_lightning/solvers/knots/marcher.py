@@ -50,6 +50,7 @@ class MarchedBlock:
         arrays = (march.paths, march.sides, march.spans, march.flows, self.bounds)
         return KnotNetwork.of(*arrays, march.start, self.snapshot.time, self.period, periodic, self.held)
 
+    @np.errstate(over="ignore")  # a bound that a source has blown up
     def ratio(self, least_size: float) -> float:
         """The greatest bound over size."""
         return float((self.bounds / np.maximum(self.sizes, least_size)).max())
@@ -63,6 +64,17 @@ class Fineness(NamedTuple):
 
 
 class Marcher:
+    """Marches the knots of one law through time, block after block, and keeps the bound on their error.
+
+    The C kernel moves the knots, and reports the L1 error that it has added in each short part (a *bin*) of
+    a block. By L1 contraction an error does not grow after it is made, unless a source amplifies it. So the
+    bound at a time is the sum of the initial fit's error and of all that has been added since, each weighed
+    by what the source has made of it, less what the flow has swept out of the domain.
+
+    It holds no state of a run: each block starts from a `Snapshot` and ends in one. So one marcher serves
+    the coarse solves and the run itself, and a run resumes from a saved snapshot.
+    """
+
     def __init__(self, kernel: Kernel) -> None:
         self.kernel, self.propagation, self.data = kernel, Propagation(kernel), InitialData(kernel)
         self.hidden = Hidden(kernel)

@@ -12,11 +12,9 @@ from torch import Tensor, nn
 from lsnn_lightning.network.kinks import Pieces
 from lsnn_lightning.network.registry import loadable
 from lsnn_lightning.network.tracking import Shocks, TrackingNetwork, with_slopes
-from lsnn_lightning.solvers.knots import stretch
+from lsnn_lightning.solvers.knots import constants, stretch
 from lsnn_lightning.solvers.knots.cubics import PLACE, SOURCE, VALUE, cubic, phase, speed
 from lsnn_lightning.solvers.knots.tiling import Tiling
-
-LEAST_JUMP = 1e-9  # a smaller one, in values of size 1, is left by rounding or by the march's root finding
 
 
 @loadable
@@ -201,7 +199,7 @@ class KnotNetwork(TrackingNetwork):
         paths = self.paths[pairs].movedim(-1, 0)
         s = phase(paths, t)
         left, right = self._stretched(cubic(paths, VALUE, s), time)
-        jumps = (right - left).abs() > LEAST_JUMP
+        jumps = (right - left).abs() > constants.LEAST_JUMP
         return Shocks(
             *(field[jumps] for field in (cubic(paths, PLACE, s)[1], left, right, speed(paths, s)[1]))
         )
@@ -211,7 +209,7 @@ class KnotNetwork(TrackingNetwork):
         sides = self.tiling.sides[self.tiling.alive(min(max(t, self.tiling.first), self.tiling.last))]
         paths = np.moveaxis(self.paths.numpy(force=True)[np.stack([sides[:-1, 1], sides[1:, 0]])], -1, 0)
         left, right = cubic(paths, VALUE, s := phase(paths, t))
-        return cubic(paths, PLACE, s)[1], np.abs(right - left) > LEAST_JUMP
+        return cubic(paths, PLACE, s)[1], np.abs(right - left) > constants.LEAST_JUMP
 
     def _supply(self, x: Tensor, t: Tensor) -> Tensor:
         flows = self.flows[self.flows[:, 0] == 0]

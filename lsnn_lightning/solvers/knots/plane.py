@@ -14,7 +14,6 @@ from lsnn_lightning.solvers.knots.axis import Axis
 
 NAMES = ("x", "t")
 SEPARABLE = ("add", "sub", "mul", "neg", "where", *LOGIC)  # these make nothing narrow of wide arguments
-CUT = np.array([0.4863, 0.5219])  # unlike shares, so that no slanted line meets all corners
 
 
 @dataclass(frozen=True)
@@ -44,7 +43,7 @@ def lines(tree: Node, stretch: Axis, time: Axis, breaks: Callable[[], np.ndarray
         split = search.to_split(boxes[:, 0] + blur, boxes[:, 1] - blur)
         split &= boxes[:, 1] - boxes[:, 0] > constants.FINEST_BOX * blur
         boxes, split = boxes[split.any(1)], split[split.any(1)]
-        middles = boxes[:, 0] + CUT * (boxes[:, 1] - boxes[:, 0])
+        middles = boxes[:, 0] + np.array(constants.CUT) * (boxes[:, 1] - boxes[:, 0])
         more = [np.union1d(cuts[i], middles[split[:, i], i]) for i in (0, 1)]
         if len(boxes) > constants.MOST_BOXES + len(t) or len(more[0]) * len(more[1]) > constants.MOST_CORNERS:
             break

@@ -7,6 +7,7 @@ from itertools import pairwise
 import numpy as np
 
 from lsnn_lightning.equations.law import Law
+from lsnn_lightning.equations.states import NEARBY
 from lsnn_lightning.errors import InputError
 from lsnn_lightning.functions.expression import Node, constant
 from lsnn_lightning.functions.switches import SUMS, switches
@@ -14,31 +15,39 @@ from lsnn_lightning.solvers.knots import constants
 from lsnn_lightning.solvers.knots.axis import Axis
 from lsnn_lightning.solvers.knots.plane import curves, lines
 from lsnn_lightning.solvers.knots.programs import VARIABLES, Program
-from lsnn_lightning.solvers.knots.resolution import smooth_pieces
+from lsnn_lightning.solvers.knots.resolution import own_pieces, smooth_pieces
 
 NONE = np.empty(0)
-IRRATIONAL = {"u": 2**0.5, "x": 3**0.5, "t": 5**0.5}  # steps that keep time with no round period
+OUTWARD = (np.geomspace(1, constants.REACH, constants.REACH_SAMPLES)[1:] - 1) / 4  # in ranges of u
 
 
 @dataclass(frozen=True)
 class Region:
-    """`kernel/law.h` says what the lists hold."""
+    """A stretch of x between two places at which the flux or the source jumps or has a kink.
+
+    A knot stands still on each of its ends. The rising lists tell the march what it must not step over.
+    """
 
     lower: float
     upper: float
     flux: Program
     source: Program | None
-    rough: bool
-    levels: np.ndarray
-    turns: np.ndarray
-    places: np.ndarray
-    times: np.ndarray
-    curves: list[Program]
+    rough: bool  # it may have a break that moves, or that lies in a callable
+    levels: np.ndarray  # values of u at which the flux or the source breaks, or has a narrow top
+    turns: np.ndarray  # those, the flux's inflections, and the edges of the source's smooth pieces in u
+    places: np.ndarray  # the edges of the pieces in x on which both are smooth
+    times: np.ndarray  # and of those in t
+    curves: list[Program]  # functions of x and t at whose zeros either switches
     hidden: tuple[np.ndarray, ...]  # the boxes of `plane.py` that the flux and the source leave unresolved
 
 
 class Examiner:
-    """Looks along each of u, x and t of a law for what the march must not step over."""
+    """Looks along each of u, x and t of a law for what the march must not step over.
+
+    The march measures its errors at a few points of each step, so its bound holds only where the law is
+    smooth between those points. The *breaks* of a function are its jumps and kinks. Its *marks* add the
+    edges of pieces so short that a polynomial matches it on each, which exposes smooth but narrow features.
+    """
 
     def __init__(self, law: Law) -> None:
         self.law, scaling = law, law.scaling
@@ -49,8 +58,8 @@ class Examiner:
         self.states = flux.box[0]
         self.axes = {
             "u": self._values(),
-            "x": Axis.even("x", *law.initial.stated.box[0], self.scales),
-            "t": Axis.even("t", 0.0, law.t_end * scaling.length[1], self.scales),
+            "x": Axis.even("x", *law.initial.stated.box[0]),
+            "t": Axis.even("t", 0.0, law.t_end * scaling.length[1]),
         }
 
     def regions(self) -> list[Region]:
@@ -76,6 +85,8 @@ class Examiner:
         """The edges of pieces of an axis on which the tree is smooth, with x `within` a stretch."""
         if axis.name not in tree.names:
             return NONE
+        if tree.names == {axis.name}:
+            return own_pieces(axis, tree)
         if any({"x", "t"} <= node.names for node, _ in switches(tree)):  # `plane.py` finds where those switch
             return axis.distinct(
                 self.breaks(axis, tree), *(self.marks(axis, arg, within) for arg in tree.args)
@@ -131,11 +142,11 @@ class Examiner:
 
     def _values(self) -> Axis:
         """Even over the data and, unless the solution must stay within those, in growing steps beyond."""
-        even = Axis.even("u", *self.states, self.scales)
-        steps = self.scales[0] * (np.geomspace(1, constants.REACH, constants.REACH_SAMPLES)[1:] - 1) / 4
-        steps = steps[:1] if self.law.keeps_range else steps
-        samples = np.concatenate([even.lower - steps, even.samples[::2], even.upper + steps])
-        return Axis("u", np.unique(samples.clip(*self.usable[0])), self.scales, even.blur)
+        even, amplitude = Axis.even("u", *self.states), self.scales[0]
+        steps = amplitude * (OUTWARD[:1] if self.law.keeps_range else OUTWARD)
+        samples = np.concatenate([even.lower - steps[::-1], even.samples[::2], even.upper + steps])
+        axis = Axis("u", samples, even.blur, NEARBY * amplitude)
+        return axis.between(*samples[[0, -1]].clip(*self.usable[0]))
 
     def _others(self, name: str, tree: Node, stretch: Axis) -> dict[str, np.ndarray]:
         """Settings (M,) of the tree's other variables: scattered, and where it peaks or has switched."""
@@ -147,7 +158,7 @@ class Examiner:
             edges = np.concatenate([[axis.lower], axis.breaks(tree, zeros), [axis.upper]])
             special = np.concatenate([(edges[1:] + edges[:-1]) / 2, zeros])
             special = special[np.linspace(0, len(special) - 1, constants.OTHERS).round().astype(int)]
-            shares = np.arange(1, constants.OTHERS + 1) * IRRATIONAL[other] % 1
+            shares = np.arange(1, constants.OTHERS + 1) * constants.IRRATIONAL[other] % 1
             found[other] = np.concatenate([special, axis.lower + (axis.upper - axis.lower) * shares])
         return found
 
@@ -188,13 +199,15 @@ class Examiner:
 
     def _inflections(self, flux: Program, stretch: Axis, levels: np.ndarray) -> np.ndarray:
         """Where the flux's slope turns round, at several places and times."""
+        if flux.tree.degree <= 2:
+            return NONE
         axis, found = self.axes["u"], [NONE]
         samples = np.sort(np.concatenate([axis.samples, axis.zeros(flux.tree)]))
         shares = np.linspace(0, 1, 4 * constants.WAYS + 1)
         for at in _rows(self._others("u", flux.tree, stretch)):
             speed = np.nan_to_num(flux.with_slopes(samples, **at)[:, 1], posinf=0, neginf=0)
             change = np.diff(speed)
-            moving = np.flatnonzero(np.abs(change) > constants.BLUR**0.75 * np.abs(speed[1:]))
+            moving = np.flatnonzero(np.abs(change) > constants.SAME * np.abs(speed[1:]))
             flips = np.flatnonzero(np.diff(np.sign(change[moving])))
             a, b, way = samples[moving[flips]], samples[moving[flips + 1] + 1], np.sign(change[moving[flips]])
             for _ in range(constants.WAYS // 2 * bool(len(flips))):

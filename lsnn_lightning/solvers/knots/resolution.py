@@ -1,14 +1,29 @@
 """Pieces on which a function is so smooth that a few samples cannot miss a feature of it."""
 
+from functools import lru_cache
+
 import numpy as np
 from numpy.polynomial import chebyshev
 
+from lsnn_lightning.functions.expression import Node
 from lsnn_lightning.functions.switches import Graph
 from lsnn_lightning.solvers.knots import constants
 from lsnn_lightning.solvers.knots.axis import Axis
 
 NODES = chebyshev.chebpts2(constants.DEGREE + 1)  # with the ends, or a feature could hide beside one
 FIT = np.linalg.inv(chebyshev.chebvander(NODES, constants.DEGREE))
+
+
+@lru_cache(constants.KEPT)
+def own_pieces(axis: Axis, tree: Node) -> np.ndarray:
+    """`smooth_pieces` of a tree in the axis's variable alone, as initial and boundary data are.
+
+    They depend on nothing else in the law, so they are kept for a later solve with other numbers elsewhere.
+    A tree holds its own numbers, and never changes.
+    """
+    zeros, curve = axis.zeros(tree), axis.curve(tree)
+    breaks = axis.distinct(axis.breaks(tree, zeros), axis.hidden_breaks(tree))
+    return smooth_pieces(axis, lambda z: curve(z[None]), breaks, zeros)
 
 
 def smooth_pieces(axis: Axis, curves: Graph, breaks: np.ndarray, zeros: np.ndarray) -> np.ndarray:

@@ -6,17 +6,22 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from lsnn_lightning.solvers.knots import constants
 from lsnn_lightning.solvers.knots.network import KnotNetwork
 from lsnn_lightning.solvers.knots.rays import INSET, Rays, inside
 from lsnn_lightning.solvers.knots.variations import Variation
 
-BESIDE = 1e-9  # a shock, for the rays that start there
 # The rays of one level from left to right, their laps and places, and s_u between each two.
 Gaps = tuple[Tensor, Tensor, np.ndarray, Tensor]
 
 
 class Supplies:
-    """∫ δs dx is taken on a grid. ∫ s_u δu dx is ∫ s_u dM, for which M is needed on many rays of its own."""
+    """The field Σ(x, t) = ∫ (δs + s_u δu) dx from the lower end, which a ray gathers on its way.
+
+    The first term, the change of the source itself, is summed on a grid in each step of time. The second is
+    the source's answer to the change of the solution. It equals ∫ s_u dM, so it needs M everywhere: that is
+    carried forward in time on a bundle of rays that fills the solution (`seeds`, `feed_back`).
+    """
 
     def __init__(
         self, source: Variation, networks: Sequence[KnotNetwork], levels: np.ndarray, count: int
@@ -50,7 +55,7 @@ class Supplies:
         if source.moves("x"):
             near = [
                 {"u": values_at(networks, z, t), "x": z, "t": t}
-                for z in (edges[1:-1] - BESIDE, edges[1:-1] + BESIDE)
+                for z in (edges[1:-1] - constants.BESIDE, edges[1:-1] + constants.BESIDE)
             ]
             shift, found = source.shift("x", **near[0] | {"x": edges[1:-1]})
             jumps = (
@@ -61,7 +66,10 @@ class Supplies:
             self.moved = [(edges[1 + i], jumps[:, i]) for i in found.any(0).nonzero()[:, 0].tolist()]
         self.direct = running(masses) * torch.from_numpy(self.steps[:, None])
         if source.moves("t"):
-            point, near = {"u": values_at(networks, x, levels[:-1, None]), "x": x}, BESIDE * levels[-1]
+            point, near = (
+                {"u": values_at(networks, x, levels[:-1, None]), "x": x},
+                constants.BESIDE * levels[-1],
+            )
             before, after = (source.values(**point, t=levels[:-1, None] + k * near) for k in (-1, 1))
             self.at_switches = running(
                 (before - after) * source.shift("t", **point, t=levels[:-1, None])[0] * widths
@@ -84,7 +92,9 @@ class Supplies:
         for level in self.levels:
             places, jumps = self._knots(level)
             shocks = places[jumps]
-            x.append(np.concatenate([self.grid[[0, -1]], shocks - BESIDE, shocks + BESIDE]))
+            x.append(
+                np.concatenate([self.grid[[0, -1]], shocks - constants.BESIDE, shocks + constants.BESIDE])
+            )
             t.append(np.full(len(x[-1]), level))
         return inside(self.kernel, np.concatenate(x)), np.concatenate(t)
 
@@ -129,7 +139,7 @@ class Supplies:
         level = np.repeat(np.arange(len(orders)), list(map(len, orders)))
         x, t = places[level, np.concatenate(orders)], self.levels[level]
         u = values_at(self.networks, inside(self.kernel, x), t)
-        later = np.minimum(t[1:] + BESIDE * self.levels[-1], self.levels[-1])
+        later = np.minimum(t[1:] + constants.BESIDE * self.levels[-1], self.levels[-1])
         rates = self.source.secant(u[:-1], u[1:], x=(x[1:] + x[:-1]) / 2, t=later)
         parts = torch.cat([rates, rates[:1]]).split(list(map(len, orders)))  # each ends with one too many
         return [

@@ -15,11 +15,13 @@ from lsnn_lightning.functions.shifts import shifts
 from lsnn_lightning.solvers.knots import constants
 from lsnn_lightning.solvers.knots.binding import Kernel
 
-CHUNK = 65_536  # points in one call
-
 
 class Variation:
-    """A flux, a source or a datum. It takes points by name, and passes over those that it has no use for."""
+    """How a flux, a source or a datum changes with the tensors in it.
+
+    A `change` is g − g.detach(): zero in value, with the gradient of g. A `shift` is the same for the place
+    of a jump. Points are given by name (u, x, t), and those that the function has no use for are passed over.
+    """
 
     def __init__(self, kernel: Kernel, stated: Stated) -> None:
         self.kernel, self.stated, self.function = kernel, stated, stated.function.for_gradients(stated.box)
@@ -35,7 +37,7 @@ class Variation:
         arguments = self._arguments(point)
         if not self.changes or not arguments[0].numel():
             return torch.zeros_like(arguments[0])
-        chunks = zip(*(each.flatten().split(CHUNK) for each in arguments), strict=True)
+        chunks = zip(*(each.flatten().split(constants.POINTS_AT_ONCE) for each in arguments), strict=True)
         values = torch.cat([self.function.followed(*chunk) for chunk in chunks]).view(arguments[0].shape)
         return values - values.detach()
 
