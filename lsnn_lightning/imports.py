@@ -13,11 +13,8 @@ from torch import nn
 
 from lsnn_lightning.errors import InputError, brief
 
-TRUSTED = (
-    "torch.optim",
-    "torch.nn",
-    "lightning.pytorch.cli",
-)  # where the stock optimisers and schedulers are
+# Where the stock optimisers and schedulers are.
+TRUSTED = ("torch.optim", "torch.nn", "lightning.pytorch.cli")
 BASES = {
     "Module": "torch.nn.Module",
     "Optimizer": "torch.optim.Optimizer",
@@ -68,17 +65,23 @@ def build(description: dict[str, Any], seed: int) -> nn.Module:
         return constructor("solver.network", description, nn.Module, trusted=())()
 
 
+def check_allowed(key: str, path: str, modules: Iterable[str]) -> None:
+    """Refuse a `class_path` that is not in one of these modules or below it, before anything is imported."""
+    if not any(f"{path}.".startswith(f"{module}.") for module in modules):
+        home = path.rpartition(".")[0]
+        raise InputError(
+            f"{key}: {path} is not on the allow-list. If you trust it, add --allow_import {home}, "
+            f"or in Python allow_import=[{home!r}]"
+        )
+
+
 def constructor(
     key: str, description: dict[str, Any], base: type[Built], trusted: Iterable[str] = TRUSTED
 ) -> Callable[..., Built]:
     """Builds the subclass of `base` that `class_path` names, from the call's arguments and `init_args`."""
     path = description["class_path"]
     home, _, name = path.rpartition(".")
-    if not any(f"{path}.".startswith(f"{allowed}.") for allowed in (*trusted, *_ALLOWED.get()[0])):
-        raise InputError(
-            f"{key}: {path} is not on the allow-list. If you trust it, add --allow_import {home}, "
-            f"or in Python allow_import=[{home!r}]"
-        )
+    check_allowed(key, path, (*trusted, *_ALLOWED.get()[0]))
 
     def construct(*given: Any) -> Built:
         try:

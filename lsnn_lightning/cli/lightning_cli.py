@@ -1,9 +1,9 @@
 """The LightningCLI behind `lsnn fit` and `lsnn calibrate`."""
 
-import re
 import shlex
 import warnings
 from collections.abc import Sequence
+from enum import Enum
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -11,12 +11,13 @@ from typing import Any
 import torch
 import torch.distributed as dist
 import yaml
-from jsonargparse import ArgumentError, set_parsing_settings
+from jsonargparse import set_parsing_settings
 from lightning.pytorch import Trainer
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 
 from lsnn_lightning.calibration.study import Study
 from lsnn_lightning.calibration.wiring import calibrate
+from lsnn_lightning.cli.parser_errors import causes, key_of, parsed
 from lsnn_lightning.cli.process_setup import say
 from lsnn_lightning.errors import InputError, brief
 from lsnn_lightning.imports import allowing
@@ -38,11 +39,6 @@ ALLOWED_IMPORTS = [
     for package in ("pytorch", "fabric")
     for part in ("accelerators", "callbacks", "loggers", "plugins", "profilers", "strategies")
 ]
-CLASS_KEYS = {
-    "trainer.callbacks": "Timer",
-    "trainer.logger": "CSVLogger",
-    "trainer.plugins": "MPIEnvironment",
-}
 MESSAGE_LENGTH = 300
 NOT_TAKEN = "A run's own config does not decide where files are written; give it again to keep it"
 KEPT = "The finished blocks are kept; the same command with --resume continues."
@@ -65,13 +61,13 @@ class FitCLI(LightningCLI):
         allowed: Sequence[str],
     ) -> None:
         self.problem, self.solver, self.given, self.allowed = problem, solver, config, allowed
-        self.inherited = inherited
+        self.inherited, self.importable = inherited, [*ALLOWED_IMPORTS, *allowed]
         try:
-            set_parsing_settings(
-                import_path_denylist=["*"], import_path_allowlist=[*ALLOWED_IMPORTS, *allowed]
-            )
+            set_parsing_settings(import_path_denylist=["*"], import_path_allowlist=self.importable)
         except ValueError as error:
             raise InputError(f"--allow_import: expected a module's name, got {brief(allowed)}") from error
+        # Timer has a member of an enumeration among its defaults, which the parser could not write down.
+        yaml.SafeDumper.add_multi_representer(Enum, lambda dumper, item: dumper.represent_data(item.value))
         with trainer.quiet_lightning():
             super().__init__(
                 args=words,
@@ -89,16 +85,12 @@ class FitCLI(LightningCLI):
         given = {key: value for key, value in self.given.items() if value is not None}
         if not isinstance(given.get("trainer", {}), dict):
             raise InputError(f"trainer: expected keys such as `devices: 2`, got {brief(given['trainer'])}")
-        named = [found[1] for word in args if (found := re.match(r"--trainer\.([^.=+]*)", word))]
-        trainer.check_options([*self.inherited, *given.get("trainer", {}), *named])
+        own, named = given.get("trainer", {}), {*map(key_of, args)}
+        trainer.check_options([*self.inherited, *own, *sorted(named)])
         check_seed("seed_everything", given.get("seed_everything", 0))
-        try:
-            if self.inherited:
-                own = given.get("trainer", {})
-                given["trainer"] = self._taken_over(parser, {*own}, {*named}) | own
-            self.config = parser.parse_args(args, parser.parse_object(given))
-        except ArgumentError as error:
-            raise InputError(_shorten(str(error))) from error
+        if self.inherited:
+            given["trainer"] = self._taken_over(parser, {*own}, named) | own
+        self.config = parsed(parser, given, args, self.importable)
 
     def _taken_over(
         self, parser: LightningArgumentParser, given: set[str], named: set[str]
@@ -111,7 +103,9 @@ class FitCLI(LightningCLI):
         section = {key: value for key, value in self.inherited.items() if key not in ignored}
         taken = {key: value for key, value in section.items() if not names_a_writer(key, value)}
         # The parser takes a class in many spellings, and gives it back in one.
-        spelt = yaml.safe_load(parser.dump(parser.parse_object({"trainer": taken}), skip_unset=False))
+        spelt = yaml.safe_load(
+            parser.dump(parsed(parser, {"trainer": taken}, [], self.importable), skip_unset=False)
+        )
         taken = {key: without_places(spelt["trainer"][key]) for key in taken}
         for key in section:
             if key not in named and (key not in taken or taken[key] != spelt["trainer"][key]):
@@ -126,7 +120,7 @@ class FitCLI(LightningCLI):
         try:
             options = self.parser.instantiate(self.config)["trainer"].as_dict()
         except Exception as error:  # the constructors of whatever classes the config names
-            raise InputError(_shorten(str(error))) from error
+            raise InputError(f"trainer: cannot build a class: {_one_line(causes(error)[-1])}") from error
         self.spec = RunSpec(self.problem, self.solver, self.config["seed_everything"], options, text)
 
     def fit(self, out: Path | None, stem: Path, resume: bool, study: Study | None = None) -> int:
@@ -143,10 +137,10 @@ class FitCLI(LightningCLI):
                     ending = run(self.spec, choose, resume)
         except LostProcessError as error:
             if dist.get_rank() == 0:
-                say(f"error: {error}. {KEPT}")
+                say(f"error: {_one_line(error)}. {KEPT}")
             return Status.STOPPED
         except torch.OutOfMemoryError as error:
-            say(f"error: {' '.join(str(error).split())[:MESSAGE_LENGTH]}. {KEPT}")
+            say(f"error: {_one_line(error)}. {KEPT}")
             return Status.STOPPED
         except OSError as error:
             if error.filename is None:
@@ -191,18 +185,5 @@ def _add_trainer(parser: LightningArgumentParser) -> None:
     parser.set_defaults({f"trainer.{name}": value for name, value in trainer.defaults().items()})
 
 
-def _shorten(message: str) -> str:
-    """The parser lists its complaint against every type that a key allows; keep the key and the cause."""
-    found = re.search(r'key "([^"]+)"|argument --([\w.]+)', message)
-    key = (found[1] or found[2]) if found else "trainer"
-    if denied := re.search(r"Importing '([^']+)' is not allowed", message):
-        module = denied[1].rpartition(".")[0]
-        return f"{key}: {denied[1]} is not on the allow-list. If you trust it, add --allow_import {module}"
-    if cause := re.search(r"Problem with given class_path ('[^']+'):\s*(?:- )?(.*)", message):
-        return f"{key}: cannot build {cause[1]}: {cause[2]}"
-    if key in CLASS_KEYS and (given := re.search(r"(?:Got|Given) value: (.*)", message)):
-        return f"{key}: expected a class, as in `class_path: {CLASS_KEYS[key]}`, got {brief(given[1])}"
-    types = dict.fromkeys(re.findall(r"Expected a <class '(\w+)'>", message))
-    if types and (given := re.search(r"(?:Got|Given) value: (.*)", message)):
-        return f"{key}: expected {' or '.join(types)}, got {brief(given[1])}"
-    return f"{key}: " + " ".join(message.split())[:MESSAGE_LENGTH]
+def _one_line(error: BaseException) -> str:
+    return " ".join(str(error).split())[:MESSAGE_LENGTH]

@@ -13,7 +13,6 @@ import lsnn_lightning as lsnn
 
 pytestmark = pytest.mark.usefixtures("no_reports")
 
-LOGGER = "lightning.pytorch.loggers.CSVLogger"
 BAD_OPTIONS = {
     "--problem.tend 1": "problem.tend: unknown key. Did you mean 't_end'?",
     "--problem.t_end": "--problem.t_end: needs a value",
@@ -39,7 +38,10 @@ BAD_OPTIONS = {
     "--trainer.max_time 5": "trainer.max_time: ",
     "--trainer.max_steps many": "trainer.max_steps: expected int, got 'many'",
     "--trainer.callbacks Absent": "trainer.callbacks: expected a class",
-    "--trainer.logger CSVLogger": f"trainer.logger: cannot build '{LOGGER}'",
+    "--trainer.logger CSVLogger": "trainer.logger: cannot build 'CSVLogger': the following arguments are",
+    "--trainer.plugins mine.Cluster": "trainer.plugins: mine.Cluster is not on the allow-list",
+    "--trainer '{callbacks: {class_path: Timer, init_args: {a: 2}}}'": "trainer.callbacks: cannot build",
+    "--trainer.callbacks Timer --trainer.callbacks.interval day": "trainer: cannot build a class: Unsup",
     "--allow_import ../up": "--allow_import: expected a module's name",
     "--config absent.yaml": "absent.yaml: no such file",
     "other.yaml": "other.yaml: not an option",
@@ -124,6 +126,13 @@ def test_print_config_merges_files_and_options_and_reads_back_unchanged(cli, con
     Path("printed.yaml").write_text(printed)
     assert cli("fit", "-c", "printed.yaml", "--print_config").out == printed
     assert not Path("logs").exists()
+
+
+def test_a_timer_is_written_down_and_read_back(cli, config):
+    printed = cli("fit", "-c", config, "--trainer.callbacks+", "Timer", "--print_config").out
+    assert yaml.safe_load(printed)["trainer"]["callbacks"][0]["init_args"]["interval"] == "step"
+    Path("printed.yaml").write_text(printed)
+    assert cli("fit", "-c", "printed.yaml", "--print_config").out == printed
 
 
 def test_the_keys_can_be_listed_without_a_config(cli):

@@ -57,6 +57,9 @@ SAVED = {
     "utf-32": CLEAN.encode("utf-32"),
     "cp1252": ("Länge,Größe\n" + BODY).encode("cp1252"),
     "shift-jis": ("位置,密度\n" + BODY).encode("shift-jis"),
+    "shift-jis with bytes that cp1252 lacks": ("位置（ｍ）,水深\n" + BODY).encode("shift-jis"),
+    "cyrillic code page": ("расстояние,плотность\n" + BODY).encode("cp1251"),
+    "minus sign in a short file": GERMAN.replace("-", "−"),
     "crlf": CLEAN.replace("\n", "\r\n"),
     "cr": CLEAN.replace("\n", "\r"),
     "no last line end": CLEAN.strip(),
@@ -126,6 +129,8 @@ def test_a_file_as_people_save_it_reads_as_the_clean_one(save, name):
         ("", "The file has no data"),
         (b"PK\x03\x04sheet", "a workbook"),
         (CLEAN.encode("utf-16")[:-1], "cut or damaged"),
+        (codecs.BOM_UTF8 + BODY.encode() + b"# \xe9", "cut or damaged"),
+        (rb"{\rtf1 0,1", "not plain text"),
     ],
     ids=lambda value: str(value)[-24:],
 )

@@ -72,6 +72,9 @@ def test_a_config_as_people_save_it_reads_as_the_clean_one(read, name):
         ("010", 10),
         ("1_000", 1000),
         ("1:30", "1:30"),
+        ("off", False),
+        ("{a: min(x, -1), b: max(min(x, 1), -1)}", {"a": "min(x, -1)", "b": "max(min(x, 1), -1)"}),
+        ("[&a {b: 1}, {<<: *a, c: 2}]", [{"b": 1}, {"b": 1, "c": 2}]),
         ("2024-01-02", "2024-01-02"),
         ("[1, outflow]", [1, "outflow"]),
         ("- u * (", ["u * ("]),
@@ -91,6 +94,7 @@ def test_values(text, value):
         (CLEAN.replace("1e-3", "!!python/name:math.pi"), "line 4: tags such as"),
         ("a: &a [*a]", "inside what it stands for"),
         ("a: " + "[" * 5000, "nested more than 30 deep"),
+        ("a: " + "[" * 31 + "]" * 31, "line 1: nested more than 30 deep"),
         (
             "0: &0 [1, 1]\n" + "".join(f"{i + 1}: &{i + 1} [*{i}, *{i}]\n" for i in range(25)),
             "20,000 entries",
