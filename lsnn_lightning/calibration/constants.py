@@ -30,6 +30,7 @@ SAFETY_FACTOR = 1e-2  # the least damping, over the loss: the values do not wand
 STAGE_STEPS = {"levenberg": 40, "lbfgs": 300}  # a few times what a stage takes if it converges at all
 PATIENCE = 10  # steps of L-BFGS over which the gain is judged, since single ones may gain nothing
 KEPT_SOLUTIONS = 8  # a new stage measures the last Jacobian's solutions again, and need not solve them
+KEPT_BLURS = 16  # the tents of so many files at one blur, which are the same for every solve
 
 # Differences. A step changes the model by the root of the tolerance, which balances noise against curvature.
 FIRST_STEP = 0.01  # of an unknown's size

@@ -56,6 +56,7 @@ class Misfit:
         self.study, self.data = study, data
         self.solves = 0
         self._kept = lru_cache(constants.KEPT_SOLUTIONS)(self._solved)
+        self._read = lru_cache(constants.KEPT_SOLUTIONS)(_differences)  # a step looks at its start thrice
 
     def model(self, position: Tensor, tolerance: float) -> Model:
         if position.requires_grad:
@@ -65,8 +66,8 @@ class Misfit:
 
     def differences(self, position: Tensor, stage: SearchStage) -> list[Tensor]:
         """Model less data for each file, in its own units."""
-        model = self.model(position, stage.tolerance)
-        return [model.read(each, stage.cell)[0] - torch.from_numpy(each.values) for each in self.data]
+        read = _differences if position.requires_grad else self._read
+        return read(self.model(position, stage.tolerance), tuple(self.data), stage.cell)
 
     def residuals(
         self, position: Tensor, stage: SearchStage, sigmas: Sequence[float]
@@ -108,6 +109,10 @@ class Misfit:
         return Model.solved(self.study.problem, parameters, tolerance)
 
 
+def _differences(model: Model, data: Sequence[Measurements], cell: float) -> list[Tensor]:
+    return [model.read(each, cell)[0] - torch.from_numpy(each.values) for each in data]
+
+
 def root_mean_square(values: np.ndarray) -> float:
     return math.sqrt(float(np.mean(np.square(values))))
 
@@ -116,13 +121,20 @@ def blurred(data: Measurements, values: Tensor, intervals: int) -> Tensor:
     """Means under tents on a grid over the readings, scaled so that a smooth residual keeps its loss."""
     if not intervals or data.measures == PASSED:  # which is an integral already
         return values
+    nodes, shares, weights = _tents(data, intervals)
+    return torch.zeros_like(weights).index_add(0, nodes, shares * values.repeat(4)) / weights.sqrt()
+
+
+@lru_cache(constants.KEPT_BLURS)
+def _tents(data: Measurements, intervals: int) -> tuple[Tensor, Tensor, Tensor]:
+    """The four tents (4 N,) over each reading, its share in each, and each tent's sum of those."""
     axes = []
     for column in (data.x, data.t):
-        scaled = torch.from_numpy((column - column.min()) / (np.ptp(column) or 1) * intervals)
-        below = scaled.long().clamp(max=intervals - 1)
+        scaled = (column - column.min()) / (np.ptp(column) or 1) * intervals
+        below = scaled.astype(int).clip(max=intervals - 1)
         axes.append([(below, 1 - (scaled - below)), (below + 1, scaled - below)])
-    nodes = torch.cat([i * (intervals + 1) + j for i, _ in axes[0] for j, _ in axes[1]])
-    shares = torch.cat([a * b for _, a in axes[0] for _, b in axes[1]])
-    empty = values.new_zeros((intervals + 1) ** 2)
-    weights, sums = empty.index_add(0, nodes, shares), empty.index_add(0, nodes, shares * values.repeat(4))
-    return sums[weights > 0] / weights[weights > 0].sqrt()
+    nodes = np.concatenate([i * (intervals + 1) + j for i, _ in axes[0] for j, _ in axes[1]])
+    shares = np.concatenate([a * b for _, a in axes[0] for _, b in axes[1]])
+    weights = np.bincount(nodes, shares)
+    ranks = (np.cumsum(weights > 0) - 1).clip(0)  # tents with no weight are left out
+    return torch.from_numpy(ranks[nodes]), torch.from_numpy(shares), torch.from_numpy(weights[weights > 0])

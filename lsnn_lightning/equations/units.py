@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 from torch import Tensor
 
@@ -17,7 +18,7 @@ class Units:
     scaling: Scaling
     ranges: ParameterRanges = field(default_factory=dict)
 
-    @property
+    @cached_property
     def of_points(self) -> Scaling:
         """The scaling with the parameters as further coordinates."""
         (*origin, start), (*length, duration) = self.scaling.origin, self.scaling.length

@@ -58,5 +58,5 @@ def _crossings(tree: Node, op: str, name: str, samples: np.ndarray) -> np.ndarra
 
     if op in STAIRS:
         return changes(lambda z: STAIRS[op](values(z)), samples, name, blur)[1]
-    before, after = changes(lambda z: values(z) > 0, samples, name, blur)
-    return np.where(values(after) == 0, after, before)  # the zero itself, if a float lies on it
+    ends = changes(lambda z: values(z) > 0, samples, name, blur)
+    return np.where(values(ends[1]) == 0, ends[1], ends[0])  # the zero itself, if a float lies on it

@@ -218,7 +218,7 @@ class Solution(nn.Module):
         return self._figure(value, [each.column for each in arguments], name)
 
     def _quantities(self) -> Quantities:
-        return Quantities(self.blocks, self.reach, self.scaling, self.lower[0])
+        return Quantities(self.blocks, self.reach, self.scaling)
 
     def _figure(self, value: Callable[..., Tensor], columns: list[Tensor], change: str) -> Tensor:
         """`value(*columns)`, with first derivatives by those, the law's tensors and any free weights.

@@ -57,6 +57,8 @@ class FinishedBlock(nn.Module):
 
 def by_own_block(blocks: Sequence[FinishedBlock], reach: Tensor, z: Tensor) -> Tensor:
     """Values (n,) or (n, fields) at the points z (n, D), of which there is at least one."""
+    if len(blocks) == 1 and len(z) <= CHUNK:  # a small call would spend a third of its time on sorting
+        return blocks[0](z)
     owners, order = _owners(reach, z).sort(stable=True)
     present, counts = owners.unique_consecutive(return_counts=True)
     groups = zip(present.tolist(), z[order].split(counts.tolist()), strict=True)

@@ -16,15 +16,11 @@ from lsnn_lightning.solution.blocks import FinishedBlock
 class Quantities:
     """What a solution of one field gives besides its values. Only `bound` works in more than one dimension.
 
-    Places and times are (N,), in the solver's units and within `reach`. Results are in the user's units, as
-    is `lower`, where x begins.
+    Places and times are (N,), in the solver's units and within `reach`. Results are in the user's units.
     """
 
-    def __init__(
-        self, blocks: Sequence[FinishedBlock], reach: Tensor, scaling: Scaling, lower: float
-    ) -> None:
+    def __init__(self, blocks: Sequence[FinishedBlock], reach: Tensor, scaling: Scaling) -> None:
         self.blocks, self.reach, self.scaling = blocks, reach, scaling
-        self._lower = (lower - scaling.origin[0]) / scaling.length[0]
         self._mass_unit = scaling.amplitude * math.prod(scaling.length[:-1])
 
     def bound(self, t: Tensor) -> Tensor:
@@ -43,11 +39,17 @@ class Quantities:
         """What has been supplied left of x, less what has stayed there."""
         total, owners = torch.zeros_like(t), self._owners(t)
         for index in range(int(owners.max()) + 1 if len(t) else 0):
-            block, later = self._keeping(index, Conservative, "passed"), (owners >= index).nonzero()[:, 0]
-            until = torch.where(owners[later] == index, t[later], self.reach[-1, index])
-            total = total.index_add(0, later, block.own(block.network.supply(x[later], until)))
-        lower = torch.full_like(x, self._lower)
-        return (total - self._mass(lower, x, t) + self._mass(lower, x, torch.zeros_like(t))) * self._mass_unit
+            block = self._keeping(index, Conservative, "passed")
+            if index == 0:
+                total = block.own(block.network.mass(x, total, block.clamp))
+            if len(own := (owners == index).nonzero()[:, 0]):
+                there = x[own], t[own]
+                gone = block.network.supply(*there) - block.network.mass(*there, block.clamp)
+                total = total.index_add(0, own, block.own(gone))
+            if len(own) < len(t) and len(later := (owners > index).nonzero()[:, 0]):
+                whole = block.network.supply(x[later], self.reach[-1, index].expand(len(later)))
+                total = total.index_add(0, later, block.own(whole))
+        return total * self._mass_unit
 
     def shocks(self, t: Tensor) -> Shocks:
         """At one time t ()."""

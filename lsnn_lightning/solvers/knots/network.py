@@ -212,18 +212,21 @@ class KnotNetwork(TrackingNetwork):
         return cubic(paths, PLACE, s)[1], np.abs(right - left) > constants.LEAST_JUMP
 
     def _supply(self, x: Tensor, t: Tensor) -> Tensor:
-        flows = self.flows[self.flows[:, 0] == 0]
-        since, length = flows[:, 1].contiguous(), flows[:, 2] - flows[:, 1]
+        """What has entered at the lower end, and what the source has added left of x, in the first period."""
+        flows, times = (np.asarray(each.numpy(force=True), float) for each in (self.flows, t))
+        flows = flows[flows[:, 0] == 0].T
+        since, length = flows[1], flows[2] - flows[1]
         # The integral of a flow's cubic is s times this one.
-        means = (flows[:, 3:] * length[:, None] / flows.new_tensor([1, 2, 3, 4])).T
-        earlier = torch.cat([length.new_zeros(1), means.sum(0).cumsum(0)])
-        index = (torch.searchsorted(since, t.detach().contiguous(), right=True) - 1).clamp(min=0)
-        s = (t - since[index]) / length[index]
-        entered = earlier[index] + s * cubic(means[:, index], 0, s)
-        if self.paths.shape[1] == SOURCE:
-            return entered
-        totals = self.tiling.sources(*_arrays(self.paths, x, self._alive_at(t)))
-        return entered + with_slopes(torch.from_numpy(totals).to(x), x, t)
+        means = flows[3:] * length / np.arange(1, 5)[:, None]
+        earlier = np.append(0, means.sum(0).cumsum())
+        index = np.searchsorted(since[1:], times, "right")
+        s = (times - since[index]) / length[index]
+        totals = np.zeros((len(times), 3))
+        totals[:, 0] = earlier[index] + s * cubic(means[:, index], 0, s)
+        totals[:, 2] = cubic(flows[:, index], 3, s)
+        if self.paths.shape[1] > SOURCE:
+            totals += self.tiling.sources(*_arrays(self.paths, x, self._alive_at(t)))
+        return with_slopes(torch.from_numpy(totals).to(x), x, t)
 
     def _periods(self, t: Tensor) -> Tensor:
         """How many periods have ended before t."""
