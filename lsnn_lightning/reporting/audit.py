@@ -89,7 +89,7 @@ class Audit:
 
     def _measure(self, meter: ErrorMeter, record: BlockRecord, solution: Solution) -> Errors:
         try:
-            return meter.measure(record, lambda z: solution(*z.unbind(-1)))
+            return meter.measure(record, solution.at_points)
         except _OverrunError:  # as if it had been known to be too dear
             self.reference, meter.references = None, []
             return self._measure(meter, record, solution)

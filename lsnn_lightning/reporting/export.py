@@ -25,7 +25,7 @@ def export(
     means: bool = False,
     overwrite: bool = False,
 ) -> Path:
-    """Write u[t, x, ...] in the format that the suffix names: .csv, .npz, .nc, .vtk or .pvd.
+    """Write each field u[t, x, ...] under its name, in the format that the suffix names.
 
     `points` counts the points from end to end, along every axis or along each. `times` is a number of evenly
     spaced times from 0 to the end, or the times themselves. With `means`, in one dimension, `points` counts
@@ -40,7 +40,7 @@ def export(
         check_absent(written_for(path))
     try:
         axes = _grid(solution, points, times, means)
-        write(path, axes, _values(solution, axes, means))
+        write(path, axes, {name: _values(solution[name], axes, means) for name in solution.fields})
     except MemoryError:
         raise InputError("points: the grid does not fit in memory; ask for fewer points or times") from None
     except OSError as error:
@@ -62,7 +62,7 @@ def _grid(
     levels = times if isinstance(times, int) else len(times)
     if levels < 1:
         raise InputError("times: at least one is needed")
-    if levels * math.prod(counts) + levels + sum(counts) > MAX_NUMBERS:
+    if len(solution.fields) * levels * math.prod(counts) + levels + sum(counts) > MAX_NUMBERS:
         raise InputError(
             f"points: the grid would hold more than {MAX_NUMBERS:,} numbers, with its coordinates; "
             "ask for fewer points or times"
@@ -71,7 +71,7 @@ def _grid(
         axes = {"t": np.linspace(0 if times > 1 else solution.t_end, solution.t_end, times)}
     else:
         axes = {"t": np.array(covered(solution, times))}
-    for name, a, b, count in zip(solution.axes, solution.lower, solution.covered[:-1], counts, strict=True):
+    for (name, (a, b)), count in zip(solution.spans.items(), counts, strict=False):
         half = (b - a) / count / 2 if means else 0.0
         axes[name] = np.linspace(a + half, b - half, count)
     return axes
@@ -80,7 +80,7 @@ def _grid(
 def _values(solution: Solution, axes: Axes, means: bool) -> np.ndarray:
     """u[t, x, ...], a batch at a time: one call on the whole grid would take ten times its memory."""
     u = np.empty([len(axis) for axis in axes.values()])
-    lower, upper = solution.lower[0], solution.covered[0]
+    lower, upper = solution.spans["x"]
     for part, index in batches(u.shape):
         t, *space = (axis[i] for axis, i in zip(axes.values(), index, strict=True))
         if means:

@@ -1,4 +1,7 @@
-"""Figures of a solution. They use no pyplot, so they need no display and leave the user's backend alone."""
+"""Figures of a solution of one field.
+
+They use no pyplot, so they need no display and leave the user's backend alone.
+"""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -16,15 +19,12 @@ from lsnn_lightning.reporting.panels import (
     BESIDE,
     MAX_EDGES,
     PIXELS,
-    colour_bar,
-    colour_range,
     draw_bends,
     draw_bound,
     draw_field,
-    draw_outlines,
+    draw_planes,
     draw_space_time,
     draw_traces,
-    slice_note,
 )
 from lsnn_lightning.reporting.report import Report
 from lsnn_lightning.reporting.views import Plane, trace_times
@@ -87,20 +87,12 @@ def overview(
     figure = _titled(canvas(12, 7.2), report, solution)
     rows = figure.add_gridspec(2, 1)
     above, below = (figure.add_subfigure(row).subplots(1, 3) for row in (rows[0], rows[1]))
-    shown = [times[i] for i in sorted({0, len(times) // 2, len(times) - 1})]
-    planes = [Plane.at(solution, t, PIXELS // 2) for t in shown]
-    fields = [plane.values(solution) for plane in planes]
-    norm, where = colour_range(solution, fields), slice_note(planes[0])
-    for panel, t, plane, values in zip(above, shown, planes, fields, strict=False):
-        image = draw_field(panel, plane, values, f"t = {t:.4g}{where}", norm=norm)
-        draw_outlines(panel, plane, values, norm)
-    colour_bar(image)
+    planes = [Plane(solution, PIXELS // 2, times[i]) for i in sorted({0, len(times) // 2, len(times) - 1})]
+    norm, last = draw_planes(above, planes), planes[-1]
     if reference:
-        wanted, name = planes[-1].reference_values(reference), reference.describe()["name"]
-        draw_field(below[0], planes[-1], wanted, f"{name}, t = {shown[-1]:.4g}", norm=norm)
-        gap = draw_field(
-            below[1], planes[-1], np.abs(fields[-1] - wanted), f"|network − {name}|", cmap="magma_r"
-        )
+        wanted, name = last.reference_values(reference), reference.describe()["name"]
+        draw_field(below[0], last, wanted, f"{name}, t = {times[-1]:.4g}", norm=norm)
+        gap = draw_field(below[1], last, np.abs(last.values - wanted), f"|network − {name}|", cmap="magma_r")
         below[1].figure.colorbar(gap)
     draw_traces(below[2], solution, reference, times)
     for panel in (*above, *below):
@@ -125,10 +117,7 @@ def breaking_lines(solution: Solution, t: float, law: Law | None = None) -> Figu
     if len(solution.axes) == 1:
         draw_space_time(left, solution, law)
     else:
-        plane = Plane.at(solution, t, PIXELS)
-        values, title = plane.values(solution), f"t = {t:.4g}{slice_note(plane)}"
-        colour_bar(draw_field(left, plane, values, title, norm=(norm := colour_range(solution, [values]))))
-        draw_outlines(left, plane, values, norm)
+        draw_planes([left], [Plane(solution, PIXELS, t)])
     figure.colorbar(draw_bends(right, solution, t), label="change of slope, scaled")
     return figure
 
@@ -136,17 +125,9 @@ def breaking_lines(solution: Solution, t: float, law: Law | None = None) -> Figu
 def slices(solution: Solution, times: Sequence[float]) -> Figure:
     """A 3D solution on the three planes through the middle of the box: one row for each time."""
     figure = canvas(11, 3.3 * len(times))
-    middle = {name: (solution.lower[i] + solution.covered[i]) / 2 for i, name in enumerate(solution.axes)}
-    cuts = [{"t": t, name: middle[name]} for t in times for name in "zyx"]
-    planes = [Plane.through(solution, cut, PIXELS // 2) for cut in cuts]
-    fields = [plane.values(solution) for plane in planes]
-    panels, norm = figure.subplots(len(times), 3).ravel(), colour_range(solution, fields)
-    for panel, cut, plane, values in zip(panels, cuts, planes, fields, strict=True):
-        image = draw_field(
-            panel, plane, values, ", ".join(f"{k} = {v:.4g}" for k, v in cut.items()), norm=norm
-        )
-        draw_outlines(panel, plane, values, norm)
-    colour_bar(image, ax=panels, shrink=0.6)
+    panels = figure.subplots(len(times), 3).ravel()
+    planes = [Plane(solution, PIXELS // 2, t, cut) for t in times for cut in "zyx"]
+    draw_planes(panels, planes, ax=panels, shrink=0.6)
     return figure
 
 

@@ -1,4 +1,4 @@
-"""The file formats of an export. Each writer takes the axes and the values u[t, x, ...]."""
+"""The file formats of an export. Each writer takes the axes and the values of the fields."""
 
 import base64
 import math
@@ -13,14 +13,9 @@ from lsnn_lightning.errors import InputError
 from lsnn_lightning.io.storage import replacing
 
 BATCH = 2**18  # values that are computed or written at once
-# Of the CF conventions. Readers take an `axis` of X or Y for longitude or latitude, and VTK then bends the
-# grid round a globe, so only time has one. The problem's units are unknown.
-CF_ATTRIBUTES = {
-    "t": {"long_name": "time", "axis": "T"},
-    **{name: {"long_name": name} for name in "xyzu"},
-}
 
 Axes = dict[str, np.ndarray]  # t, then x, y, z
+Fields = dict[str, np.ndarray]  # u[t, x, ...], by name
 
 
 def batches(shape: tuple[int, ...]) -> Iterator[tuple[slice, tuple[np.ndarray, ...]]]:
@@ -36,33 +31,37 @@ def written_for(path: Path) -> list[Path]:
     return [path, _series_folder(path)] if path.suffix.lower() == ".pvd" else [path]
 
 
-def _csv(path: Path, axes: Axes, u: np.ndarray) -> None:
-    with replacing(path) as partial, partial.open("w", encoding="ascii") as file:
-        print(*axes, "u", sep=",", file=file)
-        for _, index in batches(u.shape):
+def _csv(path: Path, axes: Axes, fields: Fields) -> None:
+    with replacing(path) as partial, partial.open("w", encoding="utf-8") as file:
+        print(*axes, *fields, sep=",", file=file)
+        for _, index in batches(tuple(map(len, axes.values()))):
             columns = [axis[i] for axis, i in zip(axes.values(), index, strict=True)]
-            np.savetxt(file, np.column_stack([*columns, u[index]]), fmt="%.15g", delimiter=",")
+            columns += [u[index] for u in fields.values()]
+            np.savetxt(file, np.column_stack(columns), fmt="%.15g", delimiter=",")
 
 
-def _npz(path: Path, axes: Axes, u: np.ndarray) -> None:
+def _npz(path: Path, axes: Axes, fields: Fields) -> None:
     with replacing(path) as partial, partial.open("wb") as file:
-        np.savez(file, u=u, **axes)  # type: ignore[arg-type]
+        np.savez(file, **fields, **axes)  # type: ignore[arg-type]
 
 
-def _netcdf(path: Path, axes: Axes, u: np.ndarray) -> None:
+def _netcdf(path: Path, axes: Axes, fields: Fields) -> None:
     try:
         import xarray
     except ImportError as error:
         raise InputError(f"{path}: NetCDF needs xarray; install it with `pip install xarray`") from error
-    dataset = xarray.Dataset({"u": (list(axes), u)}, coords=axes, attrs={"Conventions": "CF-1.8"})
-    for name in (*axes, "u"):
-        dataset[name].attrs = CF_ATTRIBUTES[name]
-        dataset[name].encoding = {"_FillValue": None}  # no value is missing
+    variables = {name: (list(axes), u) for name, u in fields.items()}
+    dataset = xarray.Dataset(variables, coords=axes, attrs={"Conventions": "CF-1.8"})
+    for name, variable in dataset.variables.items():
+        # Readers take an `axis` of X or Y for longitude or latitude, and VTK then bends the grid round a
+        # globe, so only time has one. The problem's units are unknown, and no value is missing.
+        variable.attrs = {"long_name": "time", "axis": "T"} if name == "t" else {"long_name": name}
+        variable.encoding = {"_FillValue": None}
     with replacing(path) as partial:
         dataset.to_netcdf(partial)
 
 
-def _vtk(path: Path, axes: Axes, u: np.ndarray) -> None:
+def _vtk(path: Path, axes: Axes, fields: Fields) -> None:
     """One rectilinear grid in VTK's legacy format, with time as the axis after those of space."""
     t, *space = axes.values()
     if len(space) == 3 and len(t) > 1:
@@ -75,24 +74,26 @@ def _vtk(path: Path, axes: Axes, u: np.ndarray) -> None:
             file.writelines(_x_fastest(values, ">f8"))
             file.write(b"\n")
 
-        sizes = " ".join(str(len(x)) for x in coordinates)
         file.write(
-            f"# vtk DataFile Version 3.0\nu\nBINARY\nDATASET RECTILINEAR_GRID\nDIMENSIONS {sizes}\n".encode()
+            f"# vtk DataFile Version 3.0\n{' '.join(fields)}\nBINARY\nDATASET RECTILINEAR_GRID\n".encode()
         )
+        file.write(f"DIMENSIONS {' '.join(str(len(x)) for x in coordinates)}\n".encode())
         for name, x in zip("XYZ", coordinates, strict=True):
             section(f"{name}_COORDINATES {len(x)} double", x)
-        section(f"POINT_DATA {u.size}\nSCALARS u double\nLOOKUP_TABLE default", np.moveaxis(u, 0, -1))
+        file.write(f"POINT_DATA {math.prod(map(len, coordinates))}\n".encode())
+        for name, u in fields.items():
+            section(f"SCALARS {name} double\nLOOKUP_TABLE default", np.moveaxis(u, 0, -1))
 
 
-def _pvd(path: Path, axes: Axes, u: np.ndarray) -> None:
+def _pvd(path: Path, axes: Axes, fields: Fields) -> None:
     """A ParaView time series: an index, and beside it a folder with one .vtr file for each time."""
     t, *space = axes.values()
     index, folder = xml.Element("VTKFile", type="Collection", version="0.1"), _series_folder(path)
     collection = xml.SubElement(index, "Collection")
-    for i, (time, level) in enumerate(zip(t.tolist(), u, strict=True)):
+    for i, time in enumerate(t.tolist()):
         name = f"{folder.name}/{i:04d}.vtr"
         with replacing(path.parent / name) as partial, partial.open("wb") as file:
-            _vtr(file, _three(space), level)
+            _vtr(file, _three(space), {field: u[i] for field, u in fields.items()})
         xml.SubElement(collection, "DataSet", timestep=repr(time), file=name)
     with replacing(path) as partial:
         xml.ElementTree(index).write(partial, encoding="utf-8", xml_declaration=True)
@@ -102,7 +103,7 @@ def _series_folder(path: Path) -> Path:
     return path.with_name(f"{path.stem}_vtr")
 
 
-def _vtr(file: BinaryIO, coordinates: list[np.ndarray], level: np.ndarray) -> None:
+def _vtr(file: BinaryIO, coordinates: list[np.ndarray], level: Fields) -> None:
     def array(name: str, values: np.ndarray) -> None:
         file.write(f'<DataArray type="Float64" Name="{name}" format="binary">'.encode())
         rest = (8 * values.size).to_bytes(8, "little")
@@ -117,9 +118,11 @@ def _vtr(file: BinaryIO, coordinates: list[np.ndarray], level: np.ndarray) -> No
     file.write(
         '<?xml version="1.0"?>\n'
         '<VTKFile type="RectilinearGrid" version="1.0" byte_order="LittleEndian" header_type="UInt64">'
-        f'<RectilinearGrid WholeExtent="{extent}"><Piece Extent="{extent}"><PointData Scalars="u">'.encode()
+        f'<RectilinearGrid WholeExtent="{extent}"><Piece Extent="{extent}">'
+        f'<PointData Scalars="{next(iter(level))}">'.encode()
     )
-    array("u", level)
+    for name, u in level.items():
+        array(name, u)
     file.write(b"</PointData><Coordinates>")
     for name, x in zip("xyz", coordinates, strict=True):
         array(name, x)
@@ -135,7 +138,7 @@ def _three(coordinates: list[np.ndarray]) -> list[np.ndarray]:
     return coordinates + [np.zeros(1)] * (3 - len(coordinates))
 
 
-WRITERS: dict[str, Callable[[Path, Axes, np.ndarray], None]] = {
+WRITERS: dict[str, Callable[[Path, Axes, Fields], None]] = {
     ".csv": _csv,
     ".npz": _npz,
     ".nc": _netcdf,

@@ -1,6 +1,6 @@
-"""The single panels of which figures are made."""
+"""The single panels of which figures are made. Each shows a solution of one field, under its name."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,7 @@ from lsnn_lightning.solution import Solution
 
 PIXELS = 400  # along each side of a field
 OUTLINES = 8
+OUTLINE: dict[str, Any] = {"origin": "lower", "colors": "white", "linewidths": 0.5, "alpha": 0.6}
 MAX_EDGES = 12  # the edges of more blocks would hide the field, and are drawn as ticks
 BESIDE: dict[str, Any] = {
     "fontsize": "small",
@@ -48,14 +49,18 @@ def draw_traces(
         wanted = np.column_stack([reference(x, t).numpy() for t in times])
         first, *_ = panel.plot(x[:, 0], wanted, color="black", linewidth=0.8, linestyle="--")
         first.set_label(reference_label(reference))
-    limits = value_range(solution, [np.asarray(line.get_ydata()) for line in panel.lines])
-    panel.update_datalim([(float(x[0, 0]), u) for u in limits])
-    panel.set(title="traces" if x.shape[1] == 1 else "along the diagonal", xlabel="x", ylabel="u")
-    if law:
-        mark_traces(panel, law)
-    panel.margins(x=0)
+    frame_traces(panel, solution, [np.asarray(line.get_ydata()) for line in panel.lines], law)
+    panel.set_title("traces" if x.shape[1] == 1 else "along the diagonal")
     panel.locator_params("x", nbins=6)
     panel.legend(**BESIDE)
+
+
+def frame_traces(panel: Axes, solution: Solution, traces: Sequence[np.ndarray], law: Law | None) -> None:
+    """The limits and labels of a panel that holds these traces, and the places where the flux jumps."""
+    panel.update_datalim([(float(diagonal(solution)[0, 0]), u) for u in value_range(solution, traces)])
+    panel.set(xlabel="x", ylabel=solution.scaling.field, xmargin=0)
+    if law:
+        mark_traces(panel, law)
 
 
 def reference_label(reference: Reference) -> str:
@@ -74,17 +79,23 @@ def draw_field(panel: Axes, plane: Plane, values: np.ndarray, title: str, **styl
     )
 
 
-def draw_outlines(panel: Axes, plane: Plane, values: np.ndarray, norm: Normalize) -> None:
-    """The outlines of even levels over a field. They coincide at a front, which thus stands out."""
+def draw_planes(panels: Iterable[Axes], planes: Sequence[Plane], **placing: Any) -> Normalize:
+    """Planes in one range of colours, which is returned, with a bar that `placing` places.
+
+    Each has the outlines of even levels. They coincide at a front, which thus stands out.
+    """
+    norm = colour_range(planes)
     levels = norm.inverse((np.arange(OUTLINES) + 0.5) / OUTLINES)
-    panel.contour(
-        values, levels, extent=plane.extent, origin="lower", colors="white", linewidths=0.5, alpha=0.6
-    )
+    for panel, plane in zip(panels, planes, strict=False):
+        image = draw_field(panel, plane, plane.values, plane.title(), norm=norm)
+        panel.contour(plane.values, levels, extent=plane.extent, **OUTLINE)
+    colour_bar(image, planes[0].solution, **placing)
+    return norm
 
 
-def colour_bar(image: AxesImage, **placing: Any) -> None:
+def colour_bar(image: AxesImage, solution: Solution, **placing: Any) -> None:
     # Named above, since a label at its side would stand next to that of the neighbouring panel.
-    image.axes.figure.colorbar(image, **placing).ax.set_title("u", fontsize="medium")
+    image.axes.figure.colorbar(image, **placing).ax.set_title(solution.scaling.field, fontsize="medium")
 
 
 def value_range(solution: Solution, fields: Sequence[np.ndarray]) -> tuple[float, float]:
@@ -93,19 +104,14 @@ def value_range(solution: Solution, fields: Sequence[np.ndarray]) -> tuple[float
     return low - margin, high + margin
 
 
-def colour_range(solution: Solution, fields: Sequence[np.ndarray]) -> Normalize:
-    return Normalize(*value_range(solution, fields))
-
-
-def slice_note(plane: Plane) -> str:
-    return f", z = {plane.z[0, 0, 2]:.4g}" if plane.z.shape[-1] == 4 else ""
+def colour_range(planes: Sequence[Plane]) -> Normalize:
+    return Normalize(*value_range(planes[0].solution, [plane.values for plane in planes]))
 
 
 def draw_space_time(panel: Axes, solution: Solution, law: Law | None = None) -> None:
-    plane, count = Plane.through(solution, {}, PIXELS), len(solution.blocks)
-    values, title = plane.values(solution), f"u(x, t) in {count} block{'s' * (count > 1)}"
-    image = draw_field(panel, plane, values, title, norm=colour_range(solution, [values]))
-    colour_bar(image)
+    plane, count = Plane(solution, PIXELS), len(solution.blocks)
+    title = f"{solution.scaling.field}(x, t) in {count} block{'s' * (count > 1)}"
+    colour_bar(draw_field(panel, plane, plane.values, title, norm=colour_range([plane])), solution)
     _block_edges(panel, solution, "white")
     if law:
         mark_field(panel, law, solution.t_end)
@@ -121,19 +127,14 @@ def draw_bound(panel: Axes, solution: Solution) -> None:
 
 def draw_bends(panel: Axes, solution: Solution, t: float) -> AxesImage:
     """The breaking lines: over space-time in 1D, else at the time t."""
-    title, norm = "breaking lines", LogNorm(*BENDS)
-    if len(solution.axes) == 1:
-        plane = Plane.through(solution, {}, 2 * PIXELS)
-        if tracked(solution).any():
-            x, t_shocks = shock_points(solution, 2 * PIXELS)
-            panel.plot(x, t_shocks, ".", color=ACCENT, markersize=2)
-            norm = LogNorm(FAINTEST_KNOT, BENDS[1])
-            title = "knots' paths" + ", and shocks in red" * bool(len(x))
-        else:
-            _block_edges(panel, solution, ACCENT)
-    else:
-        plane = Plane.at(solution, t, 2 * PIXELS)
-    bends = plane.bends(solution) / solution.scaling.amplitude
+    plane, title, norm = Plane(solution, 2 * PIXELS, t), "breaking lines", LogNorm(*BENDS)
+    if tracked(solution).any():
+        x, t_shocks = shock_points(solution, 2 * PIXELS)
+        panel.plot(x, t_shocks, ".", color=ACCENT, markersize=2)
+        title, norm = "knots' paths" + ", and shocks in red" * bool(len(x)), LogNorm(FAINTEST_KNOT, BENDS[1])
+    elif len(solution.axes) == 1:
+        _block_edges(panel, solution, ACCENT)
+    bends = plane.bends() / solution.scaling.amplitude
     return draw_field(panel, plane, bends, title, cmap=INK, norm=norm, interpolation_stage="rgba")
 
 

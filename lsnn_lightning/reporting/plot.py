@@ -17,7 +17,6 @@ from lsnn_lightning.reference.choice import exact_reference
 from lsnn_lightning.reference.weno import Weno, affordable_cells
 from lsnn_lightning.reporting import figures, panels
 from lsnn_lightning.reporting.export import covered
-from lsnn_lightning.reporting.marks import mark_traces
 from lsnn_lightning.reporting.report import Report, read_report
 from lsnn_lightning.reporting.tight_solve import KIND, tight_solve
 from lsnn_lightning.reporting.views import Plane, along, diagonal, trace_times
@@ -37,7 +36,7 @@ def plot(
     frames: int = FRAMES,
     overwrite: bool = False,
 ) -> list[Path]:
-    """Draw the run in `folder` into `out`, by default its `pictures`, and return the files written.
+    """Draw one field of the run in `folder` into `out`, by default its `pictures`. Returns the files.
 
     With the `problem`, the pictures show the reference that the report used, and in 1D where the flux jumps.
     `times` are those of the traces and fields. `frames` counts the animation's; 0 leaves it out.
@@ -104,14 +103,10 @@ def _traces(
 ) -> Iterator[Figure]:
     figure, x = figures.canvas(6.4, 4), diagonal(solution)
     panel, traces = figure.subplots(), [along(solution, x, t) for t in times]
-    panel.update_datalim([(float(x[0, 0]), u) for u in panels.value_range(solution, traces)])
     (network,) = panel.plot(x[:, 0], traces[0], color=panels.ACCENT, linewidth=2.2, label="network")
     if reference:
         (wanted,) = panel.plot([], [], "k--", linewidth=0.8, label=reference.describe()["name"])
-    panel.set(xlabel="x", ylabel="u")
-    if law:
-        mark_traces(panel, law)
-    panel.margins(x=0)
+    panels.frame_traces(panel, solution, traces, law)
     figure.legend(loc="outside lower center", ncols=3, frameon=False)
     for t, values in zip(times, traces, strict=True):
         network.set_ydata(values)
@@ -122,13 +117,12 @@ def _traces(
 
 
 def _fields(solution: Solution, times: Sequence[float]) -> Iterator[Figure]:
-    figure, plane = figures.canvas(5.4, 4.5), Plane.at(solution, 0.0, panels.PIXELS // 2)
-    fields = [Plane.at(solution, t, panels.PIXELS // 2).values(solution) for t in times]
+    figure, planes = figures.canvas(5.4, 4.5), [Plane(solution, panels.PIXELS // 2, t) for t in times]
     image = panels.draw_field(
-        figure.subplots(), plane, fields[0], "", norm=panels.colour_range(solution, fields)
+        figure.subplots(), planes[0], planes[0].values, "", norm=panels.colour_range(planes)
     )
-    panels.colour_bar(image)
-    for t, values in zip(times, fields, strict=True):
-        image.set_data(values)
-        image.axes.set_title(f"t = {t:.3g}{panels.slice_note(plane)}")
+    panels.colour_bar(image, solution)
+    for plane in planes:
+        image.set_data(plane.values)
+        image.axes.set_title(plane.title(digits_of_time=3))
         yield figure

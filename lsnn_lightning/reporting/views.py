@@ -1,8 +1,7 @@
-"""Planes and lines through space-time, and what a solution does on them."""
+"""Planes and lines through space-time, and what a solution of one field does on them."""
 
 import copy
-from collections.abc import Mapping
-from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -17,60 +16,69 @@ KNOTS_VISITED = 10_000_000  # in looking for shocks to draw: about a second
 FAINT_JUMP = 1e-3  # of the solver's unit of u: a weaker shock cannot be seen in the field either
 
 
-@dataclass(frozen=True)
 class Plane:
-    """The centres z (rows, columns, d + 1) of pixels that fill a rectangle. `names` are across and up."""
+    """A square of pixels on a solution of one field.
 
-    names: tuple[str, str]
-    extent: tuple[float, float, float, float]
-    z: Tensor
+    In 1D it covers space and time. Otherwise it lies at the time t, and in 3D halfway along the axis `cut`.
+    `names` are those of the coordinates across and up, and `fixed` has the others.
+    """
 
-    @classmethod
-    def through(cls, solution: Solution, fixed: Mapping[str, float], pixels: int) -> "Plane":
-        """The plane on which all coordinates but two are fixed."""
-        names = (*solution.axes, "t")
-        spans = dict(zip(names, zip((*solution.lower, 0.0), solution.covered, strict=True), strict=True))
-        across, up = (name for name in names if name not in fixed)
-        z = torch.empty(pixels, pixels, len(names), dtype=torch.float64)
-        for i, name in enumerate(names):
-            centres = torch.linspace(*spans[name], 2 * pixels + 1, dtype=torch.float64)[1::2]
-            z[..., i] = fixed[name] if name in fixed else centres if name == across else centres[:, None]
-        return cls((across, up), (*spans[across], *spans[up]), z)
+    def __init__(self, solution: Solution, pixels: int, t: float = 0.0, cut: str = "z") -> None:
+        spans, dim = solution.spans, len(solution.axes)
+        self.solution, self.fixed = solution, {"t": t} if dim > 1 else {}
+        if dim == 3:
+            self.fixed[cut] = sum(spans[cut]) / 2
+        across, up = self.names = [name for name in spans if name not in self.fixed]
+        self.extent = (*spans[across], *spans[up])
+        self._centres = [
+            torch.linspace(*spans[name], 2 * pixels + 1, dtype=torch.float64)[1::2] for name in self.names
+        ]
 
-    @classmethod
-    def at(cls, solution: Solution, t: float, pixels: int) -> "Plane":
-        """The x-y plane at one time; in 3D, halfway along z."""
-        middle = {"z": (solution.lower[2] + solution.covered[2]) / 2} if "z" in solution.axes else {}
-        return cls.through(solution, {"t": t, **middle}, pixels)
+    @property
+    def z(self) -> Tensor:
+        """The pixels' centres (rows, columns, d + 1). They are not kept, as an animation has many planes."""
+        columns = dict(zip(self.names, torch.meshgrid(*self._centres, indexing="xy"), strict=True))
+        columns |= {name: torch.full_like(columns[self.names[0]], at) for name, at in self.fixed.items()}
+        return torch.stack([columns[name] for name in self.solution.spans], -1)
 
-    @torch.no_grad()
-    def values(self, solution: Solution) -> np.ndarray:
-        return solution(*self.z.unbind(-1)).numpy()
+    @cached_property
+    def values(self) -> np.ndarray:
+        return self._values_of(self.solution)
+
+    def title(self, digits_of_time: int = 4) -> str:
+        fixed = self.fixed.items()
+        return ", ".join(f"{name} = {at:.{digits_of_time if name == 't' else 4}g}" for name, at in fixed)
 
     def reference_values(self, reference: Reference) -> np.ndarray:
         """For a plane at one time."""
-        z = self.z.flatten(0, 1)
-        return reference(z[:, :-1], float(z[0, -1])).reshape(self.z.shape[:2]).numpy()
+        return reference(self.z.flatten(0, 1)[:, :-1], self.fixed["t"]).reshape(self.values.shape).numpy()
 
-    def bends(self, solution: Solution) -> np.ndarray:
+    def bends(self) -> np.ndarray:
         """The change of slope at each pixel, with slopes in units of u per side of the plane.
 
         The solution is piecewise linear, so second differences vanish except on its breaking lines. A neuron
         that switches without effect on u leaves no line, and nor does the step from one block to the next.
         Moving knots are straight only along x, so those alone are taken where the network has them.
         """
-        single = any(weights.dtype != torch.float64 for weights in solution.parameters())
-        values = self.values(copy.deepcopy(solution).double() if single else solution)  # or all would bend
+        solution = self.solution
+        solution = self.solution
+        if any(each.dtype == torch.float32 for each in solution.state_dict().values()):
+            solution = copy.deepcopy(solution).double()  # or rounding would bend every pixel
+        values = self._values_of(solution)
         ends = solution.scaling.from_unit(solution.reach.T).numpy()
         changes = []
-        for name, u, z in zip(self.names, (values, values.T), (self.z[0], self.z[:, 0]), strict=True):
-            axis = (*solution.axes, "t").index(name)
-            block = np.searchsorted(ends[:, axis], z[:, axis].numpy())
-            change = np.abs(np.diff(u, 2)) * len(z) * (block[:-2] == block[2:])
+        for name, u, centres in zip(self.names, (values, values.T), self._centres, strict=True):
+            axis = list(solution.spans).index(name)
+            block = np.searchsorted(ends[:, axis], centres.numpy())
+            change = np.abs(np.diff(u, 2)) * len(u) * (block[:-2] == block[2:])
             changes.append(np.pad(change, ((0, 0), (1, 1))))
         if self.names[1] == "t":
             changes[1] *= ~tracked(solution)[block.clip(max=len(ends) - 1)]
         return np.hypot(changes[0], changes[1].T)
+
+    @torch.no_grad()
+    def _values_of(self, solution: Solution) -> np.ndarray:
+        return solution(*self.z.unbind(-1)).numpy()
 
 
 def tracked(solution: Solution) -> np.ndarray:

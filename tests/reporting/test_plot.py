@@ -14,12 +14,11 @@ from lsnn_lightning.reporting.views import Plane
 from lsnn_lightning.solution import Solution
 
 
-@pytest.mark.parametrize(("dim", "fixed"), [(1, {}), (2, {"t": 0.7}), (3, {"t": 0.9, "y": 0.1013})])
-def test_breaking_lines_lie_where_the_solution_bends(hinge, dim, fixed):
-    solution = hinge(dim)
-    plane = Plane.through(solution, fixed, 100)
+@pytest.mark.parametrize(("dim", "t"), [(1, 0), (2, 0.7), (3, 0.6974)])
+def test_breaking_lines_lie_where_the_solution_bends(hinge, dim, t):
+    plane = Plane(hinge(dim), 100, t, cut="y")
     level = plane.z.numpy() @ [*range(1, dim + 1), -1]
-    drawn = plane.bends(solution) > 1e-6
+    drawn = plane.bends() > 1e-6
     pixel = max(np.abs(np.diff(level, axis=axis)).max() for axis in (0, 1))
     assert np.abs(level[drawn]).max() < pixel
     assert drawn[1:-1, 1:-1][np.abs(level[1:-1, 1:-1]) < 0.01].all()
@@ -32,7 +31,7 @@ def test_idle_neurons_and_steps_between_blocks_leave_no_line():
         network = ReLUNetwork(2, [2])  # level + relu(x) − relu(−x), in float32
         vector_to_parameters(torch.tensor([1, 0, -1, 0, 0, 0, 1, -1, level]), network.parameters())
         solution.append(network, [((-1, start), (1, start + 0.5))])
-    assert Plane.through(solution, {}, 100).bends(solution).max() < 1e-9
+    assert Plane(solution, 100).bends().max() < 1e-9
 
 
 def test_the_overview_shows_the_solution_and_the_reference(hinge):
