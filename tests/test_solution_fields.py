@@ -1,5 +1,7 @@
 """A solution of two named fields, made by hand from a ReLU network and from a mesh without parameters."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
@@ -187,5 +189,5 @@ def test_pictures_show_a_view_under_its_name(system, tmp_path):
 
 
 def test_a_field_s_name_need_not_be_ascii(tmp_path):
-    path = export(solved([Cells(2, 1)], Scaling.identity(1, ["ρ"])), tmp_path / "out.csv", 2, 1)
+    path = export(solved([Cells(2, 1)], replace(UNITS["h"], fields=("ρ",))), tmp_path / "out.csv", 2, 1)
     assert path.read_text("utf-8").startswith("t,x,ρ\n")
