@@ -47,6 +47,11 @@ def uncompiled(function: Callable[Arguments, Result]) -> Callable[Arguments, Res
     return call
 
 
+def computed_once(method: Callable[[Any], Result]) -> "functools.cached_property[Result]":
+    """A cached property that is worked out in plain torch, whatever modes its first caller is in."""
+    return functools.cached_property(uncompiled(plain_torch()(method)))
+
+
 def refused(reason: str, tensors: Iterable[Tensor]) -> Tensor:
     """A zero, which raises a `GradientError` when it is differentiated by any of these tensors."""
     return _Refused.apply(reason, *tensors)

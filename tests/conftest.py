@@ -56,7 +56,7 @@ def refusal(state):
 
     def message(**keys):
         with pytest.raises(lsnn.InputError) as caught:
-            state(**keys)
+            state(**keys).law(scaled=False)
         return str(caught.value)
 
     return message

@@ -6,9 +6,8 @@ import torch
 from torch import Tensor
 
 from lsnn_lightning.equations.faces import INSIDE, NOISE, DemandAndSupply
-from lsnn_lightning.equations.frozen import probed
 from lsnn_lightning.equations.law import Law
-from lsnn_lightning.functions.search import evenly, scatter
+from lsnn_lightning.functions.search import evenly, narrowed, scatter
 
 SAMPLES = 1024  # even steps along a line, which the law's knots cut further
 LINES = 32  # scattered, and up to twice as many again between the knots of each other coordinate
@@ -17,69 +16,62 @@ PARTS, ROUNDS = 16, 8  # of narrowing a step down, to 2e-13 of the line
 MOMENT = 1e-5  # of the run: a jump that is not in the same place this much sooner or later moves
 
 
-def spans(law: Law) -> list[tuple[float, float]]:
-    return [*zip(law.lower, law.upper, strict=True), (0.0, law.t_end)]
-
-
 def between_knots(law: Law, coordinate: int, most: int) -> Tensor:
     """A place in each stretch between knots, or in so many of them."""
-    edges = torch.cat([law.knots[coordinate], evenly(*spans(law)[coordinate], 2)]).unique()
+    edges = torch.cat([law.knots[coordinate], evenly(*law.spans[coordinate], 2)]).unique()
     return torch.lerp(edges[:-1], edges[1:], 0.5)[:: 1 + (len(edges) - 1) // most]
 
 
 def sample_points(law: Law, count: int, most: int) -> Tensor:
     """Points (N, d+1): `count` scattered, and up to `most` between the knots of each coordinate."""
-    points = [torch.stack(scatter(spans(law), count), 1)]
+    points = [torch.stack(scatter(law.spans, count), 1)]
     for coordinate in range(law.dim + 1):
         places = between_knots(law, coordinate, most)
-        points.append(torch.stack(scatter(spans(law), len(places)), 1))
+        points.append(torch.stack(scatter(law.spans, len(places)), 1))
         points[-1][:, coordinate] = places
     return torch.cat(points)
 
 
 def differs(law: Law, axis: int, z: Tensor) -> Tensor:
     """Whether (...) the flux differs by more than rounding between the points z (2, ..., d+1)."""
-    before, after = probed(law, axis, z).unbind(1)
+    before, after = law.scalar.probed(axis, z).unbind(1)
     return (after - before).abs().sum(0) > NOISE * (after.abs() + before.abs()).sum(0)
 
 
 @lru_cache(8)
 def flux_jumps(law: Law, axis: int, coordinate: int) -> Tensor:
     """Points (2, J, d+1) just before and after the jumps of one flux, on some lines along a coordinate."""
-    names, function = (*"xyz"[: law.dim], "t"), law.stated_flux(axis).function
-    if not function.depends_on(names[coordinate]):
+    if not law.flux_depends_on(axis, coordinate):
         return torch.empty(2, 0, law.dim + 1, dtype=torch.float64)
     lines = sample_points(law, LINES, 2 * LINES)
-    if sum(map(function.depends_on, names)) == 1:
+    if sum(law.flux_depends_on(axis, each) for each in range(law.dim + 1)) == 1:
         lines = lines[:1]
-    lower, upper = spans(law)[coordinate]
+    lower, upper = law.spans[coordinate]
     margin = INSIDE * (upper - lower)
     even = evenly(lower + margin, upper - margin, SAMPLES + 1)
     places = torch.cat([even, between_knots(law, coordinate, MOST_KNOTS).clamp(even[0], even[-1])]).unique()
 
-    def changes(lines: Tensor, places: Tensor) -> tuple[Tensor, Tensor]:
+    def along(lines: Tensor, places: Tensor) -> Tensor:
         z = lines[:, None].repeat(1, places.shape[-1], 1)
         z[..., coordinate] = places
-        return z, probed(law, axis, z).diff().abs().sum(0)
+        return law.scalar.probed(axis, z)
 
-    z, change = changes(lines, places)
+    change = along(lines, places).diff().abs().sum(0)
     slopes = torch.nn.functional.pad(change / places.diff(), (2, 2), value=torch.inf).unfold(1, 5, 1)
     line, step = (slopes[..., 2] > 2 * slopes.amin(-1)).nonzero().unbind(1)
-    ends, first = torch.stack([z[line, step], z[line, step + 1]]), change[line, step]
-    for _ in range(ROUNDS):
-        a, b = ends[..., coordinate, None]
-        z, change = changes(ends[0], torch.lerp(a, b, evenly(0, 1, PARTS + 1)))
-        largest, step = change.max(1)
-        kept = (largest > first / 3).nonzero()[:, 0]
-        ends, first = torch.stack([z[kept, step[kept]], z[kept, step[kept] + 1]]), first[kept]
+    lines, least = lines[line], change[line, step] / 3
+    found = narrowed(
+        lambda rows, x: along(lines[rows], x), places[step], places[step + 1], ROUNDS, PARTS, least
+    )
+    ends = lines[found.rows].repeat(2, 1, 1)
     # Wider, for a value of its own at the very place, as that of sign(x).
-    ends[..., coordinate] += ends.new_tensor([[-margin], [margin]]) / 2
+    ends[..., coordinate] = torch.stack([found.before - margin / 2, found.after + margin / 2])
     return ends[:, differs(law, axis, ends)]
 
 
 def jump_places(law: Law, axis: int, coordinate: int) -> Tensor:
     """The distinct rising values (K,) of the coordinate at those jumps."""
-    lower, upper = spans(law)[coordinate]
+    lower, upper = law.spans[coordinate]
     places = flux_jumps(law, axis, coordinate)[..., coordinate].mean(0).sort().values
     return places[places.diff(prepend=places[:1] - torch.inf) > INSIDE * (upper - lower)]
 
@@ -101,5 +93,6 @@ def uncovered_jump(law: Law) -> str:
             if faulty.any():
                 place = float(z[:, faulty, axis][:, 0].mean())
                 x = law.scaling.origin[axis] + law.scaling.length[axis] * round(place, 9)
-                return f"{law.stated_flux(axis).function.key}: the jump at {'xyz'[axis]} = {x:.6g} {reason}."
+                key = law.scalar.stated_flux(axis).function.key
+                return f"{key}: the jump at {'xyz'[axis]} = {x:.6g} {reason}."
     return ""

@@ -9,12 +9,13 @@ import math
 import torch
 from torch import Tensor
 
-from lsnn_lightning.functions.search import ZOOM_POINTS, Curve, evenly, last_true, subdivide
+from lsnn_lightning.functions.search import Curve, last_true, merged, narrowed
 
 HUGE = 1e100  # counts as not finite, so that a straight continuation does not overflow in its turn
 SLIVER = 1e-12  # of the spread: a function such as u·log(u) need only be finite this close to the data's ends
 # A source can carry u far from its data. Samples go REACH times their spread, as steps grow by GROWTH.
 REACH, GROWTH = 1e6, 1.002
+STEPS = GROWTH ** torch.arange(math.ceil(math.log(4 * REACH, GROWTH)) + 1, dtype=torch.float64) - 1
 MAX_SUSPECTS = 256  # steep places looked at closely on one path
 CLOSER_LOOKS = 7  # each is ten times closer: a rise that has not halved by then is a jump
 # A function is used up to this part of a pole's distance from the data, and beyond until it is this many
@@ -39,9 +40,7 @@ def away_from(start: float, spread: float, marks: Tensor) -> Tensor:
 
     A function's landmarks `marks` are among them, since a weak pole shows nowhere else.
     """
-    count = math.ceil(math.log(4 * REACH) / math.log(GROWTH))
-    steps = start + spread / 4 * (GROWTH ** evenly(0, count, count + 1) - 1)
-    path = torch.cat([steps, marks[(marks - start) * spread > 0]]).unique()
+    path = merged(start + spread / 4 * STEPS, marks[(marks - start) * spread > 0])
     return path if spread > 0 else path.flip(0)
 
 
@@ -88,14 +87,7 @@ def breaks(curve: Curve, path: Tensor, largest_jump: float) -> list[float]:
         return []
 
     # A pole midway between two samples may leave them level, so the steps on either side are kept in view.
-    rows, at = torch.arange(len(suspects)), suspects
-    close = subdivide(path[(at - 1).clamp(min=0)], path[(at + 2).clamp(max=len(path) - 1)])
-    for look in range(CLOSER_LOOKS):
-        if look:
-            close = subdivide(
-                close[rows, (at - 1).clamp(min=0)], close[rows, (at + 2).clamp(max=ZOOM_POINTS - 1)]
-            )
-        rise, at = curve(close).diff().abs().nan_to_num(math.inf).max(1)
-    is_pole = rise > 100 * rises[suspects]
-    broken = is_pole | (rise > (rises[suspects] / 2).clamp(min=largest_jump))
-    return close[rows, at][broken].tolist()
+    before, after = path[(suspects - 1).clamp(min=0)], path[(suspects + 2).clamp(max=len(path) - 1)]
+    found = narrowed(lambda _, u: curve(u), before, after, CLOSER_LOOKS, margin=1)
+    is_pole = found.rise > 100 * rises[suspects]
+    return found.before[is_pole | (found.rise > (rises[suspects] / 2).clamp(min=largest_jump))].tolist()

@@ -1,152 +1,151 @@
-"""The equation and its data as solvers see them."""
+"""The equations and their data as solvers see them."""
 
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Literal
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from lsnn_lightning.equations.godunov import GodunovState
+from lsnn_lightning.autodiff import computed_once
+from lsnn_lightning.equations.flux import Flux
+from lsnn_lightning.equations.scalar import ScalarLaw
 from lsnn_lightning.equations.scaling import Scaling
-from lsnn_lightning.equations.terms import Data, Flux, Source, Stated
+from lsnn_lightning.equations.sides import Periodic, Side
+from lsnn_lightning.equations.terms import Data, Source, by_field
 from lsnn_lightning.equations.units import ParameterRanges, Units
-from lsnn_lightning.equations.validity import Brink, ends_of
-from lsnn_lightning.equations.varying import VaryingFlux
-
-
-@dataclass(frozen=True)
-class Side:
-    """One end of one axis."""
-
-    kind: Literal["periodic", "outflow", "wall", "value"]
-    data: Data | None = None
-
-    def value(self, z: Tensor) -> Tensor:
-        """The given values (N,) at points z (N, d+1), whose coordinate across the side is ignored."""
-        if self.data is None:
-            raise ValueError(f"a side of kind '{self.kind}' has no values")
-        return self.data(z)
+from lsnn_lightning.functions.function import Ranges
+from lsnn_lightning.functions.search import doubles
 
 
 @dataclass(frozen=True, eq=False)
 class Law:
-    """u_t + div f(u, z) = s(u, z) on a box, in the units of `scaling`. It holds no exact solution.
+    """∂t u_i + div f_i(u, z) = s_i(u, z) for each field u_i, on a box, in the units of `scaling`.
 
-    Results have the dtype and device of the arguments. `bounds` are the least and greatest of the initial
-    and given boundary data. `initial` maps points x (N, d) to values (N,). `sides[axis]` is (lower, upper).
-    `knots` has for each coordinate, time last, the rising float64 places in the box at which these data,
-    the flux or the source may jump, bend or peak, however narrowly: a table's rows, and a formula's
-    switches and zeros.
+    A point z is (x..., t). Values have the fields along a last axis, as a solution's do, and no such axis if
+    there is one field. Results have the dtype and device of the arguments. A law holds no exact solution.
+    What makes sense for one field only, such as the range that u keeps or Godunov's flux, is in `scalar`.
 
-    A law with `ranges` stands for a family. Its points have those parameters, from 0 to 1, between space and
-    time. `members` are then some plain laws of the family, by which to check it.
+    Attributes:
+        box: The ends of each axis and then of time, in the user's units.
+        data_ranges: By field, the least and greatest of the initial and boundary data, in the user's units.
+        initial: The values at points x (N, d).
+        sides: By axis, the lower and the upper side.
+        fluxes: By axis, and then by field.
+        sources: By field. A field that is left out has none.
+        ranges: With these the law stands for a family. Its points then have those parameters, from 0 to 1,
+            between space and time.
+        members: Some plain laws of that family, by which to check it.
     """
 
-    lower: tuple[float, ...]
-    upper: tuple[float, ...]
-    t_end: float
-    bounds: tuple[float, float]
+    box: Ranges
     scaling: Scaling
+    data_ranges: Mapping[str, tuple[float, float]]
     initial: Data
-    sides: tuple[tuple[Side, Side], ...]
-    knots: tuple[Tensor, ...]
-    _fluxes: tuple[Flux | VaryingFlux, ...]
-    _godunov: tuple[GodunovState | None, ...]
-    _source: Source | None
+    sides: tuple[tuple[Side, ...], ...]
+    fluxes: tuple[Mapping[str, Flux], ...]
+    sources: Mapping[str, Source]
     ranges: ParameterRanges = field(default_factory=dict)
     members: tuple["Law", ...] = ()
+
+    @property
+    def fields(self) -> tuple[str, ...]:
+        return self.scaling.fields
+
+    @cached_property
+    def scalar(self) -> ScalarLaw:
+        return ScalarLaw(self)
+
+    def __getattr__(self, name: str) -> Any:  # until the last callers have moved to `scalar`
+        if not name.startswith("_") and (name == "bounds" or hasattr(ScalarLaw, name)):
+            return getattr(self.scalar, name)
+        raise AttributeError(name)
 
     @property
     def units(self) -> Units:
         return Units(self.scaling, self.ranges)
 
-    def expected_states(self, axis: int = 0) -> tuple[float, float]:
-        """The least and greatest value that u is expected to take, within a flux's ends. They differ."""
-        (low, high), scaling = self._fluxes[axis].stated.box[0], self.scaling
-        return (low - scaling.offset) / scaling.amplitude, (high - scaling.offset) / scaling.amplitude
-
     @property
     def dim(self) -> int:
-        return len(self.lower)
+        return len(self.sides)
+
+    @cached_property
+    def spans(self) -> list[tuple[float, float]]:
+        """The box in the solver's units."""
+        ends = zip(self.box, self.scaling.origin, self.scaling.length, strict=True)
+        return [((a - origin) / length, (b - origin) / length) for (a, b), origin, length in ends]
+
+    @property
+    def lower(self) -> tuple[float, ...]:
+        return tuple(lower for lower, _ in self.spans[:-1])
+
+    @property
+    def upper(self) -> tuple[float, ...]:
+        return tuple(upper for _, upper in self.spans[:-1])
+
+    @property
+    def t_end(self) -> float:
+        return self.spans[-1][1]
+
+    @computed_once
+    def knots(self) -> tuple[Tensor, ...]:
+        """For each coordinate, the rising float64 places at which any function may jump, bend or peak.
+
+        They are a table's rows, and a formula's switches and zeros, however narrow the feature.
+        """
+        terms = [term.stated for each in (*self.fluxes, self.sources) for term in each.values()]
+        functions = [*self.initial.functions.values(), *(term.function for term in terms)]
+        functions += [function for side in self.all_sides() for function in side.functions.values()]
+        knots = []
+        for i, (name, (lower, upper)) in enumerate(zip([*"xyz"[: self.dim], "t"], self.box, strict=True)):
+            marks = [each.landmarks(name, lower, upper) for each in functions if each.depends_on(name)]
+            z = torch.cat([doubles([]), *marks])
+            z = z[(lower <= z) & (z <= upper)]
+            knots.append(((z - self.scaling.origin[i]) / self.scaling.length[i]).unique())
+        return tuple(knots)
+
+    def all_sides(self) -> Iterator[Side]:
+        return (side for pair in self.sides for side in pair)
+
+    def periodic(self, axis: int) -> bool:
+        return isinstance(self.sides[axis][0], Periodic)
+
+    def unknown_side(self, known: Collection[type[Side]]) -> str | None:
+        """A message that names a side of any kind but the `known` ones, if there is one."""
+        for side in self.all_sides():
+            if type(side) not in known:
+                names = ", ".join(kind.name for kind in known)
+                return f"{side.key}: this method does not take a side of kind {side.name}. It takes: {names}."
+        return None
 
     @property
     def has_source(self) -> bool:
-        return self._source is not None
+        return bool(self.sources)
 
     @property
-    def is_uniform(self) -> bool:
-        """Whether the flux and the sides leave every constant state as it is."""
-        along = (
-            flux.stated.function.depends_on(name) for flux, name in zip(self._fluxes, "xyz", strict=False)
-        )
-        return not (self.has_wall or any(along))
-
-    @property
-    def has_wall(self) -> bool:
-        return any(side.kind == "wall" for pair in self.sides for side in pair)
-
-    @property
-    def flux_varies(self) -> bool:
-        """Whether the flux depends on place or time, so that it must be given the points `z`."""
-        return any(isinstance(flux, VaryingFlux) for flux in self._fluxes)
-
-    @property
-    def keeps_range(self) -> bool:
-        """Whether the solution stays within `bounds`."""
-        return self.is_uniform and not self.has_source
+    def side_sets_flux(self) -> bool:
+        """Whether any side decides for itself what passes, as a wall does."""
+        return any(side.sets_flux for side in self.all_sides())
 
     @cached_property
-    def ends(self) -> tuple[Brink, Brink]:
-        """Of the values of u for which the law is stated, in the user's units."""
-        terms = [term.stated for term in (*self._fluxes, self._source) if term]
-        low, high = (self.scaling.offset + self.scaling.amplitude * bound for bound in self.bounds)
-        return ends_of(terms, (low, high))
+    def flux_varies(self) -> bool:
+        """Whether the flux takes place or time, so that it must be given the points `z`."""
+        return any(flux.varies for along in self.fluxes for flux in along.values())
 
-    @property
-    def stated_source(self) -> Stated | None:
-        return self._source.stated if self._source else None
-
-    def stated_flux(self, axis: int) -> Stated:
-        return self._fluxes[axis].stated
-
-    def periodic(self, axis: int) -> bool:
-        return self.sides[axis][0].kind == "periodic"
+    def flux_depends_on(self, axis: int, coordinate: int) -> bool:
+        """Whether the flux along an axis changes with a coordinate, of which time is the last."""
+        name = [*"xyz"[: self.dim], "t"][coordinate]
+        return any(flux.stated.function.depends_on(name) for flux in self.fluxes[axis].values())
 
     def flux(self, u: Tensor, axis: int, z: Tensor | None = None) -> Tensor:
-        """f at values u (...) and points z (..., d+1), differentiable in u. Past its ends it is straight."""
-        flux = self._fluxes[axis]
-        return flux.value(u) if isinstance(flux, Flux) else flux.value(u, _needed(z))
-
-    def speed(self, u: Tensor, axis: int, z: Tensor | None = None) -> Tensor:
-        """∂f/∂u (...)."""
-        flux = self._fluxes[axis]
-        return flux.slope(u) if isinstance(flux, Flux) else flux.slope(u, _needed(z))
-
-    def wall_flux(self, axis: int) -> float:
-        """What `flux` is where nothing passes. The scaling may shift it from 0."""
-        return self._fluxes[axis].zero
-
-    def godunov_state(self, left: Tensor, right: Tensor, axis: int) -> Tensor:
-        """The state u* whose flux is Godunov's: left, right, or an extremum of f between them."""
-        if (godunov := self._godunov[axis]) is None:
-            raise ValueError("a flux that varies in place or time has no one Godunov state")
-        return godunov(left, right)
-
-    def side_state(self, inner: Tensor, outer: Tensor, axis: int, end: int) -> Tensor:
-        """The Godunov state on the lower (0) or upper (1) side of an axis, from inner and outer values."""
-        return self.godunov_state(inner, outer, axis) if end else self.godunov_state(outer, inner, axis)
+        """f along an axis, at values u (...) and points z (..., d+1). It is differentiable in u."""
+        return by_field([flux.value(u, z) for flux in self.fluxes[axis].values()])
 
     def source(self, u: Tensor, z: Tensor) -> Tensor:
-        """s (...) at values u (...) and points z (..., d+1); differentiable in u."""
-        return torch.zeros_like(u) if self._source is None else self._source.value(u, z)
-
-    def source_slope(self, u: Tensor, z: Tensor) -> Tensor:
-        """∂s/∂u (...)."""
-        return torch.zeros_like(u) if self._source is None else self._source.slope(u, z)
-
-
-def _needed(z: Tensor | None) -> Tensor:
-    if z is None:
-        raise ValueError("this flux varies in place or time, so it needs the points z")
-    return z
+        """s at values u (...) and points z (..., d+1). It is differentiable in u."""
+        found = {name: source.value(u, z) for name, source in self.sources.items()}
+        if not found:
+            return torch.zeros_like(u)
+        like = next(iter(found.values()))
+        return by_field([found[name] if name in found else torch.zeros_like(like) for name in self.fields])

@@ -52,17 +52,17 @@ def expected_states(
     fluxes: Sequence[Function],
     source: Function | None,
     box: Ranges,
-    periodic: bool,
+    closed: bool,
 ) -> States:
     """The range of the `data` or, if that is much less, how far the source moves them in a space-time box.
 
-    `periodic` says that nothing leaves the box: every side is periodic or a wall.
+    `closed` says that nothing leaves the box.
     """
     low, high = data
     rounding = ROUNDING * max(abs(low), abs(high))
     if source is not None:
         safe = finite_source_range(source, box, data, high - low or abs(low) or 1.0)
-        fall, rise = _drift(source, fluxes, sum(safe) / 2, box, periodic)
+        fall, rise = _drift(source, fluxes, sum(safe) / 2, box, closed)
         if max(rise, -fall) > max(DOMINANT * (high - low), rounding):
             return States(low + fall, high + rise, high - low + rise - fall)
     return States(low, high, high - low if high - low > rounding else abs(low) or 1.0)
@@ -80,7 +80,7 @@ def finite_source_range(
 
 
 def _drift(
-    source: Function, fluxes: Sequence[Function], start: float, box: Ranges, periodic: bool
+    source: Function, fluxes: Sequence[Function], start: float, box: Ranges, closed: bool
 ) -> tuple[float, float]:
     """Roughly how far below (≤ 0) and above (≥ 0) a constant state the source takes u.
 
@@ -104,7 +104,7 @@ def _drift(
     too_far = (push[0] > 0).any() & ~(push > 0).any(1)
     *across, in_time = (_largest_integral(source, places[:32], i, at_start) for i in range(1, len(at_start)))
     too_far |= change.abs() > (1.01 * in_time or math.inf)
-    kept = abs(float(source(*scatter(at_start, 4096)).mean())) * t_end if periodic else 0.0
+    kept = abs(float(source(*scatter(at_start, 4096)).mean())) * t_end if closed else 0.0
     for flux, supplied in zip(fluxes, across, strict=True):
         carried = (flux(doubles([start])) - flux(start + change)).abs()
         too_far |= (carried > (supplied or math.inf)) & (change.abs() > kept)

@@ -1,35 +1,48 @@
 """What a flux looks like, in the user's units: where it can be used, its extrema, and how steep it is."""
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from lsnn_lightning.equations.extent import HUGE, away_from, breaks, finite_ends, usable_end
+from lsnn_lightning.equations.extrema import INNER_POINTS, Extrema
 from lsnn_lightning.equations.states import States
 from lsnn_lightning.errors import InputError
 from lsnn_lightning.functions.function import Function
-from lsnn_lightning.functions.search import evenly, peaks
+from lsnn_lightning.functions.search import evenly, merged
 
-INNER_POINTS = 2049  # across the range of the data
 NEGLIGIBLE_JUMP = 1e-3  # of the flux's change over the data: pieces with rounded coefficients nearly meet
-MAX_EXTREMA = 1000  # Godunov's flux keeps a table of this many squared
-SPARE_EXTREMA = 32  # kept on either side of the expected states, where a flux such as sin(u) has no last one
 
 
 @dataclass(frozen=True)
 class Survey:
-    """A flux is used on [lower, upper]. It is monotone between `extrema`, and first `rises` or falls."""
+    """What a search of a flux along u has found.
 
-    lower: float
-    upper: float
-    extrema: tuple[float, ...]
-    rises: bool
-    top_speed: float  # the largest |f'| over the expected states
+    The flux is `usable` between two values, which may be infinite: it is finite there, with no pole or jump.
+    `top_speed` is the largest |∂f/∂u| over the expected states. Only a flux of u alone has `extrema`.
+    """
+
+    usable: tuple[float, float]
+    top_speed: float
+    extrema: Extrema | None = None
+
+
+def joint_survey(surveys: Sequence[Survey]) -> Survey:
+    """What holds for all of some fluxes, such as one flux at several places."""
+    if len(surveys) == 1:
+        return surveys[0]
+    lower, upper = zip(*(each.usable for each in surveys), strict=True)
+    return Survey((max(lower), min(upper)), max(each.top_speed for each in surveys))
 
 
 def survey(flux: Function, data: tuple[float, float], states: States) -> Survey:
     """Survey a flux, and refuse one that is not finite and continuous over the range of the `data`."""
+    if flux.is_polynomial and flux(evenly(*data, 3)).abs().max() < HUGE:  # no end, pole or jump to seek
+        whole = (-math.inf, math.inf)
+        return Survey(whole, _top_speed(flux, states, *whole), Extrema(flux, data, states, whole))
     low, high = finite_ends(flux, data, states.spread)
     inner, marks = evenly(low, high, INNER_POINTS), states.landmarks(flux)
     _check_finite(flux, torch.cat([inner, marks, inner.new_zeros(1)]).clamp(low, high), data)
@@ -42,10 +55,9 @@ def survey(flux: Function, data: tuple[float, float], states: States) -> Survey:
     upper = high if high < data[1] else usable_end(flux, above, negligible)
     if lower == upper:
         raise InputError(f"{flux.key}: finite at u = {lower:.6g} alone, so its waves have no speed")
-    extrema, rises = _extrema(
-        flux, torch.cat([below, inner, above, marks]).clamp(lower, upper).unique(), states
-    )
-    return Survey(lower, upper, extrema, rises, _top_speed(flux, states, lower, upper))
+    extrema = Extrema(flux, (low, high), states, (lower, upper))
+    extrema.check_count()
+    return Survey((lower, upper), _top_speed(flux, states, lower, upper), extrema)
 
 
 def _check_finite(flux: Function, points: Tensor, data: tuple[float, float]) -> None:
@@ -57,30 +69,10 @@ def _check_finite(flux: Function, points: Tensor, data: tuple[float, float]) -> 
         )
 
 
-def _extrema(flux: Function, samples: Tensor, states: States) -> tuple[tuple[float, ...], bool]:
-    """The extrema in rising order, and whether the flux rises before the first of them."""
-    values = flux(samples)
-    change = values.diff()
-    moving = (change.abs() > 1e-14 * values[1:].abs()).nonzero()[:, 0]  # the rest is flat but for rounding
-    direction = change[moving].sign()
-    flips = (direction[1:] != direction[:-1]).nonzero()[:, 0]
-    if len(flips) == 0:
-        return (), bool(values[-1] >= values[0])
-    before, after = samples[moving[flips]], samples[moving[flips + 1] + 1]
-    first, last = int((after < states.lower).sum()), int((before <= states.upper).sum())
-    if last - first > MAX_EXTREMA:
-        raise InputError(
-            f"{flux.key}: more than {MAX_EXTREMA} maxima and minima over the data's range. Smooth it."
-        )
-    kept = slice(max(first - SPARE_EXTREMA, 0), last + SPARE_EXTREMA)
-    signs = direction[flips][kept]
-    return tuple(peaks(flux, before[kept], after[kept], signs).cummax(0).values.tolist()), bool(signs[0] > 0)
-
-
 def _top_speed(flux: Function, states: States, lower: float, upper: float) -> float:
     """The steepest chord, which stays finite where the slope does not, as that of sqrt(u) at 0."""
     start, stop = max(states.lower, lower), min(states.upper, upper)
     if stop - start < states.spread / 1000:
         start, stop = max(start - states.spread, lower), min(stop + states.spread, upper)
-    points = evenly(start, stop, 257).unique()
+    points = merged(evenly(start, stop, 257))
     return float((flux(points).diff() / points.diff()).abs().max())

@@ -1,7 +1,7 @@
-"""The flux and the source in the solver's units. These run in the optimiser's inner loop."""
+"""The data and the source in the solver's units, and what they share with the flux."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,22 +11,11 @@ from torch import Tensor
 from lsnn_lightning.equations.extent import away_from, usable_end
 from lsnn_lightning.equations.scaling import Scaling
 from lsnn_lightning.equations.states import States, finite_source_range
-from lsnn_lightning.equations.survey import Survey
-from lsnn_lightning.functions.expression import (
-    Node,
-    affine,
-    apply,
-    compile_tree,
-    substitute,
-    variable,
-)
+from lsnn_lightning.functions.expression import Node, compile_tree
 from lsnn_lightning.functions.formula import Formula
 from lsnn_lightning.functions.function import Function, Ranges, widen
-from lsnn_lightning.functions.search import doubles, evenly, scatter
+from lsnn_lightning.functions.search import scatter
 from lsnn_lightning.functions.slopes import derivative
-
-# With an offset of more amplitudes than this, single precision loses too many of the digits that vary.
-MAX_NARROW_OFFSET = 8.0
 
 
 @dataclass(frozen=True)
@@ -60,120 +49,70 @@ class WithSlope(torch.autograd.Function):
         return gradient * ctx.slope(ctx.saved_tensors[0].detach()), None, None
 
 
-def stencil(u: Tensor, step: float, lower: float, upper: float) -> Tensor:
-    """The two points (2, ...) of a difference quotient at u, central where [lower, upper] leaves room."""
-    inside = u.detach().clamp(lower, upper)
+def chord_slope(
+    function: Function, u: Tensor, place: Sequence[Tensor], step: float, usable: tuple[float, float]
+) -> Tensor:
+    """∂/∂u of a function of u and a place: a difference quotient, central where `usable` leaves room."""
+    inside = u.detach().clamp(*usable)
     reach = (inside.abs() * 1e-9).clamp(min=step)
-    return torch.stack([inside - reach, inside + reach]).clamp(lower, upper)
+    points = torch.stack([inside - reach, inside + reach]).clamp(*usable)
+    values = function(points, *(coordinate.expand_as(points) for coordinate in place))
+    return (values[1] - values[0]) / (points[1] - points[0])
 
 
-def _divisors(tree: Node) -> list[Node]:
+def divisors(tree: Node) -> list[Node]:
     """The denominators that depend on u."""
     return [node.args[1] for node in tree.walk() if node.op == "div" and "u" in node.args[1].names]
 
 
-def _divides_safely(flux: Formula, states: States) -> bool:
-    """False for the likes of 1 / (1 + (1/u − 1)²), which is finite at 0 while the quotient rule is not."""
-    if not (divisors := _divisors(flux.tree)):
-        return True
-    span = (states.lower - 2 * states.spread, states.upper + 2 * states.spread)
-    u = torch.cat(
-        [evenly(*span, 1025), doubles([states.lower, states.upper]), states.landmarks(flux).clamp(*span)]
-    )
-    sizes = (compile_tree(divisor, ["u"])((u,)).abs() for divisor in divisors)
-    return all(size.min() > 1e-12 * size.max() for size in sizes)
+def by_field(values: Sequence[Tensor]) -> Tensor:
+    """Each field's values (...) along a last axis. One field has no such axis."""
+    return torch.stack(tuple(values), -1) if len(values) > 1 else values[0]
 
 
-class Flux:
-    """One component of the flux, f̂(û) = (f(u) − f(offset)) · time / (amplitude · length), and its slope.
+def unit_range(values: tuple[float, float], scaling: Scaling) -> tuple[float, float]:
+    """Two values of the one field, in the solver's units."""
+    return (values[0] - scaling.offset) / scaling.amplitude, (values[1] - scaling.offset) / scaling.amplitude
 
-    A formula that is finite everywhere and has a tame derivative is compiled with the scaling folded in. Any
-    other flux is evaluated in float64, goes straight on where it ends, and has chords for slopes.
+
+class Coordinates:
+    """Turns points z (..., d+1) in the solver's units into the coordinates that a function takes.
+
+    They are kept in the box: rounding must not push a point to where the data end.
     """
 
-    def __init__(
-        self, function: Function, survey: Survey, states: States, scaling: Scaling, axis: int
-    ) -> None:
-        self._arguments = (function, survey, states, scaling, axis)
-        self._function, self._scaling, self._step = function, scaling, states.step
-        self._ends = (survey.lower, survey.upper)
-        self.stated = Stated(function, [states.span(self._ends)], self._ends)
-        self._whole = math.isinf(survey.lower) and math.isinf(survey.upper)
-        self._speed_unit = scaling.length[-1] / scaling.length[axis]
-        self._factor = self._speed_unit / scaling.amplitude
-
-        ends = doubles([end if math.isfinite(end) else states.lower for end in self._ends])
-        self._end_slopes = self._quotient(ends).tolist()
-        self._base = 0.0
-        if not scaling.is_identity:
-            self._base = float(self._continued(doubles([scaling.offset])))
-
-        self.zero = -self._base * self._factor  # f̂ where nothing passes
-
-        self.value: Callable[[Tensor], Tensor] = self._general_value
-        self.slope: Callable[[Tensor], Tensor] = self._general_slope
-        if isinstance(function, Formula) and self._whole and _divides_safely(function, states):
-            tree = substitute(function.tree, "u", affine(variable("u"), scaling.amplitude, scaling.offset))
-            tree = affine(apply("sub", tree, self._base), self._factor)
-            if (slope := derivative(tree, "u")) is not None:
-                self.value, self.slope = self._compile(tree), self._compile(slope)
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Flux, self._arguments
-
-    def _compile(self, tree: Node) -> Callable[[Tensor], Tensor]:
-        if not tree.names:
-            return lambda v: v * 0 + tree.value  # stays in autograd's graph
-        if tree.op == "variable":
-            return torch.clone  # the caller may write to the result
-        compiled = compile_tree(tree, ["u"])
-        if abs(self._scaling.offset) > MAX_NARROW_OFFSET * self._scaling.amplitude:
-            return lambda v: compiled((widen(v),)).to(v)
-        return lambda v: compiled((v,)) if v.ndim else compiled((v,)).to(v)
-
-    def _continued(self, u: Tensor) -> Tensor:
-        if self._whole:
-            return self._function(u)
-        inside = u.clamp(*self._ends)
-        past = u - inside
-        return self._function(inside) + torch.where(
-            past < 0, past * self._end_slopes[0], past * self._end_slopes[1]
-        )
-
-    def _quotient(self, u: Tensor) -> Tensor:
-        points = stencil(u, self._step, *self._ends)
-        values = self._function(points)
-        return (values[1] - values[0]) / (points[1] - points[0])
-
-    def _general_value(self, v: Tensor) -> Tensor:
-        if v.requires_grad and torch.is_grad_enabled():
-            return WithSlope.apply(v, self._general_value, self._general_slope)
-        return ((self._continued(self._scaling.value_from_unit(widen(v))) - self._base) * self._factor).to(v)
-
-    def _general_slope(self, v: Tensor) -> Tensor:
-        return (self._quotient(self._scaling.value_from_unit(widen(v))) * self._speed_unit).to(v)
-
-
-class Data:
-    """A function of the coordinates in a box, with points and values in the solver's units."""
-
     def __init__(self, function: Function, box: Ranges, scaling: Scaling) -> None:
-        self._function, self._box, self._scaling = function, function.inside(box), scaling
-        self.stated = Stated(function, box)
+        self._box, self._scaling = function.inside(box), scaling
         self._used = [
             i for i, name in enumerate(function.variables[-len(box) :]) if function.depends_on(name)
         ]
 
-    def coordinates(self, z: Tensor) -> list[Tensor]:
-        """The user's coordinates, kept in the box: rounding must not push a point to where the data end."""
+    def __call__(self, z: Tensor) -> list[Tensor]:
         z, origin, length = widen(z.detach()), self._scaling.origin, self._scaling.length
         columns = list(z.unbind(-1)[: len(self._box)])
         for i in self._used:
             columns[i] = (columns[i] * length[i]).add_(origin[i]).clamp_(*self._box[i])
         return columns
 
+
+class Data:
+    """Initial or boundary values: by field, a function of the coordinates in a box.
+
+    It is called with points, and gives values, in the solver's units.
+    """
+
+    def __init__(self, functions: Mapping[str, Function], box: Ranges, scaling: Scaling) -> None:
+        self.functions, self._box, self._scaling = functions, box, scaling
+        self._parts = [(function, Coordinates(function, box, scaling)) for function in functions.values()]
+
+    @property
+    def stated(self) -> Stated:
+        """The function of the one field."""
+        return Stated(self.functions[self._scaling.field], self._box)
+
     def __call__(self, z: Tensor) -> Tensor:
-        return self._scaling.value_to_unit(self._function(*self.coordinates(z))).to(z)
+        values = by_field([function(*coordinates(z)) for function, coordinates in self._parts])
+        return self._scaling.value_to_unit(values).to(z)
 
 
 class Source:
@@ -188,10 +127,10 @@ class Source:
     ) -> None:
         self._arguments = (function, box, data, states, scaling)
         self._function, self._scaling, self._step = function, scaling, states.step
-        self._coordinates = Data(function, box, scaling).coordinates
+        self._coordinates = Coordinates(function, box, scaling)
         self._safe, self._ends = data, (-math.inf, math.inf)
         self._slope = None
-        if isinstance(function, Formula) and not _divisors(function.tree):
+        if isinstance(function, Formula) and not divisors(function.tree):
             slope = derivative(function.tree, "u")
             self._slope = None if slope is None else compile_tree(slope, function.variables)
         if self._slope is None and function.depends_on("u"):
@@ -228,8 +167,6 @@ class Source:
         if self._slope is not None:
             slope = self._slope((u, *place)).expand_as(u)
         else:
-            points = stencil(u, self._step, *self._ends)
-            values = self._function(points, *(coordinate.expand_as(points) for coordinate in place))
-            chord = ((values[1] - values[0]) / (points[1] - points[0])).nan_to_num(0, 0, 0)
+            chord = chord_slope(self._function, u, place, self._step, self._ends).nan_to_num(0, 0, 0)
             slope = torch.where(u == u.clamp(*self._ends), chord, 0)
         return (slope * self._scaling.length[-1]).to(v)

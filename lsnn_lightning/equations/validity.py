@@ -14,25 +14,28 @@ from lsnn_lightning.functions.search import scatter
 
 
 @dataclass(frozen=True)
-class Brink:
-    """The function `key` has no value beyond `u`, in the user's units, or a pole or a jump there."""
+class RangeEnd:
+    """An end of the values for which a law is stated.
+
+    The function `key` has no value beyond `u`, in the user's units, or has a pole or a jump there.
+    """
 
     u: float
     key: str
 
 
-def ends_of(terms: Sequence[Stated], data: tuple[float, float]) -> tuple[Brink, Brink]:
+def ends_of(terms: Sequence[Stated], data: tuple[float, float]) -> tuple[RangeEnd, RangeEnd]:
     """The lower and upper end of what all the fluxes and the source cover. That includes the `data`."""
     ends = []
     for side, way in enumerate((-1, 1)):
-        found = [Brink(term.usable[side], term.function.key) for term in terms]
+        found = [RangeEnd(term.usable[side], term.function.key) for term in terms]
         for term in terms:
             for table in (table for table in term.function.tables() if table.depends_on("u")):
                 row = float(table.landmarks("u", -math.inf, math.inf)[-side])
                 if _counts(table, term, math.nextafter(row, way * math.inf)):
-                    found.append(Brink(row, table.key))
+                    found.append(RangeEnd(row, table.key))
         nearest = min(found, key=lambda end: way * end.u)
-        ends.append(Brink(way * max(way * nearest.u, way * data[side]), nearest.key))
+        ends.append(RangeEnd(way * max(way * nearest.u, way * data[side]), nearest.key))
     return ends[0], ends[1]
 
 

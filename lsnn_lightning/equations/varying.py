@@ -1,4 +1,4 @@
-"""A flux that depends on place or time: its survey, and its values in the solver's units."""
+"""A flux that depends on place or time: the points at which it is surveyed."""
 
 import itertools
 import math
@@ -8,13 +8,9 @@ import torch
 from torch import Tensor
 
 from lsnn_lightning.equations.extent import HUGE, breaks, finite_ends
-from lsnn_lightning.equations.scaling import Scaling
-from lsnn_lightning.equations.states import States
-from lsnn_lightning.equations.survey import Survey, survey
-from lsnn_lightning.equations.terms import Data, Stated, WithSlope, stencil
 from lsnn_lightning.errors import InputError
 from lsnn_lightning.functions.expression import Node, constant, substitute
-from lsnn_lightning.functions.function import Function, Ranges, widen
+from lsnn_lightning.functions.function import Function, Ranges
 from lsnn_lightning.functions.search import doubles, evenly, samples_along, scatter, value_range
 
 STATES = 17  # across the data, at each sampled place and time
@@ -22,7 +18,7 @@ SCATTERED = 1024  # places and times, beside those along each coordinate
 DIAGONAL = 2049  # points on each diagonal of the box of states, places and times
 
 
-class Frozen(Function):
+class FluxAtPoint(Function):
     """A flux at one place and time, as a function of u."""
 
     def __init__(self, flux: Function, point: list[float]) -> None:
@@ -56,7 +52,7 @@ def varies(flux: Function) -> bool:
     return len(flux.variables) > 1
 
 
-def typical_points(flux: Function, data: tuple[float, float], box: Ranges) -> list[Frozen]:
+def typical_points(flux: Function, data: tuple[float, float], box: Ranges) -> list[Function]:
     """The flux where it changes most over the data and, second, least. It must be finite over all the box."""
     points = [torch.stack(scatter(box, SCATTERED), 1)]
     for axis, name in enumerate(flux.variables[1:]):
@@ -65,22 +61,22 @@ def typical_points(flux: Function, data: tuple[float, float], box: Ranges) -> li
             points.append(torch.stack(scatter(box, len(along)), 1))
             points[-1][:, axis] = along
     places, spread = torch.cat(points), data[1] - data[0] or abs(data[0]) or 1.0
-    ends = finite_ends(Frozen(flux, places[0].tolist()), data, spread)
+    ends = finite_ends(FluxAtPoint(flux, places[0].tolist()), data, spread)
     u = evenly(*ends, STATES)
     values = flux(*torch.broadcast_tensors(u, *places.T[..., None]))
     for row, column in (~(values.abs() < HUGE)).nonzero()[:1].tolist():
         raise InputError(
-            f"{Frozen(flux, places[row].tolist()).key}: not finite at u = {float(u[column]):.6g}, "
+            f"{FluxAtPoint(flux, places[row].tolist()).key}: not finite at u = {float(u[column]):.6g}, "
             f"and the data run from {data[0]:.6g} to {data[1]:.6g}"
         )
     middle = (ends[0] + ends[1]) / 2 or spread / 2
-    if Frozen(flux, places[0].tolist())(doubles([middle])).isfinite():
+    if FluxAtPoint(flux, places[0].tolist())(doubles([middle])).isfinite():
         value_range(flux, [(middle, middle), *box])  # refuses a pole that lies between the samples
     _check_diagonals(flux, [ends, *box])
     if ends[0] == ends[1]:
         values = flux(*torch.broadcast_tensors(u[0] + spread * evenly(-1, 1, STATES), *places.T[..., None]))
     changes = values.diff().abs().nan_to_num(0, 0, 0).amax(1)
-    return [Frozen(flux, places[row].tolist()) for row in (changes.argmax(), changes.argmin(), 0)]
+    return [FluxAtPoint(flux, places[row].tolist()) for row in (changes.argmax(), changes.argmin(), 0)]
 
 
 def _check_diagonals(flux: Function, box: Ranges) -> None:
@@ -96,49 +92,4 @@ def _check_diagonals(flux: Function, box: Ranges) -> None:
 
         for share in breaks(along, evenly(0, 1, DIAGONAL), largest_jump=math.inf):
             u, *point = torch.lerp(start, stop, share).tolist()
-            raise InputError(f"{Frozen(flux, point).key}: grows without bound near u = {u:.6g}")
-
-
-def joint_survey(points: list[Frozen], data: tuple[float, float], states: States) -> Survey:
-    """What holds at all of some points. The extrema are those at the first."""
-    surveys = [survey(point, data, states) for point in points]
-    lower, upper = max(each.lower for each in surveys), min(each.upper for each in surveys)
-    top_speed = max(each.top_speed for each in surveys)
-    return Survey(lower, upper, surveys[0].extrema, surveys[0].rises, top_speed)
-
-
-class VaryingFlux:
-    """f̂(û, ẑ) = f(u, z) · time / (amplitude · length), and its slope in û. Past its ends it is straight."""
-
-    zero = 0.0  # it is not shifted
-
-    def __init__(
-        self, function: Function, found: Survey, states: States, scaling: Scaling, axis: int, box: Ranges
-    ) -> None:
-        self._function, self._scaling, self._step = function, scaling, states.step
-        self._ends, self._coordinates = (found.lower, found.upper), Data(function, box, scaling).coordinates
-        self._speed_unit = scaling.length[-1] / scaling.length[axis]
-        self.stated = Stated(function, [states.span(self._ends), *box], self._ends)
-
-    def value(self, v: Tensor, z: Tensor) -> Tensor:
-        if v.requires_grad and torch.is_grad_enabled():
-            v = v.expand(torch.broadcast_shapes(v.shape, z.shape[:-1]))
-            return WithSlope.apply(v, lambda v: self.value(v, z), lambda v: self.slope(v, z))
-        u, *place = self._inputs(v, z)
-        inside = u.clamp(*self._ends)
-        values = self._function(inside, *place)
-        if not all(map(math.isinf, self._ends)):
-            values = values + (u - inside) * self._quotient(inside, place)
-        return (values * (self._speed_unit / self._scaling.amplitude)).to(v)
-
-    def slope(self, v: Tensor, z: Tensor) -> Tensor:
-        u, *place = self._inputs(v, z)
-        return (self._quotient(u, place) * self._speed_unit).to(v)
-
-    def _inputs(self, v: Tensor, z: Tensor) -> tuple[Tensor, ...]:
-        return torch.broadcast_tensors(self._scaling.value_from_unit(widen(v)), *self._coordinates(z))
-
-    def _quotient(self, u: Tensor, place: list[Tensor]) -> Tensor:
-        points = stencil(u, self._step, *self._ends)
-        values = self._function(points, *(coordinate.expand_as(points) for coordinate in place))
-        return (values[1] - values[0]) / (points[1] - points[0])
+            raise InputError(f"{FluxAtPoint(flux, point).key}: grows without bound near u = {u:.6g}")

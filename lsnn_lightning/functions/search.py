@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -34,9 +34,60 @@ def scatter(box: Ranges, count: int = 1024) -> list[Tensor]:
     return [lower + (upper - lower) * shares[:, i] for i, (lower, upper) in enumerate(box)]
 
 
-def subdivide(lower: Tensor, upper: Tensor) -> Tensor:
-    """Even points (K, ZOOM_POINTS) across each of K brackets, the ends included exactly."""
-    return torch.lerp(lower[:, None], upper[:, None], evenly(0, 1, ZOOM_POINTS))
+def merged(*runs: Tensor) -> Tensor:
+    """The distinct values of some tensors in rising order. For sorted ones it is faster than torch.unique."""
+    values = torch.cat(runs).numpy()
+    values.sort(kind="stable")
+    return torch.from_numpy(values[np.append(True, values[1:] != values[:-1])])
+
+
+def subdivide(lower: Tensor, upper: Tensor, parts: int = ZOOM_POINTS - 1) -> Tensor:
+    """Even points (K, parts + 1) across each of K brackets, the ends included exactly."""
+    return torch.lerp(lower[:, None], upper[:, None], evenly(0, 1, parts + 1).to(lower))
+
+
+class Steps(NamedTuple):
+    """Brackets (J,) from `before` to `after`, across which a curve changes by `rise`, in the given `rows`."""
+
+    rows: Tensor
+    before: Tensor
+    after: Tensor
+    rise: Tensor
+
+
+def narrowed(
+    curve: Callable[[Tensor, Tensor], Tensor],
+    before: Tensor,
+    after: Tensor,
+    rounds: int,
+    parts: int = ZOOM_POINTS - 1,
+    least: Tensor | None = None,
+    margin: int = 0,
+) -> Steps:
+    """Close in on the jump in each of K brackets of a function that is known only by its values.
+
+    Each round cuts a bracket into `parts`, and keeps the part with the largest change and `margin` more on
+    either side. The change of a continuous function shrinks with its bracket, and that across a jump does
+    not, so a bracket is dropped once its change is no more than `least` (K,).
+
+    `curve(rows, points)` gives the values (..., J, parts + 1) at the points (J, parts + 1) of the brackets
+    `rows` (J,) that are left. The changes of several curves, along the leading axes, add up.
+    """
+    rows = torch.arange(len(before), device=before.device)
+    found = Steps(rows, before, after, torch.zeros_like(before))
+    for _ in range(rounds):
+        if not len(rows):
+            break
+        points = subdivide(before, after, parts)
+        changes = curve(rows, points).diff().abs().reshape(-1, len(rows), parts).sum(0)
+        rise, at = changes.nan_to_num(math.inf).to(points).max(1)
+        if least is not None:
+            kept = (rise > least[rows].to(rise)).nonzero()[:, 0]
+            rows, points, rise, at = rows[kept], points[kept], rise[kept], at[kept]
+        ends = (at[:, None] + at.new_tensor([-margin, 0, 1, 1 + margin])).clamp(0, parts)
+        before, first, last, after = points.gather(1, ends).unbind(1)
+        found = Steps(rows, first, last, rise)
+    return found
 
 
 def last_true(holds: Curve, inside: Tensor, outside: Tensor) -> Tensor:
@@ -49,17 +100,21 @@ def last_true(holds: Curve, inside: Tensor, outside: Tensor) -> Tensor:
     return inside
 
 
-def peaks(curve: Curve, lower: Tensor, upper: Tensor, signs: Tensor) -> Tensor:
+def peaks(
+    curve: Curve,
+    lower: Tensor,
+    upper: Tensor,
+    signs: Tensor,
+    rounds: int = ZOOM_ROUNDS,
+    parts: int = ZOOM_POINTS - 1,
+) -> Tensor:
     """The points (K,) at which sign · curve is largest, in brackets that hold one peak, smooth or not."""
-    rows = torch.arange(len(lower))
-    for _ in range(ZOOM_ROUNDS):
-        points = subdivide(lower, upper)
-        best = (curve(points) * signs[:, None]).argmax(1)
-        lower, upper = (
-            points[rows, (best - 1).clamp(min=0)],
-            points[rows, (best + 1).clamp(max=ZOOM_POINTS - 1)],
-        )
-    return points[rows, best]
+    around = torch.arange(-1, 2, device=lower.device)
+    for _ in range(rounds):
+        points = subdivide(lower, upper, parts)
+        best = (curve(points) * signs[:, None]).argmax(1, keepdim=True)
+        lower, top, upper = points.gather(1, (best + around).clamp(0, parts)).unbind(1)
+    return top
 
 
 def finite_values(function: Function, points: Sequence[Tensor]) -> Tensor:
@@ -132,9 +187,7 @@ def samples_along(function: Function, name: str, lower: float, upper: float, var
     marks = torch.cat([marks, (marks[1:] + marks[:-1]) / 2])
     if varying > 1:
         marks = marks[:: math.ceil(len(marks) / (MAX_POINTS ** (1 / varying) - POINTS_PER_AXIS[varying]))]
-    samples = torch.cat([evenly(lower, upper, POINTS_PER_AXIS[varying]), marks]).numpy()
-    samples.sort(kind="stable")  # it merges runs that are in order, several times faster than torch.unique
-    return torch.from_numpy(samples[np.append(True, samples[1:] != samples[:-1])])
+    return merged(evenly(lower, upper, POINTS_PER_AXIS[varying]), marks)
 
 
 def _grid(axes: Sequence[Tensor]) -> list[Tensor]:

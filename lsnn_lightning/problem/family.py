@@ -1,9 +1,9 @@
 """One law for a range of parameters, which become further coordinates of its points."""
 
 import copy
-import dataclasses
 import itertools
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -11,9 +11,10 @@ from torch import Tensor
 
 from lsnn_lightning.equations.law import Law
 from lsnn_lightning.equations.scaling import Scaling
+from lsnn_lightning.equations.sides import Side
 from lsnn_lightning.equations.states import States
-from lsnn_lightning.equations.survey import survey
-from lsnn_lightning.equations.units import ParameterRanges, Units
+from lsnn_lightning.equations.survey import joint_survey, survey
+from lsnn_lightning.equations.units import ParameterRanges
 from lsnn_lightning.equations.varying import varies
 from lsnn_lightning.errors import InputError, suggest
 from lsnn_lightning.functions.expression import Node, compile_tree
@@ -21,7 +22,8 @@ from lsnn_lightning.functions.formula import Formula
 from lsnn_lightning.functions.function import Function, Ranges
 from lsnn_lightning.functions.parameters import Parameters
 from lsnn_lightning.functions.search import scatter
-from lsnn_lightning.problem.analysis import Analysis
+from lsnn_lightning.problem.analysis import ScalarAnalysis
+from lsnn_lightning.problem.reading import Reading
 from lsnn_lightning.problem.statement import Statement
 
 KEY = "solver.vary"
@@ -64,8 +66,11 @@ class Freed(Function):
         return [by_variable[self.variables.index(name)] for name in self.function.variables]
 
 
-class Family(Analysis):
-    """What holds for all members, as far as those at the ranges' corners and some between them show."""
+class Family(ScalarAnalysis):
+    """What holds for all members, as far as those at the ranges' corners and some between them show.
+
+    Its statement has the varied parameters as further axes, after those of space.
+    """
 
     def __init__(self, stated: Statement, ranges: ParameterRanges) -> None:
         _check_names(stated, ranges)
@@ -74,52 +79,35 @@ class Family(Analysis):
             _member(stated, dict(zip(ranges, values, strict=True)))
             for values in (*itertools.product(*ranges.values()), *inner)
         ]
-        self.members, self._ranges, self._box = members, dict(ranges), stated.box
-        self._bounds = (min(m._bounds[0] for m in members), max(m._bounds[1] for m in members))
+        self.members, self.data = members, (min(m.data[0] for m in members), max(m.data[1] for m in members))
         lower, upper = min(m.states.lower for m in members), max(m.states.upper for m in members)
         self.states = States(lower, upper, upper - lower or max(m.states.spread for m in members))
 
-        self._stated = wide = copy.copy(stated)
+        self.stated = wide = copy.copy(stated)
         wide.axes, wide.box = (*stated.axes, *ranges), (*stated.box[:-1], *ranges.values(), stated.box[-1])
         coordinates = (*wide.axes, "t")
         wide.initial = Freed(stated.initial, wide.axes)
         wide.source = stated.source and Freed(stated.source, ("u", *coordinates))
-        ends: Any = [
-            [end if isinstance(end, str) else Freed(end, coordinates) for end in pair] for pair in stated.ends
-        ]
-        wide.ends = ends + [["outflow", "outflow"]] * len(ranges)
-        fluxes: list[Function] = []
-        self._surveys = []
+
+        def freed(side: Side) -> Side:
+            return replace(
+                side, functions={name: Freed(f, coordinates) for name, f in side.functions.items()}
+            )
+
+        wide.sides = tuple(tuple(map(freed, pair)) for pair in stated.sides)
+        fluxes, self.surveys = list(stated.fluxes), []
         for axis, flux in enumerate(stated.fluxes):
-            freed, found = Freed(flux, ("u", *coordinates)), [m._surveys[axis] for m in members]
-            if varies(flux) or any(map(freed.depends_on, ranges)):
-                lower, upper = max(each.lower for each in found), min(each.upper for each in found)
-                fluxes.append(freed)
-                self._surveys.append(
-                    dataclasses.replace(max(found, key=lambda s: s.top_speed), lower=lower, upper=upper)
-                )
+            free = Freed(flux, ("u", *coordinates))
+            if varies(flux) or any(map(free.depends_on, ranges)):
+                fluxes[axis] = free
+                self.surveys.append(joint_survey([member.surveys[axis] for member in members]))
             else:
-                fluxes.append(flux)
-                self._surveys.append(survey(flux, self._bounds, self.states))
+                self.surveys.append(survey(flux, self.data, self.states))
         wide.fluxes = tuple(fluxes)
 
-    def law(self, scaled: bool, scaling: Scaling | None) -> Law:
-        *space, (_, t_end) = self._box
-        if scaling is None and scaled:
-            speeds = [found.top_speed for found in self._surveys]
-            scaling = Scaling.unit(space, t_end, speeds, {"u": (self._bounds[0], self.states.spread)})
-        scaling, dim = scaling or Scaling.identity(len(space)), len(space)
-        wide = super().law(scaled, Units(scaling, self._ranges).of_points)
-        return dataclasses.replace(
-            wide,
-            lower=wide.lower[:dim],
-            upper=wide.upper[:dim],
-            scaling=scaling,
-            sides=wide.sides[:dim],
-            knots=(*wide.knots[:dim], wide.knots[-1]),
-            ranges=self._ranges,
-            members=tuple(member.law(False, None) for member in self.members),
-        )
+    def law(self, scaled: bool, scaling: Scaling | None, ranges: ParameterRanges | None = None) -> Law:
+        members = tuple(member.law(False, None) for member in self.members)
+        return replace(super().law(scaled, scaling, ranges), members=members)
 
 
 def _check_names(stated: Statement, ranges: ParameterRanges) -> None:
@@ -134,12 +122,12 @@ def _check_names(stated: Statement, ranges: ParameterRanges) -> None:
             raise InputError(f"{KEY}.{name}: no formula uses this parameter")
 
 
-def _member(stated: Statement, values: dict[str, float]) -> Analysis:
+def _member(stated: Statement, values: dict[str, float]) -> ScalarAnalysis:
     try:
-        member = Statement(**stated.varied(values))
-        if member.box != stated.box:
+        member = Reading(stated.varied(values))
+        if member.stated.box != stated.box:
             raise InputError("the domain or t_end changes, and one network needs one box")
-        return Analysis(member)
+        return member.analysis
     except InputError as error:
         at = ", ".join(f"{name} = {value:.6g}" for name, value in values.items())
         raise InputError(f"{KEY}: at {at}: {error}") from error

@@ -5,11 +5,12 @@ import numbers
 import os
 import re
 from collections.abc import Mapping
-from typing import Any, Literal, get_args
+from typing import Any
 
 import numpy as np
 from torch import Tensor, nn
 
+from lsnn_lightning.equations.sides import GivenValue, Outflow, Periodic, Side, Wall
 from lsnn_lightning.errors import InputError, brief, check_keys, suggest
 from lsnn_lightning.functions.callables import PythonFunction, takes_one_argument
 from lsnn_lightning.functions.formula import Formula, HeldNumber, number
@@ -20,10 +21,9 @@ from lsnn_lightning.functions.parameters import Parameters
 from lsnn_lightning.io.plain import plain_entry
 
 AXES = ("x", "y", "z")
+FIELD = "u"  # the name of the one field
 FILE_NAME = re.compile(r".{1,500}\.(?:csv|tsv|txt|dat|npy|xlsx?)", re.IGNORECASE)
-EndKind = Literal["periodic", "outflow", "wall"]
-KINDS: tuple[EndKind, ...] = get_args(EndKind)
-End = Function | EndKind
+KINDS: dict[str, type[Side]] = {kind.name: kind for kind in (Periodic, Outflow, Wall)}  # that a word states
 # What other codes call their boundaries, and what to write here.
 OTHER_KINDS = {
     "inflow|inlet|dirichlet|fixed": "Give the value that enters, as a number, a formula or a table.",
@@ -122,40 +122,45 @@ def _read_flux(key: str, axes: tuple[str, ...], given: Any, parameters: Paramete
     return read_function(key, ("u",), given, parameters, ("u", "f"))
 
 
-def read_boundary(given: Any, axes: tuple[str, ...], parameters: Parameters) -> tuple[tuple[End, End], ...]:
-    """The two ends of each axis. One entry stands for both ends, and one word for all axes."""
+def read_boundary(given: Any, axes: tuple[str, ...], parameters: Parameters) -> tuple[tuple[Side, ...], ...]:
+    """The two sides of each axis. One entry stands for both sides, and one word for all axes."""
     if given is None:
         given = {}
     elif isinstance(given, str):
-        if (word := _keyword("problem.boundary", given)) is None:
+        if _kind("problem.boundary", given) is None:
             raise InputError(f"problem.boundary: unknown kind {brief(given)}. {suggest(given, KINDS)}")
-        given = dict.fromkeys(axes, word)
+        given = dict.fromkeys(axes, given)
     if not isinstance(given, Mapping):
         raise InputError(
             f"problem.boundary: expected ends by axis, as in {{x: [1, outflow]}}, got {brief(given)}"
         )
     check_keys("problem.boundary", given, axes)
-    return tuple(_read_ends(axis, axes, given.get(axis, "outflow"), parameters) for axis in axes)
+    return tuple(_read_sides(axis, axes, given.get(axis, Outflow.name), parameters) for axis in axes)
 
 
-def _keyword(key: str, given: Any) -> EndKind | None:
+def _kind(key: str, given: Any) -> type[Side] | None:
+    """The kind of side that a word names, if it is such a word."""
     word = given.strip().lower() if isinstance(given, str) else ""
     for kinds, advice in OTHER_KINDS.items():
         if re.fullmatch(kinds, word):
             raise InputError(f"{key}: there is no kind {brief(given)}. {advice}")
-    return next((kind for kind in KINDS if kind == word), None)
+    return KINDS.get(word)
 
 
-def _read_ends(axis: str, axes: tuple[str, ...], given: Any, parameters: Parameters) -> tuple[End, End]:
+def _read_sides(axis: str, axes: tuple[str, ...], given: Any, parameters: Parameters) -> tuple[Side, Side]:
     key = f"problem.boundary.{axis}"
     pair = given if isinstance(given, list | tuple) else (given, given)
     if len(pair) != 2 or (isinstance(given, Mapping) and not {"file", "rows"} & set(given)):
         raise InputError(f"{key}: expected `periodic` or [lower end, upper end], got {brief(given)}")
-    columns = (*(other for other in axes if other != axis), "t", "u")
-    lower, upper = (
-        _keyword(f"{key}[{i}]", end) or read_function(f"{key}[{i}]", (*axes, "t"), end, parameters, columns)
-        for i, end in enumerate(pair)
-    )
-    if (lower == "periodic") != (upper == "periodic"):
+    index, columns = axes.index(axis), (*(other for other in axes if other != axis), "t", FIELD)
+
+    def read(end: int) -> Side:
+        if kind := _kind(f"{key}[{end}]", pair[end]):
+            return kind(index, end)
+        function = read_function(f"{key}[{end}]", (*axes, "t"), pair[end], parameters, columns)
+        return GivenValue(index, end, {FIELD: function})
+
+    lower, upper = read(0), read(1)
+    if isinstance(lower, Periodic) != isinstance(upper, Periodic):
         raise InputError(f"{key}: only one end is periodic. Write `{axis}: periodic` for both.")
     return lower, upper

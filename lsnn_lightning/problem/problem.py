@@ -12,7 +12,6 @@ from lsnn_lightning.equations.scaling import Scaling
 from lsnn_lightning.equations.units import ParameterRanges
 from lsnn_lightning.errors import InputError, brief, check_keys
 from lsnn_lightning.functions.function import widen
-from lsnn_lightning.problem.analysis import Analysis
 from lsnn_lightning.problem.family import Family
 from lsnn_lightning.problem.reading import Reading
 from lsnn_lightning.problem.statement import Statement
@@ -23,6 +22,9 @@ OPTIONAL_KEYS = ("boundary", "source", "exact", "parameters")
 
 class Problem:
     """u_t + div f = s on a box for 0 < t < t_end, in any consistent units. Bad input raises `InputError`.
+
+    The keys and the data are checked at once. The flux and the source are examined over the data's range when
+    the problem's `law` is first needed, which is before a solve does any work.
 
     A function is a number, a formula, or a callable written for NumPy, torch or single numbers. The flux and
     the initial and boundary data may also be tables: `{"file": path}`, arrays `(x, u)` or a list of rows.
@@ -53,9 +55,10 @@ class Problem:
         exact: Any = None,
         parameters: Any = None,
     ) -> None:
-        self._reading = Reading(flux, domain, t_end, initial, boundary, source, exact, parameters)
+        given = (flux, domain, t_end, initial, boundary, source, exact, parameters)
+        self._reading = Reading(dict(zip(REQUIRED_KEYS + OPTIONAL_KEYS, given, strict=True)))
         self._follows = True  # its tensors, when they are changed in place
-        self.axes = self._reading.stated.axes
+        self.axes, self.fields = self._reading.stated.axes, self._reading.stated.fields
         self.dim = len(self.axes)
 
     @property
@@ -74,14 +77,10 @@ class Problem:
     def _stated(self) -> Statement:
         return self._present().stated
 
-    @property
-    def _analysis(self) -> Analysis:
-        return self._present().analysis
-
     @uncompiled
     def _present(self, callables: bool = False) -> Reading:
         if self._follows and self._reading.is_outdated(callables):
-            self._reading = Reading(**self._reading.stated.varied({}, callables=True))
+            self._reading = Reading(self._reading.stated.varied({}, callables=True), self._reading)
         return self._reading
 
     def frozen(self) -> "Problem":
@@ -102,9 +101,11 @@ class Problem:
         return cls(**given)
 
     def with_parameters(self, values: Mapping[str, Any]) -> "Problem":
-        """The same problem at other values of some parameters. No file is read again."""
-        check_keys("problem.parameters", values, self._stated.definitions)
-        return Problem(**self._stated.varied(values))
+        """The same problem at other values of some parameters. What does not use them is not read again."""
+        reading, problem = self._present(), copy.copy(self)
+        check_keys("problem.parameters", values, reading.stated.definitions)
+        problem._reading, problem._follows = Reading(reading.stated.varied(values), reading), True
+        return problem
 
     @property
     def statement(self) -> Statement:
@@ -121,7 +122,7 @@ class Problem:
 
     def identity(self) -> dict[str, Any]:
         """What a run keeps, in plain JSON types, to tell whether it is resumed with the same problem."""
-        expected, stated = self._analysis.states, self._stated
+        expected, stated = self._present().analysis.states, self._stated
         states = [expected.lower, expected.lower + expected.spread]
         identity = {"t_end": self.t_end, "states": states, "keys": stated.fingerprints(self.t_end, states)}
         parameters = stated.definitions.fingerprints(self.t_end)
@@ -156,9 +157,14 @@ class Problem:
         """What solvers see: of unit size if `scaled`, else in the user's units.
 
         A run that is extended to a later `t_end` passes the `scaling` it began with. With `ranges` of some
-        parameters, the law is that of all their values at once.
+        parameters, the law is that of all their values at once. Each law is made once, so that what one
+        solver or report finds out about it serves the next.
         """
-        return (Family(self._stated, ranges) if ranges else self._analysis).law(scaled, scaling)
+        reading, key = self._present(), repr((scaled, scaling, ranges))
+        if key not in reading.laws:
+            analysis = Family(reading.stated, ranges) if ranges else reading.analysis
+            reading.laws[key] = analysis.law(scaled, scaling, ranges)
+        return reading.laws[key]
 
 
 def check_problem(given: object) -> None:

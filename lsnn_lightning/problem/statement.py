@@ -5,6 +5,7 @@ from typing import Any
 
 from torch import Tensor
 
+from lsnn_lightning.equations.sides import Periodic, Side
 from lsnn_lightning.errors import InputError
 from lsnn_lightning.functions.callables import PythonFunction
 from lsnn_lightning.functions.formula import Formula, number
@@ -12,12 +13,22 @@ from lsnn_lightning.functions.function import Function, Ranges
 from lsnn_lightning.functions.held import Held, Holding, mapped
 from lsnn_lightning.functions.table import Table
 from lsnn_lightning.io.layout import INPUTS_FOLDER
-from lsnn_lightning.problem.inputs import check_size, read_boundary, read_domain, read_fluxes, read_function
+from lsnn_lightning.problem.inputs import (
+    FIELD,
+    check_size,
+    read_boundary,
+    read_domain,
+    read_fluxes,
+    read_function,
+)
 from lsnn_lightning.problem.parameters import Definitions
 
 
 class Statement:
-    """What `Problem` is given, read. `box` has the ends of each axis and then of time."""
+    """What `Problem` is given, read into functions in the user's units.
+
+    `box` has the ends of each axis and then of time. `sides` has the lower and the upper side of each axis.
+    """
 
     def __init__(
         self,
@@ -43,28 +54,38 @@ class Statement:
         self._domain = {a: list(map(self._as_stated, domain[a], spans[a])) for a in self.axes}
         self._t_end = self._as_stated(t_end, self.t_end)
 
-        coordinates = (*self.axes, "t")
+        self.fields, coordinates = (FIELD,), (*self.axes, "t")
         self.fluxes = read_fluxes(flux, self.axes, named)
         self.initial = read_function("problem.initial", self.axes, initial, named, (*self.axes, "u"))
-        self.ends = read_boundary(boundary, self.axes, named)
+        self.sides = read_boundary(boundary, self.axes, named)
         self.source = (
             None if source is None else read_function("problem.source", ("u", *coordinates), source, named)
         )
         self.exact = None if exact is None else read_function("problem.exact", coordinates, exact, named)
 
-    def face(self, axis: int, index: int) -> Ranges:
-        return [(span[index], span[index]) if i == axis else span for i, span in enumerate(self.box)]
+    def face(self, side: Side) -> Ranges:
+        return [(span[side.end],) * 2 if i == side.axis else span for i, span in enumerate(self.box)]
+
+    def all_sides(self) -> Iterator[Side]:
+        return (side for pair in self.sides for side in pair)
+
+    def box_of(self, function: Function, states: tuple[float, float]) -> Ranges:
+        """The range of each of a function's variables, with the field's among these `states`."""
+        spans = dict(zip((*self.axes, "t", FIELD), (*self.box, states), strict=True))
+        return [spans[name] for name in function.variables]
 
     def data(self) -> Iterator[tuple[Function, Ranges]]:
         """The initial and the given boundary data, each with the box on which it is needed."""
         yield self.initial, self.box[:-1]
-        for axis, pair in enumerate(self.ends):
-            for index, end in enumerate(pair):
-                if isinstance(end, Function):
-                    yield end, self.face(axis, index)
+        for side in self.all_sides():
+            yield from ((function, self.face(side)) for function in side.functions.values())
+
+    def terms(self) -> list[Function]:
+        """The fluxes, and the source if there is one."""
+        return [*self.fluxes, *filter(None, [self.source])]
 
     def tables(self) -> list[Table]:
-        given = [*self.fluxes, self.initial, *(end for pair in self.ends for end in pair)]
+        given = [*self.fluxes, *(function for function, _ in self.data())]
         return [each for each in (*self.definitions.tables.values(), *given) if isinstance(each, Table)]
 
     def section(self, describe: Callable[[Function], Any]) -> dict[str, Any]:
@@ -93,17 +114,26 @@ class Statement:
 
     def callables(self, states: tuple[float, float]) -> list[tuple[PythonFunction, Ranges]]:
         """Each with the box on which it is needed, for these `states`."""
-        spans = dict(zip((*self.axes, "t", "u"), (*self.box, states), strict=True))
-        rest = filter(None, (*self.fluxes, self.source, self.exact))
-        boxed = [*self.data(), *((f, [spans[name] for name in f.variables]) for f in rest)]
+        rest = filter(None, (*self.terms(), self.exact))
+        boxed = [*self.data(), *((function, self.box_of(function, states)) for function in rest)]
         return [(function, box) for function, box in boxed if isinstance(function, PythonFunction)]
 
     def varied(self, parameters: Mapping[str, Any], callables: bool = False) -> dict[str, Any]:
         """The section to read again, with some parameters replaced.
 
-        No file is in it. What is known of its callables is kept, unless these `callables` may have changed.
+        No file is in it. A function stays the same object, with all that is known of it, if it cannot have
+        changed: a formula that holds no tensor and names none of these parameters, or a callable unless the
+        `callables` are to be read anew.
         """
-        keys = self._keys(lambda f: f if isinstance(f, PythonFunction) and not callables else f.given())
+        # A parameter that is not a number has been written out in the formulas, and left no name there.
+        only_numbers = parameters.keys() <= self.definitions.parameters.numbers.keys()
+
+        def unchanged(function: Function) -> bool:
+            if isinstance(function, Formula):
+                return only_numbers and not function.held() and function.symbolic.names.isdisjoint(parameters)
+            return isinstance(function, PythonFunction) and not callables
+
+        keys = self._keys(lambda function: function if unchanged(function) else function.given())
         if self._extent.held:
             keys |= self._extent.given
         return keys | {"parameters": {**self.definitions.anew(), **parameters}}
@@ -115,7 +145,10 @@ class Statement:
 
     def _keys(self, describe: Callable[[Function], Any]) -> dict[str, Any]:
         fluxes = [describe(function) for function in self.fluxes]
-        ends = [[end if isinstance(end, str) else describe(end) for end in pair] for pair in self.ends]
+        sides = [
+            [describe(side.functions[FIELD]) if side.functions else side.name for side in pair]
+            for pair in self.sides
+        ]
         optional = {"source": self.source, "exact": self.exact}
         return {
             "flux": fluxes if len(fluxes) > 1 else fluxes[0],
@@ -123,7 +156,8 @@ class Statement:
             "t_end": self._t_end,
             "initial": describe(self.initial),
             "boundary": {
-                a: "periodic" if "periodic" in pair else pair for a, pair in zip(self.axes, ends, strict=True)
+                axis: Periodic.name if isinstance(self.sides[i][0], Periodic) else sides[i]
+                for i, axis in enumerate(self.axes)
             },
             **{key: describe(function) for key, function in optional.items() if function is not None},
         }
@@ -155,11 +189,11 @@ class Statement:
         for function in (*self.fluxes, self.initial, self.source, self.exact):
             if function is not None:
                 prints[function.key] = function.fingerprint([spans[name] for name in function.variables])
-        for axis, pair in enumerate(self.ends):
-            for index, end in enumerate(pair):
-                face = [*self.face(axis, index)[:-1], spans["t"]]
-                key = f"problem.boundary.{self.axes[axis]}[{index}]"
-                prints[key] = end if isinstance(end, str) else end.fingerprint(face)
+        for side in self.all_sides():
+            face = [*self.face(side)[:-1], spans["t"]]
+            prints[side.key] = (
+                " ".join(each.fingerprint(face) for each in side.functions.values()) or side.name
+            )
         return prints
 
     def _as_stated(self, given: Any, value: float) -> str | float:

@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from lsnn_lightning.equations.discontinuities import jump_places
-from lsnn_lightning.equations.frozen import probed
 from lsnn_lightning.equations.law import Law
 
 FINE = 2**13  # even pieces of an axis, which the data's own landmarks cut further
@@ -18,9 +17,8 @@ ON_FACE = 0.01  # of a cell
 
 def sees_the_data(law: Law, cells: int, steps: int) -> bool:
     """If not, this mesh and a coarser one may agree with each other and both be wrong."""
-    spans = ((law.lower[0], law.upper[0]), (0.0, law.t_end))
-    for axis, function in _lines(law, spans):
-        (lower, upper), count = spans[axis], (cells, steps)[axis]
+    for axis, function in _lines(law):
+        (lower, upper), count = law.spans[axis], (cells, steps)[axis]
         edges = torch.cat(
             [torch.linspace(lower, upper, FINE + 1, dtype=torch.float64), law.knots[axis]]
         ).unique()
@@ -38,9 +36,7 @@ def jumps_lie_on_faces(law: Law, cells: int) -> bool:
     return bool(((places - places.round()).abs() < ON_FACE).all())
 
 
-def _lines(
-    law: Law, spans: tuple[tuple[float, float], ...]
-) -> Iterator[tuple[int, Callable[[Tensor], Tensor]]]:
+def _lines(law: Law) -> Iterator[tuple[int, Callable[[Tensor], Tensor]]]:
     """The data as functions along x (axis 0) or t (axis 1)."""
 
     def along(function: Callable[[Tensor], Tensor], axis: int, other: float, points: Tensor) -> Tensor:
@@ -49,16 +45,16 @@ def _lines(
         return function(z)
 
     def source(z: Tensor) -> Tensor:
-        return law.source(z.new_full((len(z),), sum(law.bounds) / 2), z)
+        return law.source(z.new_full((len(z),), sum(law.scalar.bounds) / 2), z)
 
     def flux(z: Tensor) -> Tensor:
-        return probed(law, 0, z)[1]
+        return law.scalar.probed(0, z)[1]
 
-    for side, x in zip(law.sides[0], spans[0], strict=True):
-        if side.kind == "value":
-            yield 1, partial(along, side.value, 1, x)
+    for side, x in zip(law.sides[0], law.spans[0], strict=True):
+        if side.data:
+            yield 1, partial(along, side.data, 1, x)
     for term in [source] * law.has_source + [flux] * law.flux_varies:
         for axis in range(2):
-            lower, upper = spans[1 - axis]
+            lower, upper = law.spans[1 - axis]
             for i in range(ACROSS):
                 yield axis, partial(along, term, axis, lower + (upper - lower) * (i + 0.5) / ACROSS)

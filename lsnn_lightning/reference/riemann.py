@@ -5,7 +5,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from lsnn_lightning.equations.faces import SideFlux
 from lsnn_lightning.equations.law import Law
+from lsnn_lightning.functions.search import last_true
 from lsnn_lightning.reference.base import Reference, at_time
 
 STATES = 2**18  # steps between the two states: a fan is then right to 2e-6 of the jump
@@ -49,18 +51,14 @@ class Riemann(Reference):
         return self.states[torch.searchsorted(self.speeds, ray)]
 
     def _obeys(self, end: int, tolerance: float, probes: int) -> bool:
-        """Whether the side's given value lets this solution through: its Godunov flux is f of the trace."""
-        law, side = self.law, self.law.sides[0][end]
-        if side.kind == "periodic":
+        """Whether a side lets this solution through: what passes it is f of the solution beside it."""
+        if self.law.periodic(0):
             return len(self.states) == 1
-        if side.kind == "outflow":  # waves from a jump inside the domain can only leave
-            return True
-        z = _side_points(law, end, probes)
-        given = side.value(z)
+        z = _side_points(self.law, end, probes)
+        through = SideFlux(self.law, self.law.sides[0][end], z)
         z[:, 0] += (1e-12, -1e-12)[end]  # a standing shock on the side itself is not inside
         trace = self._values(z)
-        state = law.side_state(trace, given, 0, end)
-        return bool((law.flux(state, 0) - law.flux(trace, 0)).abs().max() <= tolerance)
+        return bool((through(trace) - self.law.flux(trace, 0)).abs().max() <= tolerance)
 
 
 def as_riemann(law: Law) -> Riemann | None:
@@ -68,7 +66,7 @@ def as_riemann(law: Law) -> Riemann | None:
 
     The jump may lie on a side, as when a constant inflow meets a constant state.
     """
-    if law.dim != 1 or law.has_source or law.flux_varies or law.has_wall:
+    if law.dim != 1 or law.has_source or law.flux_varies or law.side_sets_flux:
         return None
     (lower,), (upper,) = law.lower, law.upper
     x = lower + (upper - lower) * _fractions(PROBES)
@@ -78,12 +76,15 @@ def as_riemann(law: Law) -> Riemann | None:
     if len(changes) > 1:
         return None
     if len(changes) == 1:
-        jumps = [(left, right, _locate(law, left, float(x[changes[0]]), float(x[changes[0] + 1])))]
+        place = last_true(
+            lambda x: law.initial(x[..., None]) == left, x[changes[0], None], x[changes[0] + 1, None]
+        )
+        jumps = [(left, right, float(place))]
     else:
         jumps = [(left, right, lower)]
         for end, side in enumerate(law.sides[0]):
-            if side.kind == "value":
-                given = float(side.value(_side_points(law, end, PROBES)[:1])[0])
+            if side.data:
+                given = float(side.data(_side_points(law, end, PROBES)[:1])[0])
                 jumps.append((given, right, lower) if end == 0 else (left, given, upper))
     for jump in jumps:
         rough = Riemann(law, *jump, GLANCE)
@@ -102,14 +103,3 @@ def _fractions(probes: int) -> Tensor:
 def _side_points(law: Law, end: int, probes: int) -> Tensor:
     t = law.t_end * _fractions(probes)
     return torch.stack([torch.full_like(t, (law.lower, law.upper)[end][0]), t], dim=1)
-
-
-def _locate(law: Law, left: float, a: float, b: float) -> float:
-    """Where in (a, b) the initial data stops being `left`, by bisection."""
-    for _ in range(40):
-        middle = (a + b) / 2
-        if float(law.initial(torch.tensor([[middle]], dtype=torch.float64))) == left:
-            a = middle
-        else:
-            b = middle
-    return (a + b) / 2

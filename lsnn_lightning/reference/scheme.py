@@ -16,6 +16,7 @@ from torch import Tensor
 from lsnn_lightning.equations.discontinuities import sample_points
 from lsnn_lightning.equations.faces import FaceFlux
 from lsnn_lightning.equations.law import Law
+from lsnn_lightning.equations.sides import Side
 from lsnn_lightning.reference.base import at_time
 
 COURANT = 0.9  # summed over the axes; RK4 with this stencil is linearly stable up to 1.7
@@ -46,10 +47,10 @@ class WenoScheme:
         self.usual_pace = max(self._least_pace, sum(1 / h for h in self.widths) / COURANT)
         self._places = sample_points(law, PLACES, KNOT_PLACES)[:, None] if law.flux_varies else None
         self._faces: dict[int, tuple[float, FaceFlux]] = {}  # by axis, with the time that they are at
-        self._reached = law.bounds
+        self._reached = law.scalar.bounds
         self.covered = True  # False once a jump of the flux has met states for which there is no rule
-        self._examine(*law.bounds)
-        self._given: dict[tuple[int, int], tuple[float, Tensor]] = {}  # a side's last time and values
+        self._examine(*law.scalar.bounds)
+        self._given: dict[Side, tuple[float, Tensor]] = {}  # a side's last time and data
 
     def initial(self) -> Tensor:
         nodes, weights = np.polynomial.legendre.leggauss(GAUSS_POINTS[self.law.dim])
@@ -73,14 +74,14 @@ class WenoScheme:
         low, high = map(float, torch.aminmax(u))
         if low < self._range[0] - RANGE_MARGIN or high > self._range[1] + RANGE_MARGIN:
             self._examine(min(low, self._range[0]), max(high, self._range[1]))
-        if not self.law.is_uniform and math.isfinite(high - low):
+        if not self.law.scalar.is_uniform and math.isfinite(high - low):
             self._look_ahead(u, rate)
             self._follow(low, high)
         pace = self._pace
         if not (math.isfinite(high - low) and pace < RUNAWAY_PACE * self.usual_pace):
             raise FloatingPointError("the WENO3 reference runs away, as under a stiff source; give `exact`")
         if self.law.has_source:
-            slope = self.law.source_slope(u.flatten().double(), self._points(t))
+            slope = self.law.scalar.source_slope(u.flatten().double(), self._points(t))
             pace = max(pace, min(float(slope.nan_to_num(0, 0, 0).abs().max()), SOURCE_PACE * self.usual_pace))
         return 1 / pace
 
@@ -123,6 +124,7 @@ class WenoScheme:
 
     def _fluxes(self, u: Tensor, axis: int, t: float) -> Tensor:
         """Godunov's flux (n + 1, ...) through the faces across `axis`, which is the first of u (n, ...)."""
+        law, (lower, upper) = self.law, self.law.sides[axis]
         if self.law.periodic(axis):
             lows, highs = self._face_values(torch.cat([u[-2:], u, u[:2]]), axis)
             left, right = highs[:-1], lows[1:]
@@ -130,15 +132,15 @@ class WenoScheme:
             # The two end cells are flat: any slope there would feed on itself where waves enter at `outflow`.
             lows, highs = self._face_values(u, axis)
             first, last = u[:1], u[-1:]
-            left = torch.cat([self._outside(first, axis, 0, t), first, highs, last])
-            right = torch.cat([first, lows, last, self._outside(last, axis, 1, t)])
+            left = torch.cat([lower.outer(first, self._data(lower, t)), first, highs, last])
+            right = torch.cat([first, lows, last, upper.outer(last, self._data(upper, t))])
         if self.law.flux_varies:
             flux = self._face_flux(axis, t)(left.flatten(), right.flatten()).view(left.shape)
         else:
-            flux = self.law.flux(self.law.godunov_state(left, right, axis), axis)
-        for face, side in zip((0, -1), self.law.sides[axis], strict=True):
-            if side.kind == "wall":
-                flux[face] = self.law.wall_flux(axis)
+            flux = law.flux(law.scalar.godunov(axis).state(left, right), axis)
+        for side, face in ((lower, np.s_[:1]), (upper, np.s_[-1:])):
+            if side.sets_flux:
+                flux[face] = side.flux(flux[face], self._data(side, t), law.scalar.zero_flux(axis))
         return flux
 
     def _face_flux(self, axis: int, t: float) -> FaceFlux:
@@ -151,24 +153,25 @@ class WenoScheme:
             faces = FaceFlux(law, axis, at_time(x.reshape(-1, law.dim), t), width, self._reached)
         else:
             when, faces = self._faces[axis]
-            if when == t or not law.stated_flux(axis).function.depends_on("t"):
+            if when == t or not law.flux_depends_on(axis, law.dim):
                 return faces
             faces.move_to(t)
         self._faces[axis] = t, faces
         self.covered &= faces.jumps is None or not bool((faces.jumps.mixed | faces.jumps.parting).any())
         return faces
 
-    def _outside(self, inside: Tensor, axis: int, end: int, t: float) -> Tensor:
-        side = self.law.sides[axis][end]
-        if side.kind != "value":
-            return inside
+    def _data(self, side: Side, t: float) -> Tensor | None:
+        """The side's data (1, ...) at the centres of its faces, if it has any."""
+        if not side.data:
+            return None
         # Two stages of a step share each time, and most data never change. In 1D this saves a third.
-        when = t if side.data and side.data.stated.function.depends_on("t") else 0.0
-        if (axis, end) not in self._given or self._given[axis, end][0] != when:
-            z = at_time(self.centres.select(axis, 0).reshape(-1, self.law.dim), t)
-            z[:, axis] = (self.law.lower, self.law.upper)[end][axis]
-            self._given[axis, end] = when, side.value(z).reshape(inside.shape).to(inside.dtype)
-        return self._given[axis, end][1]
+        when = t if any(function.depends_on("t") for function in side.functions.values()) else 0.0
+        if side not in self._given or self._given[side][0] != when:
+            centres = self.centres.select(side.axis, 0)
+            z = at_time(centres.reshape(-1, self.law.dim), t)
+            z[:, side.axis] = self.law.spans[side.axis][side.end]
+            self._given[side] = when, side.data(z).reshape(1, *centres.shape[:-1]).to(self.dtype)
+        return self._given[side][1]
 
     def _face_values(self, u: Tensor, axis: int) -> tuple[Tensor, Tensor]:
         """Values (n − 2, ...) at the low and high face of every cell of u (n, ...) but the first and last."""

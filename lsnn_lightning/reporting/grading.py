@@ -185,4 +185,6 @@ def _integrals(problem: Problem, reference: Reference, field: Sampler) -> Tensor
 
 
 def _scale(problem: Problem) -> float:
-    return max(map(abs, problem.law(scaled=False).bounds)) or problem.law(scaled=True).scaling.amplitude
+    return (
+        max(map(abs, problem.law(scaled=False).scalar.bounds)) or problem.law(scaled=True).scaling.amplitude
+    )

@@ -9,7 +9,6 @@ from matplotlib.patheffects import withStroke
 
 from lsnn_lightning.equations.discontinuities import differs, jump_places
 from lsnn_lightning.equations.faces import INSIDE
-from lsnn_lightning.equations.frozen import probed
 from lsnn_lightning.equations.law import Law
 from lsnn_lightning.functions.search import evenly
 
@@ -34,7 +33,7 @@ def mark_field(panel: Axes, law: Law, t_end: float) -> None:
         return torch.stack(torch.broadcast_tensors(x[..., None], times[:-1].lerp(times[1:], 0.382)), -1)
 
     across = edges[:-1] + edges.diff() * evenly(0.1, 0.9, 5)[:, None]
-    stopped = (probed(law, 0, at(across)) == 0).flatten(0, 1).all(0)
+    stopped = (law.scalar.probed(0, at(across)) == 0).flatten(0, 1).all(0)
     margin = INSIDE * (law.upper[0] - law.lower[0])
     jumps = differs(law, 0, at(torch.stack([places - margin, places + margin])))
     jumps &= ~(stopped[:-1] | stopped[1:])

@@ -9,8 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lsnn_lightning.equations.faces import FaceFlux
-from lsnn_lightning.equations.law import Law, Side
+from lsnn_lightning.equations.faces import SideFlux
+from lsnn_lightning.equations.law import Law
+from lsnn_lightning.equations.sides import Outflow
 from lsnn_lightning.network.tracking import TrackingNetwork
 from lsnn_lightning.reference.base import at_time
 from lsnn_lightning.reporting.metrics import MassError
@@ -31,7 +32,9 @@ class MassBalance:
         volume = math.prod(b - a for a, b in zip(law.lower, upper, strict=True))
         self.metric = MassError(scale * volume, sync_on_compute=False)
         self.mass, size = self._totals(law.initial)
-        if law.bounds == (0, 0) and not law.has_source:  # the network's noise is no size to compare with
+        if (
+            law.scalar.bounds == (0, 0) and not law.has_source
+        ):  # the network's noise is no size to compare with
             size += scale * volume
         self.metric.update(torch.zeros_like(size), torch.zeros_like(size), size)
 
@@ -78,14 +81,8 @@ class MassBalance:
 
     def _through(self, inner: Tensor, z: Tensor, axis: int, end: int) -> Tensor:
         """The flux (N,) through one side of the box, beside the values `inner` at its points z."""
-        law = self.law
-        side = law.sides[axis][end] if end == 0 or self._whole(axis) else Side("outflow")
-        if side.kind == "wall":
-            return torch.full_like(inner, law.wall_flux(axis))
-        if law.flux_varies:
-            frozen = FaceFlux(law, axis, z, 0.0).frozen
-            return frozen(frozen.side_state(inner, side.value(z), bool(end)) if side.data else inner)
-        return law.flux(law.side_state(inner, side.value(z), axis, end) if side.data else inner, axis)
+        side = self.law.sides[axis][end] if end == 0 or self._whole(axis) else Outflow(axis, end)
+        return SideFlux(self.law, side, z)(inner)
 
 
 class ExactBalance(MassBalance):

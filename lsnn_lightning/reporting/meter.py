@@ -56,7 +56,7 @@ class ErrorMeter:
     ) -> None:
         self.law, self.centroids, self.solution = problem.law(scaled=False), centroids, solution
         self.references = [each for each in (reference, reference and reference.coarser()) if each]
-        self.scale = max(map(abs, self.law.bounds)) or problem.law(scaled=True).scaling.amplitude
+        self.scale = max(map(abs, self.law.scalar.bounds)) or problem.law(scaled=True).scaling.amplitude
         self.contradiction = ""  # the first time that the reference is further off than the bound allows
         # L2 and L1 of the solution, then of the coarser reference if there is one.
         self._block, self._run = (

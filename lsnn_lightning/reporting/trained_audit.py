@@ -66,7 +66,7 @@ class TrainedAudit(Audit):
             self._failed = True  # unless the reference can be evaluated
             self._probes, self._failed = (module.frame.boxes, *self._placed(module)), False
         _, z, wanted = self._probes
-        gaps, scale = module(z.to(module.device)).cpu() - wanted, max(map(abs, self.law.bounds)) or 1.0
+        gaps, scale = module(z.to(module.device)).cpu() - wanted, max(map(abs, self.law.scalar.bounds)) or 1.0
         scalars = {}
         for p in (2, 1):
             error, size = ((each.abs() ** p).mean() ** (1 / p) for each in (gaps, wanted))

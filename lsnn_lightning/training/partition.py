@@ -8,7 +8,6 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from lsnn_lightning.equations.frozen import probed
 from lsnn_lightning.equations.law import Law
 from lsnn_lightning.errors import InputError
 from lsnn_lightning.mesh.blocks import Block, nested, slabs
@@ -63,9 +62,9 @@ def blocks_needed(law: Law, end: float) -> float:
     ).unique()
     z = box[0].lerp(box[1], sobol(PLACES, box[0], 0)).repeat(len(times) - 1, 1, 1)
     z[..., -1] = times[:-1].lerp(times[1:], 0.5)[:, None]
-    low, high = law.expected_states()
-    swings = [_swings(side.value(z), high - low) for pair in law.sides for side in pair if side.data]
-    swings += [_swings(probed(law, axis, z)[1]) for axis in range(law.dim)]
+    low, high = law.scalar.expected_states()
+    swings = [_swings(side.data(z), high - low) for side in law.all_sides() if side.data]
+    swings += [_swings(law.scalar.probed(axis, z)[1]) for axis in range(law.dim)]
     swings.append(_swings(law.source(torch.full_like(z[..., 0], (low + high) / 2), z)))
     return max(end * crossing_rates(law, box, (low, high))[0] / CROSSING, max(swings) / SWINGS)
 

@@ -30,7 +30,7 @@ def test_a_continuous_flux_is_godunovs_frozen_at_the_face(state, flux):
     found = faces(state(flux=f"exp(x) * ({flux})").law(scaled=False))
     law = state(flux=f"exp(0.5) * ({flux})").law(scaled=False)
     assert found.jumps is None
-    assert torch.allclose(found(A, B), law.flux(law.godunov_state(A, B, 0), 0), atol=1e-5)
+    assert torch.allclose(found(A, B), law.flux(law.scalar.godunov(0).state(A, B), 0), atol=1e-5)
 
 
 @pytest.mark.parametrize(

@@ -59,7 +59,7 @@ def test_flux_speed_and_gradient_are_right(case):
     problem, flux, speed = case
     law = problem.law(scaled=False)
     torch.testing.assert_close(law.flux(U, 0), flux(U), rtol=1e-13, atol=1e-14)
-    torch.testing.assert_close(law.speed(U, 0), speed(U).double(), rtol=1e-7, atol=1e-9)
+    torch.testing.assert_close(law.scalar.speed(U, 0), speed(U).double(), rtol=1e-7, atol=1e-9)
     torch.testing.assert_close(gradient(lambda u: law.flux(u, 0), U), speed(U).double(), rtol=1e-7, atol=1e-9)
 
 
@@ -68,10 +68,10 @@ def test_nothing_is_nan_out_of_range(case, dtype):
     law, u = case[0].law(scaled=True), ASTRAY.to(dtype)
     for result in (
         law.flux(u, 0),
-        law.speed(u, 0),
-        law.godunov_state(u, u.flip(0), 0),
+        law.scalar.speed(u, 0),
+        law.scalar.godunov(0).state(u, u.flip(0)),
         gradient(lambda u: law.flux(u, 0), u),
-        gradient(lambda u: law.flux(law.godunov_state(u, u.flip(0), 0), 0), u),
+        gradient(lambda u: law.flux(law.scalar.godunov(0).state(u, u.flip(0)), 0), u),
     ):
         assert result.isfinite().all() and result.dtype == dtype and result.shape == u.shape
 
@@ -86,7 +86,7 @@ def test_godunov_state_gives_the_least_or_greatest_flux_between(case):
     problem, flux, _ = case
     left, right = torch.cartesian_prod(U[::3], U[::3]).T
     between = flux(torch.lerp(left[:, None], right[:, None], evenly(0, 1, 2001)))
-    found = problem.law(scaled=False).godunov_state(left, right, 0)
+    found = problem.law(scaled=False).scalar.godunov(0).state(left, right)
     excess = torch.where(left <= right, between.amin(1) - flux(found), flux(found) - between.amax(1))
     assert excess.min() > -1e-12 and excess.max() < 1e-3
     assert ((found - left) * (found - right) <= 0).all()
@@ -97,7 +97,8 @@ def test_equal_states_take_their_gradient_from_upwind(state, flux):
     law = state(flux=flux, initial="2*x - 1").law(scaled=False)
     u = 2 * U - 1
     assert torch.equal(
-        gradient(lambda left: law.godunov_state(left, u, 0) + 0 * left, u) == 1, law.speed(u, 0) > 0
+        gradient(lambda left: law.scalar.godunov(0).state(left, u) + 0 * left, u) == 1,
+        law.scalar.speed(u, 0) > 0,
     )
 
 
@@ -125,8 +126,8 @@ def test_a_gap_in_the_flux_at_zero_is_refused(refusal):
 
 def test_data_that_round_to_just_below_zero_suit_a_root(state):
     law = state(flux="u**1.5", initial="-sin(pi*x)", domain={"x": [1, 2]}).law(scaled=False)
-    assert law.bounds[0] < 0
-    assert law.flux(doubles(law.bounds), 0).tolist() == pytest.approx([0, 1], abs=1e-14)
+    assert law.scalar.bounds[0] < 0
+    assert law.flux(doubles(law.scalar.bounds), 0).tolist() == pytest.approx([0, 1], abs=1e-14)
 
 
 SOURCES = {
@@ -146,10 +147,10 @@ def test_sources_are_right_within_the_data_and_finite_outside(state, text):
     law, (value, slope) = state(source=text).law(scaled=False), SOURCES[text]
     z = torch.stack([U.flip(0), U.roll(7)], 1)
     torch.testing.assert_close(law.source(U, z), value(U, *z.T))
-    torch.testing.assert_close(law.source_slope(U, z), slope(U, *z.T))
+    torch.testing.assert_close(law.scalar.source_slope(U, z), slope(U, *z.T))
     torch.testing.assert_close(gradient(lambda u: law.source(u, z) + 0 * u, U), slope(U, *z.T))
     u, z = ASTRAY[:, None].expand(-1, 3), doubles([[0, 0], [0.3, 0.5], [1, 1]])
-    assert law.source(u, z).abs().max() < 1e3 and law.source_slope(u, z).isfinite().all()
+    assert law.source(u, z).abs().max() < 1e3 and law.scalar.source_slope(u, z).isfinite().all()
 
 
 @pytest.mark.parametrize("source", ["log(u)", "1 / u", "-u / x", "sqrt(u - x)"])
@@ -161,9 +162,9 @@ def test_a_source_must_be_finite_over_the_data(refusal, source):
 @pytest.mark.parametrize("flux", ["u**2 / 2", "abs(u)**1.5", "0"])
 def test_constant_problems_get_finite_units(state, flux, level):
     law = state(flux=flux, initial=level, boundary={"x": [level, "outflow"]}).law(scaled=True)
-    assert law.bounds == (0, 0) and 0 < law.t_end < math.inf
+    assert law.scalar.bounds == (0, 0) and 0 < law.t_end < math.inf
     assert law.scaling.value_from_unit(law.initial(U[:, None])).tolist() == [level] * len(U)
-    assert law.flux(doubles([0]), 0).abs() < 1e-12 and law.speed(ASTRAY, 0).abs().max() < 10
+    assert law.flux(doubles([0]), 0).abs() < 1e-12 and law.scalar.speed(ASTRAY, 0).abs().max() < 10
 
 
 @pytest.mark.parametrize(
@@ -204,9 +205,9 @@ def in_units(state, flux, origin, length, time, offset, amplitude):
 def test_units_and_origin_change_nothing(state, flux, units):
     def view(law):
         z = torch.stack([U, U.flip(0) * law.t_end], 1)
-        box = doubles([*law.lower, *law.upper, law.t_end, *law.bounds])
-        data = law.initial(z[:, :1]), law.sides[0][0].value(z), law.source(U, z), law.source_slope(U, z)
-        return box, *data, law.flux(U, 0), law.speed(U, 0), law.godunov_state(U, U.flip(0), 0)
+        box = doubles([*law.lower, *law.upper, law.t_end, *law.scalar.bounds])
+        data = law.initial(z[:, :1]), law.sides[0][0].data(z), law.source(U, z), law.scalar.source_slope(U, z)
+        return box, *data, law.flux(U, 0), law.scalar.speed(U, 0), law.scalar.godunov(0).state(U, U.flip(0))
 
     plain = view(in_units(state, flux, 0, 1, 1, 0, 1))
     torch.testing.assert_close(view(in_units(state, flux, *units)), plain, rtol=1e-6, atol=1e-6)
@@ -218,7 +219,7 @@ def test_the_scaled_law_is_the_same_equation(state):
     scaling, z = unit.scaling, torch.stack([U, U.flip(0), U.roll(7)], 1)
     u, (*lengths, time) = scaling.value_from_unit(U), scaling.length
     for axis, length in enumerate(lengths):
-        torch.testing.assert_close(unit.speed(U, axis) * length / time, plain.speed(u, axis))
+        torch.testing.assert_close(unit.scalar.speed(U, axis) * length / time, plain.scalar.speed(u, axis))
         change = unit.flux(U, axis).diff() * scaling.amplitude * length / time
         torch.testing.assert_close(change, plain.flux(u, axis).diff())
     source = unit.source(U, z) * scaling.amplitude / time
@@ -240,7 +241,7 @@ def test_a_law_can_be_sent_to_another_process(state):
 @pytest.mark.parametrize("flux", ["sin(20*u)", TRIANGLE, np.sqrt])
 def test_results_stay_on_the_gpu(state, flux):
     law, u = state(flux=flux).law(scaled=True), U.cuda()
-    for function in (lambda u: law.flux(u, 0), lambda u: law.godunov_state(u, u.flip(0), 0)):
+    for function in (lambda u: law.flux(u, 0), lambda u: law.scalar.godunov(0).state(u, u.flip(0))):
         torch.testing.assert_close(function(u), function(U).cuda())
 
 
@@ -249,4 +250,4 @@ def test_a_flux_table_is_its_rows_joined(state, count):
     u = np.linspace(0, 1, count)
     law = state(flux=(u, u * (1 - u))).law(scaled=False)
     np.testing.assert_allclose(law.flux(U, 0), np.interp(U, u, u * (1 - u)), atol=1e-15)
-    assert float(law.godunov_state(doubles([1]), doubles([0]), 0)) == pytest.approx(0.5, abs=1e-9)
+    assert float(law.scalar.godunov(0).state(doubles([1]), doubles([0]))) == pytest.approx(0.5, abs=1e-9)

@@ -6,7 +6,7 @@ import lsnn_lightning as lsnn
 
 
 def road(factor, source=None):
-    return lsnn.Problem(f"({factor}) * u * (1 - u)", {"x": [0, 2000]}, 300, 0.2, source=source)
+    return lsnn.Problem(f"({factor}) * u * (1 - u)", {"x": [0, 2000]}, 300, 0.2, source=source).law(True)
 
 
 @pytest.mark.parametrize(
@@ -29,9 +29,9 @@ def test_so_are_a_point_source_a_callable_and_a_line_in_two_dimensions():
     with pytest.raises(lsnn.InputError, match=r"problem\.source: it differs at x = 300 alone"):
         road(1, "0.1 * (x == 300)")
     with pytest.raises(lsnn.InputError, match="differs at x = 1 alone"):
-        lsnn.Problem(lambda u, x: u * (x < 1), {"x": [0, 1]}, 1, 0.2)
+        lsnn.Problem(lambda u, x: u * (x < 1), {"x": [0, 1]}, 1, 0.2).law(True)
     with pytest.raises(lsnn.InputError, match="differs at y = 1 alone"):
-        lsnn.Problem(["u", "u * (y < 1)"], {"x": [0, 1], "y": [0, 1]}, 1, 0.2)
+        lsnn.Problem(["u", "u * (y < 1)"], {"x": [0, 1], "y": [0, 1]}, 1, 0.2).law(True)
 
 
 @pytest.mark.parametrize(

@@ -151,8 +151,8 @@ def test_deep_formulas_are_refused(text):
 def test_a_formula_just_within_the_limits_works(state):
     terms = MAX_DEPTH - 5
     law = state(flux="+".join(["u*u"] * terms), initial="+".join(["x"] * terms)).law(scaled=False)
-    assert law.bounds == pytest.approx((0, terms))
-    assert float(law.speed(torch.tensor(1.0, dtype=torch.float64), 0)) == pytest.approx(2 * terms)
+    assert law.scalar.bounds == pytest.approx((0, terms))
+    assert float(law.scalar.speed(torch.tensor(1.0, dtype=torch.float64), 0)) == pytest.approx(2 * terms)
 
 
 @pytest.mark.parametrize("given", ["9**9**9**9", "1/0", "0/0", "1e999", 10**400, float("nan"), "(-1)**0.5"])

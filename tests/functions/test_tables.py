@@ -312,14 +312,14 @@ def test_rows_are_joined_linearly_and_a_repeated_x_is_a_jump(state):
     assert at(law.initial, 0, 0.125, 0.5 - 1e-12, 0.5, 0.75, 1) == pytest.approx(
         [0.5, 625.5, -0.125, 3, 2, 1]
     )
-    assert law.bounds == pytest.approx((-0.125, 1250.5))
+    assert law.scalar.bounds == pytest.approx((-0.125, 1250.5))
     assert law.knots[0].tolist() == [0, 0.25, 0.5, 1]
 
 
 def test_only_the_part_within_the_domain_sets_the_bounds(state):
-    assert state(initial=(X, U), domain={"x": [0.5, 0.75]}).law(scaled=False).bounds == (2, 3)
+    assert state(initial=(X, U), domain={"x": [0.5, 0.75]}).law(scaled=False).scalar.bounds == (2, 3)
     law = state(initial=([0, 1, 1, 2], [0, 1, 9, 9])).law(scaled=False)
-    assert law.bounds == pytest.approx((0, 1))
+    assert law.scalar.bounds == pytest.approx((0, 1))
     assert at(law.initial, 1) == pytest.approx([1])
 
 
@@ -331,8 +331,8 @@ def test_a_rounded_end_covers_the_domain(state):
 def test_a_boundary_table_runs_in_time(state, refusal, save):
     ends = {"x": [{"file": save("Time (s);u\n0;2\n0,5;2\n0,5;0\n1;1\n")}, "outflow"]}
     law = state(boundary=ends).law(scaled=False)
-    assert at(law.sides[0][0].value, (0, 0.25), (0, 0.75)) == [2, 0.5]
-    assert law.bounds == (0, 2)
+    assert at(law.sides[0][0].data, (0, 0.25), (0, 0.75)) == [2, 0.5]
+    assert law.scalar.bounds == (0, 2)
     assert "covers t from 0 to 1, but is needed from 0 to 2" in refusal(boundary=ends, t_end=2)
 
 
@@ -345,9 +345,9 @@ def test_tables_on_a_grid(state, refusal):
         ends = {"x": [([0, 1], [0, 1]), "outflow"], "y": [(x, [0, 1], np.outer(x, [0, 1])), "outflow"]}
         law = state(**square, initial=table, boundary=ends).law(scaled=False)
         assert at(law.initial, (0.7, 1.1), (1, 2)) == pytest.approx([0.67, 1])
-        assert at(law.sides[0][0].value, (0, 1.3, 0.25)) == [0.25]
-        assert at(law.sides[1][0].value, (0.5, 0, 0.25)) == pytest.approx([0.125])
-        assert law.bounds == (-1, 1)
+        assert at(law.sides[0][0].data, (0, 1.3, 0.25)) == [0.25]
+        assert at(law.sides[1][0].data, (0.5, 0, 0.25)) == pytest.approx([0.125])
+        assert law.scalar.bounds == (-1, 1)
     assert "do not fill a grid" in refusal(**square, initial=shuffled[1:])
     assert "row 13: this point of the grid is given twice" in refusal(**square, initial=np.r_[grid, grid[:1]])
 

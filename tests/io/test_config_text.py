@@ -116,7 +116,7 @@ def test_tables_are_found_beside_the_config(tmp_path):
     (tmp_path / "data" / "a b.csv").write_text("0,1\n7,8\n")
     (tmp_path / "run.yaml").write_text(CLEAN.replace("min(x, 1)", r"{File: data\a b.csv}"))
     law = Problem.from_dict(read_config(tmp_path / "run.yaml")["problem"]).law(scaled=False)
-    assert law.bounds == pytest.approx((1, 7.283185))
+    assert law.scalar.bounds == pytest.approx((1, 7.283185))
 
 
 PIECES = [*"[]{}(),:-?&*!|>'\"#%1~=é\0 \t\n", "&a", "*a", "<<", ".inf", "yes", "\\x"]

@@ -71,7 +71,7 @@ def test_kinds_of_parameter(state, parameters, expected):
     assert torch.allclose(flux_of(problem), expected * U)
     assert torch.equal(flux_of(pickle.loads(pickle.dumps(problem))), flux_of(problem))
     law = problem.law(scaled=True)
-    assert torch.equal(pickle.loads(pickle.dumps(law)).speed(U, 0, Z), law.speed(U, 0, Z))
+    assert torch.equal(pickle.loads(pickle.dumps(law)).speed(U, 0, Z), law.scalar.speed(U, 0, Z))
     json.dumps([problem.to_dict(), problem.identity()])
 
 
@@ -81,12 +81,12 @@ def test_every_formula_may_use_them():
         "a*u", {"x": ["a - a", "2*a"]}, "2*a", "a*ramp", {"x": ["gauge", "a"]}, "gauge*u", "ramp*gauge", named
     )
     law = problem.law(scaled=False)
-    assert (problem.upper, problem.t_end, law.bounds, law.flux_varies) == ((1,), 1, (0.5, 3), False)
+    assert (problem.upper, problem.t_end, law.scalar.bounds, law.flux_varies) == ((1,), 1, (0.5, 3), False)
     assert torch.allclose(law.initial(Z[:, :1]), 0.5 + X)
-    assert torch.allclose(law.sides[0][0].value(Z), 1 + 2 * T)
+    assert torch.allclose(law.sides[0][0].data(Z), 1 + 2 * T)
     assert torch.allclose(law.source(U, Z), (1 + 2 * T) * U)
     assert torch.allclose(problem.exact_values(Z), (1 + 2 * T) * (1 + 2 * X))
-    assert law.stated_flux(0).function.symbolic.names == {"a", "u"}
+    assert law.scalar.stated_flux(0).function.symbolic.names == {"a", "u"}
     assert lsnn.Problem.from_dict(problem.to_dict()).identity() == problem.identity()
 
 

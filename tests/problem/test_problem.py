@@ -64,19 +64,19 @@ def test_bad_input_names_its_key(refusal, keys, message):
         (None, ["outflow"] * 4),
         ("Periodic", ["periodic"] * 4),
         ({"y": "periodic"}, ["outflow", "outflow", "periodic", "periodic"]),
-        ({"x": 0, "y": ["OUTFLOW", "x*t"]}, ["value", "value", "outflow", "value"]),
+        ({"x": 0, "y": ["OUTFLOW", "x*t"]}, ["given value", "given value", "outflow", "given value"]),
     ],
 )
 def test_kinds_of_boundary(state, boundary, kinds):
     law = state(flux=["u", "u"], domain={"y": [0, 1], "x": [0, 2]}, boundary=boundary).law(scaled=False)
-    assert [side.kind for pair in law.sides for side in pair] == kinds
+    assert [side.name for side in law.all_sides()] == kinds
     assert law.upper == (2, 1)
 
 
 def test_a_boundary_formula_is_taken_on_its_side(state):
     law = state(boundary={"x": ["x - t", "x + t"]}).law(scaled=False)
-    assert [float(side.value(doubles([[0.5, 0.25]]))) for side in law.sides[0]] == [-0.25, 1.25]
-    assert law.bounds == (-1, 2)
+    assert [float(side.data(doubles([[0.5, 0.25]]))) for side in law.sides[0]] == [-0.25, 1.25]
+    assert law.scalar.bounds == (-1, 2)
 
 
 @pytest.mark.parametrize(
@@ -84,7 +84,7 @@ def test_a_boundary_formula_is_taken_on_its_side(state):
 )
 def test_a_narrow_pulse_is_seen(state, pulse):
     law = state(initial=pulse).law(scaled=False)
-    assert law.bounds == pytest.approx((0, 1), abs=1e-6)
+    assert law.scalar.bounds == pytest.approx((0, 1), abs=1e-6)
     assert (law.knots[0] - 0.3123).abs().min() < 1e-15
 
 
@@ -134,7 +134,7 @@ def test_a_changed_callable_is_noticed(state):
 def test_a_callable_flux_acts_as_its_formula(state, flux):
     def view(law):
         u = evenly(-0.5, 1.5, 41).requires_grad_()
-        return law.flux(u, 0), law.speed(u, 0), torch.autograd.grad(law.flux(u, 0).sum(), u)[0]
+        return law.flux(u, 0), law.scalar.speed(u, 0), torch.autograd.grad(law.flux(u, 0).sum(), u)[0]
 
     torch.testing.assert_close(*(view(state(flux=f).law(scaled=True)) for f in (flux, "u**1.5")))
 
@@ -161,7 +161,7 @@ def test_callable_data(state, function, expected):
 def test_parameters_are_matched_by_name_or_else_by_position(state):
     ends = {"x": [lambda t: 2 * t, lambda place, time: place + time]}
     law, z = state(boundary=ends, source=lambda t, u: u - t).law(scaled=False), doubles([[0.5, 0.25]])
-    assert [float(side.value(z)) for side in law.sides[0]] == [0.5, 1.25]
+    assert [float(side.data(z)) for side in law.sides[0]] == [0.5, 1.25]
     assert float(law.source(doubles([1]), z)) == 0.75
 
 
@@ -195,7 +195,7 @@ def example(name):
 def test_an_example_loads_and_can_be_written_back(name):
     problem = example(name)
     one_value = name in ("three_slopes", "settling")
-    assert problem.law(scaled=True).bounds == (0, 0 if one_value else 1)
+    assert problem.law(scaled=True).scalar.bounds == (0, 0 if one_value else 1)
     assert (
         Problem.from_dict(json.loads(json.dumps(problem.to_dict()))).changed_key(problem.identity()) is None
     )

@@ -50,7 +50,7 @@ def test_a_flux_of_place_and_time(state, flux, factor):
     law = state(flux=flux).law(scaled=False)
     assert law.flux_varies
     assert torch.allclose(law.flux(U, 0, Z), factor * U**2)
-    assert torch.allclose(law.speed(U, 0, Z), factor * 2 * U)
+    assert torch.allclose(law.scalar.speed(U, 0, Z), factor * 2 * U)
 
 
 @pytest.mark.parametrize(
@@ -88,7 +88,7 @@ def test_a_flux_takes_only_the_problems_own_axes(refusal):
 
 def test_a_wall_passes_nothing_in_any_units(state):
     law = state(flux="u*(1 - u)", initial="0.2 + x/10", boundary={"x": [0.2, "Wall"]}).law(scaled=True)
-    assert (law.sides[0][1].kind, law.keeps_range) == ("wall", False)
+    assert (law.sides[0][1].name, law.scalar.keeps_range) == ("wall", False)
     assert law.flux(law.scaling.value_to_unit(doubles([0, 1])), 0).tolist() == pytest.approx(
-        [law.wall_flux(0)] * 2
+        [law.scalar.zero_flux(0)] * 2
     )

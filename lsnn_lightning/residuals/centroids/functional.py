@@ -96,7 +96,7 @@ class CentroidFunctional(Functional):
     @torch.no_grad()
     def _chunk(self, patch: Patch) -> Chunk:
         law, sides = self.law, cell_sides(patch)
-        interior = VaryingInterior if law.flux_varies or law.has_wall else interior_for
+        interior = VaryingInterior if law.flux_varies or law.side_sets_flux else interior_for
         parts: list[Part] = [interior(law, self.scheme, patch, self.lag, self.dtype)]
         lower, upper = (*law.lower, 0.0), (*law.upper, math.inf)
         for axis, side in enumerate(sides):
@@ -112,7 +112,7 @@ class CentroidFunctional(Functional):
                 elif axis == law.dim:
                     initial = law.initial(points[:, :-1]).to(self.dtype)
                     parts.append(Interface(points.to(self.dtype), initial, self.alpha * area))
-                elif law.sides[axis][end].kind == "value":
+                elif law.sides[axis][end].data:
                     given[end] = points.to(self.dtype)
             if given:
                 parts.append(Inflow(law, axis, given, area))

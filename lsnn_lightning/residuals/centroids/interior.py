@@ -56,7 +56,7 @@ class Interior(Part):
 
     def faces(self, line: Tensor, axis: int) -> tuple[Tensor, Tensor, list[Tensor]]:
         """F on a line's faces, speeds and weights: ∂F[i] / ∂line[i + k] is weights[k][i] speeds[i + k]."""
-        speeds = self.law.speed(line.detach(), axis)
+        speeds = self.law.scalar.speed(line.detach(), axis)
         flux, weights = self.scheme.faces(Line(self.law, axis, line, self.law.flux(line, axis), speeds))
         return flux, speeds, weights
 
@@ -67,7 +67,7 @@ class Interior(Part):
         wide = torch.cat([centres[0] - beyond.flip(0), centres, centres[-1] + beyond])
         if self.law.periodic(axis):
             return lower + (wide - lower) % (upper - lower)
-        below, above = (side.kind != "value" for side in self.law.sides[axis])
+        below, above = (side.data is None for side in self.law.sides[axis])
         return wide.clamp(lower + step / 2 if below else -math.inf, upper - step / 2 if above else math.inf)
 
 
@@ -101,14 +101,18 @@ class CompiledInterior(Interior):
         assert kernels.stencil is not None
         law, wide = self.law, values[self._back :]
         axes = [
-            (law.flux(wide, axis).contiguous().numpy(), law.speed(wide, axis).contiguous().numpy(), *geometry)
+            (
+                law.flux(wide, axis).contiguous().numpy(),
+                law.scalar.speed(wide, axis).contiguous().numpy(),
+                *geometry,
+            )
             for axis, geometry in enumerate(self._axes)
         ]
         return kernels.stencil.add_gradient(*self._rows, axes, values.numpy(), out.numpy())
 
 
 def interior_for(law: Law, scheme: Scheme, patch: Patch, lag: float, dtype: torch.dtype) -> Interior:
-    """The fastest `Interior` that serves this patch, for a flux of u alone and no wall."""
+    """The fastest `Interior` that serves this patch, for a flux of u alone and no side that sets its flux."""
     kind = CompiledInterior if CompiledInterior.serves(law, scheme, patch, dtype) else Interior
     return kind(law, scheme, patch, lag, dtype)
 
@@ -170,7 +174,7 @@ class Stencil(Linearised):
     def _source_slopes(self) -> Tensor:
         part = self.part
         assert part.centroids is not None
-        slopes = part.law.source_slope(self.now.detach().flatten(), part.centroids)
+        slopes = part.law.scalar.source_slope(self.now.detach().flatten(), part.centroids)
         return -part.root * slopes.view(part.shape)
 
 

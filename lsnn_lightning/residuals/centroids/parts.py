@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from lsnn_lightning.equations.faces import FaceFlux
+from lsnn_lightning.equations.faces import just_inside
 from lsnn_lightning.equations.law import Law
 
 
@@ -80,18 +80,13 @@ class Inflow(Part):
     term = "boundary"
 
     def __init__(self, law: Law, axis: int, faces: dict[int, Tensor], weight: float) -> None:
-        self.law, self.axis, self.root = law, axis, math.sqrt(weight)
-        self.points = torch.cat(list(faces.values()))
-        self.given = torch.cat([law.sides[axis][end].value(z) for end, z in faces.items()])
+        self.root, self.points = math.sqrt(weight), torch.cat(list(faces.values()))
+        self.given = torch.cat([data(z) for end, z in faces.items() if (data := law.sides[axis][end].data)])
         self.at_upper = torch.cat([z.new_full((len(z),), end, dtype=torch.bool) for end, z in faces.items()])
-        self.frozen = FaceFlux(law, axis, self.points, 0.0).frozen if law.flux_varies else None
+        self.godunov = law.scalar.godunov(axis, just_inside(law, axis, self.points))
 
     def at(self, values: Tensor) -> Linearised:
         inner = values.detach()
-        if self.frozen is None:
-            left, right = inner.where(self.at_upper, self.given), self.given.where(self.at_upper, inner)
-            state = self.law.godunov_state(left, right, self.axis)
-        else:
-            state = self.frozen.side_state(inner, self.given, self.at_upper)
+        state = self.godunov.side_state(inner, self.given, self.at_upper)
         slopes = torch.ne(inner, state, out=torch.empty_like(inner)).mul_(self.root)
         return Diagonal((values - state).mul_(slopes), slopes)

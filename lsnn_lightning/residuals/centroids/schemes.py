@@ -69,7 +69,7 @@ def godunov(line: Line) -> tuple[Tensor, list[Tensor]]:
     Not in the paper, whose two fluxes both let an expansion shock stand.
     """
     left, right = line.values[:-1].detach(), line.values[1:].detach()
-    state = line.law.godunov_state(left, right, line.axis)
+    state = line.law.scalar.godunov(line.axis).state(left, right)
     is_left = (state == left) & ((state != right) | (line.speeds[:-1] >= 0))
     is_right = (state == right) & ~is_left
     at_extremum = line.law.flux(state, line.axis)

@@ -1,10 +1,11 @@
-"""The interior residual where the flux varies in place or time, or a side is a wall."""
+"""The interior residual where the flux varies in place or time, or a side sets the flux through it."""
 
 import torch
 from torch import Tensor
 
 from lsnn_lightning.equations.faces import FaceFlux
 from lsnn_lightning.equations.law import Law
+from lsnn_lightning.equations.sides import Side
 from lsnn_lightning.mesh.grid import Patch, lattice
 from lsnn_lightning.residuals.centroids.constants import ON_SIDE
 from lsnn_lightning.residuals.centroids.interior import Interior
@@ -15,13 +16,13 @@ class VaryingInterior(Interior):
     """Not in the paper. Each face has one flux, which both its cells use, so r stays in conservation form.
 
     It is the scheme's, with f frozen at the face's centroid. At a jump in f it is that of demand and supply
-    under every scheme, and at a wall it is nothing.
+    under every scheme, and at a wall it is the side's own.
     """
 
     def __init__(self, law: Law, scheme: Scheme, patch: Patch, lag: float, dtype: torch.dtype) -> None:
         super().__init__(law, scheme, patch, lag, dtype)
         self._fluxes: list[FaceFlux] = []
-        self._walls: list[list[int]] = []
+        self._walls: list[list[Side]] = []  # by axis, the sides of this patch that set their flux
         for axis in range(law.dim):
             coordinates, edges = list(patch.centres()), patch.edges(axis)
             coordinates[axis] = edges
@@ -29,16 +30,18 @@ class VaryingInterior(Interior):
                 z = lattice(coordinates[::-1]).flip(1).view(*map(len, coordinates[::-1]), -1)
                 z = z.transpose(0, -2 - axis).flatten(0, -2)
                 self._fluxes.append(FaceFlux(law, axis, z, self.steps[axis]))
-            ends = zip((0, -1), (law.lower[axis], law.upper[axis]), law.sides[axis], strict=True)
-            near = ON_SIDE * self.steps[axis]
-            self._walls.append([i for i, x, side in ends if side.kind == "wall" and abs(edges[i] - x) < near])
+            ends, near = (
+                zip(edges[[0, -1]], law.spans[axis], law.sides[axis], strict=True),
+                ON_SIDE * self.steps[axis],
+            )
+            self._walls.append([side for edge, x, side in ends if side.sets_flux and abs(edge - x) < near])
 
     def faces(self, line: Tensor, axis: int) -> tuple[Tensor, Tensor, list[Tensor]]:
         flux, speeds, weights = self._frozen(line, axis) if self._fluxes else super().faces(line, axis)
-        if walls := self._walls[axis]:
+        for side in self._walls[axis]:
             closed = torch.zeros_like(flux, dtype=torch.bool)
-            closed[walls] = True
-            flux = flux.masked_fill(closed, self.law.wall_flux(axis))
+            closed[-side.end] = True
+            flux = side.flux(flux, None, self.law.scalar.zero_flux(axis)).where(closed, flux)
             weights = [weight.masked_fill(closed, 0) for weight in weights]
         return flux, speeds, weights
 
@@ -47,16 +50,16 @@ class VaryingInterior(Interior):
         law, faces, reach = self.law, self._fluxes[axis], self.scheme.reach
         count = len(line) - 2 * reach + 1
         stencils = torch.stack([line[k : k + count] for k in range(2 * reach)])
-        values, z = stencils.detach().flatten(1), faces.frozen.z
-        speeds = law.speed(values, axis, z)
+        values, z = stencils.detach().flatten(1), faces.z
+        speeds = law.scalar.speed(values, axis, z)
         if self.scheme.faces is godunov:
-            flux, slopes = _upwind(faces.frozen.godunov(*values), speeds)
+            flux, slopes = _upwind(faces.frozen.fluxes(*values), speeds)
         else:
             (flux,), weights = self.scheme.faces(Line(law, axis, values, law.flux(values, axis, z), speeds))
             slopes = torch.cat(weights) * speeds
         if faces.jumps is not None:
             at, pair = faces.at_jumps, values[reach - 1 : reach + 1, faces.at_jumps]
-            flux[at], beside = _upwind(faces.jumps(*pair), law.speed(pair, axis, faces.jumps.z))
+            flux[at], beside = _upwind(faces.jumps(*pair), law.scalar.speed(pair, axis, faces.jumps.z))
             slopes[:, at] = torch.nn.functional.pad(beside, (0, 0, reach - 1, reach - 1))
         flux, slopes = flux.view_as(stencils[0]), slopes.view_as(stencils)
         if stencils.requires_grad:

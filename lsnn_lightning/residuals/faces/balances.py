@@ -66,7 +66,7 @@ class FaceBalances:
 
         balance, above = sums[:, 0], sums[:, 1:]
         use_above = (balance <= 0)[:, None].repeat(1, LEVELS)
-        if self.law.keeps_range:
+        if self.law.scalar.keeps_range:
             use_above[:, 0], use_above[:, -1] = False, True
         entropy = torch.where(use_above, above, above - balance[:, None])
         active = entropy > ENTROPY_ROUNDING
@@ -78,9 +78,11 @@ class FaceBalances:
         """f(v), v or s(v) at the nodes (N, 2), as their lines lie; or the derivative of that by v."""
         law, cuts = self.law, torch.searchsorted(nodes.pieces.line, self.firsts).tolist()
         across, along, inside = v.tensor_split(cuts)
-        parts = [law.speed(across, 0), torch.ones_like(along)] if slope else [law.flux(across, 0), along]
+        parts = (
+            [law.scalar.speed(across, 0), torch.ones_like(along)] if slope else [law.flux(across, 0), along]
+        )
         if law.has_source:
-            source = law.source_slope if slope else law.source
+            source = law.scalar.source_slope if slope else law.source
             parts.append(source(inside.flatten(), nodes.points[cuts[1] :].flatten(0, 1)).view_as(inside))
         return torch.cat(parts)
 

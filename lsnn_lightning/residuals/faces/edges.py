@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from lsnn_lightning.equations.law import Law
+from lsnn_lightning.equations.sides import GivenValue, Outflow, Periodic
 from lsnn_lightning.mesh.grid import Patch, lattice
 from lsnn_lightning.network.base import Network
 from lsnn_lightning.residuals.base import Rows, Slopes
@@ -15,6 +16,8 @@ from lsnn_lightning.residuals.centroids.interior import cell_sides
 from lsnn_lightning.residuals.faces.constants import EQUAL_ON_SIDE, INTERFACE_PARTS, SIDE_WEIGHT
 from lsnn_lightning.residuals.faces.gauss import GaussNodes, add_up, merged
 from lsnn_lightning.residuals.faces.profile import Profile
+
+KNOWN_SIDES = (Periodic, Outflow, GivenValue)  # the kinds for which `FaceSide` has rows
 
 
 class FaceInterface:
@@ -51,6 +54,7 @@ class FaceSide:
 
     def __init__(self, law: Law, patch: Patch, end: int) -> None:
         self.law, self.side, self.outward = law, law.sides[0][end], 2 * end - 1
+        self.is_open = isinstance(self.side, Outflow)  # its rows ask for no slope, and count no mass
         (h, tau), x, t = cell_sides(patch), patch.edges(0)[[-end]], patch.edges(1)
         self.scale, self.count = math.sqrt(SIDE_WEIGHT / tau), patch.shape[1]
         cuts = torch.cat([t, law.knots[1].to(t).clamp(t[0], t[-1])]).unique()  # the data may jump there
@@ -60,13 +64,13 @@ class FaceSide:
         self.shift = x.new_tensor([-self.outward * depth, 0])
 
     def rows(self, network: Network) -> Iterator[Rows]:
-        a, b, faces, given = self.a, self.b, self.faces, self.side.kind == "value"
+        a, b, faces, given = self.a, self.b, self.faces, self.side.data
         if not given:  # cut the lines where the other value breaks, and then again where v does
             outer = network.pieces(a + self.shift, b + self.shift)
             (a, b), faces = outer.ends(a, b).unbind(1), faces[outer.line]
         nodes = GaussNodes(network.pieces(a, b), a, b)
         v, points = nodes.values(network), nodes.points
-        other = self.side.value(points.flatten(0, 1)).view_as(v) if given else network(points + self.shift)
+        other = given(points.flatten(0, 1)).view_as(v) if given else network(points + self.shift)
         state, face = self._state(v, other), faces[nodes.pieces.line]
         weight, flux = self.outward * self.scale * nodes.weights, self.law.flux(torch.stack([state, v]), 0)
         values = add_up(face, weight * (flux[0] - flux[1]).sum(1), self.count)
@@ -74,8 +78,8 @@ class FaceSide:
 
     def _state(self, v: Tensor, other: Tensor) -> Tensor:
         """The value whose flux should pass the side."""
-        if self.side.kind != "outflow":
-            return self.law.side_state(v, other, 0, self.outward > 0)
+        if not self.is_open:
+            return self.law.scalar.godunov(0).side_state(v, other, self.outward > 0)
         flux = self.law.flux(torch.stack([other, v]), 0)
         return torch.where(self.outward * (flux[0] - flux[1]) * (other - v) < 0, other, v)
 
@@ -83,10 +87,10 @@ class FaceSide:
     def _slopes(
         self, points: Tensor, face: Tensor, weight: Tensor, v: Tensor, other: Tensor, state: Tensor
     ) -> Slopes:
-        own, others = self.law.speed(torch.stack([v, other]), 0)
+        own, others = self.law.scalar.speed(torch.stack([v, other]), 0)
         equal, entering = (v - other).abs() < EQUAL_ON_SIDE, self.outward * own < 0
         value = -weight[:, None] * own * torch.where(equal, entering, state != v)
-        if self.side.kind != "value":
+        if not self.side.data:
             by_other = weight[:, None] * others * torch.where(equal, entering, state == other)
             points, value = torch.cat([points, points + self.shift]), torch.cat([value, by_other])
             face = face.repeat(2)

@@ -42,8 +42,8 @@ class FaceFunctional(Functional):
         times = grid.edges[1]
         self.processes = ProcessGroup(cells.rank, cells.world, times.device)
         self.zero = times.new_zeros(())
-        least, greatest = law.bounds
-        if not law.keeps_range:
+        least, greatest = law.scalar.bounds
+        if not law.scalar.keeps_range:
             least, greatest = min(least, float(profile.u.min())), max(greatest, float(profile.u.max()))
         states = (least, greatest if greatest > least else least + 1)
 
@@ -64,7 +64,7 @@ class FaceFunctional(Functional):
                 self.parts.append((interface, modes((interface.a + interface.b)[:, 0] / 2, interface.scale)))
             for end in (end for end in (0, 1) if patch.touches(0, end)):
                 side, x = FaceSide(law, patch, end), patch.boundary(0, end)[:, 0]
-                self.parts.append((side, None if side.side.kind == "outflow" else modes(x, side.scale)))
+                self.parts.append((side, None if side.is_open else modes(x, side.scale)))
 
     def rows(self, network: Network) -> Iterator[Rows]:
         if not self.parts:  # a process with no cells still takes part in the sums of mass

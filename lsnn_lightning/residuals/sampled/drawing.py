@@ -7,7 +7,6 @@ from collections.abc import Iterator, Sequence
 import torch
 from torch import Tensor
 
-from lsnn_lightning.equations.frozen import probed
 from lsnn_lightning.equations.law import Law
 from lsnn_lightning.mesh.blocks import Box
 from lsnn_lightning.mesh.sample import Sample
@@ -38,7 +37,7 @@ def crossing_rates(law: Law, box: Tensor, states: Sequence[float]) -> tuple[floa
 
 def natural_sides(law: Law, box: Tensor) -> Tensor:
     """The box's sides (D,), with the time in which the fastest wave crosses it in place of its duration."""
-    sides, rate = box[1] - box[0], crossing_rates(law, box, law.expected_states())[0]
+    sides, rate = box[1] - box[0], crossing_rates(law, box, law.scalar.expected_states())[0]
     sides[-1] = 1 / max(rate, constants.LEAST_DURATION / float(sides[-1]))
     return sides
 
@@ -90,7 +89,7 @@ def draw_sample(
     # Some looks fall on the sides, where a queue begins as a thin layer.
     reached = network(box[0].lerp(box[1], (1.1 * sobol(LOOKS, box[0], seed) - 0.05).clamp(0, 1)))
     states = torch.cat(
-        [reached.flatten().nan_to_num(0, 0, 0), box.new_tensor(law.expected_states())]
+        [reached.flatten().nan_to_num(0, 0, 0), box.new_tensor(law.scalar.expected_states())]
     ).aminmax()
     fastest, spread = crossing_rates(law, box, [float(state) for state in states])
     rate = constants.VISCOSITY * width * max(spread, constants.LEAST_SPREAD * fastest)
@@ -126,7 +125,7 @@ def _source_factor(law: Law, box: Tensor, ahead: float) -> float:
     """A stiff source is weakened while fronts are wide, or it would hold the network in its first state."""
     if not law.has_source:
         return 1.0
-    z, u = _places_and_states(box, law.expected_states())
+    z, u = _places_and_states(box, law.scalar.expected_states())
     growth = (law.source(u, z).diff(dim=0) / u.diff(dim=0)).nan_to_num(0, 0, 0).max() * (
         box[1, -1] - box[0, -1]
     )
@@ -142,8 +141,8 @@ def _places_and_states(box: Tensor, states: Sequence[float]) -> tuple[Tensor, Te
 def _features(law: Law, v: Tensor, z: Tensor, sides: Tensor, duration: float) -> Iterator[Tensor]:
     """The flux and the source, whose narrow features the network does not show until it has met them."""
     for axis in range(law.dim):
-        if law.stated_flux(axis).function.depends_on("xyz"[axis]):
-            yield probed(law, axis, z)[1, ..., None] * (duration / sides[axis])
+        if law.flux_depends_on(axis, axis):
+            yield law.scalar.probed(axis, z)[1, ..., None] * (duration / sides[axis])
     if law.has_source:
         yield law.source(v, z[..., None, :]) * (constants.SOURCE_GUIDE * duration)
 

@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 
 from lsnn_lightning.equations.faces import NOISE
-from lsnn_lightning.equations.frozen import FrozenFlux, probed
 from lsnn_lightning.equations.law import Law
+from lsnn_lightning.functions.search import narrowed
 from lsnn_lightning.residuals.sampled.constants import JUMP, JUMP_REACH
 
 ZOOMS, PARTS = 8, 4  # of narrowing down a jump, to 2e-5 of a cell
@@ -25,7 +25,7 @@ class ViscousFlux:
         self.points = {half: (z + half * h / 2 * self.unit)[:, None] for half in (-1, 0, 1)}
         self._blends: dict[int, tuple[Tensor, Tensor, Tensor]] = {}
         self._shifts: dict[int, Tensor | float] = dict.fromkeys(self.points, 0.0)
-        if law.stated_flux(axis).function.depends_on("xyz"[axis]):
+        if law.flux_depends_on(axis, axis):
             self._spread_jumps(z)
 
     def transport(self, v: Tensor, half: int) -> Tensor:
@@ -48,11 +48,12 @@ class ViscousFlux:
         return outflow / self.h - 4 * self.viscosity / self.h**2 * bend
 
     def _spread_jumps(self, z: Tensor) -> None:
-        ends, found = self._nearest_jumps(z)
-        if not found.any():
+        rows, around = self._nearest_jumps(z)
+        if not len(rows):
             return
-        rise = z.new_zeros(len(z))
-        rise[found] = self._offsets(ends[:, found])
+        ends, rise, found = z.repeat(2, 1, 1), z.new_zeros(len(z)), z.new_zeros(len(z), dtype=torch.bool)
+        ends[:, rows], rise[rows] = around, self._offsets(around)
+        found[rows] = True
         first, last = ends[:, :, None, self.axis]
         for half, points in self.points.items():
             x, before, after = points[..., self.axis], points.clone(), points.clone()
@@ -63,7 +64,7 @@ class ViscousFlux:
 
     def _offsets(self, ends: Tensor) -> Tensor:
         """θ after less θ before the jumps between `ends` (2, J, D), where the graphs cross."""
-        frozen = FrozenFlux(self.law, self.axis, ends.flatten(0, 1))
+        frozen = self.law.scalar.godunov(self.axis, ends.flatten(0, 1))
         states, kinds = frozen.extrema
         if len(states) != 1:
             return ends.new_zeros(ends.shape[1])
@@ -74,14 +75,14 @@ class ViscousFlux:
         return rise * (crossing & (kinds[0] * rise > 0))
 
     def _nearest_jumps(self, z: Tensor) -> tuple[Tensor, Tensor]:
-        """Points (2, N, D) on either side of the flux's steepest place near each cell, and if that jumps."""
-        step, parts, rows = JUMP * self.h * self.unit, 2 * JUMP_REACH, torch.arange(len(z), device=z.device)
-        start, changes = z - JUMP_REACH * step, []
-        for _ in range(1 + ZOOMS):
-            cuts = start[:, None] + step * torch.arange(parts + 1).to(z)[:, None]
-            change, part = probed(self.law, self.axis, cuts).diff().abs().sum(0).max(1)
-            start, step, parts = cuts[rows, part], step / PARTS, PARTS
-            changes.append(change)
+        """The cells (J,) near which the flux jumps, and points (2, J, D) on either side of each jump."""
+
+        def probes(rows: Tensor, shifts: Tensor) -> Tensor:
+            return self.law.scalar.probed(self.axis, z[rows, None] + shifts[..., None] * self.unit)
+
+        reach = z.new_full((len(z),), JUMP_REACH * JUMP * self.h)
+        steepest = narrowed(probes, -reach, reach, 1, 2 * JUMP_REACH)
+        least = (steepest.rise / 3).clamp(min=NOISE)
+        rows, before, after, _ = narrowed(probes, steepest.before, steepest.after, ZOOMS, PARTS, least)
         # A step further out, for a value of its own at the very place, as that of sign(x).
-        ends = torch.stack([start - PARTS * step, start + 2 * PARTS * step])
-        return ends, (changes[-1] > changes[0] / 3) & (changes[-1] > NOISE)
+        return rows, z[rows] + torch.stack([2 * before - after, 2 * after - before])[..., None] * self.unit

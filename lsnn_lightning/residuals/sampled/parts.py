@@ -5,13 +5,14 @@ Each is a mean over the block in units of u, so that the loss does not depend on
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
 
-from lsnn_lightning.equations.faces import FaceFlux
-from lsnn_lightning.equations.frozen import FrozenFlux
+from lsnn_lightning.equations.faces import SideFlux
 from lsnn_lightning.equations.law import Law
+from lsnn_lightning.equations.sides import Outflow
 from lsnn_lightning.mesh.sample import Sample
 from lsnn_lightning.mesh.sampling import Points
 from lsnn_lightning.residuals.sampled.constants import BLUR, BLUR_POINTS, EDGE_WEIGHT, GUIDING_WIDTH
@@ -83,8 +84,12 @@ def interface(sample: Sample, first: FieldFunction) -> Stencils:
 
 
 def side(law: Law, sample: Sample, axis: int, end: int) -> Iterator[Stencils]:
-    """The rows of the lower (0) or upper (1) side of an axis."""
-    points, kind, h = sample.on_sides[axis, end], law.sides[axis][end].kind, sample.sides[axis]
+    """The rows of the lower (0) or upper (1) side of an axis.
+
+    The viscous flux through a side must be what the side lets through of Godunov's flux, for a side of any
+    kind. Only where the axis is periodic, or the gradient is to be zero, do the rows say that instead.
+    """
+    points, own, h = sample.on_sides[axis, end], law.sides[axis][end], sample.sides[axis]
     length, duration = (sample.upper[i] - sample.lower[i] for i in (axis, -1))
     inward, factor = 1 - 2 * end, duration / length
     flux = ViscousFlux(law, axis, points.z, h, sample.viscosity[axis])
@@ -93,7 +98,7 @@ def side(law: Law, sample: Sample, axis: int, end: int) -> Iterator[Stencils]:
     def rows(z: Tensor, residual: Callable[[Tensor], Tensor], defect: bool) -> Stencils:
         return Stencils("boundary", points, z, lambda v: factor * residual(v), defect=defect)
 
-    if kind == "periodic":  # one end makes the fluxes agree, and the other the values
+    if law.periodic(axis):  # one end makes the fluxes agree, and the other the values
         other = ViscousFlux(law, axis, points.z + inward * length * flux.unit, h, flux.viscosity)
         both = torch.cat([z, *other.points.values()], 1)
         if end:
@@ -102,54 +107,46 @@ def side(law: Law, sample: Sample, axis: int, end: int) -> Iterator[Stencils]:
             yield rows(
                 both, lambda v: flux.through(*v[:, :3].unbind(1)) - other.through(*v[:, 3:].unbind(1)), True
             )
-    elif kind == "outflow":  # no slope, as strictly as waves would carry one in
+    elif isinstance(own, Outflow):  # no slope, as strictly as waves would carry one in
 
         def slope(v: Tensor) -> Tensor:
-            entering = (inward * law.speed(v[:, 1].detach(), axis, z[:, 1:2])).clamp(min=0)
+            entering = (inward * law.scalar.speed(v[:, 1].detach(), axis, z[:, 1:2])).clamp(min=0)
             return (entering * duration + flux.viscosity) * (v[:, 2] - v[:, 0]) / h
 
         yield rows(z, slope, False)
     else:
-        state = _side_state(law, axis, end, points.z)
+        through = SideFlux(law, own, points.z)
+
+        def state(v: Tensor, find: Callable[[Tensor], Tensor]) -> Tensor:
+            """That (N, F) on the side. Where waves leave it is v itself, for autograd too."""
+            found = _by_column(find, v)
+            return torch.where(found == v, v, found)
 
         def mismatch(v: Tensor) -> Tensor:
-            given = law.wall_flux(axis) if kind == "wall" else flux.transport(state(v[:, 1]), 0)
-            return inward * (flux.through(*v.unbind(1)) - given)
+            offered = flux.transport(state(v[:, 1], through.state), 0)
+            return inward * (flux.through(*v.unbind(1)) - _by_column(through.passing, offered))
 
         yield rows(z, mismatch, True)
         # An empty road has the flux of a jam. This leads to the one whose waves enter, in wide rounds.
         fading = sample.width / GUIDING_WIDTH
-        yield rows(z[:, 1:2], lambda v: fading * (v[:, 0] - state(v[:, 0])), False)
+        wanted = partial(_standing, through) if own.sets_flux else through.state
+        yield rows(z[:, 1:2], lambda v: fading * (v[:, 0] - state(v[:, 0], wanted)), False)
 
 
-def _side_state(law: Law, axis: int, end: int, z: Tensor) -> Callable[[Tensor], Tensor]:
-    """The state (N, F) on a side, from the values inside: those themselves where waves leave."""
-    given = law.sides[axis][end]
-    outer = given.value(z) if given.data and len(z) else None
-    frozen = FaceFlux(law, axis, z, 0.0).frozen if len(z) and law.flux_varies else FrozenFlux(law, axis, z)
-
-    def of_field(inner: Tensor) -> Tensor:
-        if outer is None:
-            return _standing(frozen, inner, end)
-        if law.flux_varies:
-            return frozen.side_state(inner, outer, bool(end))
-        return law.side_state(inner, outer, axis, end)
-
-    def state(v: Tensor) -> Tensor:
-        states = torch.stack([of_field(inner) for inner in v.detach().unbind(1)], 1)
-        return torch.where(states == v, v, states)
-
-    return state
+def _by_column(function: Callable[[Tensor], Tensor], values: Tensor) -> Tensor:
+    return torch.stack([function(column) for column in values.unbind(1)], 1)
 
 
-def _standing(frozen: FrozenFlux, inner: Tensor, end: int) -> Tensor:
-    """Roughly the first state with no flux that is reached as mass piles up against a wall, or drains."""
-    zero, states = frozen.law.wall_flux(frozen.axis), frozen.states.to(inner)
-    outward = (frozen(inner) - zero) * (2 * end - 1)
+@torch.no_grad()
+def _standing(through: SideFlux, inner: Tensor) -> Tensor:
+    """Roughly the first state whose flux the side lets through, as mass piles up against it or drains."""
+    flux, normal = through.godunov, through.side.outward
+    passing, states = through(inner), flux.states.to(inner)
+    outward = (flux(inner) - passing) * normal
     near, far = inner, torch.where(outward > 0, states[-1], states[0])
     for shares in (2 ** torch.linspace(-30, 0, 61), torch.linspace(0, 1, 17)):
         u = near.lerp(far, shares.to(inner)[:, None])
-        stands = (frozen(u) - zero) * (2 * end - 1) * outward.sign() <= STANDING * outward.abs()
+        stands = (flux(u) - passing) * normal * outward.sign() <= STANDING * outward.abs()
         first = stands.int().argmax(0, keepdim=True)  # 0 where there is none, which leaves the value inside
         near, far = u.gather(0, (first - 1).clamp(min=0))[0], u.gather(0, first)[0]
     return far.where(stands.any(0), inner)

@@ -47,13 +47,13 @@ class Adjoint(Sensitivity):
             marcher.kernel.law,
         )
         self.flux, self.initial = (
-            Variation(self.kernel, law.stated_flux(0)),
+            Variation(self.kernel, law.scalar.stated_flux(0)),
             Variation(self.kernel, law.initial.stated),
         )
         self.sides = [
             Variation(self.kernel, side.data.stated) if side.data else None for side in law.sides[0]
         ]
-        self.source = Variation(self.kernel, law.stated_source) if law.stated_source else None
+        self.source = Variation(self.kernel, law.scalar.stated_source) if law.scalar.stated_source else None
         parts = filter(None, [self.flux, self.initial, *self.sides, self.source])
         self.held = list(dict.fromkeys(each for part in parts for each in part.held))
         self._lock = threading.Lock()  # the kernel's programs keep their registers between calls

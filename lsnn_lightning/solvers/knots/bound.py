@@ -77,7 +77,7 @@ class Propagation:
     def stay(self, reached: tuple[float, float]) -> float:
         """The time in which all waves cross the domain and leave it, if they all go one way."""
         law = self.kernel.law
-        if any(side.kind not in ("value", "outflow") for side in law.sides[0]):
+        if any(side.closed for side in law.sides[0]):
             return math.inf
         slowest = self._over(self._values(reached))[2]
         return (law.upper[0] - law.lower[0]) / slowest if slowest > 0 else math.inf
@@ -87,14 +87,16 @@ class Propagation:
         law = self.kernel.law
         step = constants.STRAY * 2 ** math.ceil(math.log2(max(reached[1] - reached[0], 1)))
         low, high = step * (math.floor(reached[0] / step) - 1), step * (math.ceil(reached[1] / step) + 1)
-        return law.bounds[0] if self._holds(0) else low, law.bounds[1] if self._holds(1) else high
+        return law.scalar.bounds[0] if self._holds(0) else low, law.scalar.bounds[1] if self._holds(
+            1
+        ) else high
 
     def _holds(self, end: int) -> bool:
         """Whether the source never pushes past this end of the data, which is then a barrier."""
         kernel = self.kernel
-        if not kernel.law.is_uniform:
+        if not kernel.law.scalar.is_uniform:
             return False
-        u = kernel.from_unit("u", [kernel.law.bounds[end]]).clip(*kernel.examiner.usable[1])
+        u = kernel.from_unit("u", [kernel.law.scalar.bounds[end]]).clip(*kernel.examiner.usable[1])
         pushes = (
             self._sampled(region, region.source, u)[1][..., 0] for region in kernel.regions if region.source
         )

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 import torch
 
+from lsnn_lightning.equations.sides import Outflow
 from lsnn_lightning.functions.expression import Node
 from lsnn_lightning.functions.shifts import JUMPING
 from lsnn_lightning.solvers.knots import constants
@@ -103,7 +104,7 @@ def _drift_at_inlets(kernel: Kernel, networks: Sequence[KnotNetwork], t: np.ndar
     drift, duration = 0.0, kernel.law.scaling.length[1]
     for end, inward in ((0, 1), (-1, -1)):
         flux, x = kernel.regions[end].flux, inside(kernel, kernel.edges[[end]])
-        if kernel.law.sides[0][end].kind == "outflow" and "x" in flux.tree.names:
+        if isinstance(kernel.law.sides[0][end], Outflow) and "x" in flux.tree.names:
             point = {"u": values_at(networks, x, t), "x": x, "t": t}
             _, speed, slope = flux.with_slopes(*(kernel.from_unit(*each) for each in point.items())).T
             drift = max(drift, np.abs(slope[inward * speed > 0]).max(initial=0))

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
+from lsnn_lightning.equations.sides import Wall
 from lsnn_lightning.solvers.knots import constants
 from lsnn_lightning.solvers.knots.binding import BULGE, LEFT, RIGHT, Halt, Kernel, Marched, MarchError, X
 from lsnn_lightning.solvers.knots.bound import ErrorBudget, Propagation
@@ -120,7 +121,7 @@ class Marcher:
         law = self.kernel.law
         if not can_leave(law):
             return
-        low, high = self.kernel.to_unit("u", [end.u for end in law.ends])
+        low, high = self.kernel.to_unit("u", [end.u for end in law.scalar.ends])
         slack = allowance * min(1, high - low)
         start, reach = marched.paths[:, VALUE], np.abs(marched.paths[:, VALUE + 1 : SOURCE]).sum(1)
         near = ((start - reach < low - slack) | (start + reach > high + slack))[marched.sides]
@@ -137,7 +138,7 @@ class Marcher:
         At the lower end nothing passes in any case, and a source that depends on u has no mass to keep.
         """
         law, march = self.kernel.law, block.marched
-        if law.sides[0][1].kind != "wall" or "u" in self.kernel.examiner.source.names:
+        if not isinstance(law.sides[0][1], Wall) or "u" in self.kernel.examiner.source.names:
             return block
         knots = before.knots
         own = np.diff(knots[:, X]) @ (knots[:-1, RIGHT] + knots[1:, LEFT]) / 2

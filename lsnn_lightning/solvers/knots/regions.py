@@ -52,7 +52,7 @@ class Examiner:
     def __init__(self, law: Law) -> None:
         self.law, scaling = law, law.scaling
         self.scales = (scaling.amplitude, scaling.length[0])
-        flux, source = law.stated_flux(0), law.stated_source
+        flux, source = law.scalar.stated_flux(0), law.scalar.stated_source
         self.flux, self.source = flux.tree(), source.tree() if source else constant(0.0)
         self.usable = flux.usable, source.usable if source else (-np.inf, np.inf)
         self.states = flux.box[0]
@@ -143,7 +143,7 @@ class Examiner:
     def _values(self) -> Axis:
         """Even over the data and, unless the solution must stay within those, in growing steps beyond."""
         even, amplitude = Axis.even("u", *self.states), self.scales[0]
-        steps = amplitude * (OUTWARD[:1] if self.law.keeps_range else OUTWARD)
+        steps = amplitude * (OUTWARD[:1] if self.law.scalar.keeps_range else OUTWARD)
         samples = np.concatenate([even.lower - steps[::-1], even.samples[::2], even.upper + steps])
         axis = Axis("u", samples, even.blur, NEARBY * amplitude)
         return axis.between(*samples[[0, -1]].clip(*self.usable[0]))

@@ -84,4 +84,4 @@ def has_gradient(stated: Stated) -> bool:
 
 def stated_parts(law: Law) -> list[Stated]:
     given = [side.data.stated for side in law.sides[0] if side.data]
-    return [law.stated_flux(0), law.initial.stated, *given, *filter(None, [law.stated_source])]
+    return [law.scalar.stated_flux(0), law.initial.stated, *given, *filter(None, [law.scalar.stated_source])]

@@ -28,7 +28,7 @@ class Characteristics:
 
     def __init__(self, law: Law) -> None:
         self.law, self._box, names = law, whole_box(law), [*"xyz"[: law.dim], "t"]
-        stated = [*map(law.stated_flux, range(law.dim)), *filter(None, [law.stated_source])]
+        stated = [*map(law.scalar.stated_flux, range(law.dim)), *filter(None, [law.scalar.stated_source])]
         used = [[a for a, name in enumerate(names) if each.function.depends_on(name)] for each in stated]
         self.even = not any(axis < law.dim for axes in used for axis in axes)
         self.steady = not any(law.dim in axes for axes in used)
@@ -212,9 +212,9 @@ class Characteristics:
     def _search(self, term: int, axes: list[int], state: float) -> np.ndarray:
         """Points that mark the small features of a flux, or of the source after those, at one state."""
         law, scaling = self.law, self.law.scaling
-        factor, stated = scaling.length[-1] / scaling.amplitude, law.stated_source
+        factor, stated = scaling.length[-1] / scaling.amplitude, law.scalar.stated_source
         if term < law.dim:
-            factor, stated = factor / scaling.length[term], law.stated_flux(term)
+            factor, stated = factor / scaling.length[term], law.scalar.stated_flux(term)
 
         def function(z: Tensor) -> Tensor:
             u = torch.full_like(z[:, 0], state)

@@ -31,9 +31,9 @@ class Given:
         self.law, self.faces, self.walls = law, {START: _face(law, START, law.initial)}, []
         for axis, pair in enumerate(law.sides):
             for end, side in enumerate(pair):
-                if side.kind == "wall":
+                if side.sets_flux:
                     self.walls.append(Wall(law, axis, end))
-                if side.data or (side.kind == "wall" and self.walls[-1].states):
+                if side.data or (side.sets_flux and self.walls[-1].states):
                     self.faces[2 * axis + end] = _face(law, 2 * axis + end, side.data or self.walls[-1])
         sides = [face for key, face in self.faces.items() if key != START]
         self.features = {key: face.searched(sides) for key, face in self.faces.items()}
@@ -44,7 +44,7 @@ class Given:
         ]
 
         found, start = self.features.values(), self.features[START]
-        ends = [*law.bounds, *(end for each in found for end in each.extremes)]
+        ends = [*law.scalar.bounds, *(end for each in found for end in each.extremes)]
         self.range = min(ends), max(ends)
         self.limits = (-np.inf, np.inf) if moving else self.range  # of the solution
         self.plateaus = None

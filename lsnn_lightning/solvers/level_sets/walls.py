@@ -28,7 +28,7 @@ class Wall:
     def __init__(self, law: Law, axis: int, end: int) -> None:
         self.law, self.axis, self.end = law, axis, end
         self.key = f"problem.boundary.{'xyz'[axis]}[{end}]"
-        box, (least, greatest) = whole_box(law), law.bounds
+        box, (least, greatest) = whole_box(law), law.scalar.bounds
         z = box[0] + spread(PLACES, law.dim + 1) * (box[1] - box[0])
         z[:, axis] = box[end, axis]
         self._places = torch.from_numpy(z)
@@ -51,7 +51,7 @@ class Wall:
 
     def outflux(self, u: Tensor, z: Tensor) -> Tensor:
         u = u.expand(torch.broadcast_shapes(u.shape, z.shape[:-1]))
-        return (2 * self.end - 1) * (self.law.flux(u, self.axis, z) - self.law.wall_flux(self.axis))
+        return (2 * self.end - 1) * (self.law.flux(u, self.axis, z) - self.law.scalar.zero_flux(self.axis))
 
     def value(self, z: Tensor) -> Tensor:
         """The state (N,) beyond the wall at points z (N, d + 1)."""

@@ -35,7 +35,7 @@ def start_on_characteristics(
     spare = _spread(first.out_features - 2 * len(slopes), generator) * length + law.lower[0]
     states = profile.u[torch.bucketize(spare, profile.x).clamp(max=len(profile.x) - 1)]
     places = torch.cat([ramps.centre - width / 2, ramps.centre + width / 2, spare])
-    speeds = torch.cat([ramps.speed, ramps.speed, law.speed(states, 0)])
+    speeds = torch.cat([ramps.speed, ramps.speed, law.scalar.speed(states, 0)])
     outgoing = torch.cat([slopes, -slopes, torch.zeros_like(spare)])
     # Like norms in and out: an optimiser then moves a steep ramp's two weights by like parts.
     norms = outgoing.abs().sqrt().clamp(min=1)
@@ -43,7 +43,7 @@ def start_on_characteristics(
     first.bias.copy_(norms * (speeds * block.t_start - places))
 
     least, greatest = float(profile.u.min()), float(profile.u.max())
-    least, greatest = min(least, law.bounds[0]), max(greatest, law.bounds[1])
+    least, greatest = min(least, law.scalar.bounds[0]), max(greatest, law.scalar.bounds[1])
     size = greatest - least or 1.0
     weights, base = outgoing / norms, ramps.base  # v = base + weights · the layer's inputs
     for linear in deeper[:-1]:
@@ -62,7 +62,7 @@ def _spread(count: int, generator: torch.Generator) -> Tensor:
 
 
 def _ramps(law: Law, profile: Profile, duration: float, most: int) -> Ramps:
-    moves = law.speed(profile.u, 0) * duration
+    moves = law.scalar.speed(profile.u, 0) * duration
     x, u, ends = profile.x, profile.u, carried(profile, moves).x
     # What stays outside the domain needs no ramp. Ramps drift from their waves by less than the reach.
     reach = moves.abs().max() if law.periodic(0) else 0.0
@@ -77,16 +77,16 @@ def _with_sides(law: Law, block: Block, profile: Profile) -> Profile:
     x, u, duration = profile.x, profile.u, block.t_end - block.t_start
     if law.periodic(0):
         length = law.upper[0] - law.lower[0]
-        laps = int(law.speed(u, 0).abs().max() * duration / length) + 1
+        laps = int(law.scalar.speed(u, 0).abs().max() * duration / length) + 1
         return Profile(
             torch.cat([x + lap * length for lap in range(-laps, laps + 1)]), u.repeat(2 * laps + 1)
         )
     waits = torch.linspace(0, duration, SIDE_SAMPLES, dtype=torch.float64)
     for end, side in enumerate(law.sides[0]):
-        if side.kind == "value":
+        if side.data:
             place, inward = (law.upper[0], -1) if end else (law.lower[0], 1)
-            given = side.value(torch.stack([torch.full_like(waits, place), block.t_start + waits], 1))
-            depth = ((inward * law.speed(given, 0)).clamp(min=0) * waits).cummax(0).values
+            given = side.data(torch.stack([torch.full_like(waits, place), block.t_start + waits], 1))
+            depth = ((inward * law.scalar.speed(given, 0)).clamp(min=0) * waits).cummax(0).values
             if end:
                 x, u = torch.cat([x, place + depth]), torch.cat([u, given])
             else:
