@@ -37,13 +37,17 @@ def landmarks(tree: Node, name: str, lower: float, upper: float) -> Landmarks:
     """
     nodes, tops, size = tree.in_order(), turns(tree, name, lower, upper).places, max(-lower, upper)
     partial = {arg for node in nodes if node.op in SUMS for arg in node.args if arg.op in SUMS}
-    samples = np.union1d(np.linspace(lower, upper, SAMPLES), np.append(tops, rows(tree, name, lower, upper)))
+    # Most places are written out, as in x < 0.3. With the floats beside them, those need no narrowing down.
+    written = np.array([node.value for node in nodes if node.op == "constant" and lower < node.value < upper])
+    near = np.nextafter(written, [[-np.inf], [np.inf]]).ravel()
+    known = [np.linspace(lower, upper, SAMPLES), tops, rows(tree, name, lower, upper), written, near]
+    samples = np.sort(np.concatenate(known))
     zeros, others = [np.zeros(int(name in tree.names and lower <= 0 <= upper))], []
     for node in (node for node in nodes if node.names == {name} and node.function is None):
         if switch := switch_of(node):
             others.append(_crossings(switch.argument, node.op, name, samples))
             beside = others[-1] + np.array([[-8], [8]]) * EPS * size  # later nodes may jump or turn here
-            samples = np.union1d(samples, beside.clip(lower, upper))
+            samples = np.sort(np.append(samples, beside.clip(lower, upper)))
         elif node.op in ("sin", "cos", *SUMS) and node not in partial:
             (zeros if node.op in SUMS else others).append(_crossings(node, node.op, name, samples))
     return Landmarks(tops, np.unique(np.concatenate(zeros)), np.unique(np.concatenate(zeros + others)))

@@ -10,10 +10,12 @@ import torch
 
 from lsnn_lightning.functions.expression import Node, apply, constant, rebuilt
 from lsnn_lightning.functions.fitting import breaks_of
-from lsnn_lightning.functions.landmarks import landmarks
+from lsnn_lightning.functions.landmarks import Landmarks, landmarks
 from lsnn_lightning.functions.switches import Graph, Switch, changes, switch_of, switches
 from lsnn_lightning.solvers.knots import constants
 from lsnn_lightning.solvers.knots.programs import VARIABLES, Program
+
+NONE = np.empty(0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,26 +53,33 @@ class Axis:
     def distinct(self, *places: np.ndarray) -> np.ndarray:
         """The places in rising order, less repeats and those on or beyond the ends."""
         if not any(map(len, places)):
-            return np.empty(0)
+            return NONE
         z = np.sort(np.concatenate(places))
         z = z[(z > self.lower + 2 * self.blur) & (z < self.upper - 2 * self.blur)]
         return z[np.diff(z, prepend=-np.inf) > 2 * self.blur + constants.BLUR * np.abs(z)]
 
     def zeros(self, tree: Node) -> np.ndarray:
         """The tree's turns, its tables' rows and the zeros of its sums. Nothing hides between them."""
+        found = self._landmarks(tree)
+        tables = (node for node in tree.in_order() if node.op == "piecewise" and node.names == {self.name})
+        return self.distinct(found.turns, found.zeros, *(node.function.edges for node in tables))
+
+    def _landmarks(self, tree: Node) -> Landmarks:
         if tree.is_polynomial or self.name not in tree.names:
-            return np.empty(0)
+            return Landmarks(NONE, NONE, NONE)
         lower, upper = self.lower, self.upper
         if upper - lower > 4 * self.reach:
             middle = float(np.median(self.samples))
             lower, upper = max(middle - self.reach, lower), min(middle + self.reach, upper)
-        found = landmarks(tree, self.name, lower, upper)
-        tables = (node for node in tree.in_order() if node.op == "piecewise" and node.names == {self.name})
-        return self.distinct(found.turns, found.zeros, *(node.function.edges for node in tables))
+        return landmarks(tree, self.name, lower, upper)
 
     def breaks(self, tree: Node, zeros: np.ndarray, **others: float) -> np.ndarray:
-        """Where the tree jumps or has a kink: by switches in this variable alone, or at these `others`."""
-        found = np.empty(0)
+        """Where the tree jumps or has a kink: by switches in this variable alone, or at these `others`.
+
+        The landmarks have most of these. They are placed again by the kernel's own arithmetic, so that the
+        march sees one branch on each side, and sought among all the samples, which may reach further.
+        """
+        found, zeros = NONE, zeros if others else np.append(zeros, self._landmarks(tree).places)
         for node, switch in switches(tree):
             if self.name in node.names and node.names <= {self.name, *others}:
                 if node.op == "piecewise" and _is_variable(switch.argument):
