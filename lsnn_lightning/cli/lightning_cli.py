@@ -135,11 +135,7 @@ class FitCLI(LightningCLI):
             else:
                 with allowing(self.allowed):
                     ending = run(self.spec, choose, resume)
-        except LostProcessError as error:
-            if dist.get_rank() == 0:
-                say(f"error: {_one_line(error)}. {KEPT}")
-            return Status.STOPPED
-        except torch.OutOfMemoryError as error:
+        except (LostProcessError, torch.OutOfMemoryError) as error:
             say(f"error: {_one_line(error)}. {KEPT}")
             return Status.STOPPED
         except OSError as error:

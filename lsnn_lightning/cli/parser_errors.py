@@ -18,14 +18,7 @@ from lsnn_lightning.errors import InputError, brief
 from lsnn_lightning.imports import check_allowed
 from lsnn_lightning.io.config_text import read_value
 
-SAMPLE_CLASSES = {
-    "accelerator": "CPUAccelerator",
-    "callbacks": "Timer",
-    "logger": "CSVLogger",
-    "plugins": "MPIEnvironment",
-    "profiler": "SimpleProfiler",
-    "strategy": "DDPStrategy",
-}
+CLASS_KEYS = ("accelerator", "callbacks", "logger", "plugins", "profiler", "strategy")
 
 
 def key_of(word: str) -> str:
@@ -40,18 +33,19 @@ def parsed(
     try:
         return parser.parse_args(words, parser.parse_object(copy.deepcopy(config)))
     except ArgumentError as error:
-        section = config.get("trainer", {})
-        for name in [*section, *map(key_of, words)]:
-            alone = {name: section[name]} if name in section else {}
-            if isinstance(alone.get("callbacks"), dict | str):  # the parser chains a list's error
-                alone["callbacks"] = [alone["callbacks"]]
-            own = [word for word in words if key_of(word) == name]
-            try:
-                parser.parse_args(own, parser.parse_object({"trainer": copy.deepcopy(alone)}))
-            except ArgumentError as fault:
-                value = read_value(own[0].partition("=")[2]) if own else alone[name]
-                raise _refusal(name, value, fault, allowed) from error
-        raise InputError(f"trainer: {causes(error)[-1]}") from error
+        first_cause = causes(error)[-1]
+    section = config.get("trainer", {})
+    for name in [*section, *map(key_of, words)]:
+        alone = {name: section[name]} if name in section else {}
+        if isinstance(alone.get("callbacks"), dict | str):  # of this key's types, a list's error is chained
+            alone["callbacks"] = [alone["callbacks"]]
+        own = [word for word in words if key_of(word) == name]
+        try:
+            parser.parse_args(own, parser.parse_object({"trainer": copy.deepcopy(alone)}))
+        except ArgumentError as error:
+            value = read_value(own[0].partition("=")[2]) if own else section[name]
+            raise _refusal(name, value, error, allowed) from error
+    raise InputError(f"trainer: {first_cause}")
 
 
 def causes(error: BaseException) -> list[BaseException]:
@@ -63,7 +57,7 @@ def causes(error: BaseException) -> list[BaseException]:
 def _refusal(name: str, value: Any, error: BaseException, allowed: Sequence[str]) -> InputError:
     """For the `error` from parsing the Trainer's key `name`, when classes may come from `allowed` modules."""
     key = f"trainer.{name}"
-    if name not in SAMPLE_CLASSES:
+    if name not in CLASS_KEYS:
         types = inspect.formatannotation(inspect.signature(Trainer).parameters[name].annotation)
         return InputError(f"{key}: expected {types}, got {brief(value)}")
     for item in value if isinstance(value, list) else [value]:
@@ -82,7 +76,4 @@ def _refusal(name: str, value: Any, error: BaseException, allowed: Sequence[str]
         isinstance(e, ArgumentError) for e in outer[1:]
     ):
         return InputError(f"{key}: cannot build {brief(value, 150)}: {cause}")
-    return InputError(
-        f"{key}: expected a class and its `init_args`, as in `class_path: {SAMPLE_CLASSES[name]}`, "
-        f"got {brief(value, 150)}"
-    )
+    return InputError(f"{key}: expected a class, by `class_path` and `init_args`, got {brief(value, 150)}")

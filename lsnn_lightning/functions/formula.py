@@ -2,6 +2,7 @@
 
 import ast
 import functools
+import itertools
 import math
 import numbers
 import re
@@ -270,11 +271,11 @@ class _Reader:
         except (RecursionError, MemoryError):
             raise self.too_deep() from None
         except (SyntaxError, ValueError) as error:
-            reason = getattr(error, "msg", str(error)).split(". ")[0]
-            if "too many nested" in reason:
+            reason = getattr(error, "msg", error)
+            if max(itertools.accumulate((sign == "(") - (sign == ")") for sign in self.text)) > MAX_DEPTH:
                 raise self.too_deep() from None
             hint = "Write 2*x for a product, where(x < 0, a, b) for a choice, and only the right-hand side."
-            raise self.error(f"cannot read the formula {brief(text)}: {reason}. {hint}") from None
+            raise self.error(f"cannot read the formula {brief(text)} ({reason}). {hint}") from None
         return self.read(syntax.body, 1)
 
     def read(self, syntax: ast.expr, depth: int) -> Node:

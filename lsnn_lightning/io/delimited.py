@@ -1,4 +1,8 @@
-"""Finds the rows and the header in delimited text, as spreadsheets and programs write it."""
+"""Finds the rows and the header in delimited text, as spreadsheets and programs write it.
+
+The `csv` module splits quoted cells. The delimiter is the one that gives the most rows of numbers: a general
+sniffer knows no decimal comma, and would split `0,5 1,5` at the commas.
+"""
 
 import csv
 import re

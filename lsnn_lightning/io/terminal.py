@@ -21,6 +21,8 @@ def aligned(headers: Sequence[str], rows: Iterable[Sequence[str]], words: Contai
     """A table's lines, with a rule under the headers. Columns of `words` go left, and numbers right."""
     from tabulate import tabulate  # `lsnn --help` should not wait for it
 
-    cells = [[shown(cell) for cell in row] for row in rows]
+    # The headers go in as a row. As headers they would be padded, and a narrow terminal would lose columns.
+    cells = [[shown(cell) for cell in row] for row in (headers, *rows)]
     sides = ["left" if name in words else "right" for name in headers]
-    return tabulate(cells, headers, disable_numparse=True, colalign=sides).split("\n")
+    head, *body = tabulate(cells, tablefmt="plain", disable_numparse=True, colalign=sides).split("\n")
+    return [head, "-" * max(map(len, [head, *body])), *body]

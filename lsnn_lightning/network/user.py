@@ -1,6 +1,7 @@
 """A user's own module, in the place of the ReLU network."""
 
 import dataclasses
+import textwrap
 from typing import Any, Self
 
 import torch
@@ -100,7 +101,7 @@ class UserNetwork(Network):
             try:
                 self.jacobian(points)
             except Exception as error:
-                reason = " ".join(str(error).split()).partition(". ")[0]
+                reason = textwrap.shorten(str(error), 200)
                 raise InputError(
                     f"{start} cannot go through torch.func.vmap, as `lm` needs; use adam or lbfgs. {reason}"
                 ) from error

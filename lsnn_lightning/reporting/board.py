@@ -20,6 +20,9 @@ class Board(TensorBoardLogger):
 
     Of earlier events it keeps the curves up to the step at which the run resumes: what a stopped run wrote
     later is about to be done again. Curves then never double back.
+
+    The events are written anew for that. TensorBoard's `purge_step` only hides all from one step on, and
+    could not replace the errors of earlier blocks, which a resumed run measures again.
     """
 
     def __init__(self, folder: Path | None) -> None:

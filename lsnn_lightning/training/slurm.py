@@ -39,7 +39,8 @@ def check_spread() -> None:
 class SrunEnvironment(SLURMEnvironment):
     """Lightning's, but for the step at hand however it was asked for, and without requeueing.
 
-    A requeued job would restore Lightning's checkpoints, not the run's.
+    Lightning's own reads the whole job's variables, refuses a plain `srun -n`, and gives all steps of a job
+    one port. A requeued job would restore Lightning's checkpoints, not the run's.
     """
 
     def __init__(self) -> None:

@@ -47,7 +47,7 @@ OPTIONS = (
 )
 CURVE_POINTS = 50  # in a block, unless log_every_n_steps is given
 # Networks this small are seldom faster on a GPU, so one is used only when asked for.
-DEFAULTS = {"accelerator": "cpu", "max_epochs": -1}
+DEFAULTS: dict[str, Any] = {"accelerator": "cpu", "max_epochs": -1}
 ALL_OPTIONS = tuple(inspect.signature(Trainer).parameters)
 REFUSALS = (MisconfigurationException, ValueError, TypeError, RuntimeError)  # of options, by the Trainer
 

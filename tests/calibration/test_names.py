@@ -9,7 +9,7 @@ import pytest
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from lsnn_lightning.calibration.unknowns import row_labels
-from lsnn_lightning.io.terminal import show
+from lsnn_lightning.io.terminal import aligned, show
 
 
 def test_names_are_neither_mathematics_nor_tags_nor_escapes(cli):
@@ -38,6 +38,11 @@ def test_a_refusal_spells_out_what_a_terminal_would_act_on(refusal, tmp_path):
 def test_a_stream_that_lacks_a_letter_gets_its_code():
     show(["ρ\n\udce9"], stream := io.TextIOWrapper(io.BytesIO(), "ascii", newline=""))
     assert stream.buffer.getvalue() == rb"\u03c1\n\udce9" + b"\n"
+
+
+def test_a_table_lines_up_whatever_its_names_hold():
+    lines = aligned(["file", "n"], [["密度.csv", "1e3"], ["[b]e\u0301\x1b[0m", "07"]], words=["file"])
+    assert [lines[0], *lines[2:]] == ["file           n", "密度.csv     1e3", "[b]e\u0301\\x1b[0m   07"]
 
 
 def test_each_row_of_a_table_has_a_label_of_its_own():
