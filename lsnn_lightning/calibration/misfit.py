@@ -50,7 +50,12 @@ def final_stage(study: Study) -> SearchStage:
 
 
 class Misfit:
-    """The residuals of a study's `data`. Whatever cannot be solved raises `UnsolvableError`."""
+    """The vector whose sum of squares a calibration minimises, as a function of the position.
+
+    Its rows are (model − data) / sigma for each reading of the study's `data`, and then the tables'
+    roughness. The last few solves and their readings are kept, since a search asks for the same position many
+    times. Whatever cannot be solved raises `UnsolvableError`.
+    """
 
     def __init__(self, study: Study, data: Sequence[Measurements]) -> None:
         self.study, self.data = study, data

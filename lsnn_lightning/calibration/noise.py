@@ -24,7 +24,11 @@ INDEPENDENT, ADDING_UP, CORRELATED, GROWING = "independent", "adds up", "correla
 
 @dataclass(frozen=True)
 class MarkovNoise:
-    """It takes the readings in `order`, which `memory` and the `innovations`' variances (N,) follow."""
+    """Noise in which each reading's error is a share of the one before, plus a fresh part.
+
+    It takes the readings in `order`. `memory` (N,) has the shares: 1 for a running total, and 0 for
+    independent errors. `innovations` (N,) has the variances of the fresh parts.
+    """
 
     kind: str
     order: np.ndarray

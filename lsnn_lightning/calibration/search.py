@@ -18,7 +18,11 @@ from lsnn_lightning.optim.levenberg import LevenbergMarquardt, damped_solver
 
 @dataclass(frozen=True)
 class LocalSearch:
-    """`stage` counts among the loose stages. The `final` search refines the best start in one stage."""
+    """The state of the descent from one start, which `advance` takes one step further.
+
+    It passes through the loose stages, from blurred data to sharp, and `stage` counts those. The `final`
+    search refines the best start in one stage, at the solver's tolerance.
+    """
 
     position: list[float]
     sigmas: list[float]

@@ -26,8 +26,13 @@ class Linearisation:
     jumps: np.ndarray  # (rows,) of the shocks that lie between a point value and its neighbours
 
 
-class Prober:
-    """Central differences round a position. `error` is the norm of the solver's error in the rows."""
+class CentralDifferences:
+    """Finds the slopes of the readings at the fitted position, on which the standard errors rest.
+
+    A solve has errors, so a difference of two never vanishes, even along a direction that the data cannot
+    feel. `error` is the norm of the solver's error in the rows, and a slope counts only if it stands out from
+    that.
+    """
 
     def __init__(self, misfit: Misfit, position: Tensor, sigmas: list[float], error: float) -> None:
         self.misfit, self.position, self.sigmas, self.error = misfit, position, sigmas, error

@@ -15,12 +15,12 @@ from lsnn_lightning.calibration.misfit import Misfit, final_stage, loose_stages,
 from lsnn_lightning.calibration.model import Model, UnsolvableError
 from lsnn_lightning.calibration.noise import INDEPENDENT, Noise, noise_of
 from lsnn_lightning.calibration.search import LocalSearch
-from lsnn_lightning.calibration.sensitivity import Linearisation, Prober
+from lsnn_lightning.calibration.sensitivity import CentralDifferences, Linearisation
 
 
 @dataclass(frozen=True)
 class FileFit:
-    """In the file's units."""
+    """How well the fitted model matches one file, in the file's units."""
 
     data: Measurements
     residuals: np.ndarray  # data less model
@@ -65,7 +65,10 @@ class FileFit:
 
 @dataclass(frozen=True)
 class Estimate:
-    """Arrays follow the unknowns' labels. The error of one that is not settled is NaN."""
+    """The result of a calibration: the fitted values, their standard errors, and the fit of each file.
+
+    Arrays follow the unknowns' labels. The error of an unknown that the data do not settle is NaN.
+    """
 
     position: Tensor
     model: Model
@@ -84,7 +87,7 @@ def estimate(misfit: Misfit, searches: Sequence[LocalSearch]) -> Estimate:
     model = misfit.model(position, study.tolerance)
     files = _files(misfit, position, model)
     refinement = np.concatenate([fit.refinement / sigma for fit, sigma in zip(files, sigmas, strict=True)])
-    found = Prober(misfit, position, sigmas, float(np.linalg.norm(refinement))).linearisation()
+    found = CentralDifferences(misfit, position, sigmas, float(np.linalg.norm(refinement))).linearisation()
     noises, variances, freedom = _noises(found, files, sigmas)
     files = [replace(fit, noise=noise.kind) for fit, noise in zip(files, noises, strict=True)]
     trusted = np.maximum(variances, constants.TRUSTED**2 * (refinement @ refinement))

@@ -99,7 +99,11 @@ def row_labels(name: str, knots: list[float]) -> list[str]:
 
 
 class Unknowns:
-    """All of them, in the order given. A position is a float64 tensor (count,)."""
+    """All that is fitted, in the order given.
+
+    The search sees them as one *position*: a float64 tensor (count,) in which each one's limits are 0 and 1,
+    so that a step means the same for all, whatever their units.
+    """
 
     def __init__(self, given: Any, problem: Problem) -> None:
         if not isinstance(given, Mapping) or not given:

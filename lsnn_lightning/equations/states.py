@@ -39,7 +39,9 @@ class States:
 
     def landmarks(self, function: Function) -> Tensor:
         """Those of a function in u, among these values and nearby."""
-        return function.sights("u", self.lower - NEARBY * self.spread, self.upper + NEARBY * self.spread)
+        return function.critical_points(
+            "u", self.lower - NEARBY * self.spread, self.upper + NEARBY * self.spread
+        )
 
     @property
     def step(self) -> float:

@@ -34,7 +34,11 @@ def _leave(operation: str) -> NoReturn:
 
 
 class Followed:
-    """It is called again for each gradient, so it must not have changed by then but for its tensors."""
+    """A callable that cannot be traced, as gradients use it: autograd follows its own torch operations.
+
+    It is called again for each gradient, so it must not have changed since the solve but for its tensors. Its
+    values at some points are kept to check that.
+    """
 
     def __init__(self, function: Function, on_tensors: Callable[..., Tensor], box: Ranges) -> None:
         self._function, self._on_tensors, self.variables = function, on_tensors, function.variables

@@ -92,7 +92,7 @@ class Function(ABC):
         rows = [table.landmarks(name, lower, upper) for table in self.tables() if table.depends_on(name)]
         return torch.cat([torch.from_numpy(landmarks(tree, name, lower, upper).places), *rows])
 
-    def sights(self, name: str, lower: float, upper: float) -> Tensor:
+    def critical_points(self, name: str, lower: float, upper: float) -> Tensor:
         """What even samples need beside them to miss nothing: the landmarks, and where a part turns round."""
         if self.is_polynomial:
             return torch.empty(0, dtype=torch.float64)

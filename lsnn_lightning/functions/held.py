@@ -23,7 +23,10 @@ DETACHING = (Tensor.detach, Tensor.item, Tensor.tolist, Tensor.data.__get__)  # 
 
 @dataclass(frozen=True, eq=False)
 class Held:
-    """`copy` is a leaf, which requires a gradient if one by the `given` tensor may be asked for."""
+    """One of the user's tensors, as it was `given`, and the `copy` of it that a solve uses.
+
+    The copy is a leaf, which requires a gradient if one by the given tensor may be asked for.
+    """
 
     given: Tensor
     copy: Tensor

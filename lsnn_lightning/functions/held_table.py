@@ -23,7 +23,10 @@ def table_of(key: str, variables: tuple[str, ...], columns: tuple[str, ...], giv
 
 
 class HeldTable(Table):
-    """Its gradients are those of the rows as they were given: equal rows are not merged, as values may be."""
+    """A table some of whose rows are the user's tensors, so that gradients lead back to those.
+
+    Its gradients are those of the rows as they were given: equal rows are not merged, as values may be.
+    """
 
     def __init__(self, table: Table, holding: Holding) -> None:
         knots = {name: axis.numpy() for name, axis in table.knots.items()}

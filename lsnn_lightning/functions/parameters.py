@@ -9,7 +9,11 @@ from lsnn_lightning.functions.held import Held
 
 @dataclass
 class Parameters:
-    """In `trees` a number stays a variable of its own name, so that a formula can be differentiated by it."""
+    """What the names in a problem's formulas stand for.
+
+    `trees` has each name's expression. There a number stays a variable of its own name, so that a formula has
+    one form whatever the numbers, and can be differentiated by them. `folded` puts their values in.
+    """
 
     trees: Mapping[str, Node] = field(default_factory=dict)
     numbers: dict[str, float] = field(default_factory=dict)

@@ -182,7 +182,7 @@ def samples_along(function: Function, name: str, lower: float, upper: float, var
     if lower == upper:
         return evenly(lower, upper, 1)
     marks = torch.cat(
-        [function.sights(name, lower, upper).clamp(lower, upper), evenly(lower, upper, 2)]
+        [function.critical_points(name, lower, upper).clamp(lower, upper), evenly(lower, upper, 2)]
     ).unique()
     marks = torch.cat([marks, (marks[1:] + marks[:-1]) / 2])
     if varying > 1:

@@ -36,6 +36,12 @@ class _Fork(BaseException):
 
 
 class _Branches:
+    """Follows a function down both ways of each `if` that depends on its arguments.
+
+    A call cannot go two ways, so the function is called anew for each path, with the answers to its
+    conditions given in advance. The paths' trees are then joined by `where`.
+    """
+
     def __init__(self, function: Callable[..., Any], names: Sequence[str]) -> None:
         self._function, self._names, self._left = function, names, MOST_DECISIONS
 

@@ -33,13 +33,13 @@ class Turns:
 @lru_cache(32)
 def turns(tree: Node, name: str, lower: float, upper: float) -> Turns:
     """Cells are cut until interval arithmetic shows that each slope keeps its sign, or is faint."""
-    watch = _Watch(tree, name)
-    if not (watch.turning and lower < upper):
+    signs = _SlopeSigns(tree, name)
+    if not (signs.turning and lower < upper):
         return Turns(np.empty(0), np.empty((0, 2)))
     edges = np.union1d(np.linspace(lower, upper, FIRST_CELLS + 1), rows(tree, name, lower, upper))
     a, b, leaves = edges[:-1], edges[1:], []
     while len(a):
-        looks = [watch.look(a[i : i + CHUNK], b[i : i + CHUNK]) for i in range(0, len(a), CHUNK)]
+        looks = [signs.look(a[i : i + CHUNK], b[i : i + CHUNK]) for i in range(0, len(a), CHUNK)]
         doubt, ways = (np.concatenate(each) for each in zip(*looks, strict=True))
         cut = (doubt > 1) & (b - a > 4 * EPS * max(-lower, upper))
         leaves.append((a[~cut], b[~cut], ways[~cut]))
@@ -67,8 +67,13 @@ def rows(tree: Node, name: str, lower: float, upper: float) -> np.ndarray:
     return np.concatenate([np.empty(0), *found]).clip(lower, upper)
 
 
-class _Watch:
-    """The nodes in one variable alone that may turn, with all that is made of them."""
+class _SlopeSigns:
+    """Tells by interval arithmetic whether the nodes of a tree in one variable are monotone on some cells.
+
+    Only a node that is `turning` can turn where its arguments do not: a sine, say, or a sum of two moving
+    terms. Those and all that is made of them are `watched`, each against its own size, so that a faint turn
+    which a later node magnifies is not missed.
+    """
 
     def __init__(self, tree: Node, name: str) -> None:
         chosen = [(node, switch) for node, switch in switches(tree) if node.names == {name}]

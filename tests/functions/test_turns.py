@@ -81,11 +81,11 @@ def test_landmarks_lie_on_the_very_float(text, places):
 
 @pytest.mark.parametrize("text", ["3", "28*x*(1 - x/0.16)", "-(x - 1)**7/2"])
 def test_a_low_polynomial_needs_no_search(text):
-    assert formula(text).is_polynomial and not len(formula(text).sights("x", -2, 2))
+    assert formula(text).is_polynomial and not len(formula(text).critical_points("x", -2, 2))
 
 
 @pytest.mark.parametrize(
     "text", ["x**8", "(x*x)**4", "x**1.5", "x**-1", "x/0", "1/(1 + x)", "2**x", "abs(x)"]
 )
 def test_any_other_form_is_searched(text):
-    assert not formula(text).is_polynomial and len(formula(text).sights("x", -2, 2))
+    assert not formula(text).is_polynomial and len(formula(text).critical_points("x", -2, 2))

@@ -20,11 +20,11 @@ from torch import Tensor
 from lsnn_lightning.errors import GradientError
 from lsnn_lightning.network.tracking import Sensitivity
 from lsnn_lightning.solvers.knots import constants
-from lsnn_lightning.solvers.knots.levels import Levels
 from lsnn_lightning.solvers.knots.marcher import Marcher
 from lsnn_lightning.solvers.knots.network import KnotNetwork
+from lsnn_lightning.solvers.knots.ray_times import RayTimes
 from lsnn_lightning.solvers.knots.rays import EDGE, INSET, LAP, PLACE, VALUE, Met, Rays, inside, trace
-from lsnn_lightning.solvers.knots.supplies import Gaps, Supplies, running, values_at
+from lsnn_lightning.solvers.knots.source_term import Gaps, SourceTerm, running, values_at
 from lsnn_lightning.solvers.knots.variations import Variation
 
 GAUSS = 0.5 + np.array([-1, 1]) * 12**-0.5
@@ -61,7 +61,7 @@ class Adjoint(Sensitivity):
         (self.length, self.duration), self.amplitude = law.scaling.length, law.scaling.amplitude
         # The midpoint rule on this many steps errs about as much as the solve.
         self.steps = int(np.clip(constants.RAY_STEPS * tolerance**-0.5, *constants.RAY_STEPS_RANGE))
-        levels, self.tolerance = Levels(self.kernel, self.networks, self.source, self.steps), tolerance
+        levels, self.tolerance = RayTimes(self.kernel, self.networks, self.source, self.steps), tolerance
         self.levels, self.obstacle, self.is_coarse = levels.times, levels.obstacle, levels.are_coarse
         self._filling: tuple[Rays, list[Gaps]] | None = None  # the same for every query
 
@@ -71,12 +71,12 @@ class Adjoint(Sensitivity):
 
     def passed(self, x: Tensor, t: Tensor) -> Tensor:
         places, times = self._arrays(x, t)
-        changes, supplies = self._potential(np.tile(places, 2), np.concatenate([times, 0 * times]))
+        changes, source_term = self._potential(np.tile(places, 2), np.concatenate([times, 0 * times]))
         change = changes[len(x) :] - changes[: len(x)]
-        if supplies is None:
+        if source_term is None:
             return change
         standing = inside(self.kernel, places)[:, None].repeat(len(self.levels), 1)
-        return change + supplies.along(standing, times)
+        return change + source_term.along(standing, times)
 
     def values(self, x: Tensor, t: Tensor) -> Tensor:
         """M_x, over a short stretch round each place that keeps clear of any jump."""
@@ -107,43 +107,43 @@ class Adjoint(Sensitivity):
         places, times = (each.numpy(force=True).astype(float) for each in (x, t))
         return places.clip(*self.kernel.edges[[0, -1]]), times.clip(0, self.levels[-1])
 
-    def _potential(self, x: np.ndarray, t: np.ndarray) -> tuple[Tensor, Supplies | None]:
+    def _potential(self, x: np.ndarray, t: np.ndarray) -> tuple[Tensor, SourceTerm | None]:
         """M at these points, and the field Σ if there is a source."""
         if self.obstacle:
             raise GradientError(self.obstacle)
         with self._lock:
             return self._carried(x, t)
 
-    def _carried(self, x: np.ndarray, t: np.ndarray) -> tuple[Tensor, Supplies | None]:
+    def _carried(self, x: np.ndarray, t: np.ndarray) -> tuple[Tensor, SourceTerm | None]:
         if self.source is None:
             return self._solved(x, t, None), None
-        supplies = Supplies(self.source, self.networks, self.levels, self.steps)
+        source_term = SourceTerm(self.source, self.networks, self.levels, self.steps)
         if self.source.stated.function.depends_on("u"):
             if self._filling is None:
-                rays = trace(self.kernel, self.networks, *(seeds := supplies.seeds()), self.levels, True)
-                self._filling = rays, supplies.gaps(rays, seeds[1])
+                rays = trace(self.kernel, self.networks, *(seeds := source_term.seeds()), self.levels, True)
+                self._filling = rays, source_term.gaps(rays, seeds[1])
             rays, gaps = self._filling
             gains = self._gains(rays)
             ray, *point, share = rays.met(Met.BRANCH)
             if len(ray):  # without what the source makes of the difference on the way there
                 points, which = np.unique(point, axis=1, return_inverse=True)
-                beside = self._solved(points[0], points[1], supplies) + self._on_edge(*points)
+                beside = self._solved(points[0], points[1], source_term) + self._on_edge(*points)
                 gains.append((ray, point[1], beside[which] * torch.from_numpy(share)))
             total = self._initial_masses(self.kernel.edges[-1:])
-            supplies.feed_back(rays, gaps, self._at_feet(rays), gains, total)
-        return self._solved(x, t, supplies), supplies
+            source_term.feed_back(rays, gaps, self._at_feet(rays), gains, total)
+        return self._solved(x, t, source_term), source_term
 
-    def _solved(self, x: np.ndarray, t: np.ndarray, supplies: Supplies | None) -> Tensor:
+    def _solved(self, x: np.ndarray, t: np.ndarray, source_term: SourceTerm | None) -> Tensor:
         """Rays lead to branches, and the rays from those to earlier ones: a triangular system for their M."""
         known: dict[tuple[float, ...], int] = {}
         changes: list[Tensor] = []
         count, links = len(x), []
         while len(x):
-            rays = trace(self.kernel, self.networks, x, t, self.levels, supplies is not None)
+            rays = trace(self.kernel, self.networks, x, t, self.levels, source_term is not None)
             change, first, seen = self._at_feet(rays), sum(map(len, changes)), len(known)
             for ray, _, gain in self._gains(rays):
                 change = change.index_add(0, torch.from_numpy(ray), gain)
-            changes.append(change if supplies is None else change + supplies.along(rays.places, t))
+            changes.append(change if source_term is None else change + source_term.along(rays.places, t))
             for index, *point, share in zip(*rays.met(Met.BRANCH), strict=True):
                 links.append((first + index, known.setdefault(tuple(point), len(known)), share))
             x, t, _ = np.reshape(list(known)[seen:], (-1, 3)).T.copy()

@@ -60,7 +60,7 @@ class CoarseSolve:
 
 
 @dataclass(frozen=True)
-class Scale:
+class PowerLaw:
     """The bound goes as the allowance to the power `order`, and the number of cells to minus `growth`."""
 
     order: float
@@ -68,7 +68,7 @@ class Scale:
     measured: bool = False
 
     @classmethod
-    def of(cls, kernel: Kernel) -> "Scale":
+    def of(cls, kernel: Kernel) -> "PowerLaw":
         """Theory's powers. A knot takes one step if its path is straight, and otherwise ever more."""
         straight = all(r.source is None and r.flux.tree.names <= {"u"} for r in kernel.regions)
         return cls(constants.ORDER, 1 - constants.ORDER if straight else constants.CURVED_GROWTH)
@@ -86,13 +86,13 @@ class Scale:
         allowance = solve.allowance * min(1, solve.cells / cells) ** (1 / self.growth)
         return max(allowance, constants.FINEST_ALLOWANCE)
 
-    def after(self, coarse: CoarseSolve, fine: CoarseSolve) -> "Scale":
+    def after(self, coarse: CoarseSolve, fine: CoarseSolve) -> "PowerLaw":
         """The powers that two solves show. They beat theory's where the data's waves make most cells."""
         if fine.allowance > coarse.allowance * constants.FINER:  # over a short way, chance decides them
             return self
         way = math.log(coarse.allowance / fine.allowance)
         order, growth = math.log(coarse.ratio / fine.ratio) / way, math.log(fine.cells / coarse.cells) / way
-        return Scale(
+        return PowerLaw(
             min(max(constants.ORDER / 4, order), constants.BEST_ORDER),
             max(growth, 1 - constants.BEST_ORDER),
             True,

@@ -8,7 +8,7 @@ import numpy as np
 
 from lsnn_lightning.solvers.knots import constants
 from lsnn_lightning.solvers.knots.binding import Halt, MarchError
-from lsnn_lightning.solvers.knots.coarse_solve import CoarseSolve, Scale
+from lsnn_lightning.solvers.knots.coarse_solve import CoarseSolve, PowerLaw
 from lsnn_lightning.solvers.knots.initial_guess import distance
 from lsnn_lightning.solvers.knots.marcher import Fineness, MarchedBlock, Marcher, Snapshot
 
@@ -52,7 +52,7 @@ class Forecaster:
         self.blocks: list[MarchedBlock] = []  # of the forecast run, if a coarse solve was that run
 
     def forecast(self) -> Forecast:
-        solve, rule, tries = self._first(), Scale.of(self.marcher.kernel), 0
+        solve, rule, tries = self._first(), PowerLaw.of(self.marcher.kernel), 0
         if solve is None:
             return self._nowhere()
         while solve.ratio > self.tolerance and tries < constants.TRIES:
@@ -151,7 +151,7 @@ class Forecaster:
         failure = self.failure or f"the solution needs more than {_LIMITS} at any tolerance,"
         return Forecast(constants.FIRST_ALLOWANCE, 1.0, [], 1.0, [], [], failure=failure)
 
-    def _out_of_reach(self, solve: CoarseSolve, rule: Scale | None) -> Forecast:
+    def _out_of_reach(self, solve: CoarseSolve, rule: PowerLaw | None) -> Forecast:
         """The coarse solve stands, so that the answer comes promptly."""
         finest = rule.affording(solve, constants.MOST_CELLS / 2) if rule else solve.allowance
         best = (rule.ratio(solve, finest) if rule else solve.ratio) / constants.AIM
@@ -172,7 +172,7 @@ class Forecaster:
                 estimate = max(distance(a.knots, b.knots) / max(b.size, fine.least_size) for a, b in pairs)
             allowance = fine.allowance * constants.FINER
             most = constants.WHOLE_RUN_CELLS if self.failure else constants.MOST_CELLS / 2
-            cells = Scale.of(self.marcher.kernel).cells(fine, allowance)
+            cells = PowerLaw.of(self.marcher.kernel).cells(fine, allowance)
             dear = cells > most or allowance < constants.FINEST_ALLOWANCE
             if estimate <= self.tolerance or dear or (finer := self._try(allowance)) is None:
                 advice = f"The source amplifies errors, and a finer solve would take over {_LIMITS}."

@@ -17,7 +17,7 @@ SEPARABLE = ("add", "sub", "mul", "neg", "where", *LOGIC)  # these make nothing 
 
 
 @dataclass(frozen=True)
-class Net:
+class PlaneGrid:
     """A grid whose corners show every feature, but in the `unresolved` boxes (B, 2 corners, x and t)."""
 
     places: np.ndarray
@@ -25,7 +25,7 @@ class Net:
     unresolved: np.ndarray
 
 
-def lines(tree: Node, stretch: Axis, time: Axis, breaks: Callable[[], np.ndarray]) -> Net:
+def lines(tree: Node, stretch: Axis, time: Axis, breaks: Callable[[], np.ndarray]) -> PlaneGrid:
     """Boxes are cut while any node may go further beyond its values at their corners than those differ.
 
     So are those in which a switch turns back, so that a line runs through the tip of each curve. The first
@@ -33,7 +33,7 @@ def lines(tree: Node, stretch: Axis, time: Axis, breaks: Callable[[], np.ndarray
     """
     search, none = _Search(tree), np.empty(0)
     if not search.watched:
-        return Net(none, none, np.empty((0, 2, 2)))
+        return PlaneGrid(none, none, np.empty((0, 2, 2)))
     t = np.concatenate([[time.lower], breaks(), [time.upper]])
     boxes = np.stack(
         [np.stack(np.broadcast_arrays(*z), 1) for z in ((stretch.lower, t[:-1]), (stretch.upper, t[1:]))], 1
@@ -53,7 +53,7 @@ def lines(tree: Node, stretch: Axis, time: Axis, breaks: Callable[[], np.ndarray
             upper[:, 0, i] = boxes[chosen, 1, i] = middles[chosen, i]
             boxes = np.concatenate([boxes, upper])
             split, middles = (np.concatenate([each, each[chosen]]) for each in (split, middles))
-    return Net(cuts[0], cuts[1], boxes)
+    return PlaneGrid(cuts[0], cuts[1], boxes)
 
 
 def curves(tree: Node) -> list[Node]:
@@ -68,7 +68,11 @@ def curves(tree: Node) -> list[Node]:
 
 
 class _Search:
-    """Interval arithmetic, held in by slopes: along an axis on which a node is monotone, corners tell all."""
+    """Decides which boxes of the plane may hide a feature of a tree between their corners.
+
+    Interval arithmetic alone overestimates a node's range, and would have every box cut. So the range is held
+    in by the node's slopes: along an axis on which it is monotone, its values at the corners tell all.
+    """
 
     def __init__(self, tree: Node) -> None:
         self.watched: dict[Node, float] = {}  # with the greatest size seen

@@ -13,12 +13,14 @@ from lsnn_lightning.solvers.knots import constants
 from lsnn_lightning.solvers.knots.binding import Kernel
 from lsnn_lightning.solvers.knots.network import KnotNetwork
 from lsnn_lightning.solvers.knots.rays import inside
-from lsnn_lightning.solvers.knots.supplies import values_at
+from lsnn_lightning.solvers.knots.source_term import values_at
 from lsnn_lightning.solvers.knots.variations import Variation
 
 
-class Levels:
-    """`times` has `steps` even ones for a short run, more for a long one, and every break of the law.
+class RayTimes:
+    """The *levels* of time at which all rays end a step, so that what they carry can be compared there.
+
+    `times` has `steps` even ones for a short run, more for a long one, and every break of the law.
 
     `obstacle` says why rays would be wrong, if they would. They `are_coarse`, and err by up to some percent,
     if the source has features that move through their steps or drives u over a kink of the flux, or if a fan

@@ -15,7 +15,7 @@ from lsnn_lightning.solvers.knots.variations import Variation
 Gaps = tuple[Tensor, Tensor, np.ndarray, Tensor]
 
 
-class Supplies:
+class SourceTerm:
     """The field Σ(x, t) = ∫ (δs + s_u δu) dx from the lower end, which a ray gathers on its way.
 
     The first term, the change of the source itself, is summed on a grid in each step of time. The second is
