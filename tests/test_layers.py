@@ -34,7 +34,7 @@ ROW = {part: index for index, row in enumerate(ROWS) for part in row}
 SOURCES = {
     path.relative_to(PACKAGE).as_posix(): path.read_text("utf-8") for path in sorted(PACKAGE.rglob("*.py"))
 }
-SOLVERS = sorted(path.parent.name for path in PACKAGE.glob("solvers/*/plan.py"))
+SOLVERS = sorted(path.parent.name for path in PACKAGE.glob("solvers/*/solver.py"))
 
 
 def part_of(path):
@@ -61,7 +61,10 @@ def allowed(path, name):
         return package != ""  # a relative import would slip past these rules
     other = inside[0] if inside and inside[0] in ROW else "__init__"
     if other == "solvers" and inside[1:] and inside[1] in SOLVERS:
-        return path.startswith(f"solvers/{inside[1]}/") or path == "training/methods.py"
+        return path.startswith(f"solvers/{inside[1]}/") or path in (
+            "training/methods.py",
+            "solvers/adaptive.py",
+        )
     if other == "reference" and other != part:  # what trains never sees the answer
         return ROW[part] >= ROW["reporting"]
     return other == part or ROW[other] < ROW[part]
@@ -77,14 +80,14 @@ def test_each_part_imports_only_what_it_may():
     ("path", "source"),
     [
         ("network/base.py", "from lsnn_lightning.mesh.grid import Grid"),
-        ("problem/inputs.py", "def f():\n    import lsnn_lightning.solvers.plan"),
+        ("problem/inputs.py", "def f():\n    import lsnn_lightning.solvers.base"),
         ("training/data.py", "from lsnn_lightning import reference"),
         ("training/data.py", "from lsnn_lightning import Solution"),
         ("training/data.py", "from lsnn_lightning.solvers import knots"),
         ("runs/spec.py", "from lsnn_lightning.api import load"),
-        ("solvers/plan.py", "from lightning.pytorch import Trainer"),
-        ("solvers/other/plan.py", "from lsnn_lightning.solvers.knots.plan import KnotPlan"),
-        ("solvers/knots/plan.py", "from lsnn_lightning.training.methods import METHODS"),
+        ("solvers/base.py", "from lightning.pytorch import Trainer"),
+        ("solvers/other/solver.py", "from lsnn_lightning.solvers.knots.solver import Knots"),
+        ("solvers/knots/solver.py", "from lsnn_lightning.training.methods import METHODS"),
         ("training/paper.py", "from lsnn_lightning.reference.riemann import Riemann"),
         ("mesh/grid.py", "from ..training import data"),
     ],

@@ -14,12 +14,10 @@ from lsnn_lightning.calibration.means import Lines
 from lsnn_lightning.calibration.measurements import FLUX, PASSED, Measurements, quantity
 from lsnn_lightning.functions.function import Function
 from lsnn_lightning.problem.problem import Problem
-from lsnn_lightning.processes import ProcessGroup
 from lsnn_lightning.runs.gradients import choose_gradients
 from lsnn_lightning.solution import Solution
-from lsnn_lightning.solvers.alone import blocks_of
-from lsnn_lightning.solvers.plan import CannotAdvanceError
-from lsnn_lightning.training.methods import Solver
+from lsnn_lightning.solvers.base import CannotAdvanceError, SolverSettings
+from lsnn_lightning.solvers.direct import DirectSolve
 
 
 class UnsolvableError(Exception):
@@ -40,25 +38,21 @@ class Model:
     def solved(
         cls, problem: Problem, parameters: Mapping[str, Any], tolerance: float, differentiable: bool = False
     ) -> "Model":
-        """With no Trainer, which would take longer than a small solve."""
-        solver = Solver.from_dict({"tolerance": tolerance})
         try:
             problem = problem.with_parameters(parameters)
-            law = problem.law(solver.method.scaled)
-            plan = solver.method.plan(law, solver.settings, 0, ProcessGroup())
-            solution = Solution(law.scaling, problem.lower, problem.upper)
-            blocks = list(filter(None, blocks_of(plan, solution)))
+            solve = DirectSolve(problem, SolverSettings(tolerance))
+            bound = max((block.error and block.error.bound) or 0.0 for block in solve.blocks())
         except CannotAdvanceError as error:
-            raise UnsolvableError(f"{error.failure} at t = {error.time * law.scaling.length[-1]:g}") from None
+            raise UnsolvableError(error.message(solve.law.scaling)) from None
         except ValueError as error:
             cause = str(error)  # it is saved with the search, and must not tell where the tables lie
             for file in filter(None, (table.describe().get("file") for table in problem.statement.tables())):
                 cause = cause.replace(file, Path(file).name)
             raise UnsolvableError(cause) from None
         if differentiable:
-            plan.make_differentiable(solution)
-            choose_gradients(problem, solution)
-        return cls(problem, solution, tolerance, max(block.bound or 0.0 for block in blocks), differentiable)
+            solve.make_differentiable()
+            choose_gradients(problem, solve.solution)
+        return cls(problem, solve.solution, tolerance, bound, differentiable)
 
     def read(self, data: Measurements, cell: float = 0.0) -> tuple[Tensor, Tensor]:
         """The readings (N,), and the size of the jumps within each one's stretch.

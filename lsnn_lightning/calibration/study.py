@@ -40,7 +40,7 @@ class Study:
         check_keys("calibrate", given, KEYS)
         if problem.dim != 1:
             raise InputError(f"calibrate: needs one dimension of space, and the problem has {problem.dim}")
-        if solver.name != DEFAULT_METHOD:
+        if solver.name not in (DEFAULT_METHOD, "knots"):
             raise InputError(
                 f"solver.method: a calibration solves with `{DEFAULT_METHOD}`, not {solver.name}"
             )

@@ -148,7 +148,15 @@ def _report_unfinished(folder: Path, study: Study) -> None:
     """For scripts, which under a launcher read `status` in place of the exit status."""
     problem, tolerance = study.problem.portable()[0], study.tolerance
     report = build_report(
-        problem, [], finished=False, tolerance=tolerance, errors=None, reference=None, notes=[]
+        problem,
+        [],
+        solver=None,
+        trained=False,
+        finished=False,
+        tolerance=tolerance,
+        errors=None,
+        reference=None,
+        notes=[],
     )
     write_report(report, folder)
 

@@ -26,6 +26,7 @@ from lsnn_lightning.training.logs import axis_steps, block_scalars, log_at, log_
 from lsnn_lightning.training.module import BlockModule
 from lsnn_lightning.training.orchestrator import BlockOrchestrator
 from lsnn_lightning.training.record import BlockRecord
+from lsnn_lightning.training.run import BlockRun
 
 REPORT_SECONDS = 5.0  # between rewrites of report.json, which grows with the blocks
 PICTURE_SECONDS = 60.0  # before the first picture of an unfinished run; doubled after each
@@ -36,14 +37,15 @@ class Reporter(Callback):
 
     def __init__(
         self,
-        run: BlockOrchestrator,
+        run: BlockRun,
         audit: Audit,
         folder: Path | None,
         settings: Mapping[str, Any],
+        name: str,
         grader: Grader | None = None,
         findings: Report | None = None,
     ) -> None:
-        self.grader, self.findings = grader, findings
+        self.name, self.grader, self.findings = name, grader, findings
         self.run, self.audit, self.folder, self.settings = run, audit, folder, settings
         self.active = False  # on the first process, until the run has ended
         self._failed = False
@@ -62,11 +64,13 @@ class Reporter(Callback):
         return build_report(
             self.settings["problem"],
             self.entries,
+            solver=self.name,
+            trained=isinstance(self.run, BlockOrchestrator),
             finished=self.run.finished and not stopped,
             missed=bool(grader and grader.shortfall),
-            tolerance=grader.tolerance if grader else getattr(self.run.plan, "tolerance", None),
+            tolerance=grader.tolerance if grader else self.run.tolerance,
             grade=grader.grade if grader else None,
-            remark=self.run.plan.remark,
+            remark=self.run.solution.remark,
             errors=meter.whole_run() if meter and self.audit.measured == len(self.entries) else None,
             reference=self.audit.describe(),
             notes=list(self._notes.values()),

@@ -30,8 +30,13 @@ class Console(Callback):
                 self._progress = self._progress or Progress(self.run.progress, self._start)
                 # Nested blocks all start at 0, and the solution's end tells how far the others have come.
                 share = (info.span[1] - self.run.solution.t_end) / self.reporter.audit.problem.t_end
-                self._progress.start(info, self.run.steps, self.run.progress, share)
+                self._progress.start(info, self.run.steps, share)
                 self.reporter.audit.announce = self._announce
+
+    def on_block_progress(self, trainer: Trainer) -> None:
+        if self._progress:
+            with self.reporter.guard("print"):
+                self._progress.work(self.run.progress)
 
     def on_train_batch_end(self, trainer: Trainer, *_: Any, **__: Any) -> None:
         if self._progress:

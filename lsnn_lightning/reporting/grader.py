@@ -8,7 +8,7 @@ from lightning.pytorch import Callback, LightningModule, Trainer
 
 from lsnn_lightning.problem.problem import Problem
 from lsnn_lightning.reporting.grading import Member, described, distance, members
-from lsnn_lightning.training.orchestrator import BlockOrchestrator
+from lsnn_lightning.training.run import BlockRun
 
 UNGRADED = "no reference could be made for this problem, so no tolerance applies; give `exact` to grade it"
 
@@ -25,7 +25,7 @@ class Grader(Callback):
 
     def __init__(
         self,
-        run: BlockOrchestrator,
+        run: BlockRun,
         problem: Problem,
         tolerance: float | None,
         interrupted: Callable[[], object],

@@ -10,18 +10,19 @@ from tqdm import tqdm
 
 from lsnn_lightning.errors import printable
 from lsnn_lightning.problem.problem import Problem
-from lsnn_lightning.training.orchestrator import BlockOrchestrator
+from lsnn_lightning.training.run import BlockRun
 
 if TYPE_CHECKING:
     from lsnn_lightning.reporting.grader import Grader
 
 
 def monitors(
-    run: BlockOrchestrator,
+    run: BlockRun,
     problem: Problem,
     folder: Path | None,
     settings: Mapping[str, Any],
     *,
+    name: str,
     grader: "Grader | None",
     findings: dict[str, Any] | None,
     centroids: bool,
@@ -31,8 +32,9 @@ def monitors(
 ) -> list[Callback]:
     """The callbacks of a run, to be placed after those that save it.
 
-    `settings` are logged as hyper-parameters, and their `problem` goes into the report, as do the `findings`
-    of a calibration. A trained run has a `grader`, and `centroids` chooses the paper's measure of its error.
+    `settings` are logged as hyper-parameters, and their `problem` goes into the report, as do the solver's
+    `name` and the `findings` of a calibration.
+    A trained run has a `grader`, and `centroids` chooses the paper's measure of its error.
     Without a `folder` nothing is written, and without `verbose` nothing is printed. `logged` says that a
     logger or a callback reads the errors. Measuring is given up once `interrupted()`.
     """
@@ -44,7 +46,7 @@ def monitors(
     from lsnn_lightning.reporting.trained_audit import TrainedAudit
 
     audit = TrainedAudit(grader, centroids) if grader else Audit(problem, interrupted)
-    reporter = Reporter(run, audit, folder, settings, grader, findings)
+    reporter = Reporter(run, audit, folder, settings, name, grader, findings)
     return [reporter, Console(reporter)] if verbose else [reporter]
 
 

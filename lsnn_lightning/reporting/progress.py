@@ -53,18 +53,22 @@ class Progress:
             )
         self._start, self._shown_at = start, time.monotonic()
         self._marks = [(self._shown_at, done)]
-        self._shown = -1.0
+        self._shown, self._index = -1.0, 0
         self._doing, self._budget, self._first_step, self._share = "", 0, 0, 0.0
 
-    def start(self, info: AttemptInfo, steps: int, done: float, share: float) -> None:
+    def start(self, info: AttemptInfo, steps: int, share: float) -> None:
         """`share` is the attempt's part of the run."""
         self._share = share
         again = f", try {info.attempt + 1}" if info.attempt else ""
         self._doing = f"block {info.index + 1}{again}, t = {info.span[1]:.4g}"
         self._budget, self._first_step = info.budget, steps
-        if info.attempt and not info.budget and self._is_due():
-            self._marks.append((time.monotonic(), done))
-            self._show(f"block {info.index + 1}: marching more finely")
+        self._index = info.index
+
+    def work(self, done: float) -> None:
+        """A solver is still at its block."""
+        if self._is_due():
+            self._marks += [(time.monotonic(), done)] * (done > self._marks[-1][1])
+            self._show(f"block {self._index + 1}: solving")
 
     def step(self, steps: int, loss: float) -> None:
         if self._budget and self._is_due():

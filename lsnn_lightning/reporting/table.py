@@ -7,7 +7,7 @@ from typing import Any
 
 from lsnn_lightning.io.terminal import aligned
 from lsnn_lightning.reporting.report import Report
-from lsnn_lightning.reporting.wording import headline, is_marched, upper_limit
+from lsnn_lightning.reporting.wording import headline, upper_limit
 
 MOST_ROWS = 12  # beyond this, neighbouring blocks share a row
 TEXT_WIDTH = 110
@@ -31,7 +31,7 @@ TRAINED = (
 
 def closing_table(report: Report, width: int | None = None) -> str:
     """The bound, the blocks and the whole run, in ASCII, with what the errors were measured against."""
-    blocks, marched = report["blocks"], is_marched(report)
+    blocks, marched = report["blocks"], not report["trained"]
     size = math.ceil(len(blocks) / MOST_ROWS)
     rows = [_row(blocks[i : i + size]) for i in range(0, len(blocks), size)]
     whole = {**report, "resolution": (report["reference"] or {}).get("resolution")}
@@ -79,7 +79,7 @@ def _on_bound(report: Report) -> Iterator[str]:
 
 
 def _on_blocks(report: Report, shared: bool) -> Iterator[str]:
-    blocks, marched = report["blocks"], is_marched(report)
+    blocks, marched = report["blocks"], not report["trained"]
     if report.get("remark"):
         yield report["remark"]
     if shared and marched:

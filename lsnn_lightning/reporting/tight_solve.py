@@ -10,12 +10,10 @@ from torch import Tensor
 
 from lsnn_lightning.errors import InputError
 from lsnn_lightning.problem.problem import Problem
-from lsnn_lightning.processes import ProcessGroup
 from lsnn_lightning.reference.base import Reference
 from lsnn_lightning.solution import Solution
-from lsnn_lightning.solvers.alone import blocks_of
-from lsnn_lightning.solvers.plan import CannotAdvanceError
-from lsnn_lightning.training.methods import Solver
+from lsnn_lightning.solvers.base import CannotAdvanceError, OnProgress, SolverSettings
+from lsnn_lightning.solvers.direct import DirectSolve
 
 # The second is a hundred times below a dense network's errors. The first costs about a hundredth as much,
 # and is still far finer than a mesh of the same cost.
@@ -57,7 +55,7 @@ def tight_solve(
     """
     best, marches = None, itertools.count()
 
-    def watch() -> None:
+    def watch(done: float, state: object = None) -> None:
         heed()
         if next(marches) > MOST_MARCHES:
             raise _OutOfWorkError
@@ -75,17 +73,12 @@ def tight_solve(
     return best
 
 
-def _solve(problem: Problem, tolerance: float, watch: Callable[[], None]) -> tuple[Solution | None, int]:
-    """It, or None if it misses the tolerance, and its cells. The plan solves them, with no Trainer."""
-    solver = Solver.from_dict({"tolerance": tolerance})
-    law = problem.law(solver.method.scaled)
-    plan = solver.method.plan(law, solver.settings, 0, ProcessGroup())
-    plan.watch = watch
-    solution = Solution(law.scaling, problem.lower, problem.upper)
-    cells = 0
-    for block in blocks_of(plan, solution):
-        if block and not block.within_tolerance:
+def _solve(problem: Problem, tolerance: float, watch: OnProgress) -> tuple[Solution | None, int]:
+    """It, or None if it misses the tolerance, and its cells."""
+    solve, cells = DirectSolve(problem, SolverSettings(tolerance)), 0
+    for block in solve.blocks(watch):
+        if block.advice:
             return None, 0
-        cells += math.prod(block.shapes[0]) if block else 0
-        watch()
-    return solution, cells
+        cells += math.prod(block.shape)
+        watch(0.0)
+    return solve.solution, cells

@@ -13,17 +13,12 @@ def upper_limit(value: float | None) -> str:
     return f"{float(Context(prec=2, rounding=ROUND_CEILING).create_decimal(repr(float(value)))):.1e}"
 
 
-def is_marched(report: Mapping[str, Any]) -> bool:
-    """Whether the run's solver is one that bounds or estimates its error, even if it could not this time."""
-    return any(block["reason"] in ("marched", "steady state") for block in report["blocks"])
-
-
 def headline(report: Mapping[str, Any]) -> str:
     """The figure that the tolerance limits, in ASCII. Empty if there is none."""
     if grade := report.get("grade"):
         error, asked = grade["error"], f"(tolerance {report['tolerance']:g})"
         return f"Mean L1 error {math.nan if error is None else error:.1e} of the solution's size {asked}"
-    if not is_marched(report):
+    if report.get("tolerance") is None or report.get("trained"):
         return ""
     bound, estimate = report["bound"], report["blocks"][-1]["estimate"]
     asked = f"(tolerance {report['tolerance']:g})"

@@ -16,11 +16,9 @@ from lsnn_lightning.errors import GradientError, InputError
 from lsnn_lightning.functions.held import Held
 from lsnn_lightning.network.tracking import Sensitivity
 from lsnn_lightning.problem.problem import Problem
-from lsnn_lightning.processes import ProcessGroup
 from lsnn_lightning.solution import Solution
-from lsnn_lightning.solvers.alone import blocks_of
-from lsnn_lightning.solvers.plan import CannotAdvanceError
-from lsnn_lightning.training.methods import Solver
+from lsnn_lightning.solvers.base import CannotAdvanceError, SolverSettings
+from lsnn_lightning.solvers.direct import DirectSolve
 
 LOOSEST = 1e-4  # tolerance of these solves: beyond it their error is no longer small beside a step's change
 # What a step should change the solution by, relative to its size and to the root of the tolerance. A longer
@@ -151,14 +149,11 @@ class Differences(Sensitivity):
         }
         box = {"domain": {"x": self._stated.box[0]}, "t_end": self._t_end}
         try:
-            problem = Problem(**self._stated.at(fixed) | box)
-            solver = Solver.from_dict({"tolerance": self.tolerance})
-            law = solver.law(problem)
-            solution = Solution(law.scaling, problem.lower, problem.upper)
-            list(blocks_of(solver.method.plan(law, solver.settings, 0, ProcessGroup()), solution))
+            solve = DirectSolve(Problem(**self._stated.at(fixed) | box), SolverSettings(self.tolerance))
+            list(solve.blocks())
         except (InputError, CannotAdvanceError) as error:
             raise GradientError(f"problem: a solve for its gradients has failed: {error.args[0]}") from error
-        return solution
+        return solve.solution
 
     def _means(self, solution: Solution) -> Tensor:
         edges = torch.linspace(*self._stated.box[0], CELLS + 1, dtype=torch.float64)

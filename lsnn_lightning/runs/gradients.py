@@ -35,7 +35,7 @@ def missing_gradients(problem: Problem, method: str, solution: Solution) -> tupl
     by_domain = [each.given for each in stated.held_by_domain() if each.copy.requires_grad]
     if solution.sensitivity or len(by_domain) == len(stated.tracked()):
         return (BY_DOMAIN, by_domain) if by_domain else None
-    if method != DEFAULT_METHOD:
+    if method not in (DEFAULT_METHOD, "knots", "level_sets"):
         cause = (
             f"solver.method: `{method}` gives no gradient by the law's tensors, as the default does in 1D."
         )

@@ -2,7 +2,6 @@
 
 import shlex
 import signal
-import warnings
 from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import replace
@@ -23,7 +22,8 @@ from lsnn_lightning.runs.folder import RunFolder
 from lsnn_lightning.runs.gradients import choose_gradients
 from lsnn_lightning.runs.spec import RunSpec, portable
 from lsnn_lightning.solution import Solution
-from lsnn_lightning.solvers.plan import Plan
+from lsnn_lightning.solvers.adaptive import solver_for
+from lsnn_lightning.training.adapter import SolverAdapter, SolverModule
 from lsnn_lightning.training.agreement import SameInput
 from lsnn_lightning.training.data import BlockDataModule
 from lsnn_lightning.training.interruption import Interruption
@@ -31,16 +31,13 @@ from lsnn_lightning.training.launch import one_of_many
 from lsnn_lightning.training.lifetime import running
 from lsnn_lightning.training.module import BlockModule
 from lsnn_lightning.training.orchestrator import BlockOrchestrator
+from lsnn_lightning.training.plan import Plan
+from lsnn_lightning.training.run import BlockRun
 from lsnn_lightning.training.stock_callbacks import check_callbacks, monitors_errors, place_checkpoints
 from lsnn_lightning.training.trainer import build_trainer, is_followed, quiet_lightning
 
 if TYPE_CHECKING:
     from lsnn_lightning.reporting.grader import Grader
-
-SLOW = (
-    "this install lacks the compiled {}, so the run may be several times slower. "
-    "Install the package again, with a C compiler in CC if none is found"
-)
 
 
 def run(
@@ -55,8 +52,10 @@ def run(
     """
     problem, trial = spec.problem, spec.trainer.get("fast_dev_run")
     law, choose_folder = spec.solver.law(problem), None if trial else choose_folder
-    # A plan refuses what it cannot solve as it is made: here, before anything is written.
-    first_plan = spec.solver.method.plan(law, spec.solver.settings, spec.seed, ProcessGroup())
+    # A method refuses what it cannot solve here, before anything is written.
+    make, name = spec.solver.method.plan, spec.solver.name
+    first_plan = make and make(law, spec.solver.settings, spec.seed, ProcessGroup())
+    name = name if make else solver_for(law, spec.solver.settings).name
     given, same_input = spec.solver, SameInput(spec.by_key)
     kept: dict[str, Any] = {}
 
@@ -64,19 +63,29 @@ def run(
         values = {name: problem.statement.definitions.parameters.numbers[name] for name in law.ranges}
         return Solution(law.scaling, problem.lower, problem.upper, law.ranges, values)
 
-    def make_plan(processes: ProcessGroup) -> Plan:
+    def resumed(processes: ProcessGroup) -> tuple[Any, Law]:
         # A resumed run keeps its settings, which only the first process has read, and its units, which a
         # later end time might change.
-        solver, begun = given.with_keys(processes.gather(kept)[0]), orchestrator.solution
+        solver, begun = given.with_keys(processes.gather(kept)[0]), chain.solution
         same = solver is given and begun.scaling == law.scaling
         own = law if same else solver.law(problem, begun.scaling if begun.blocks else None)
-        orchestrator.solution = begun if begun.blocks else nothing(own)
-        return solver.method.plan(own, solver.settings, spec.seed, processes)
+        chain.solution = begun if begun.blocks else nothing(own)
+        return solver.settings, own
 
-    orchestrator = BlockOrchestrator(make_plan, nothing(law))
-    interruption, module = Interruption(), BlockModule()
+    def make_plan(processes: ProcessGroup) -> Plan:
+        assert make is not None
+        settings, own = resumed(processes)
+        return make(own, settings, spec.seed, processes)
+
+    chain: BlockRun
+    if make:
+        chain, module, data = BlockOrchestrator(make_plan, nothing(law)), BlockModule(), BlockDataModule()
+    else:
+        chain = SolverAdapter(resumed, nothing(law))
+        module, data = SolverModule(chain), None
+    interruption = Interruption()
     with quiet_lightning(), ExitStack() as stack:
-        trainer = build_trainer(spec.trainer, first_plan.budget)
+        trainer = build_trainer(spec.trainer, first_plan.budget if first_plan else 0)
         events = choose_folder is not None and spec.trainer.get("logger") is not False
         logged, module.followed = events or bool(trainer.loggers), is_followed(spec.trainer)
         check_callbacks(trainer, logged)
@@ -89,18 +98,15 @@ def run(
             place_checkpoints(trainer, folder.lightning_checkpoints)
         if events:
             trainer.loggers = [*trainer.loggers, Board(folder.path if folder else None)]
-        missing = first_plan.missing_kernels
-        if missing and trainer.is_global_zero and trainer.strategy.root_device.type == "cpu":
-            warnings.warn(SLOW.format(" and ".join(missing)), RuntimeWarning, stacklevel=4)
-        grader = _grader_for(spec, orchestrator, interruption)
+        grader = _grader_for(spec, chain, interruption)
         trainer.callbacks[:0] = [  # type: ignore[attr-defined]
             same_input,
-            orchestrator,
-            Checkpointer(orchestrator, folder, problem.t_end, spec.save),
+            chain,
+            Checkpointer(chain, folder, problem.t_end, spec.save),
             interruption,
             *filter(None, [grader]),
             *monitors(
-                orchestrator,
+                chain,
                 problem,
                 folder.path if folder else None,
                 {
@@ -108,6 +114,7 @@ def run(
                     "solver": portable(spec.solver) if folder else spec.solver.to_dict(),
                     "problem": problem.portable()[0] if folder else problem.to_dict(),
                 },
+                name=name,
                 grader=grader,
                 findings=findings,
                 centroids=given.method.centroid_errors and not given.on_faces,
@@ -117,22 +124,19 @@ def run(
             ),
         ]
         stack.enter_context(running(trainer))
-        fit(trainer, module, BlockDataModule())
-    status, message = _ending(orchestrator, interruption, grader)
+        fit(trainer, module, data)
+    status, message = _ending(chain, interruption, grader)
     if status in (Status.SOLVED, Status.SHORT) and (doubt := unsettled(findings)):
         status, message = Status.SHORT, "; also ".join(filter(None, [doubt, message]))
-    if trial and not (orchestrator.failure or interruption.pending()):
+    if trial and not (chain.failure or interruption.pending()):
         status, message = (
             Status.SOLVED,
-            f"fast_dev_run: {orchestrator.steps} step(s) ran, and nothing was saved",
+            f"fast_dev_run: {chain.steps} step(s) ran, and nothing was saved",
         )
-    orchestrator.plan.make_differentiable(orchestrator.solution)
-    choose_gradients(problem, orchestrator.solution)
-    resumable = choose_folder is not None and not (
-        status in (Status.SOLVED, Status.SHORT) or orchestrator.failure
-    )
+    choose_gradients(problem, chain.solution)
+    resumable = choose_folder is not None and not (status in (Status.SOLVED, Status.SHORT) or chain.failure)
     path = folder.path if folder else None
-    return Ending(status, message, orchestrator.solution, path, resumable, first=trainer.is_global_zero)
+    return Ending(status, message, chain.solution, path, resumable, first=trainer.is_global_zero)
 
 
 def _earlier_findings(folder: RunFolder) -> Report | None:
@@ -145,7 +149,7 @@ def _earlier_findings(folder: RunFolder) -> Report | None:
     raise InputError(f"out: {folder.path} holds an unfinished calibration; finish it with `{command}`")
 
 
-def _grader_for(spec: RunSpec, run: BlockOrchestrator, interruption: Interruption) -> "Grader | None":
+def _grader_for(spec: RunSpec, run: BlockRun, interruption: Interruption) -> "Grader | None":
     if not spec.solver.trains:
         return None
     from lsnn_lightning.reporting.grader import Grader  # references are slow to import
@@ -153,7 +157,7 @@ def _grader_for(spec: RunSpec, run: BlockOrchestrator, interruption: Interruptio
     return Grader(run, spec.problem, spec.solver.settings.tolerance, interruption.pending)
 
 
-def fit(trainer: Trainer, module: LightningModule, data: LightningDataModule) -> None:
+def fit(trainer: Trainer, module: LightningModule, data: LightningDataModule | None) -> None:
     """`Trainer.fit`, with its failures as the rest of the package raises them."""
     handler = signal.getsignal(signal.SIGINT)
     try:
@@ -169,9 +173,7 @@ def fit(trainer: Trainer, module: LightningModule, data: LightningDataModule) ->
         raise KeyboardInterrupt from None
 
 
-def _ending(
-    run: BlockOrchestrator, interruption: Interruption, grader: "Grader | None"
-) -> tuple[Status, str]:
+def _ending(run: BlockRun, interruption: Interruption, grader: "Grader | None") -> tuple[Status, str]:
     reached = f"solved up to t = {run.solution.t_end:g}" if run.records else "no block is finished"
     if run.failure:
         return Status.STOPPED, f"{run.failure}; {reached}"
@@ -179,7 +181,7 @@ def _ending(
     if number := interruption.pending():
         return Status(128 + number), f"stopped by {number.name}; {reached}"
     if run.finished:
-        missed = shortfall(run.records, getattr(run.plan, "tolerance", None))
+        missed = shortfall(run.records, run.tolerance)
         missed = missed or (grader.shortfall if grader else "")
         return (Status.SHORT if missed else Status.SOLVED), missed
     return Status.STOPPED, f"stopped by a limit or a callback of the Trainer; {reached}"

@@ -1,28 +1,21 @@
-"""The choices of the default method, whose solver depends on the dimension."""
+"""`method: adaptive`, the default: which solver a law gets."""
 
-from dataclasses import dataclass
+from lsnn_lightning.equations.law import Law
+from lsnn_lightning.errors import InputError
+from lsnn_lightning.solvers.base import BlockSolver, SolverSettings
+from lsnn_lightning.solvers.knots.solver import Knots
+from lsnn_lightning.solvers.level_sets.solver import LevelSets
 
-from lsnn_lightning.errors import InputError, brief
 
-TIGHTEST = 1e-15  # a few roundings of a double
+def default_solver(law: Law, tolerance: float | None = None) -> BlockSolver:
+    return (Knots if law.dim == 1 else LevelSets)(tolerance)
 
 
-@dataclass
-class AdaptiveSettings:
-    """The default method, which chooses networks, meshes and blocks by itself.
-
-    Args:
-        tolerance: The L1 error allowed, relative to the solution's distance from its median. If left out:
-            1e-4 in one dimension, 0.02 in two and 0.03 in three.
-    """
-
-    tolerance: float | None = None
-
-    def check(self) -> None:
-        value = self.tolerance
-        if value is None:
-            return
-        if isinstance(value, bool) or not isinstance(value, int | float) or not TIGHTEST <= value < 1:
-            raise InputError(
-                f"solver.tolerance: expected at least {TIGHTEST:g} and below 1, got {brief(value)}"
-            )
+def solver_for(law: Law, settings: SolverSettings) -> BlockSolver:
+    """The solver that the settings are, or else the default. Raises `InputError` if it refuses the law."""
+    default = default_solver(law, settings.tolerance)
+    solver = settings if isinstance(settings, BlockSolver) else default
+    if reason := solver.refusal(law):
+        other = "" if default.refusal(law) else f" `{default.name}` takes it."
+        raise InputError(f"solver.method: `{solver.name}` does not take this problem: {reason}.{other}")
+    return solver

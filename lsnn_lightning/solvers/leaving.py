@@ -9,7 +9,7 @@ from lsnn_lightning.equations.law import Law
 from lsnn_lightning.functions.search import scatter
 from lsnn_lightning.mesh.blocks import Block
 from lsnn_lightning.network.base import Network, values_at
-from lsnn_lightning.solvers.plan import CannotAdvanceError
+from lsnn_lightning.solvers.base import CannotAdvanceError
 
 LOOKS = 2**14  # points of a block
 STRAY = 0.01  # of the spread of u: so far past an end may be the error of a network

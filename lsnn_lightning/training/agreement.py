@@ -9,9 +9,10 @@ from lightning.pytorch import Callback, LightningModule, Trainer
 
 from lsnn_lightning.errors import InputError
 from lsnn_lightning.processes import ProcessGroup
-from lsnn_lightning.solvers.plan import Accepted, Attempt, CannotAdvanceError, Outcome, Plan, Verdict
+from lsnn_lightning.solvers.base import CannotAdvanceError
 from lsnn_lightning.training.checksums import checksum
 from lsnn_lightning.training.launch import process_group
+from lsnn_lightning.training.plan import Accepted, Attempt, Outcome, Plan, Verdict
 
 DECIDED = ("block", "grids", "network", "stopping")  # of an attempt; the rest are functions of these
 

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from lsnn_lightning.network.base import Network
-from lsnn_lightning.solvers.plan import Attempt
+from lsnn_lightning.training.plan import Attempt
 
 
 def checksum(value: Any, total: int = 0) -> int:

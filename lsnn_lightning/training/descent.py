@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from lsnn_lightning.solvers.plan import Attempt, Reason
+from lsnn_lightning.training.plan import Attempt, Reason
 
 FINAL = (Reason.NOT_FINITE, Reason.EARLY)  # these end the attempt, and not only its round
 
@@ -27,8 +27,7 @@ class Descent:
 
     def __init__(self, attempt: Attempt) -> None:
         self.stages, self.stopping = attempt.stages, attempt.stopping
-        # With no step to take, the weights are neither copied nor saved: there may be millions.
-        self.parameters = list(attempt.network.parameters()) if attempt.budget else []
+        self.parameters = list(attempt.network.parameters())
         self.steps = self.stage = self.round = 0
         self.loss = math.nan  # of the last step
         self.wild: Tensor | None = None  # the last weights whose loss was not finite
@@ -94,13 +93,11 @@ class Descent:
 
     @torch.no_grad()
     def weights(self) -> Tensor:
-        return torch.cat([parameter.reshape(-1) for parameter in self.parameters] or [torch.empty(0)])
+        return torch.cat([parameter.reshape(-1) for parameter in self.parameters])
 
     @torch.no_grad()
     def set_weights(self, weights: Tensor) -> None:
-        pieces = (
-            weights.split([parameter.numel() for parameter in self.parameters]) if self.parameters else ()
-        )
+        pieces = weights.split([parameter.numel() for parameter in self.parameters])
         for parameter, piece in zip(self.parameters, pieces, strict=True):
             parameter.copy_(piece.view_as(parameter))
 

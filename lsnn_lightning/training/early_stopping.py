@@ -38,9 +38,8 @@ class BlockwiseStopping(Callback):
     def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, *_: Any) -> None:
         checks = trainer.val_check_batch if trainer.enable_validation else None
         every = checks if checks and checks < trainer.num_training_batches else trainer.log_every_n_steps  # type: ignore[attr-defined]
-        if self.monitor.startswith("train/") and (
-            self.module.steps % max(every, 1) == 0 or self.module.outcome
-        ):
+        due = self.module.steps % max(every, 1) == 0 or self.module.outcome
+        if self.monitor.startswith("train/") and due:
             self._ask(trainer)
 
     def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
@@ -53,7 +52,7 @@ class BlockwiseStopping(Callback):
 
     def _ask(self, trainer: Trainer) -> None:
         stopper, known, stopping = self.stopper, trainer.callback_metrics, trainer.should_stop
-        if self._strict and self.monitor not in known:
+        if self._strict and known and self.monitor not in known:  # a solver may stop before its first block
             raise InputError(
                 f"trainer.callbacks: this run does not log {self.monitor!r}. {suggest(self.monitor, known)}"
             )

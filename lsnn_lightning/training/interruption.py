@@ -35,6 +35,9 @@ class Interruption(Callback):
                 if signal.getsignal(number) != signal.SIG_IGN:
                     signal.signal(number, self._receive)
 
+    def on_block_progress(self, trainer: Trainer) -> None:
+        trainer.should_stop |= bool(self._received)
+
     def on_train_batch_end(self, trainer: Trainer, *_: Any, **__: Any) -> None:
         counts = process_group(trainer).sum(
             torch.tensor([int(number in self._received) for number in SIGNALS])

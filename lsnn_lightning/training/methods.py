@@ -16,13 +16,13 @@ from lsnn_lightning.io.config_text import read_value
 from lsnn_lightning.io.plain import plain
 from lsnn_lightning.problem.problem import Problem
 from lsnn_lightning.processes import ProcessGroup
-from lsnn_lightning.solvers.adaptive import AdaptiveSettings
-from lsnn_lightning.solvers.knots.plan import KnotPlan
+from lsnn_lightning.solvers.base import SolverSettings
+from lsnn_lightning.solvers.knots.solver import Knots
 from lsnn_lightning.solvers.level_sets import plateaus  # noqa: F401  (files of format 1 hold its network)
-from lsnn_lightning.solvers.level_sets.plan import LevelPlan
-from lsnn_lightning.solvers.plan import Plan
+from lsnn_lightning.solvers.level_sets.solver import LevelSets
 from lsnn_lightning.training.paper import PaperPlan
 from lsnn_lightning.training.paper_settings import PaperSettings
+from lsnn_lightning.training.plan import Plan
 from lsnn_lightning.training.sampled import SampledPlan
 from lsnn_lightning.training.sampled_settings import SampledSettings
 from lsnn_lightning.training.settings import TrainingSettings
@@ -30,26 +30,25 @@ from lsnn_lightning.training.settings import TrainingSettings
 
 @dataclass(frozen=True)
 class Method:
-    """A solver as a config names it. `settings` is a dataclass of its keys, with a `check()`.
+    """A method as a config names it. `settings` is a dataclass of its keys, with a `check()`.
 
-    `plan` gets the law, those settings, a seed and the process group. It is called once before anything is
-    written, to refuse what it cannot solve.
+    One that trains has a `plan`, which gets the law, those settings, a seed and the process group. It is
+    called once before anything is written, to refuse what it cannot solve. Of any other method the settings
+    are a `BlockSolver`, or leave the choice of one to `default_solver`.
     """
 
     settings: type
-    plan: Callable[[Law, Any, int, ProcessGroup], Plan]
-    scaled: bool  # it works on the problem scaled to unit size, unless its settings say `scaled: false`
+    plan: Callable[[Law, Any, int, ProcessGroup], Plan] | None = None
+    scaled: bool = True  # it gets the problem scaled to unit size, unless its settings say `scaled: false`
     centroid_errors: bool = False  # errors are reported at its cells' centroids, as the paper does
 
 
-def _adaptive(law: Law, settings: AdaptiveSettings, seed: int, processes: ProcessGroup) -> Plan:
-    return (KnotPlan if law.dim == 1 else LevelPlan)(law, settings, seed, processes)
-
-
 METHODS = {
-    "adaptive": Method(AdaptiveSettings, _adaptive, scaled=True),
-    "paper": Method(PaperSettings, PaperPlan, scaled=True, centroid_errors=True),
-    "sampled": Method(SampledSettings, SampledPlan, scaled=True),
+    "adaptive": Method(SolverSettings),
+    "knots": Method(Knots),
+    "level_sets": Method(LevelSets),
+    "paper": Method(PaperSettings, PaperPlan, centroid_errors=True),
+    "sampled": Method(SampledSettings, SampledPlan),
 }
 DEFAULT_METHOD = "adaptive"
 

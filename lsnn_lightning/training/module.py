@@ -20,12 +20,12 @@ from lsnn_lightning.imports import allowing
 from lsnn_lightning.mesh.cells import Cells
 from lsnn_lightning.network.base import Network
 from lsnn_lightning.network.registry import pack, unpack
-from lsnn_lightning.solvers.plan import Attempt, Outcome, Reason
 from lsnn_lightning.training import logs
 from lsnn_lightning.training.checksums import fingerprint, made_on
 from lsnn_lightning.training.evaluation import Frame, error_sums
 from lsnn_lightning.training.launch import process_group
 from lsnn_lightning.training.objective import Objective
+from lsnn_lightning.training.plan import Attempt, Outcome, Reason
 from lsnn_lightning.training.stepping import Stepper
 
 
@@ -118,7 +118,7 @@ class BlockModule(LightningModule):
 
     def configure_optimizers(self) -> Any:
         """Called for each block, and for each stage in it."""
-        if self.attempt is None or not self.attempt.budget:
+        if self.attempt is None:
             return torch.optim.SGD(self.parameters(), lr=0.0)
         index = self.stepper.descent.stage if self.stepper else (self._progress or {}).get("place", [0])[0]
         stage = self.attempt.stages[index]
@@ -244,7 +244,6 @@ class BlockModule(LightningModule):
     def _finish(self) -> None:
         assert self.stepper is not None
         self.outcome = self.stepper.outcome()
-        if self.outcome.steps or self.frame.solution is None:
-            logs.log_at(self.trainer, {logs.LOSS_TAG: self.outcome.loss}, self.logged_step)
+        logs.log_at(self.trainer, {logs.LOSS_TAG: self.outcome.loss}, self.logged_step)
         if self.frame.solution is None:
             self.trainer.should_stop = True

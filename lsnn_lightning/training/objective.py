@@ -11,7 +11,7 @@ from torch.nn.utils import parameters_to_vector
 from lsnn_lightning.mesh.cells import Cells
 from lsnn_lightning.processes import ProcessGroup
 from lsnn_lightning.residuals.normal import Evaluation
-from lsnn_lightning.solvers.plan import Attempt
+from lsnn_lightning.training.plan import Attempt
 
 
 class _WithGradient(torch.autograd.Function):

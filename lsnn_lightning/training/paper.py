@@ -11,7 +11,6 @@ import torch
 from torch import nn
 from torch.optim.lr_scheduler import StepLR
 
-from lsnn_lightning import kernels
 from lsnn_lightning.equations.law import Law
 from lsnn_lightning.mesh.blocks import Block
 from lsnn_lightning.mesh.cells import Cells
@@ -24,11 +23,11 @@ from lsnn_lightning.residuals.centroids.functional import CentroidFunctional
 from lsnn_lightning.residuals.centroids.schemes import SCHEMES
 from lsnn_lightning.residuals.faces.functional import FaceFunctional
 from lsnn_lightning.residuals.faces.profile import Profile
-from lsnn_lightning.solvers.plan import Accepted, Attempt, Outcome, Reason, Stopping, Verdict
 from lsnn_lightning.training.constants import CHUNK_NUMBERS, FITTING_LOSS, LONGEST_BLOCK, MAX_RESTARTS, PROBES
 from lsnn_lightning.training.paper_mesh import EqualCells
 from lsnn_lightning.training.paper_settings import PaperSettings
 from lsnn_lightning.training.partition import Timeline
+from lsnn_lightning.training.plan import Accepted, Attempt, Outcome, Reason, Stopping, Verdict
 from lsnn_lightning.training.recipe import Recipe, compares_losses, probes, trial_optimizers
 from lsnn_lightning.training.refusals import check_line, check_one_sided
 from lsnn_lightning.training.stages import stages_of
@@ -99,11 +98,6 @@ class PaperPlan(Recipe):
     @property
     def clamp(self) -> tuple[float, float] | None:
         return self.law.bounds if self.faces and self.law.keeps_range else None
-
-    @property
-    def missing_kernels(self) -> list[str]:
-        built = {"_relu": kernels.relu, "_stencil": kernels.stencil} if self.dtype == torch.float32 else {}
-        return [name for name, kernel in built.items() if kernel is None]
 
     def state_dict(self) -> dict[str, Any]:
         return super().state_dict() | {"restarts": self.restarts}

@@ -25,9 +25,9 @@ from lsnn_lightning.residuals.base import Functional
 from lsnn_lightning.residuals.penalties import Penalties, Sum
 from lsnn_lightning.residuals.sampled.drawing import whole_box
 from lsnn_lightning.solvers.leaving import exit_in
-from lsnn_lightning.solvers.plan import Attempt, OptimizerStage, Plan, Stopping, Verdict
 from lsnn_lightning.training.constants import MAX_LM_WEIGHTS, MAX_WEIGHTS, TRIAL_POINTS
 from lsnn_lightning.training.partition import Timeline
+from lsnn_lightning.training.plan import Attempt, OptimizerStage, Plan, Stopping, Verdict
 from lsnn_lightning.training.refusals import check_law
 from lsnn_lightning.training.settings import TrainingSettings
 from lsnn_lightning.training.starts.saved import SavedRun

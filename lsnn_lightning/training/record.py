@@ -3,12 +3,15 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 
 from lsnn_lightning.equations.scaling import Scaling
+from lsnn_lightning.io.plain import plain
 from lsnn_lightning.mesh.blocks import Block
-from lsnn_lightning.solvers.plan import Accepted
+from lsnn_lightning.network.base import Network
+from lsnn_lightning.solution import Solution
 
 Corners = tuple[tuple[float, ...], tuple[float, ...]]
 
@@ -58,25 +61,19 @@ class BlockRecord:
         return sum(self.terms.values())
 
     @classmethod
-    def of(cls, index: int, accepted: Accepted, tally: Tally, scaling: Scaling) -> "BlockRecord":
-        boxes = _in_user_units(accepted.block, scaling)
+    def of(cls, solution: Solution, tally: Tally, **figures: Any) -> "BlockRecord":
+        """Of a solution's last block. `figures` are the fields that only its method knows."""
+        block = solution.blocks[-1]
+        boxes = _in_user_units(Block(block.boxes), solution.scaling)
         return cls(
-            index=index,
+            index=len(solution.blocks) - 1,
             span=_span(boxes),
             boxes=boxes,
-            shapes=accepted.shapes,
-            cells=sum(map(math.prod, accepted.shapes)),
-            widths=tuple(accepted.network.widths),
-            weights=count_weights(accepted.network),
-            terms={term: float(value) for term, value in accepted.terms.items()},
-            steps=tally.steps,
-            attempts=tally.attempts,
-            seconds=tally.seconds,
-            reason=str(accepted.reason),
-            estimate=None if accepted.estimate is None else float(accepted.estimate),
-            within_tolerance=bool(accepted.within_tolerance),
-            advice=accepted.advice,
-            bound=accepted.bound,
+            cells=sum(math.prod(shape) for shape in figures["shapes"] if shape),
+            widths=tuple(block.network.widths) if isinstance(block.network, Network) else (),
+            weights=count_weights(block.network),
+            **vars(tally),
+            **plain(figures),
         )
 
 

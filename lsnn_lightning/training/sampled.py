@@ -24,9 +24,9 @@ from lsnn_lightning.processes import ProcessGroup
 from lsnn_lightning.residuals.sampled.drawing import draw_sample, natural_sides, whole_box
 from lsnn_lightning.residuals.sampled.functional import SampledFunctional
 from lsnn_lightning.residuals.sampled.parts import FieldFunction
-from lsnn_lightning.solvers.plan import Accepted, Attempt, OptimizerStage, Outcome, Verdict
 from lsnn_lightning.training import constants
 from lsnn_lightning.training.partition import Timeline, blocks_needed
+from lsnn_lightning.training.plan import Accepted, Attempt, OptimizerStage, Outcome, Verdict
 from lsnn_lightning.training.recipe import Recipe
 from lsnn_lightning.training.sampled_settings import SampledSettings
 from lsnn_lightning.training.stages import stages_of

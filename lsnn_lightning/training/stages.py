@@ -13,7 +13,7 @@ from lsnn_lightning.imports import constructor
 from lsnn_lightning.network.base import Network
 from lsnn_lightning.optim.lbfgs import RestartingLBFGS
 from lsnn_lightning.optim.levenberg import LevenbergMarquardt
-from lsnn_lightning.solvers.plan import OptimizerStage
+from lsnn_lightning.training.plan import OptimizerStage
 from lsnn_lightning.training.settings import TrainingSettings, is_list
 
 OWN_LENGTH = ("lbfgs", "lm")  # they find the length of each step, and have no rate to schedule

@@ -11,10 +11,10 @@ from torch import Tensor
 from lsnn_lightning.devices import chunk_size
 from lsnn_lightning.mesh.cells import Cells
 from lsnn_lightning.optim.levenberg import LevenbergMarquardt
-from lsnn_lightning.solvers.plan import Attempt, Outcome, Reason
 from lsnn_lightning.training.descent import Descent
 from lsnn_lightning.training.launch import process_group
 from lsnn_lightning.training.objective import Objective, StepLoss
+from lsnn_lightning.training.plan import Attempt, Outcome, Reason
 from lsnn_lightning.training.recipe import compares_losses
 from lsnn_lightning.training.record import count_weights
 

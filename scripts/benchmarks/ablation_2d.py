@@ -2,10 +2,8 @@
 
 import re
 import shutil
-import signal
 import tempfile
 import time
-import warnings
 from collections.abc import Callable
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
@@ -18,9 +16,10 @@ import yaml
 
 import lsnn_lightning as lsnn
 from lsnn_lightning import examples
+from lsnn_lightning.solvers.base import SolverSettings
 from lsnn_lightning.solvers.compiling import load
+from lsnn_lightning.solvers.direct import DirectSolve
 from lsnn_lightning.solvers.level_sets import binding, constants, faces, jumps, march, stack
-from lsnn_lightning.solvers.level_sets.plan import LevelPlan
 from scripts.peers.cases import CASES
 
 TOLERANCE = 0.005
@@ -66,40 +65,29 @@ class Trial:
     def figures(self):
         """Error, estimate, CPU seconds and verdict of one solve."""
         problem, started = lsnn.Problem(**self.section), time.process_time()
-        watched = patch.object(LevelPlan, "review", autospec=True, side_effect=LevelPlan.review)
-        with watched as reviews, warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", lsnn.ToleranceWarning)
-            try:
-                with cut_off():
-                    solution = lsnn.solve(problem, tolerance=TOLERANCE, trainer=QUIET)
-            except TimeoutError:
-                solution = None
-        seconds, estimate = time.process_time() - started, ""
-        for plan, _, outcome in (call.args for call in reviews.call_args_list):
-            assert not outcome.steps, "the optimiser took a step"
-            estimate = f"{plan.ladder.climb.rungs[-1].estimates[-1]:.1e}"  # of the last finished march
+        estimate = ""
+
+        def watch(done, state=None):
+            nonlocal estimate
+            if state and (levels := state["climb"]["rungs"]):
+                estimate = f"{levels[-1]['estimates'][-1]:.1e}"  # of the last finished march
+            if time.process_time() - started > LIMIT:
+                raise TimeoutError
+
+        solve = DirectSolve(problem, SolverSettings(TOLERANCE))
+        try:
+            blocks, solution = list(solve.blocks(watch)), solve.solution
+            estimate = f"{blocks[-1].error.value:.1e}"
+        except TimeoutError:
+            solution = None
+        seconds = time.process_time() - started
         if solution is None:
             return "", estimate, f"> {LIMIT}", "cut off"
         error = self.error(solution)
         verdict = "met" if error <= TOLERANCE else "**missed silently**"
-        if any(warning.category is lsnn.ToleranceWarning for warning in caught):
+        if any(block.advice for block in blocks):
             verdict = "reported as missed"
         return f"{error:.1e}", estimate, f"{seconds:.1f}", verdict
-
-
-@contextmanager
-def cut_off():
-    """The Trainer's `max_time` goes by the wall clock, and is heard only at the solver's pauses."""
-
-    def stop(*_):
-        raise TimeoutError
-
-    signal.signal(signal.SIGPROF, stop)
-    signal.setitimer(signal.ITIMER_PROF, LIMIT)
-    try:
-        yield
-    finally:
-        signal.setitimer(signal.ITIMER_PROF, 0)
 
 
 def example(name, exact):

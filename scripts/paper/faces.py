@@ -16,10 +16,10 @@ import yaml
 from scipy.stats import qmc
 
 import lsnn_lightning as lsnn
-from lsnn_lightning.solvers.plan import Stopping
 from lsnn_lightning.training.methods import METHODS, Method
 from lsnn_lightning.training.paper import PaperPlan
 from lsnn_lightning.training.paper_settings import PaperSettings
+from lsnn_lightning.training.plan import Stopping
 
 CONFIG = Path(__file__).resolve().parents[2] / "configs/faces.yaml"
 QUIET = {"enable_progress_bar": False}

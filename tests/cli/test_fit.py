@@ -12,8 +12,8 @@ from lightning.pytorch import Callback
 from samples import COMMANDS, PAPER, QUIET, SHOCK, weights, write_config
 
 import lsnn_lightning as lsnn
-from lsnn_lightning.solvers.plan import Verdict
 from lsnn_lightning.training.paper import PaperPlan
+from lsnn_lightning.training.plan import Verdict
 
 
 def test_a_piped_run_prints_plain_lines_and_no_notices_and_its_folder_can_be_moved(cli, tmp_path):

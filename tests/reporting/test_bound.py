@@ -64,7 +64,17 @@ def marched(count, bound, **more):
 
 def report_on(records):
     blocks = [block_entry(record, 3 * record.bound) for record in records]
-    return build_report({}, blocks, finished=True, tolerance=1e-4, errors=None, reference=None, notes=[])
+    return build_report(
+        {},
+        blocks,
+        solver="knots",
+        trained=False,
+        finished=True,
+        tolerance=1e-4,
+        errors=None,
+        reference=None,
+        notes=[],
+    )
 
 
 def test_the_bound_is_in_every_output(tmp_path, capsys, monkeypatch):
@@ -143,7 +153,17 @@ def test_an_extended_run_in_a_plane_is_led_by_its_greatest_estimate():
         block_entry(replace(record, boxes=(((0, 0, i), (1, 1, i + 1)),), bound=None, estimate=estimate), None)
         for i, (record, estimate) in enumerate(zip(marched(2, lambda t: 0), (9e-5, 4e-5), strict=True))
     ]
-    report = build_report({}, blocks, finished=True, tolerance=1e-4, errors=None, reference=None, notes=[])
+    report = build_report(
+        {},
+        blocks,
+        solver="knots",
+        trained=False,
+        finished=True,
+        tolerance=1e-4,
+        errors=None,
+        reference=None,
+        notes=[],
+    )
     first, second, *_ = closing_table(report).splitlines()
     assert first.startswith("L1 error estimated at 9.0e-05") and second.endswith("not a bound.")
 

@@ -69,7 +69,7 @@ def test_a_run_stopped_inside_a_block_goes_on_from_that_step(
     ("number", "status"), [(SIGKILL, -SIGKILL), pytest.param(SIGTERM, 143, marks=pytest.mark.slow)]
 )
 def test_the_level_set_solver_resumes_between_blocks(cli, spawn, fit, out, number, status):
-    stopped = spawn(children.command, [*fit("level_sets"), *children.signalling(number, step=0)])
+    stopped = spawn(children.command, [*fit("level_sets"), *children.signalling(number, block=0, step=0)])
     assert stopped.statuses == [status]
     assert 0 < len(weights(lsnn.load(out))) < len(unbroken("level_sets"))
     assert cli(*fit("level_sets"), "--resume").status == 0
@@ -79,9 +79,9 @@ def test_the_level_set_solver_resumes_between_blocks(cli, spawn, fit, out, numbe
 @pytest.mark.parametrize(
     ("number", "status"), [(SIGTERM, 143), pytest.param(SIGKILL, -SIGKILL, marks=pytest.mark.slow)]
 )
-def test_the_level_set_solver_resumes_inside_its_climb(cli, spawn, fit, out, number, status):
-    signalling = children.signalling(number, block=0, attempt=1, step=0)
-    assert spawn(children.pausing, [*fit("level_sets"), *signalling]).statuses == [status]
+def test_the_level_set_solver_resumes_while_it_refines(cli, spawn, fit, out, number, status):
+    signalling = children.signalling(number, times=5)
+    assert spawn(children.command, [*fit("level_sets"), *signalling]).statuses == [status]
     assert storage.read(out / "checkpoints/open.pt", "checkpoint")["plan"]["climb"]["rungs"]
     assert not list(out.glob("checkpoints/block-*.pt"))
     assert cli(*fit("level_sets"), "--resume").status == 0

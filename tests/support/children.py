@@ -21,7 +21,6 @@ from lsnn_lightning.io.config_text import read_config
 from lsnn_lightning.residuals.normal import Evaluation
 from lsnn_lightning.runs import checkpoints
 from lsnn_lightning.runs import wiring as run
-from lsnn_lightning.solvers.level_sets import constants as level_sets
 from lsnn_lightning.training.launch import process_group
 from lsnn_lightning.training.paper import PaperPlan
 from lsnn_lightning.training.paper_settings import PaperSettings
@@ -44,12 +43,6 @@ def command(words, reports=False, largest_file=None):
     if largest_file:
         resource.setrlimit(resource.RLIMIT_FSIZE, (largest_file, largest_file))
     return main(list(map(str, words)))
-
-
-def pausing(words):
-    """`lsnn`, with the level sets' climb broken by an attempt as often as it can be."""
-    level_sets.PAUSE = 0
-    return command(words)
 
 
 def solve_with_probes(solvers, folder):
@@ -160,7 +153,20 @@ class Signal(Callback):
                 signal.raise_signal(number)
 
 
+class SignalWhileSolving(Callback):
+    """Sends signals to one process when a solver has told of its progress so many times."""
+
+    def __init__(self, numbers: list[int], times: int, rank: int = 0):
+        self.numbers, self.left, self.rank = numbers, times, rank
+
+    def on_block_progress(self, trainer):
+        self.left -= 1
+        for number in self.numbers * (self.left == 0 and trainer.global_rank == self.rank):
+            signal.raise_signal(number)
+
+
 def signalling(*numbers, **moment):
-    """The options that add a `Signal`."""
-    callback = {"class_path": "children.Signal", "init_args": {"numbers": list(map(int, numbers)), **moment}}
+    """The options that add one of those two."""
+    name = "children.SignalWhileSolving" if "times" in moment else "children.Signal"
+    callback = {"class_path": name, "init_args": {"numbers": list(map(int, numbers)), **moment}}
     return ["--allow_import=children", f"--trainer.callbacks={[callback]}"]

@@ -1,20 +1,20 @@
 """Plans whose choices differ between processes, as they would on GPUs, and the runs that the tests make."""
 
-import copy
 from dataclasses import replace
 
 import torch
 from lightning.pytorch import Callback
-from samples import PAPER, QUIET, RUNS, SHOCK, values, weights
+from samples import PAPER, QUIET, SHOCK, values, weights
 
 import lsnn_lightning as lsnn
 from lsnn_lightning.mesh.grid import Grid
 from lsnn_lightning.network.relu import ReLUNetwork
 from lsnn_lightning.processes import ProcessGroup
 from lsnn_lightning.runs import wiring
-from lsnn_lightning.solvers.plan import CannotAdvanceError, Stopping, Verdict
+from lsnn_lightning.solvers.base import CannotAdvanceError
 from lsnn_lightning.training.methods import METHODS
 from lsnn_lightning.training.paper import PaperPlan
+from lsnn_lightning.training.plan import Stopping, Verdict
 
 
 class NoisyPlan(PaperPlan):
@@ -63,7 +63,7 @@ class Drift(Callback):
 
 def solve(plan, solver=PAPER, problem=SHOCK, callbacks=(), max_steps=-1, **options):
     """Under a method whose plans are made by `plan`. A stopped run gives its message too."""
-    name = solver.get("method", "adaptive")
+    name = solver["method"]
     METHODS["changed"] = replace(METHODS[name], plan=plan)
     trainer, message = QUIET | {"callbacks": list(callbacks), "max_steps": max_steps}, ""
     try:
@@ -85,13 +85,6 @@ def calm(law, settings, seed, processes):
     return NoisyPlan(law, settings, seed, 0)
 
 
-def coarser_elsewhere(law, settings, seed, processes):
-    """The default solver, which on other processes aims at another tolerance."""
-    settings = copy.copy(settings)
-    settings.tolerance *= 1 + 2 * processes.rank
-    return METHODS["adaptive"].plan(law, settings, seed, processes)
-
-
 def all_runs(folder):
     """Saves what this process ends with in each case."""
     wiring.monitors = lambda *_, **__: []
@@ -100,7 +93,6 @@ def all_runs(folder):
     ends = {"calm": solve(calm, lm), "sent when calm": len(sent), "noisy": solve(noisy, lm)}
     ends["stopped"] = solve(noisy, lm, out=folder / "run", max_steps=10)
     ends["resumed"] = solve(noisy, lm, out=folder / "run", resume=True)
-    ends["knots"] = solve(coarser_elsewhere, {"tolerance": 1e-4}, RUNS["knots"][1])
     ends["stuck"] = solve(lambda law, settings, seed, _: StuckPlan(law, settings, seed))
     ends["drift"] = solve(calm, callbacks=[Drift()])
     torch.save(ends, folder / f"{torch.distributed.get_rank()}.pt")

@@ -4,7 +4,6 @@ import noisy
 import numpy as np
 import pytest
 import torch
-from samples import solved, weights
 
 from lsnn_lightning.mesh.grid import Grid
 from lsnn_lightning.network.relu import ReLUNetwork
@@ -17,13 +16,11 @@ def test_the_first_process_decides_and_the_run_resumes_exactly(spawn, tmp_path):
     first, second = (torch.load(tmp_path / f"{rank}.pt") for rank in range(2))
     # Three blocks, of which the second took two attempts: 5, 7 and 5 neurons.
     assert len(first["calm"]["weights"]) == 21 + 29 + 21
-    knots = weights(solved("knots"))
     for ends in (first, second):
         assert ends["sent when calm"] == 0
         assert "solved up to t = 0.2" in ends["stopped"]["message"]
         for name in ("noisy", "resumed"):
             assert torch.equal(ends[name]["weights"], first["calm"]["weights"])
-        assert torch.equal(ends["knots"]["weights"], knots)
         assert ends["stuck"]["message"] == "it is stuck at t = 0.2; solved up to t = 0.2"
         assert "weights drifted apart" in ends["drift"]["message"]
         assert ends["drift"]["message"].endswith("starts at t = 0.2; solved up to t = 0.2")

@@ -9,7 +9,19 @@ import children
 import own_networks
 import pytest
 import torch
-from samples import COMMANDS, OPTIMIZERS, PAPER, QUIET, RUNS, SAMPLED, SHOCK, values, weights, write_config
+from samples import (
+    COMMANDS,
+    OPTIMIZERS,
+    PAPER,
+    QUIET,
+    RUNS,
+    SAMPLED,
+    SHOCK,
+    solved,
+    values,
+    weights,
+    write_config,
+)
 
 import lsnn_lightning as lsnn
 from lsnn_lightning.training.threads import WORK_PER_THREAD, Threads
@@ -83,24 +95,13 @@ def test_two_processes_halve_the_cells_of_the_shipped_dense_run_and_have_the_los
     assert len(set(one["losses"])) == 4
 
 
-@pytest.mark.slow
-def test_the_default_solver_in_two_dimensions_shares_its_cells_and_resumes_exactly(spawn, tmp_path):
+def test_a_signal_to_a_process_that_only_listens_stops_a_solver_and_it_resumes_exactly(spawn, tmp_path):
     solver, problem = RUNS["level_sets"]
-    assert spawn(children.solve_with_probes, {"2D": (solver, problem)}, tmp_path, world=2).statuses == [0, 0]
-    one, (first, second) = (
-        children.probed(solver, problem),
-        (torch.load(tmp_path / f"{i}.pt")["2D"] for i in (0, 1)),
-    )
-    assert first["rows"] + second["rows"] == one["rows"] and torch.equal(first["weights"], second["weights"])
-    assert 0 < first["rows"] < one["rows"] and torch.equal(first["weights"], one["weights"])
-    for key in ("loss", "gradient"):
-        assert_close(first[key], one[key], roundings=500)
-
     fit = ["fit", "-c", write_config(tmp_path / "a.yaml", solver, problem), "--out", tmp_path / "run"]
-    killed = spawn(children.command, [*fit, *children.signalling(SIGKILL, step=0)], world=2)
-    assert killed.statuses[0] == -SIGKILL
+    stopped = spawn(children.command, [*fit, *children.signalling(SIGTERM, times=3, rank=1)], world=2)
+    assert stopped.statuses[0] == 143 and "no block is finished" in stopped.log
     assert spawn(children.command, [*fit, "--resume"], world=2).statuses == [0, 0]
-    assert torch.equal(weights(lsnn.load(tmp_path / "run")), first["weights"])
+    assert torch.equal(weights(lsnn.load(tmp_path / "run")), weights(solved("level_sets")))
 
 
 def test_a_signal_to_any_process_stops_all_and_the_run_resumes_exactly(spawn, tmp_path):

@@ -17,10 +17,12 @@ import lsnn_lightning as lsnn
 from lsnn_lightning.mesh.cells import Cells
 from lsnn_lightning.mesh.grid import Grid
 from lsnn_lightning.processes import ProcessGroup
+from lsnn_lightning.training.adapter import SolverAdapter, SolverModule
 from lsnn_lightning.training.methods import Solver
 from lsnn_lightning.training.threads import Threads
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*LeafSpec", "ignore::UserWarning:lightning")
+TRAINED = [name for name in RUNS if name not in ("knots", "level_sets")]
 
 
 def plan_of(name):
@@ -43,7 +45,7 @@ def train(attempt, folder, checkpoint=None, **options):
 
 
 @pytest.mark.usefixtures("no_reports")
-@pytest.mark.parametrize("name", RUNS)
+@pytest.mark.parametrize("name", TRAINED)
 def test_a_stock_trainer_gives_the_first_block_of_a_run(name, tmp_path):
     module, trainer = train(first_attempt(name), tmp_path)
     assert torch.equal(weights(module), weights(solved(name).blocks[0]))
@@ -88,7 +90,7 @@ def test_a_stock_trainer_logs_at_its_own_interval(tmp_path):
     assert [point.step for point in curve] == [50, 100, 120] and trainer.global_step == 120
 
 
-@pytest.mark.parametrize("name", RUNS)
+@pytest.mark.parametrize("name", TRAINED)
 def test_double_precision_gives_the_same_block_to_rounding(name, tmp_path):
     single, _ = train(first_attempt(name), tmp_path, logger=False)
     double, _ = train(first_attempt(name), tmp_path, logger=False, precision="64-true")
@@ -139,15 +141,20 @@ def test_a_validation_in_between_changes_no_step(tmp_path):
 
 @pytest.mark.parametrize(("name", "precision"), [("adam", "64-true"), ("knots", 32), ("level_sets", 32)])
 def test_after_a_whole_run_predictions_and_errors_are_the_solution_s(name, precision, tmp_path, monkeypatch):
-    problem, plan, work = lsnn.Problem(**RUNS[name][1]), plan_of(name), []
+    problem, work = lsnn.Problem(**RUNS[name][1]), []
+    solver = Solver.from_dict(RUNS[name][0])
+    law = solver.law(problem)
     monkeypatch.setattr(Threads, "choose", lambda self, chosen, processes: work.append(chosen))
-    solution = lsnn.Solution(plan.law.scaling, problem.lower, problem.upper)
-    run, module = lsnn.BlockOrchestrator(lambda _: plan, solution), lsnn.BlockModule()
+    solution = lsnn.Solution(law.scaling, problem.lower, problem.upper)
+    if name in TRAINED:
+        run, module = lsnn.BlockOrchestrator(lambda _: plan_of(name), solution), lsnn.BlockModule()
+    else:
+        module = SolverModule(run := SolverAdapter(lambda _: (solver.settings, law), solution))
     data = lsnn.BlockDataModule(reference=lambda *z: 2 * solution(*z))
     trainer = Trainer(
         accelerator="cpu", default_root_dir=tmp_path, callbacks=[run], max_epochs=-1, precision=precision
     )
-    trainer.fit(module, data)
+    trainer.fit(module, data if name in TRAINED else None)
     assert solution.t_end == pytest.approx(problem.t_end)
     assert any(work) == any(record.steps for record in run.records)  # threads are for optimiser steps
     curve = EventAccumulator(trainer.logger.log_dir).Reload().Scalars("loss/total")

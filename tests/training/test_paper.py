@@ -11,9 +11,9 @@ import lsnn_lightning as lsnn
 from lsnn_lightning.mesh.cells import Cells
 from lsnn_lightning.mesh.grid import Grid
 from lsnn_lightning.optim.lbfgs import RestartingLBFGS
-from lsnn_lightning.solvers.plan import Outcome, Reason
 from lsnn_lightning.training.paper import PaperPlan
 from lsnn_lightning.training.paper_settings import PaperSettings
+from lsnn_lightning.training.plan import Outcome, Reason
 
 pytestmark = pytest.mark.usefixtures("no_reports")
 

@@ -38,6 +38,7 @@ CASES = {
         f"{name} {dim}D": ({"method": name, **SMALL.get(name, {})}, PROBLEMS[dim])
         for name in METHODS
         for dim in PROBLEMS
+        if name not in ("knots", "level_sets")  # which `adaptive` chooses
     },
     **{name: (PAPER | {"optimizer": name, "steps": 2, "shape": "nested"}, SHOCK) for name in OPTIMIZERS},
     "godunov": (PAPER | {"residual": "godunov", "steps": 2}, SHOCK | {"boundary": {"x": "periodic"}}),
@@ -74,7 +75,8 @@ class Where(Callback):
         self.devices = set()
 
     def on_train_batch_end(self, trainer, pl_module, outputs, batch, batch_idx):
-        self.devices |= {each.device for each in (*pl_module.network.parameters(), batch.centroids())}
+        trained = (*pl_module.network.parameters(), batch.centroids()) if pl_module.attempt else [pl_module]
+        self.devices |= {each.device for each in trained}
 
 
 @pytest.mark.parametrize("name", CASES)

@@ -11,11 +11,10 @@ import torch
 from lightning.pytorch import Callback
 from lightning.pytorch import callbacks as stock
 from lightning.pytorch.loggers import CSVLogger, TensorBoardLogger
-from samples import PAPER, QUIET, RUNS, SHOCK, write_config
+from samples import QUIET, RUNS, SHOCK, write_config
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import lsnn_lightning as lsnn
-from lsnn_lightning import kernels
 from lsnn_lightning.reporting.callbacks import Reporter
 
 SOLVERS = ("adam", "lm", "knots", "level_sets")
@@ -67,9 +66,8 @@ def test_callbacks_and_loggers_see_the_tags_and_checkpoints_open(name):
     logged = curves("run")
     assert [step for step, _ in logged["loss/total"]] == [step for step, _ in logged["error/l2"]]
     assert [step for step, _ in logged["error/l2"]] == list(range(1, ends[-1] + 1))
-    (rates,) = (curve for tag, curve in logged.items() if tag.startswith("lr-"))
-    rate = 0 if not reader.records[0].steps else 0.003 if name == "adam" else 1
-    assert rates[0] == (0, pytest.approx(rate))
+    rates = [curve[0] for tag, curve in logged.items() if tag.startswith("lr-")]
+    assert rates == [(0, pytest.approx(0.003 if name == "adam" else 1))] * bool(reader.records[0].steps)
 
     files = sorted(
         Path("run/checkpoints/lightning").iterdir(), key=lambda path: int(path.stem.split("=")[-1])
@@ -177,7 +175,8 @@ def test_a_profiler_reports_and_nothing_else_does(name, caplog, monkeypatch):
     monkeypatch.setattr(logging.getLogger("lightning.pytorch"), "handlers", [caplog.handler])
     solve(name, profiler="simple")
     (report,) = set(caplog.messages)
-    assert report.startswith("FIT Profiler Report") and "Plan.propose" in report
+    assert report.startswith("FIT Profiler Report")
+    assert ("Plan.propose" if name == "adam" else "BlockSolver.blocks") in report
 
 
 def test_deterministic_holds_for_the_run_alone(monkeypatch):
@@ -190,13 +189,3 @@ def test_deterministic_holds_for_the_run_alone(monkeypatch):
     solve("knots", deterministic=True, callbacks=[look])
     assert during == [True] and not torch.are_deterministic_algorithms_enabled()
     assert torch.backends.cudnn.benchmark and "CUBLAS_WORKSPACE_CONFIG" not in os.environ
-
-
-@pytest.mark.usefixtures("no_reports")
-@pytest.mark.filterwarnings("always::RuntimeWarning")
-def test_a_run_without_its_kernels_says_so_once(cli, monkeypatch):
-    monkeypatch.setattr(kernels, "relu", None)
-    result = cli("fit", "-c", write_config(Path("a.yaml"), PAPER, SHOCK))
-    assert (result.status, result.err.count("\n")) == (0, 1)
-    assert result.err.startswith("lsnn: warning: this install lacks the compiled _relu, so the run may be")
-    assert cli("fit", "-c", "a.yaml", "--solver.optimizer", "lm").err == ""  # which uses no kernel

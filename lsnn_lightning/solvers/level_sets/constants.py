@@ -2,10 +2,10 @@
 
 DEFAULT_TOLERANCE = {2: 0.02, 3: 0.03}  # by dimension
 
-# The ladder. A march's error is about a quarter of its fineness.
+# The refinement. A march's error is about a quarter of its fineness.
 RATIO = 2.5  # of one fineness to the next: less leaves a gap that says little, and more wastes work
 ENOUGH = 2.0  # tolerances: the coarsest fineness that is accepted, so that no run ends on a chance agreement
-COARSEST = 0.05  # and the most that this may be. The two rungs before it still have a few levels and steps
+COARSEST = 0.05  # and the most that this may be. The two marches before it still have a few levels and steps
 SAFETY_FACTOR = 1.25  # on the estimate, as is usual where three meshes give the order
 LEAST_SIZE = 0.01  # of the whole run's size, by the definition of the tolerance
 LEVEL = 1e-12  # a size below this is rounding
@@ -56,4 +56,3 @@ MOST_VALUES = 20_000_000  # in one tree, of which a march holds eight: about 1.5
 MOST_KEPT = 100_000_000  # in all stages of a march: 0.8 GB, and half of that when saved
 MOST_WORK = 2_000_000_000  # values of level functions in one march: several minutes
 STEP_WORK = 100_000  # values that take as long as a step's Python
-PAUSE = 20_000_000  # values between two looks at signals and progress: a few seconds

@@ -9,9 +9,7 @@ import torch
 from marched import chained_knots, networks
 
 import lsnn_lightning as lsnn
-from lsnn_lightning.mesh.cells import Cells
 from lsnn_lightning.network.registry import pack, unpack
-from lsnn_lightning.solvers.knots.cells import Strips
 from lsnn_lightning.solvers.knots.network import KnotNetwork
 
 
@@ -117,22 +115,3 @@ def test_damaged_cells_never_reach_the_kernel(name, value):
     packed["weights"][name][0, 0] = value
     with pytest.raises(ValueError, match="cells are damaged"):
         unpack(packed)
-
-
-def test_cells_have_centroids_and_boundary_edges():
-    grid = Strips.of(by_hand())
-    assert (grid.lower, grid.upper, grid.count) == ((0, 0), (1, 1), 3)
-    cells = Cells((grid,))
-    assert cells.centroids()[0].tolist() == pytest.approx([0.235, 0.6])
-    assert cells.boundary(0, 0).tolist() == [[0, 0.5]]
-    assert cells.boundary(0, 1).tolist() == [[1, 0.75], [1, 0.25]]
-    assert cells.boundary(1, 0).tolist() == [[0.125, 0], [0.625, 0]]
-    assert (len(cells.faces(0)), len(cells.faces(1))) == (6, 5)
-
-
-@pytest.mark.parametrize("world", [2, 5])
-def test_each_cell_belongs_to_one_process(world):
-    grids = (Strips.of(by_hand()),)
-    shares = [Cells(grids, rank, world).to(torch.device("cpu")) for rank in range(world)]
-    assert torch.equal(torch.cat([share.centroids() for share in shares]), Cells(grids).centroids())
-    assert sum(len(share.boundary(0, 1)) for share in shares) == 2

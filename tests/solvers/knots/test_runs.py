@@ -67,12 +67,12 @@ def small_blocks(request, monkeypatch):
     return request.param
 
 
-def test_a_run_stopped_after_every_attempt_equals_an_unbroken_one(cli, small_blocks):
+def test_a_run_stopped_after_every_block_equals_an_unbroken_one(cli, small_blocks):
     assert cli(*fit(DAMPED, "unbroken")).status == 0
     attempts = [record["attempts"] for record in records("unbroken")]
     assert len(attempts) > 2 and (max(attempts) > 1 or small_blocks != "blocks are tried again")
     sitting = [*fit(DAMPED, "broken"), "--resume", "--trainer.max_epochs", 1]
-    assert [cli(*sitting).status for _ in range(sum(attempts))] == [1] * (sum(attempts) - 1) + [0]
+    assert [cli(*sitting).status for _ in attempts] == [1] * (len(attempts) - 1) + [0]
     assert_same_run("broken", "unbroken")
 
 
@@ -96,8 +96,7 @@ def test_two_processes_give_the_same_answer_and_one_can_finish_their_run(cli, sp
     assert len(records("one")) > 1
     for out in ("two", "mixed"):
         torch.testing.assert_close(lsnn.load(out).state_dict(), lsnn.load("one").state_dict(), rtol=0, atol=0)
-        for got, expected in zip(records(out), records("one"), strict=True):
-            assert got == expected | {"terms": pytest.approx(expected["terms"], rel=1e-9, abs=0)}
+        assert records(out) == records("one")
 
 
 @pytest.mark.parametrize("ends", [(0.5, 1), (0.1, 3), (0.2, 0.4, 0.6, 0.8)])
@@ -153,7 +152,7 @@ def test_an_unfinished_run_of_format_1_goes_on_without_a_bound(cli, monkeypatch,
     assert (first, set(later)) == ("PlateauNetwork", {"KnotNetwork"})
     assert np.array_equal(solution(x, old.t_end / 2), old(x, old.t_end / 2))
     assert np.isposinf(solution.bound(np.linspace(0, 1, 21))).all()
-    assert {record["bound"] for record in records("run")[1:]} == {np.inf}
+    assert {record["bound"] for record in records("run")[1:]} == {None}
     assert l1_error(solution, inflow, 1) < 2 * l1_error(old, inflow, old.t_end) + 2e-3
 
 
@@ -204,9 +203,10 @@ class TestFallingShort:
         assert torch.equal(weights(lsnn.load("run")), weights(solution))
 
 
-def test_paths_that_a_callback_changes_lose_their_bound():
+def test_a_callback_that_changes_the_paths_leaves_the_solution_as_it_was():
     class Nudge(Callback):
         def on_train_batch_end(self, trainer, pl_module, *_):
             pl_module.network.paths.data *= 1 + 1e-9
 
-    assert lsnn.solve(lsnn.Problem(**DAMPED), trainer={"callbacks": [Nudge()]}).bound(1) == np.inf
+    nudged = lsnn.solve(lsnn.Problem(**DAMPED), trainer={"callbacks": [Nudge()]})
+    assert torch.equal(weights(nudged), weights(lsnn.solve(lsnn.Problem(**DAMPED))))

@@ -2,8 +2,9 @@
 
 import contextlib
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass, field
+from collections.abc import Iterator, Mapping
+from dataclasses import asdict, dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -18,58 +19,72 @@ from lsnn_lightning.solvers.level_sets.tree import TooFineError
 
 
 @dataclass(frozen=True)
-class Rung:
+class RefinementLevel:
     """A finished march. Its `estimates`, one for each stage, and its other errors are relative."""
 
     fineness: float
     steps: int
     work: float
     size: float
-    gap: float  # to the rung before, on average
+    gap: float  # to the march before, on average
     fixed: float  # what no finer march would mend: leaks through walls, and what the data may hide
     estimates: list[float]
 
 
 @dataclass
-class Climb:
-    """How far the ladder has got. It solves up to `end`, which is short of `t_end` only after a `failure`."""
+class History:
+    """The levels so far. They solve up to `end`, which is short of `t_end` only after a `failure`."""
 
     t_end: float
     end: float
-    rungs: list[Rung] = field(default_factory=list)
+    levels: list[RefinementLevel] = field(default_factory=list)
     failure: str = ""
     limit: str = ""  # the limit of the solver that a finer march would pass
 
+    def saved(self) -> dict[str, Any]:
+        """In plain values, under the keys that saved runs have."""
+        plain = asdict(self)
+        plain["rungs"] = plain.pop("levels")
+        return {"climb": plain}
 
-class Ladder:
+    @classmethod
+    def of(cls, state: Mapping[str, Any], t_end: float) -> "History":
+        """A run of format 1, or one that now ends later, refines from the start."""
+        plain = dict(state.get("climb", {}))
+        if plain.get("t_end") != t_end:
+            return cls(t_end, t_end)
+        return cls(levels=[RefinementLevel(**each) for each in plain.pop("rungs")], **plain)
+
+
+class Refinement:
     """If the error falls r times from one march to the next, the finer one's is at most their gap over r − 1.
 
     r is taken from the gaps so far, but is at most the ratio of the finenesses and at least its root.
     """
 
-    def __init__(self, given: Given, paths: Characteristics, tolerance: float, climb: Climb) -> None:
-        self.given, self.paths, self.tolerance, self.climb = given, paths, tolerance, climb
-        self.carriers: list[Carrier] = []  # of the last rung
+    def __init__(self, given: Given, paths: Characteristics, tolerance: float, history: History) -> None:
+        self.given, self.paths, self.tolerance, self.history = given, paths, tolerance, history
+        self.carriers: list[Carrier] = []  # of the last march
         self.march: March | None = None
 
-    def run(self) -> Iterator[float]:
-        """Pauses after each pair of steps, with their work. Only `climb` need be kept to take it up again."""
-        climb = self.climb
-        if climb.rungs:
+    def run(self) -> Iterator[None]:
+        """Pauses after each pair of steps. Only `history` need be kept to take it up again."""
+        history = self.history
+        if history.levels:
             yield from self._repeat()
-        while not climb.limit and (fineness := self._next()):
+        while not history.limit and (fineness := self._next()):
             seen: list[Look] = []
             try:
-                yield from self._march(fineness, climb.rungs, seen)
-                climb.rungs.append(self._rung(seen))
+                yield from self._march(fineness, history.levels, seen)
+                history.levels.append(self._judged(seen))
             except TooFineError as error:
                 assert self.march is not None
-                if len(climb.rungs) > 1:
-                    climb.limit = str(error)
+                if len(history.levels) > 1:
+                    history.limit = str(error)
                     return
-                climb.failure, climb.rungs = f"the solution blows up, or takes {error} to follow,", []
-                climb.end, self.carriers = constants.BEFORE_FAILURE * self.march.time, []
-                if not climb.end:
+                history.failure, history.levels = f"the solution blows up, or takes {error} to follow,", []
+                history.end, self.carriers = constants.BEFORE_FAILURE * self.march.time, []
+                if not history.end:
                     return
 
     @property
@@ -81,9 +96,9 @@ class Ladder:
         return weight * self.march.time / self.march.end
 
     def advice(self) -> str:
-        """Why the last rung is short of the tolerance, and what to change."""
-        given, rung = self.given, self.climb.rungs[-1]
-        if rung.fixed > self.tolerance / 2:
+        """Why the last march is short of the tolerance, and what to change."""
+        given, level = self.given, self.history.levels[-1]
+        if level.fixed > self.tolerance / 2:
             leaks = np.sum([[0.0, *wall_leaks(given, carrier)] for carrier in self.carriers], 0)
             if leaks.max() > given.hidden:
                 return (
@@ -93,55 +108,56 @@ class Ladder:
             return (
                 "The data may hold features too thin to find. Widen them, or shrink the domain around them."
             )
-        unit = 10 ** math.floor(math.log10(rung.estimates[-1]))
-        looser = math.ceil(rung.estimates[-1] / unit) * unit
+        unit = 10 ** math.floor(math.log10(level.estimates[-1]))
+        looser = math.ceil(level.estimates[-1] / unit) * unit
         instead = f", or accept this with `solver.tolerance: {looser:g}`" if looser < 1 else ""
-        return f"A finer march would take {self.climb.limit}. Shorten the run or smooth the data{instead}."
+        return f"A finer march would take {self.history.limit}. Shorten the run or smooth the data{instead}."
 
-    def _repeat(self) -> Iterator[float]:
-        """March the last rung again. Another machine or release may not match it, and then starts afresh."""
-        climb, last = self.climb, self.climb.rungs[-1]
+    def _repeat(self) -> Iterator[None]:
+        """March the last level again. Another machine or release may not match it, and then starts afresh."""
+        history, last = self.history, self.history.levels[-1]
         with contextlib.suppress(TooFineError):
-            yield from self._march(last.fineness, climb.rungs[:-1])
+            yield from self._march(last.fineness, history.levels[:-1])
             assert self.march is not None
             if (self.march.work, len(self.carriers)) == (last.work, len(last.estimates)):
                 return
-        climb.rungs, climb.limit, self.carriers = [], "", []
+        history.levels, history.limit, self.carriers = [], "", []
 
     def _next(self) -> float | None:
-        """The fineness of the next rung, or None if there is to be none."""
-        rungs, enough = self.climb.rungs, min(constants.ENOUGH * self.tolerance, constants.COARSEST)
-        if not rungs:
+        """The fineness of the next level, or None if there is to be none."""
+        levels, enough = self.history.levels, min(constants.ENOUGH * self.tolerance, constants.COARSEST)
+        if not levels:
             return enough * RATIO ** (2 + math.floor(math.log(constants.COARSEST / enough, RATIO)))
-        last = rungs[-1]
-        if len(rungs) > 2:
+        last = levels[-1]
+        if len(levels) > 2:
             met = last.estimates[-1] <= self.tolerance
             if (met and last.fineness < enough * RATIO**0.5) or last.fixed > self.tolerance / 2:
                 return None
-            if last.work**2 / rungs[-2].work > constants.MOST_WORK:
-                self.climb.limit = TOO_MUCH_WORK
+            if last.work**2 / levels[-2].work > constants.MOST_WORK:
+                self.history.limit = TOO_MUCH_WORK
                 return None
         return last.fineness / RATIO
 
-    def _march(self, fineness: float, below: list[Rung], seen: list[Look] | None = None) -> Iterator[float]:
-        """The march that follows some rungs. Its looks at the one before go into `seen`."""
-        given, work = self.given, 0.0
+    def _march(
+        self, fineness: float, below: list[RefinementLevel], seen: list[Look] | None = None
+    ) -> Iterator[None]:
+        """The march that follows some levels. Its looks at the one before go into `seen`."""
+        given = self.given
         carriers: list[Carrier] = []
         size = below[-1].size if below else max(given.size, given.supply + self.paths.supply) or given.volume
         steps = below[-1].steps * RATIO if below else math.inf
         self.march = march = March(
-            given, self.paths, fineness, constants.LEAST_SIZE * size, steps, self.climb.end
+            given, self.paths, fineness, constants.LEAST_SIZE * size, steps, self.history.end
         )
         for stage in march.run():
             if stage and seen is not None:
                 wanted = max(self.tolerance, fineness / 2) * march.size
                 seen += looks(given, len(carriers), stage, self.carriers, wanted)
             carriers += [stage.carrier] if stage else []
-            yield march.work - work
-            work = march.work
+            yield
         self.carriers = carriers
 
-    def _rung(self, seen: list[Look]) -> Rung:
+    def _judged(self, seen: list[Look]) -> RefinementLevel:
         march = self.march
         assert march is not None
         index, sizes, own, gaps, leaks = np.array([list(vars(look).values()) for look in seen]).T
@@ -151,14 +167,14 @@ class Ladder:
             sizes[:] = self.given.hidden or self.given.volume
         size = sizes.max()
         sizes = np.maximum.accumulate(sizes).clip(constants.LEAST_SIZE * size)
-        rungs, gap = self.climb.rungs, max(float((gaps / sizes).mean()), constants.LEVEL)
-        fall = np.clip(rungs[-1].gap / gap if len(rungs) > 1 else 0, RATIO**0.5, RATIO)
+        levels, gap = self.history.levels, max(float((gaps / sizes).mean()), constants.LEVEL)
+        fall = np.clip(levels[-1].gap / gap if len(levels) > 1 else 0, RATIO**0.5, RATIO)
         factor = constants.SAFETY_FACTOR / (fall - 1)
         start, *sides = march.misfits
         # What the sides get wrong comes in no faster than the solution grows.
         fixed = (self.given.hidden + leaks.cumsum()) / sizes
-        errors = (own + start + (factor * gaps if rungs else math.inf)) / sizes + sum(sides) / size + fixed
+        errors = (own + start + (factor * gaps if levels else math.inf)) / sizes + sum(sides) / size + fixed
         worst = np.maximum.accumulate(errors)[np.diff(index, append=math.inf) > 0]
-        return Rung(
+        return RefinementLevel(
             march.fineness, march.steps, march.work, float(size), gap, float(fixed.max()), worst.tolist()
         )

@@ -1,4 +1,4 @@
-"""What a solver tells the orchestrator: the next thing to train, and whether to keep it.
+"""What a method that trains tells the orchestrator: the next thing to train, and whether to keep it.
 
 All coordinates here are the Law's.
 """
@@ -20,7 +20,6 @@ if TYPE_CHECKING:
     from lsnn_lightning.mesh.grid import Grid
     from lsnn_lightning.network.base import Network
     from lsnn_lightning.residuals.base import Functional
-    from lsnn_lightning.solution import Solution
 
 
 class Reason(StrEnum):
@@ -118,7 +117,6 @@ class Accepted:
     estimate: float | None = None
     within_tolerance: bool = True
     advice: str = ""
-    bound: float | None = None
 
 
 @dataclass(frozen=True)
@@ -152,16 +150,8 @@ class Verdict:
         return cls(Accepted(attempt.block, attempt.network, shapes, *figures))
 
 
-class CannotAdvanceError(Exception):
-    """From `propose`: stop the run and keep its finished blocks. The user reads "`failure` at t = ..."."""
-
-    def __init__(self, failure: str, time: float) -> None:
-        super().__init__(failure, time)
-        self.failure, self.time = failure, time
-
-
 class Plan(ABC):
-    """A solver: it proposes an attempt, reviews how that went, and proposes the next.
+    """A method that trains: it proposes an attempt, reviews how that went, and proposes the next.
 
     What it proposes must follow from its seed, its `state_dict` and the accepted blocks alone, never from a
     clock or a global random generator. A resumed run then repeats an unbroken one:
@@ -174,12 +164,12 @@ class Plan(ABC):
     they are given, and not by what `propose` made beside them.
     """
 
-    # If set, a `propose` that takes long calls this now and then. It may end the work by raising.
-    watch: Callable[[], None] | None = None
-
     @abstractmethod
     def propose(self, accepted: Sequence[Accepted]) -> Attempt | None:
-        """The next attempt, or None when the run is over. Accepted networks are frozen: train a copy."""
+        """The next attempt, or None when the run is over. Accepted networks are frozen: train a copy.
+
+        It may raise `CannotAdvanceError`.
+        """
 
     @abstractmethod
     def review(self, attempt: Attempt, outcome: Outcome) -> Verdict:
@@ -204,14 +194,6 @@ class Plan(ABC):
     def remark(self) -> str:
         """What a reader of the report should know about how the solution was made."""
         return ""
-
-    @property
-    def missing_kernels(self) -> Sequence[str]:
-        """The names of compiled kernels that would speed this run up on a CPU, but were not built."""
-        return ()
-
-    def make_differentiable(self, solution: Solution) -> None:  # noqa: B027
-        """Let autograd reach the law's tensors and modules from this plan's solution, if it can."""
 
     def state_dict(self) -> dict[str, Any]:
         """A snapshot in tensors and plain values. It is taken after every review, so keep it small."""

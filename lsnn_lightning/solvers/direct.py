@@ -1,0 +1,35 @@
+"""A solve with no Trainer, which would take longer than a small one: for calibrations and references."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from lsnn_lightning.mesh.blocks import Block
+from lsnn_lightning.problem.problem import Problem
+from lsnn_lightning.solution import Solution
+from lsnn_lightning.solvers.adaptive import solver_for
+from lsnn_lightning.solvers.base import OnProgress, SolvedBlock, SolverSettings, Start
+
+
+def _unwatched(done: float, state: dict[str, Any] | None = None) -> None:
+    pass
+
+
+class DirectSolve:
+    """A problem with the solver that its settings choose. Each block joins `solution` as it is solved."""
+
+    def __init__(self, problem: Problem, settings: SolverSettings) -> None:
+        self.law = problem.law(scaled=True)
+        self.solver = solver_for(self.law, settings)
+        self.solution = Solution(self.law.scaling, problem.lower, problem.upper)
+
+    def blocks(self, progress: OnProgress = _unwatched) -> Iterator[SolvedBlock]:
+        law = self.law
+        for block in self.solver.blocks(law, Start(), progress):
+            boxes = Block.slab(law.lower, law.upper, *block.span).boxes
+            self.solution.append(block.values.requires_grad_(False), boxes, block.clamp)
+            yield block
+
+    def make_differentiable(self) -> None:
+        """Let autograd reach the law's tensors and modules from the finished solution, if the solver can."""
+        values = [block.network for block in self.solution.blocks]
+        self.solution.sensitivity = self.solver.sensitivity(self.law, values)

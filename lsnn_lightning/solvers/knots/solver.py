@@ -1,0 +1,221 @@
+"""`method: knots`: one march to a block, at the allowance that coarse solves forecast."""
+
+import dataclasses
+from bisect import bisect_left
+from collections.abc import Iterator, Sequence
+from functools import lru_cache, partial
+from typing import Any
+
+import numpy as np
+import torch
+from torch import nn
+
+from lsnn_lightning.equations.law import Law
+from lsnn_lightning.functions.callables import PythonFunction
+from lsnn_lightning.network.base import Network
+from lsnn_lightning.solvers.base import (
+    SAME_TIME,
+    BlockSolver,
+    CannotAdvanceError,
+    ErrorBound,
+    ErrorEstimate,
+    OnProgress,
+    SolvedBlock,
+    Start,
+)
+from lsnn_lightning.solvers.knots import constants
+from lsnn_lightning.solvers.knots.adjoint import Adjoint
+from lsnn_lightning.solvers.knots.balances import loss
+from lsnn_lightning.solvers.knots.binding import Kernel, MarchError
+from lsnn_lightning.solvers.knots.bound import ErrorBudget
+from lsnn_lightning.solvers.knots.forecast import Forecast, Forecaster
+from lsnn_lightning.solvers.knots.initial_guess import with_edges
+from lsnn_lightning.solvers.knots.marcher import Fineness, MarchedBlock, Marcher, Snapshot
+from lsnn_lightning.solvers.knots.network import KnotNetwork
+
+
+class Knots(BlockSolver):
+    """A polyline in x whose knots move in time, with a bound on its error. See docs/knots.md."""
+
+    name = "knots"
+
+    def tolerance_for(self, law: Law) -> float:
+        return self.tolerance or constants.DEFAULT_TOLERANCE
+
+    def refusal(self, law: Law) -> str | None:
+        if law.dim > 1:
+            return f"it has {law.dim} dimensions of space, and the knots move along one"
+        _marcher(law)
+        return None
+
+    def blocks(self, law: Law, start: Start, progress: OnProgress) -> Iterator[SolvedBlock]:
+        control = _Control(_marcher(law), self.tolerance_for(law), start)
+        while control.time < law.t_end * (1 - SAME_TIME):
+            yield control.advance(progress)
+
+    def remark(self, law: Law) -> str:
+        data = [each.stated for each in (law.initial, *(side.data for side in law.sides[0])) if each]
+        keys = " or ".join(
+            stated.function.key
+            for stated in filter(None, [law.stated_flux(0), law.stated_source, *data])
+            if isinstance(stated.function, PythonFunction) and not stated.function.is_traced(stated.box)
+        )
+        return keys and f"The bound assumes that no feature of {keys} lies between its samples."
+
+    def sensitivity(self, law: Law, blocks: Sequence[nn.Module]) -> Adjoint | None:
+        networks = [each for each in blocks if isinstance(each, KnotNetwork) and not each.period]
+        if _marcher(law).differentiable and 0 < len(networks) == len(blocks):
+            return Adjoint(_marcher(law), networks, self.tolerance_for(law))
+        return None
+
+
+@lru_cache(1)  # the refusal, the blocks and the gradients of one law share its examination
+def _marcher(law: Law) -> Marcher:
+    return Marcher(Kernel(law))
+
+
+@dataclasses.dataclass(frozen=True)
+class _Outset:
+    """Where the forecast at hand was made."""
+
+    time: float = 0.0
+    room: float = 0.0  # what the errors made by then had left of the tolerance
+    allowance: float = 0.0  # as forecast
+
+
+class _Control:
+    """Chooses how finely each block is marched, so that the whole run's bound meets the tolerance.
+
+    The forecast gives an allowance, and the share of the tolerance that the bound may have reached by each
+    time. A block that takes more is marched again with a smaller allowance, which holds from then on.
+    """
+
+    def __init__(self, marcher: Marcher, tolerance: float, start: Start) -> None:
+        self.marcher, self.law, self.tolerance = marcher, marcher.kernel.law, tolerance
+        state = start.state
+        self.forecast: Forecast | None = Forecast(**state["forecast"]) if state.get("forecast") else None
+        self.outset, self.bounded = _Outset(**state.get("outset", {})), state.get("bounded", True)
+        self.snapshot: Snapshot | None = None
+        self._ready: list[MarchedBlock] = []  # of a coarse solve that was fine enough
+        if saved := state.get("station"):
+            fields = {**saved, "knots": saved["knots"].numpy()}
+            budget = ErrorBudget(*(part.numpy() for part in fields.pop("ledger")))
+            self.snapshot = Snapshot(**fields, budget=budget)
+        elif start.blocks:  # of format 1, whose error is unknown
+            self.snapshot, self.bounded = self._knots_of(start.blocks[-1], start.time), False
+
+    @property
+    def time(self) -> float:
+        return self.snapshot.time if self.snapshot else 0.0
+
+    def advance(self, progress: OnProgress) -> SolvedBlock:
+        now, forecast = self.time, self.forecast
+        watch = partial(progress, now / self.law.t_end)
+        if forecast is None or not (forecast.failure or forecast.stops[-1] == self.law.t_end):
+            forecast = self._look_ahead(watch)
+        for attempts in range(1, constants.TRIES + 2):
+            block = self._ready.pop(0) if self._ready else self._march(forecast)
+            if attempts > constants.TRIES or not (allowance := self._smaller_allowance(forecast, block)):
+                break
+            forecast = dataclasses.replace(forecast, allowance=allowance)
+            watch()
+        self.forecast, self.snapshot = forecast, block.snapshot
+
+        network, ratio = block.network(self.law.periodic(0)), block.ratio(forecast.least_size)
+        error: ErrorBound | ErrorEstimate | None = ErrorBound(ratio) if self.bounded else None
+        if forecast.estimate is not None:
+            error = ErrorEstimate(forecast.estimate, ratio if self.bounded else None)
+        if not self.bounded:
+            network.set_bounds(np.full(1, np.inf))
+        return SolvedBlock(
+            (now, self.time),
+            network,
+            error,
+            self._state(block.snapshot, forecast),
+            advice="" if (error.value if error else ratio) <= self.tolerance else self._advice(forecast),
+            shape=(len(network.spans),),
+            loss=partial(loss, self.law, network),
+            reason="steady state" if block.period else "marched",
+            attempts=attempts,
+        )
+
+    def _smaller_allowance(self, forecast: Forecast, block: MarchedBlock) -> float | None:
+        """For a block whose bound is over its share of the tolerance, if marching it again can help."""
+        ratio, before = block.ratio(forecast.least_size), self.snapshot
+        index = min(bisect_left(forecast.times, block.snapshot.time), len(forecast.shares) - 1)
+        limit = self.tolerance - (1 - forecast.shares[index]) * self.outset.room
+        carried = before.budget.total / max(block.sizes[0], forecast.least_size) if before else 0.0
+        # Each retry leaves the next block less, so without a floor the knots would grow without end.
+        if not (ratio > limit > carried and forecast.allowance > self.outset.allowance * constants.FINER**2):
+            return None
+        factor = constants.AIM * (limit - carried) / (ratio - carried)
+        return forecast.allowance * max(factor ** (1 / constants.ORDER), constants.FINER)
+
+    def _advice(self, forecast: Forecast) -> str:
+        hidden = self.marcher.hidden.keys
+        return (
+            (hidden and f"{hidden[0]} has features too fine to be found. Widen them.")
+            or forecast.advice
+            or (forecast.failure and "The run was cut short.")
+            or "Errors grew faster than the coarse solves foresaw; loosen solver.tolerance."
+        )
+
+    def _look_ahead(self, watch: partial[None]) -> Forecast:
+        """A run that is extended has only what its earlier errors have left of the tolerance."""
+        snapshot, room = self.snapshot, self.tolerance
+        if snapshot and self.forecast:
+            left = room - snapshot.budget.total / max(snapshot.size, self.forecast.least_size)
+            snapshot = dataclasses.replace(snapshot, budget=ErrorBudget.of(self.time, 0.0))
+            room = left if left > 0 else room
+        forecaster = Forecaster(self.marcher, snapshot, room, watch)
+        forecast = forecaster.forecast()
+        # Blocks that were marched without those errors have too small a bound.
+        self._ready = forecaster.blocks if snapshot is self.snapshot else []
+        self.outset = _Outset(self.time, room, forecast.allowance)
+        return forecast
+
+    def _march(self, forecast: Forecast) -> MarchedBlock:
+        later = [stop for stop in forecast.stops if stop > self.time]
+        if not later:  # the last stop lies a little before the failure
+            since = self.outset.time
+            raise CannotAdvanceError(forecast.failure, since + (self.time - since) / constants.BEFORE_FAILURE)
+        # Past the limit on cells the rest is marched ever more coarsely, and the bound says what that cost.
+        over = max(0, (self.snapshot.cells if self.snapshot else 0) / constants.MOST_CELLS - 1)
+        allowance = forecast.allowance / constants.FINER ** min(over * constants.COARSENING, 16)
+        fineness = Fineness(
+            min(allowance, max(forecast.allowance, constants.COARSEST_ALLOWANCE)), forecast.floor
+        )
+        try:
+            return self.marcher.block(self.snapshot or self.marcher.start(fineness), fineness, later[0])
+        except MarchError as error:
+            raise CannotAdvanceError(self.marcher.kernel.explain(error), error.t) from None
+
+    def _state(self, snapshot: Snapshot, forecast: Forecast) -> dict[str, Any]:
+        """Saved runs fix its keys."""
+        saved = {
+            **{key: value for key, value in vars(snapshot).items() if key != "budget"},
+            "knots": torch.from_numpy(snapshot.knots),
+            "ledger": [torch.from_numpy(part) for part in vars(snapshot.budget).values()],
+        }
+        parts = {"station": saved, "forecast": vars(forecast), "outset": vars(self.outset)}
+        return _plain(parts | {"bounded": self.bounded})
+
+    def _knots_of(self, network: nn.Module, t: float) -> Snapshot:
+        """The knots at the end of a block that another solver made."""
+        assert isinstance(network, Network)
+        law, like = self.law, next(network.parameters())
+        a, b = like.new_tensor([[law.lower[0], t], [law.upper[0], t]]).split(1)
+        pieces = network.pieces(a, b)
+        x, u = pieces.ends(a, b)[..., 0].cpu().numpy(), pieces.value.cpu().numpy()
+        x, u = np.maximum.accumulate(np.append(x[:, 0], x[-1, 1])), np.append(u[:, 0], u[-1, 1])
+        u = u.clip(*law.bounds) if law.keeps_range else u
+        return self.marcher.snapshot(t, with_edges(self.marcher.kernel, x, u, u), 0.0)
+
+
+def _plain(value: Any) -> Any:
+    """With Python's numbers for NumPy's, which a checkpoint would save but refuse to load."""
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return type(value)(map(_plain, value))
+    return value.item() if isinstance(value, np.generic) else value
