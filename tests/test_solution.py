@@ -114,6 +114,16 @@ def test_torch_export_takes_any_number_of_points_and_marks_those_outside(solutio
     np.testing.assert_allclose(program(x, t), [*expected(x[:3], t[:3]), np.nan], rtol=1e-14)
 
 
+def test_a_compiled_solution_marks_a_parameter_outside_its_range():
+    solution = lsnn.Solution(METRES, [1000], [1100], {"a": (1.0, 3.0)}, {"a": 2.0})
+    network = ReLUNetwork(3, []).double()  # û = â
+    torch.nn.utils.vector_to_parameters(torch.tensor([0, 1, 0, 0]).double(), network.parameters())
+    solution.append(network.requires_grad_(False), [((0, 0), (1, 1))])
+    x, t, a = torch.tensor([[1050] * 3, [10] * 3, [1, 2.5, 3.1]], dtype=torch.float64)
+    values = torch.compile(solution, fullgraph=True, backend="eager")(x, t, a=a)
+    np.testing.assert_allclose(values, [5, 6.5, np.nan])
+
+
 def test_to_xarray(solution):
     field = solution.to_xarray(x=5, t=[10, 50])
     assert field.dims == ("t", "x") and field.x.values.tolist() == [1000, 1025, 1050, 1075, 1100]

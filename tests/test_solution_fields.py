@@ -104,9 +104,10 @@ def test_each_field_has_its_own_slopes(is_trained):
     torch.testing.assert_close(torch.func.jacrev(solution.at_points)(point), slopes)
 
 
-def test_an_exported_system_marks_the_points_outside(system):
+@pytest.mark.parametrize("strict", [False, True])
+def test_an_exported_system_marks_the_points_outside(system, strict):
     x, t = torch.tensor([[13, 13, 15], [0.2, 1.5, 1]], dtype=torch.float64)
-    values = torch.export.export(system, (x, t)).module()(x, t)
+    values = torch.export.export(system, (x, t), strict=strict).module()(x, t)
     np.testing.assert_allclose(values, [*expected(x[:2].numpy(), t[:2].numpy()), [np.nan] * 2])
 
 

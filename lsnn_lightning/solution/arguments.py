@@ -57,7 +57,8 @@ class Argument:
 
 def by_own_names(keywords: Mapping[str, Any], varied: Collection[str]) -> dict[str, Any]:
     """Values of `varied` parameters, by their names. Python turns the keyword ℓ into l before a call."""
-    names = {unicodedata.normalize("NFKC", name): name for name in varied}
+    unknown = keywords.keys() - set(varied)  # as a rule none, so that torch.compile need not read Unicode
+    names = {unicodedata.normalize("NFKC", name): name for name in varied} if unknown else {}
     given = {key if key in varied else names.get(key, key): each for key, each in keywords.items()}
     for name in given:
         if name not in varied:
