@@ -11,6 +11,7 @@ import torch
 from torch import nn
 
 from lsnn_lightning.equations.law import Law
+from lsnn_lightning.equations.sides import GivenValue, Outflow, Periodic, Wall
 from lsnn_lightning.functions.callables import PythonFunction
 from lsnn_lightning.network.base import Network
 from lsnn_lightning.solvers.base import (
@@ -45,6 +46,8 @@ class Knots(BlockSolver):
     def refusal(self, law: Law) -> str | None:
         if law.dim > 1:
             return f"it has {law.dim} dimensions of space, and the knots move along one"
+        if unknown := law.unknown_side((Periodic, Outflow, Wall, GivenValue)):
+            return unknown
         _marcher(law)
         return None
 
