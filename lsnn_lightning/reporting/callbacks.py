@@ -4,6 +4,7 @@ It keeps nothing in checkpoints: a resumed run measures its restored blocks agai
 """
 
 import itertools
+import sys
 import time
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -11,13 +12,14 @@ from pathlib import Path
 from typing import Any
 
 from lightning.pytorch import Callback, LightningModule, Trainer
+from tqdm import tqdm
 
+from lsnn_lightning.errors import printable
 from lsnn_lightning.io.layout import PICTURE_FILE
 from lsnn_lightning.reporting import figures
 from lsnn_lightning.reporting.audit import Audit
 from lsnn_lightning.reporting.board import Board
 from lsnn_lightning.reporting.grader import AbandonedError, Grader
-from lsnn_lightning.reporting.monitors import warn
 from lsnn_lightning.reporting.report import Report, block_entry, build_report, errors_entry, write_report
 from lsnn_lightning.reporting.scalars import error_scalars, run_scalars
 from lsnn_lightning.reporting.table import closing_table
@@ -151,7 +153,7 @@ class Reporter(Callback):
     def _note(self, topic: str, text: str) -> None:
         if text and topic not in self._notes:
             self._notes[topic] = text
-            warn(text)
+            tqdm.write(f"warning: {printable(text)}", file=sys.stderr)  # above any progress bar
 
     def _add(self, record: BlockRecord) -> None:
         absolute_bound = None

@@ -1,14 +1,11 @@
 """Which callbacks report on a run. One that nobody watches measures nothing, and imports little."""
 
-import sys
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from lightning.pytorch import Callback
-from tqdm import tqdm
 
-from lsnn_lightning.errors import printable
 from lsnn_lightning.problem.problem import Problem
 from lsnn_lightning.training.run import BlockRun
 
@@ -48,7 +45,3 @@ def monitors(
     audit = TrainedAudit(grader, centroids) if grader else Audit(problem, interrupted)
     reporter = Reporter(run, audit, folder, settings, name, grader, findings)
     return [reporter, Console(reporter)] if verbose else [reporter]
-
-
-def warn(text: str) -> None:
-    tqdm.write(f"warning: {printable(text)}", file=sys.stderr)  # above a progress bar, if there is one
