@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import torch
@@ -14,12 +15,12 @@ from lsnn_lightning.errors import InputError
 from lsnn_lightning.mesh.sampling import sobol
 from lsnn_lightning.models import AnyModel
 from lsnn_lightning.problem.problem import Problem, check_problem
-from lsnn_lightning.reference.base import Reference, at_time
+from lsnn_lightning.reference.base import Reference
 from lsnn_lightning.reference.choice import exact_reference
 from lsnn_lightning.reference.weno import Weno, default_cells
 from lsnn_lightning.reporting.entropy import entropy_defect
-from lsnn_lightning.reporting.mass import MassBalance, Sampler
-from lsnn_lightning.reporting.metrics import NEGLIGIBLE
+from lsnn_lightning.reporting.mass import MassBalance
+from lsnn_lightning.reporting.metrics import NEGLIGIBLE, Sampler, scale_of, side_by_side
 from lsnn_lightning.reporting.quadrature import sample, time_levels
 from lsnn_lightning.reporting.tight_solve import tight_solve
 from lsnn_lightning.reporting.views import trace_times
@@ -96,7 +97,7 @@ def grade(model: Callable[..., Any], problem: Problem) -> Grade:
     mass = entropy = 0.0
     for member, field in zip(found, fields, strict=True):
         law = member.problem.law(scaled=False)
-        balance = MassBalance(law, law.upper, _scale(member.problem))
+        balance = MassBalance(law, law.upper, scale_of(member.problem))
         defects = [balance.advance(field, law.t_end * (i + 1) / MASS_TIMES) for i in range(MASS_TIMES)]
         mass, entropy = max(*defects, mass), max(entropy_defect(law, field), entropy)
     if (apart := distance(found, fields)) is None:
@@ -161,10 +162,7 @@ def _integrals(problem: Problem, reference: Reference, field: Sampler) -> Tensor
     references = [reference, *filter(None, [reference.coarser()])]
     means, size = torch.zeros(5, dtype=torch.float64), 0.0
     for level, (t, duration) in enumerate(time_levels((0, problem.t_end), problem.t_end, levels=LEVELS)):
-
-        def columns(x: Tensor, t: float = t) -> Tensor:
-            return torch.stack([field(at_time(x, t)), *(each(x, t) for each in references)], 1)
-
+        columns = partial(side_by_side, field, references, t)
         values, volumes = sample(columns, problem.lower, problem.upper, level)
         v, u, coarser = values[:, 0], values[:, 1], values[:, -1]
         doubt = GAPS * (coarser - u).abs() + reference.bound(t) / volumes.sum()
@@ -175,16 +173,10 @@ def _integrals(problem: Problem, reference: Reference, field: Sampler) -> Tensor
         size = max(size, float(volumes @ (u - median).abs()))
     gap, doubt, norm, squared_gap, squared_norm = means.tolist()
     # A solution that is zero, or constant, borrows its size from the data.
-    scale, volume = _scale(problem), float(volumes.sum())
+    scale, volume = scale_of(problem), float(volumes.sum())
     if norm <= NEGLIGIBLE * scale * volume:
         norm, squared_norm = scale * volume, scale**2 * volume
     spread = problem.law(scaled=True).scaling.amplitude * volume
     return volumes.new_tensor(
         [gap, doubt, norm, squared_gap, squared_norm, size if size > NEGLIGIBLE * spread else spread]
-    )
-
-
-def _scale(problem: Problem) -> float:
-    return (
-        max(map(abs, problem.law(scaled=False).scalar.bounds)) or problem.law(scaled=True).scaling.amplitude
     )

@@ -14,29 +14,27 @@ from lsnn_lightning.equations.law import Law
 from lsnn_lightning.equations.sides import Outflow
 from lsnn_lightning.network.tracking import TrackingNetwork
 from lsnn_lightning.reference.base import at_time
-from lsnn_lightning.reporting.metrics import MassError
+from lsnn_lightning.reporting.metrics import Sampler, relative
 from lsnn_lightning.reporting.quadrature import sample, time_levels
 from lsnn_lightning.solution import Solution
 
 LOOKS = 5  # times in a block at which the most that it holds is sought: a shower may drain within one
 PARTS = 64  # of the line, whose exact integrals add up to nearly ∫ |v| dx
 
-Sampler = Callable[[Tensor], Tensor]  # values (N,) at space-time points (N, d + 1)
-
 
 class MassBalance:
-    """The mass error since t = 0 on the box from an unscaled law's lower corner to `upper`."""
+    """The mass error since t = 0 on the box from an unscaled law's lower corner to `upper`.
+
+    It is |mass gained − mass supplied| over the largest ∫ |v| dx so far.
+    """
 
     def __init__(self, law: Law, upper: tuple[float, ...], scale: float) -> None:
         self.law, self.upper, self.t = law, upper, 0.0
-        volume = math.prod(b - a for a, b in zip(law.lower, upper, strict=True))
-        self.metric = MassError(scale * volume, sync_on_compute=False)
-        self.mass, size = self._totals(law.initial)
-        if (
-            law.scalar.bounds == (0, 0) and not law.has_source
-        ):  # the network's noise is no size to compare with
-            size += scale * volume
-        self.metric.update(torch.zeros_like(size), torch.zeros_like(size), size)
+        self._scale = scale * math.prod(b - a for a, b in zip(law.lower, upper, strict=True))
+        self.mass, self._size = self._totals(law.initial)
+        self._excess = torch.zeros_like(self.mass)
+        if law.scalar.bounds == (0, 0) and not law.has_source:  # a network's noise is no size to compare with
+            self._size += self._scale
 
     def advance(self, field: Sampler, t: float) -> float:
         """The error at a later time t."""
@@ -53,9 +51,13 @@ class MassBalance:
         if self.law.has_source:
             for time, weight in time_levels(span, self.law.t_end, fewest=2):
                 supplied += weight * self._totals(partial(self._source, field, time))[0]
-        self.metric.update(mass - self.mass, supplied, size)
-        self.mass, self.t = mass, t
-        return float(self.metric.compute())
+        return self._error(t, mass, supplied, size)
+
+    def _error(self, t: float, mass: Tensor, supplied: Tensor, size: Tensor) -> float:
+        """Go on to the time t, given ∫ v dx then, and the supply and the most ∫ |v| dx on the way."""
+        self._excess += mass - self.mass - supplied
+        self.mass, self.t, self._size = mass, t, self._size.maximum(size)
+        return float(relative(self._excess.abs(), self._size, self._scale))
 
     def _whole(self, axis: int) -> bool:
         lower = self.law.lower[axis]
@@ -107,9 +109,8 @@ class ExactBalance(MassBalance):
         left = entered if self.law.periodic(0) else _outflow(network)
         supplied = (with_source - left) * scaling.amplitude * scaling.length[0]
         held = max(self._parts(each).abs().sum() for each in np.linspace(block.t_start, t, LOOKS))
-        self.metric.update(parts.sum() - self.mass, supplied, held)
-        self.mass, self.t, self._blocks = parts.sum(), t, self._blocks + 1
-        return float(self.metric.compute())
+        self._blocks += 1
+        return self._error(t, parts.sum(), supplied, held)
 
     def _parts(self, t: float) -> Tensor:
         return torch.as_tensor(self.solution.integral(self._edges[:-1], self._edges[1:], t))

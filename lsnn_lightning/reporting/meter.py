@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 
 from lsnn_lightning.problem.problem import Problem
-from lsnn_lightning.reference.base import Reference, at_time
+from lsnn_lightning.reference.base import Reference
 from lsnn_lightning.reporting.contradiction import contradiction, least_error
-from lsnn_lightning.reporting.mass import ExactBalance, MassBalance, Sampler
-from lsnn_lightning.reporting.metrics import RelativeError, relative
+from lsnn_lightning.reporting.mass import ExactBalance, MassBalance
+from lsnn_lightning.reporting.metrics import Sampler, error_sums, norms, relative, scale_of, side_by_side
 from lsnn_lightning.reporting.quadrature import LEVELS, sample, time_levels
 from lsnn_lightning.solution import Solution
 from lsnn_lightning.training.record import BlockRecord
@@ -43,6 +43,9 @@ class Errors(NamedTuple):
 class ErrorMeter:
     """Measures blocks in order; without a reference, only their mass.
 
+    A block's error is ‖v − u‖ / ‖u‖ over its space-time, for one field v and the reference u. The reference
+    at half its resolution is measured in the same way, which shows how much of that error is its own.
+
     `centroids` chooses the paper's measure: the centroids of their cells. The `solution` is asked for its
     bound and its exact integrals, in the blocks that have a bound.
     """
@@ -56,13 +59,10 @@ class ErrorMeter:
     ) -> None:
         self.law, self.centroids, self.solution = problem.law(scaled=False), centroids, solution
         self.references = [each for each in (reference, reference and reference.coarser()) if each]
-        self.scale = max(map(abs, self.law.scalar.bounds)) or problem.law(scaled=True).scaling.amplitude
+        self.scale = scale_of(problem)
         self.contradiction = ""  # the first time that the reference is further off than the bound allows
-        # L2 and L1 of the solution, then of the coarser reference if there is one.
-        self._block, self._run = (
-            [RelativeError(p, self.scale, sync_on_compute=False) for _ in self.references for p in (2, 1)]
-            for _ in range(2)
-        )
+        # The `error_sums` of the solution and of the coarser reference, over the last block and the run.
+        self.block, self.run = torch.zeros(2, len(self.references), 3, 2, dtype=torch.float64)
         self._largest = torch.zeros((), dtype=torch.float64)
         self._balance: MassBalance | None = None
         self._mass = 0.0
@@ -80,40 +80,40 @@ class ErrorMeter:
     def whole_run(self) -> Errors:
         if not self.references:
             return Errors(math.nan, math.nan, self._mass)
-        ratios = [float(metric.compute()) for metric in self._run]
-        return self._errors(ratios, float(self._run[1].error) > CLEAR * self._allowed)
+        return self._errors(self.run, self._allowed)
 
     def _compare(self, record: BlockRecord, field: Sampler, solution: Solution | None) -> Errors:
-        for metric in self._block:
-            metric.reset()
-        allowed = 0.0
+        self.block, allowed = torch.zeros_like(self.run), 0.0
         for t, duration, values, volumes in self._samples(record, field):
             found, wanted, *coarser = values.T
-            judged = [each for each in (found, *coarser) for _ in range(2)]
-            for metric, each in zip(self._block + self._run, judged * 2, strict=True):
-                metric.update(each, wanted, duration * volumes)
+            self.block += torch.stack(
+                [error_sums(each, wanted, duration * volumes) for each in (found, *coarser)]
+            )
             bound = float(solution.bound(t)) if solution else math.inf
             allowed += duration * bound
             if solution and not self.contradiction:
                 error = least_error(values, volumes, self.references[0])
                 if error > bound and self._can_judge():
                     self.contradiction = contradiction(self.references[0], t, error, bound)
-        self._allowed += allowed
-        error, size = torch.tensor([metric.norms() for metric in self._block], dtype=torch.float64).T
-        self._largest = self._largest.maximum(size)
-        ratios = relative(error, size.maximum(FADED * self._largest), self.scale).tolist()
-        return self._errors(ratios, float(self._block[1].error) > CLEAR * allowed)
+        self.run, self._allowed = self.run + self.block, self._allowed + allowed
+        self._largest = self._largest.maximum(norms(self.block)[1])
+        return self._errors(self.block, allowed, FADED * self._largest)
 
     def _can_judge(self) -> bool:
         self._trusted = self._trusted and self.references[0].can_judge()
         return self._trusted
 
-    def _errors(self, ratios: list[float], beyond_bound: bool) -> Errors:
-        l2, l1, *own = ratios
-        if not own:
+    def _errors(self, sums: Tensor, allowed: float, least: Tensor | float = 0.0) -> Errors:
+        """`allowed` is the bound, integrated over the same time. The size counts as no less than `least`."""
+        error, size = norms(sums)
+        (l2, l1), *coarser = relative(error, size.clamp(min=least), self.scale).tolist()
+        if not coarser:
             return Errors(l2, l1, self._mass)
-        below = l1 < CLEAR * own[1] or (beyond_bound and not self.contradiction)
-        return Errors(l2, l1, self._mass, {"l2": own[0], "l1": own[1]}, below)
+        own = dict(zip(("l2", "l1"), coarser[0], strict=True))
+        beyond_bound = float(sums[0, 0, 1]) > CLEAR * allowed
+        return Errors(
+            l2, l1, self._mass, own, l1 < CLEAR * own["l1"] or (beyond_bound and not self.contradiction)
+        )
 
     def _balanced(self, record: BlockRecord, solution: Solution | None) -> MassBalance:
         *upper, _ = map(max, zip(*(corner for _, corner in record.boxes), strict=True))
@@ -125,12 +125,7 @@ class ErrorMeter:
 
     def _samples(self, record: BlockRecord, field: Sampler) -> Iterator[tuple[float, float, Tensor, Tensor]]:
         """Time levels with their weights. On each, the solution beside the references (N, K), and volumes."""
-
-        def columns(t: float, x: Tensor) -> Tensor:
-            return torch.stack(
-                [field(at_time(x, t)), *(reference(x, t) for reference in self.references)], dim=1
-            )
-
+        columns = partial(side_by_side, field, self.references)
         # A coarse line of cells tells one digit at most, which a few times give as well as many.
         cell, length = self.references[0].cell, self.law.upper[0] - self.law.lower[0]
         levels = min(LEVELS, length / cell / CELLS_PER_LEVEL) if cell and self.law.dim == 1 else LEVELS

@@ -1,68 +1,40 @@
-"""Relative errors and the error in mass, as torchmetrics.
+"""Relative errors, from sums that add up over times, blocks and the draws of varied parameters."""
 
-Each is relative to the solution's own size. Where that size is zero, `scale` stands in for it, so that an
-all-zero solution reports an absolute error and not 0 / 0.
-"""
-
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
-from torchmetrics import Metric
+
+from lsnn_lightning.problem.problem import Problem
+from lsnn_lightning.reference.base import Reference, at_time
 
 NEGLIGIBLE = 1e-6  # of `scale`: a size below this is a mesh solver's rounding of zero
 
+Sampler = Callable[[Tensor], Tensor]  # one field's values (N,) at space-time points (N, d + 1)
+
+
+def side_by_side(field: Sampler, references: Sequence[Reference], t: float, x: Tensor) -> Tensor:
+    """The field and then each reference (N, 1 + K), at the points x (N, d) at one time."""
+    return torch.stack([field(at_time(x, t)), *(each(x, t) for each in references)], 1)
+
+
+def error_sums(values: Tensor, wanted: Tensor, weights: Tensor) -> Tensor:
+    """(3, 2): Σ w |v − u|^p, Σ w |u|^p and Σ w, for p = 2 and p = 1, over values v, u and weights w (N,)."""
+    sizes = torch.stack([values - wanted, wanted, torch.ones_like(wanted)]).abs()
+    return torch.stack([sizes.square() @ weights, sizes @ weights], 1)
+
+
+def norms(sums: Tensor) -> Sequence[Tensor]:
+    """The mean error and the mean size of u, each (..., 2) in L2 and L1, from `error_sums` (..., 3, 2)."""
+    return (sums[..., :2, :] / sums[..., 2:, :]).pow(sums.new_tensor([1 / 2, 1])).unbind(-2)
+
 
 def relative(error: Tensor, size: Tensor, scale: float) -> Tensor:
+    """Where the size is zero, `scale` stands in for it, so that such a solution does not report 0 / 0."""
     return error / torch.where(size > NEGLIGIBLE * scale, size, scale)
 
 
-class RelativeError(Metric):
-    """(Σ w |v − u|^p / Σ w |u|^p)^(1/p) over values v, reference values u and quadrature weights w."""
-
-    higher_is_better = False
-    full_state_update = False
-    error: Tensor
-    size: Tensor
-    volume: Tensor
-
-    def __init__(self, order: int, scale: float = 1.0, **kwargs: Any) -> None:
-        super().__init__(**kwargs)
-        self.order, self.scale = order, scale
-        for name in ("error", "size", "volume"):
-            self.add_state(name, torch.zeros((), dtype=torch.float64), dist_reduce_fx="sum")
-
-    def update(self, values: Tensor, reference: Tensor, weights: Tensor) -> None:
-        self.error += (weights * (values - reference).abs() ** self.order).sum()
-        self.size += (weights * reference.abs() ** self.order).sum()
-        self.volume += weights.sum()
-
-    def norms(self) -> tuple[Tensor, Tensor]:
-        """The mean error and the mean size of the reference, in the units of u."""
-        return (self.error / self.volume) ** (1 / self.order), (self.size / self.volume) ** (1 / self.order)
-
-    def compute(self) -> Tensor:
-        return relative(*self.norms(), self.scale)
-
-
-class MassError(Metric):
-    """|mass gained − mass supplied| over the largest ∫ |u| dx so far, for time spans given in any order."""
-
-    higher_is_better = False
-    full_state_update = False
-    excess: Tensor
-    size: Tensor
-
-    def __init__(self, scale: float = 1.0, **kwargs: Any) -> None:
-        super().__init__(**kwargs)
-        self.scale = scale
-        self.add_state("excess", torch.zeros((), dtype=torch.float64), dist_reduce_fx="sum")
-        self.add_state("size", torch.zeros((), dtype=torch.float64), dist_reduce_fx="max")
-
-    def update(self, gained: Tensor, supplied: Tensor, size: Tensor) -> None:
-        """Add a span: the change in ∫ u dx, what the sides and the source put in, and ∫ |u| dx."""
-        self.excess += gained - supplied
-        self.size = torch.maximum(self.size, size)
-
-    def compute(self) -> Tensor:
-        return relative(self.excess.abs(), self.size, self.scale)
+def scale_of(problem: Problem) -> float:
+    """The greatest |u| in the data. If they are all zero, it is the solver's unit of u."""
+    bounds = problem.law(scaled=False).scalar.bounds
+    return max(map(abs, bounds)) or problem.law(scaled=True).scaling.amplitude

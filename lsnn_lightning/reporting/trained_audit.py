@@ -12,9 +12,8 @@ from lsnn_lightning.reference.base import Reference
 from lsnn_lightning.reporting.audit import Audit
 from lsnn_lightning.reporting.grader import Grader
 from lsnn_lightning.reporting.grading import DRAWS, Member, described
-from lsnn_lightning.reporting.mass import Sampler
 from lsnn_lightning.reporting.meter import ErrorMeter, Errors
-from lsnn_lightning.reporting.metrics import relative
+from lsnn_lightning.reporting.metrics import Sampler, error_sums, norms, relative, scale_of
 from lsnn_lightning.solution import Solution
 from lsnn_lightning.training.module import BlockModule
 from lsnn_lightning.training.record import BlockRecord
@@ -31,24 +30,25 @@ class PooledMeter(ErrorMeter):
 
     def measure(self, record: BlockRecord, field: Sampler) -> Errors:
         self._mass = max(meter.measure(record, own).mass for meter, own in self.meters)
-        return self._pooled([meter._block for meter, _ in self.meters])
+        return self._pooled([meter.block for meter, _ in self.meters])
 
     def whole_run(self) -> Errors:
-        return self._pooled([meter._run for meter, _ in self.meters])
+        return self._pooled([meter.run for meter, _ in self.meters])
 
-    def _pooled(self, metrics: list[Any]) -> Errors:
-        if not all(metrics):
+    def _pooled(self, sums: list[Tensor]) -> Errors:
+        if not all(map(len, sums)):  # a member has no reference
             return Errors(torch.nan, torch.nan, self._mass)
-        sums = torch.tensor([[(m.error, m.size, m.volume) for m in each[:2]] for each in metrics]).sum(0)
-        error, size = (sums[:, :2] / sums[:, 2:]).pow(torch.tensor([[0.5], [1]])).T
+        error, size = norms(torch.stack([each[0] for each in sums]).sum(0))
         l2, l1 = relative(error, size, self.scale).tolist()
         return Errors(l2, l1, self._mass)
 
 
 class TrainedAudit(Audit):
+    """Measures against the references of the `Grader`, which needs them anyway, so no block has to wait."""
+
     def __init__(self, grader: Grader, centroids: bool) -> None:
         super().__init__(grader.problem, grader.interrupted)
-        self.grader, self.centroids = grader, centroids
+        self.grader, self.centroids, self._scale = grader, centroids, scale_of(grader.problem)
         self._probes: tuple[Any, Tensor, Tensor] | None = None  # a block's boxes, points and true values
 
     def shown(self, solution: Solution) -> tuple[Solution, Law]:
@@ -66,12 +66,8 @@ class TrainedAudit(Audit):
             self._failed = True  # unless the reference can be evaluated
             self._probes, self._failed = (module.frame.boxes, *self._placed(module)), False
         _, z, wanted = self._probes
-        gaps, scale = module(z.to(module.device)).cpu() - wanted, max(map(abs, self.law.scalar.bounds)) or 1.0
-        scalars = {}
-        for p in (2, 1):
-            error, size = ((each.abs() ** p).mean() ** (1 / p) for each in (gaps, wanted))
-            scalars[f"error/l{p}"] = float(relative(error, size, scale))
-        return scalars
+        error, size = norms(error_sums(module(z.to(module.device)).cpu(), wanted, torch.ones_like(wanted)))
+        return dict(zip(("error/l2", "error/l1"), relative(error, size, self._scale).tolist(), strict=True))
 
     def _placed(self, module: BlockModule) -> tuple[Tensor, Tensor]:
         members, dim, points, wanted = self.grader.members, self.problem.dim, [], []

@@ -97,7 +97,7 @@ class PaperPlan(Recipe):
 
     @property
     def clamp(self) -> tuple[float, float] | None:
-        return self.law.scalar.bounds if self.faces and self.law.scalar.keeps_range else None
+        return self.law.bounds if self.faces and self.law.keeps_range else None
 
     def state_dict(self) -> dict[str, Any]:
         return super().state_dict() | {"restarts": self.restarts}
@@ -158,7 +158,7 @@ class PaperPlan(Recipe):
     def _died(self, attempt: Attempt, outcome: Outcome) -> bool:
         """Whether the network is constant on the block, though the loss shows that no constant fits."""
         law, weight = self.law, next(attempt.network.parameters())
-        size = max(map(abs, law.scalar.bounds)) or 1.0
+        size = max(map(abs, law.bounds)) or 1.0
         volume = math.prod(b - a for a, b in zip(law.lower, law.upper, strict=True))
         if not outcome.loss > FITTING_LOSS * size * size * volume:
             return False

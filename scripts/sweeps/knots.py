@@ -10,6 +10,7 @@ pitfalls also have a closed form for `passed`.
 import argparse
 import sys
 import time
+import warnings
 from dataclasses import dataclass
 from statistics import median
 
@@ -17,8 +18,7 @@ import numpy as np
 import torch
 
 import lsnn_lightning as lsnn
-from lsnn_lightning.solvers.base import SolverSettings
-from lsnn_lightning.solvers.direct import DirectSolve
+import lsnn_lightning.runs.wiring  # `solve` would import it, on the clock
 from scripts.sweeps.random_pitfalls import pitfall
 from scripts.sweeps.random_problems import problem
 
@@ -30,15 +30,18 @@ ROUNDING = 1e-10  # of the exact masses, summed over the cells
 @dataclass
 class Result:
     share: float  # the greatest error over bound
-    met: bool  # the solver said that it met the tolerance
+    met: bool  # there was no warning that the tolerance is missed
     seconds: float
     passed: float  # the greatest error of that, over the greatest mass or amount passed
 
 
 def solved(section, tolerance):
-    solve = DirectSolve(lsnn.Problem(**section), SolverSettings(tolerance))
-    missed = [block for block in solve.blocks() if block.advice]
-    return solve.solution, not missed
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", lsnn.ToleranceWarning)
+        solution = lsnn.solve(
+            lsnn.Problem(**section), tolerance=tolerance, trainer={"enable_progress_bar": False}
+        )
+    return solution, not any(warning.category is lsnn.ToleranceWarning for warning in caught)
 
 
 def judged(drawn):

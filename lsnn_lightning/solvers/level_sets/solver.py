@@ -5,7 +5,6 @@ from collections.abc import Iterator
 from functools import lru_cache, partial
 
 from lsnn_lightning.equations.law import Law
-from lsnn_lightning.equations.sides import GivenValue, Outflow, Periodic, Wall
 from lsnn_lightning.mesh.blocks import Block
 from lsnn_lightning.mesh.grid import Grid
 from lsnn_lightning.solvers.base import (
@@ -47,8 +46,6 @@ class LevelSets(BlockSolver):
     def refusal(self, law: Law) -> str | None:
         if law.dim == 1:
             return "it has one dimension of space, and level sets need two or three"
-        if unknown := law.unknown_side((Periodic, Outflow, Wall, GivenValue)):
-            return unknown
         _examined(law)
         return None
 
