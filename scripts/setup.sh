@@ -1,9 +1,14 @@
 #!/usr/bin/env bash
-# Make .venv and install the project into it. Does nothing while pyproject.toml is unchanged.
+# Make .venv and install the project into it. Does nothing while pyproject.toml and the C are unchanged.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 
-if cmp -s pyproject.toml .venv/installed.toml; then exit 0; fi
+# What was built counts too, so that a checkout which has lost it builds again.
+state() {
+    find pyproject.toml scripts/install/*.py lsnn_lightning -type f \
+        \( ! -path 'lsnn_lightning/*' -o -name '*.[ch]' -o -name library.so -o -name _ffi.py \) -exec cksum {} + | sort
+}
+if state | cmp -s - .venv/installed; then exit 0; fi
 install() { .venv/bin/python -m pip install --quiet --disable-pip-version-check "$@"; }
 
 echo "Set-up 1/3: making .venv"
@@ -13,5 +18,5 @@ echo "Set-up 2/3: installing PyTorch, which may take a few minutes"
 install torch==2.13.0
 echo "Set-up 3/3: installing Lightning and the rest, and compiling the kernels"
 install --editable ".[dev]"
-cp pyproject.toml .venv/installed.toml
+state > .venv/installed
 echo "Set-up done in $SECONDS s"

@@ -15,7 +15,8 @@ ROOT = Path(__file__).parents[1]
 TORCH = re.search(r"torch==[\d.]+", (ROOT / "scripts/setup.sh").read_text())[0]
 CHECK = """
 import lsnn_lightning as lsnn
-from lsnn_lightning.kernels import _relu, _stencil
+from lsnn_lightning.kernels import lib
+assert lib.relu_sweep
 assert "site-packages" in lsnn.__file__
 assert abs(lsnn.load("run")([0.45, 0.55], 1) - [1, 0]).max() < 0.01
 plane = lsnn.Problem(["u", "u"], {"x": [0, 1], "y": [0, 1]}, 0.1, "x")

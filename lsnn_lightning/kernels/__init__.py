@@ -1,15 +1,5 @@
-"""The C kernels of the paper's recipe. One that the install could not build is None: torch does its work."""
+"""The C kernels that train ReLU networks on a mesh, and in `binding.py` the way to call any kernel."""
 
-from importlib import import_module
-from types import ModuleType
+from lsnn_lightning.kernels.binding import load
 
-
-def _load(name: str) -> ModuleType | None:
-    try:
-        return import_module(f"{__package__}.{name}")
-    except ImportError:
-        return None
-
-
-relu = _load("_relu")  # the network's values and gradient, for network/sweep.py
-stencil = _load("_stencil")  # the gradient of the interior residual, for the centroid residuals
+ffi, lib = load(__name__)

@@ -2,10 +2,12 @@
 
 from abc import ABC, abstractmethod
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from lsnn_lightning import kernels
+from lsnn_lightning.kernels import ffi, lib
+from lsnn_lightning.kernels.binding import pointer
 from lsnn_lightning.network.base import Network
 from lsnn_lightning.network.relu import ReLUNetwork
 
@@ -77,31 +79,44 @@ class TorchSweep(Sweep):
 
 
 class CompiledSweep(Sweep):
-    """For narrow float32 networks on the CPU, through `_relu.c`."""
+    """For narrow float32 networks on the CPU, through `kernels/relu.c`.
+
+    A ReLU network is affine between its kinks. So where the points lie on lines, the kernel goes through the
+    layers once for each affine piece, and not once for each point.
+    """
 
     def __init__(self, network: ReLUNetwork) -> None:
-        assert kernels.relu is not None
-        self.kernel, self.sizes, self.parameters = kernels.relu, network.sizes, list(network.parameters())
+        if not self.serves(network):
+            raise ValueError("the network and the kernel do not fit each other")
+        self.sizes, self.parameters = np.array(network.sizes, np.int64), list(network.parameters())
+        self.batch = ffi.new("Batch *", {"layers": len(network.linears), "sizes": pointer(self.sizes)})
 
     @staticmethod
     def serves(network: ReLUNetwork) -> bool:
         weight = network.linears[0].weight
         return (
-            kernels.relu is not None
-            and weight.is_cpu
+            weight.is_cpu
             and weight.dtype == torch.float32
-            and max(network.sizes) <= kernels.relu.MAX_WIDTH
-            and len(network.linears) <= kernels.relu.MAX_LAYERS
+            and max(network.sizes) <= lib.MAX_WIDTH
+            and len(network.linears) <= lib.MAX_LAYERS
         )
 
     def forward(self, points: Tensor) -> Tensor:
-        self.weights = torch.cat([parameter.view(-1) for parameter in self.parameters])
-        self.arguments = self.sizes, self.weights.numpy(), points.numpy()
-        values = points.new_empty(points.shape[1])
-        self.kernel.forward(*self.arguments, values.numpy())
-        return values
+        self.weights = torch.cat([parameter.view(-1) for parameter in self.parameters]).numpy()
+        self.points = points.numpy()
+        self.batch.weights, self.batch.points = pointer(self.weights), pointer(self.points)
+        self.batch.count = points.shape[1]
+        values = np.empty(points.shape[1], np.float32)
+        self._sweep(values, ffi.NULL)
+        return torch.from_numpy(values)
 
     def backward(self, seeds: Tensor) -> Tensor:
-        gradient = torch.empty_like(self.weights)
-        self.kernel.backward(*self.arguments, seeds.numpy(), gradient.numpy())
-        return gradient
+        gradient = np.empty_like(self.weights)
+        self._sweep(seeds.numpy(), pointer(gradient))
+        return torch.from_numpy(gradient)
+
+    def _sweep(self, data: np.ndarray, gradient: object) -> None:
+        if self.points.shape != (self.sizes[0], data.size):
+            raise ValueError("the arrays do not fit the layer sizes")
+        if not lib.relu_sweep(self.batch, pointer(data), gradient):
+            raise MemoryError("the network's layers could not be allocated")

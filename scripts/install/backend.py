@@ -9,10 +9,8 @@ from setuptools import build_meta
 from setuptools.build_meta import *  # noqa: F403  (the hooks that stay as they are)
 from setuptools.command.build_ext import build_ext
 
-# Builds run in the project's folder. Importing the package would need torch, so the one file is run instead.
-BACKEND, LIBRARY = "scripts/install/backend.py", "lsnn_lightning/solvers/compiling.py"
-KERNELS = sorted(Path(LIBRARY).parent.glob("*/kernel"))
-library = SimpleNamespace(**runpy.run_path(LIBRARY))
+# pip and setuptools each load this file under a name of their own, so its neighbour is found by path.
+compiler = SimpleNamespace(**runpy.run_path(str(Path(__file__).with_name("compiler.py"))))
 
 
 def get_requires_for_build_wheel(config_settings: Any = None) -> list[str]:
@@ -24,30 +22,28 @@ def get_requires_for_build_editable(config_settings: Any = None) -> list[str]:
 
 
 def _missing_compiler() -> list[str]:
-    return [] if library.system_compiler() else ["ziglang>=0.13"]
+    return [] if compiler.system_compiler() else ["ziglang>=0.13"]
 
 
 class BuildKernels(build_ext):
-    """Builds the default solvers' libraries beside the extension modules."""
+    """Builds each folder that has an `api.h`. Builds run in the project's folder, so paths start there."""
+
+    @property
+    def folders(self) -> list[Path]:
+        return [folder.relative_to(compiler.PACKAGE.parent) for folder in compiler.kernel_folders()]
 
     def run(self) -> None:
-        super().run()
-        if library.compiler() is None:  # only without build isolation. The first solve tries again
-            self.warn("no C compiler works, so the default solvers' kernels are not built")
-            return
-        for kernel in KERNELS:
-            if self.inplace:
-                library.build(kernel, kernel.absolute())
-            else:
-                library.build(kernel, Path(self.build_lib, kernel).absolute(), kept=0)
+        for folder in self.folders:
+            compiler.build(folder, folder if self.inplace else self.build_lib / folder)
 
-    def build_extensions(self) -> None:
-        if self.compiler.compiler_type == "unix" and library.compiler() == library.ZIG:
-            # Python's own symbols are found only when it loads the module.
-            linker = [*library.ZIG, "-shared", "-Wl,--allow-shlib-undefined"]
-            self.compiler.set_executables(compiler_so=[*library.ZIG, "-fPIC"], linker_so=linker)
-        super().build_extensions()
+    def get_output_mapping(self) -> dict[str, str]:
+        made = [folder / name for folder in self.folders for name in (compiler.LIBRARY, compiler.MODULE)]
+        return {str(self.build_lib / path): str(path) for path in made}
+
+    def get_outputs(self) -> list[str]:
+        return list(self.get_output_mapping())
 
     def get_source_files(self) -> list[str]:
         """These go into a source distribution."""
-        return [*super().get_source_files(), BACKEND]
+        sources = [path for folder in self.folders for path in folder.glob("*.[ch]")]
+        return [path.as_posix() for path in (*sources, *Path("scripts/install").glob("*.py"))]

@@ -19,7 +19,8 @@ from lightning.pytorch import Callback
 from torch import Tensor, nn
 
 import lsnn_lightning as lsnn
-from lsnn_lightning import kernels
+from lsnn_lightning.network.sweep import CompiledSweep
+from lsnn_lightning.residuals.centroids.interior import CompiledInterior
 
 H, DURATION, ALPHA, RATE = 0.01, 0.2, 20.0, 0.003
 PLAIN_SHARE = 0.1  # of the steps: the plain loop has no set-up to spread over them
@@ -87,12 +88,12 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--steps", type=int, default=5000)
     parser.add_argument("--rounds", type=int, default=3, help="the two take turns; medians are printed")
-    parser.add_argument("--no-kernel", action="store_true", help="use torch alone, as without a C compiler")
+    parser.add_argument("--no-kernel", action="store_true", help="use torch alone, as a GPU does")
     args = parser.parse_args()
     torch.set_num_threads(1)
     torch.manual_seed(0)
     if args.no_kernel:
-        kernels.relu = kernels.stencil = None
+        CompiledSweep.serves = CompiledInterior.serves = lambda *_: False
 
     plain_steps = max(1, round(args.steps * PLAIN_SHARE))
     rounds = [
@@ -106,7 +107,7 @@ def main() -> None:
     plain, ours, watched = (
         Seconds(*map(statistics.median, zip(*side, strict=True))) for side in zip(*rounds, strict=True)
     )
-    name = f"lsnn-lightning, {'torch alone' if kernels.relu is None else 'C kernels'}"
+    name = f"lsnn-lightning, {'torch alone' if args.no_kernel else 'C kernels'}"
     print(f"{'one Adam step':<30}{'wall':>10}{'CPU':>10}")
     for label, seconds in (
         ("plain PyTorch loop", plain),

@@ -1,15 +1,12 @@
-import numpy as np
 import pytest
 import torch
 
-from lsnn_lightning import kernels
 from lsnn_lightning.network.dense import weight_count
 from lsnn_lightning.network.relu import ReLUNetwork
 from lsnn_lightning.network.sweep import AutogradSweep, CompiledSweep, TorchSweep, sweep_for
 from lsnn_lightning.training.starts.even import start_evenly
 
 SHAPES = [(2, [7]), (2, [10, 10]), (3, [9, 64, 8]), (4, [12, 6, 9, 11])]
-compiled = pytest.mark.skipif(kernels.relu is None, reason="the C kernel is not built")
 
 
 def sample(inputs, widths, count, dtype=torch.float32):
@@ -39,7 +36,7 @@ def test_preactivations_and_arguments():
     torch.testing.assert_close(copy.linears[2](copy.preactivations(z, 1).relu())[:, 0], network(z))
 
 
-@pytest.mark.parametrize("kind", [AutogradSweep, TorchSweep, pytest.param(CompiledSweep, marks=compiled)])
+@pytest.mark.parametrize("kind", [AutogradSweep, TorchSweep, CompiledSweep])
 @pytest.mark.parametrize(("inputs", "widths"), SHAPES)
 def test_sweeps_match_autograd(kind, inputs, widths):
     network, points = sample(inputs, widths, 1000)
@@ -53,16 +50,16 @@ def test_sweeps_match_autograd(kind, inputs, widths):
             network.linears[0].bias.add_(0.1)
 
 
-@compiled
 def test_the_kernel_serves_only_what_it_can():
     assert isinstance(sweep_for(ReLUNetwork(2, [64])), CompiledSweep)
     for network in (ReLUNetwork(2, [65]), ReLUNetwork(2, [3] * 8), ReLUNetwork(2, [3]).double()):
         assert isinstance(sweep_for(network), TorchSweep)
     with pytest.raises(ValueError, match="do not fit"):
-        kernels.relu.forward((2, 3, 1), np.zeros(13, "f"), np.zeros((2, 4), "f"), np.zeros(5, "f"))
+        CompiledSweep(ReLUNetwork(2, [65]))
+    with torch.no_grad(), pytest.raises(ValueError, match="do not fit"):
+        CompiledSweep(ReLUNetwork(2, [3])).forward(torch.zeros(3, 4))
 
 
-@compiled
 @torch.no_grad()
 def test_the_kernel_does_not_hide_nan():
     network, z = sample(2, [4, 4], 70)

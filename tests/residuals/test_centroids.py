@@ -5,7 +5,6 @@ import math
 import pytest
 import torch
 
-from lsnn_lightning import kernels
 from lsnn_lightning.mesh.blocks import nested
 from lsnn_lightning.mesh.cells import Cells
 from lsnn_lightning.mesh.grid import Grid
@@ -210,7 +209,6 @@ def test_shares_and_chunks_add_up(scheme, dim, world, monkeypatch):
     )
 
 
-@pytest.mark.skipif(kernels.stencil is None, reason="the C kernel is not built")
 @pytest.mark.parametrize("scheme", ["roe", "eno"])
 @pytest.mark.parametrize("shape", [(37, 3), (1, 1), (11, 5, 2), (1, 6, 1), (9, 1, 4, 2)])
 @every_lag

@@ -10,10 +10,11 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from lsnn_lightning import kernels
 from lsnn_lightning.equations.law import Law
+from lsnn_lightning.kernels import ffi, lib
+from lsnn_lightning.kernels.binding import call, pointer
 from lsnn_lightning.mesh.grid import Patch, lattice
-from lsnn_lightning.residuals.centroids.constants import UNEVEN_SIDE
+from lsnn_lightning.residuals.centroids.constants import TIE_BREAK, UNEVEN_SIDE
 from lsnn_lightning.residuals.centroids.parts import Linearised, Part
 from lsnn_lightning.residuals.centroids.schemes import Line, Scheme, eno, roe
 
@@ -72,43 +73,42 @@ class Interior(Part):
 
 
 class CompiledInterior(Interior):
-    """Takes the gradient through `_stencil.c`: one call where torch needs some fifty small ones."""
+    """Takes the gradient through `kernels/stencil.c`: one call where torch needs some fifty small ones."""
 
     def __init__(self, law: Law, scheme: Scheme, patch: Patch, lag: float, dtype: torch.dtype) -> None:
         super().__init__(law, scheme, patch, lag, dtype)
         now, earlier, _ = self.views(torch.arange(len(self.points)))
-        self._back = int((now - earlier).max())
-        self._rows = (
-            scheme.reach,
-            self.rate,
-            self._back,
-            self.shape[-1],
-            earlier[..., 0].contiguous().numpy(),
-        )
-        self._axes = [(now.stride(-1 - axis), self.root / self.steps[axis]) for axis in range(law.dim)]
+        back, self._starts = int((now - earlier).max()), earlier[..., 0].contiguous().numpy()
+        self._lattice = c = ffi.new("Lattice *")
+        c.reach, c.dim, c.back, c.count = scheme.reach, law.dim, back, len(self.points) - back
+        c.rows, c.row_length, c.starts = self._starts.size, self.shape[-1], pointer(self._starts)
+        c.rate, c.tie_break = self.rate, TIE_BREAK
+        for axis in range(law.dim):
+            c.axes[axis] = {"stride": now.stride(-1 - axis), "scale": self.root / self.steps[axis]}
 
     @staticmethod
     def serves(law: Law, scheme: Scheme, patch: Patch, dtype: torch.dtype) -> bool:
         return (
-            kernels.stencil is not None
-            and scheme.faces in (roe, eno)
+            scheme.faces in (roe, eno)
             and not law.has_source
             and dtype == torch.float32
             and patch.grid.edges[0].is_cpu
         )
 
     def add_gradient(self, values: Tensor, out: Tensor) -> float:
-        assert kernels.stencil is not None
-        law, wide = self.law, values[self._back :]
-        axes = [
-            (
-                law.flux(wide, axis).contiguous().numpy(),
-                law.scalar.speed(wide, axis).contiguous().numpy(),
-                *geometry,
-            )
-            for axis, geometry in enumerate(self._axes)
+        law, c, wide = self.law, self._lattice, values[self._lattice.back :]
+        arrays = [
+            [pointer(term(wide, axis).contiguous().numpy()) for term in (law.flux, law.scalar.speed)]
+            for axis in range(law.dim)
         ]
-        return kernels.stencil.add_gradient(*self._rows, axes, values.numpy(), out.numpy())
+        for axis, (fluxes, speeds) in zip(c.axes, arrays, strict=False):
+            if not (len(fluxes) == len(speeds) == len(wide) == c.count and out.shape == values.shape):
+                raise ValueError("the arrays do not fit the lattice")
+            axis.fluxes, axis.speeds = fluxes, speeds
+        loss = call(lib.interior_gradient, c, values.numpy(), out.numpy())
+        if loss < 0:
+            raise MemoryError("the residuals of a patch could not be allocated")
+        return loss
 
 
 def interior_for(law: Law, scheme: Scheme, patch: Patch, lag: float, dtype: torch.dtype) -> Interior:

@@ -1,73 +1,24 @@
-"""Calls into `kernel/march.c`. The structures here mirror those of `kernel/law.h` and `kernel/state.h`."""
+"""The law as the C of `kernel/` reads it, and the march of one block there."""
 
-import ctypes
-from ctypes import POINTER, byref, c_double, c_int64, c_void_p
 from dataclasses import dataclass
-from enum import IntEnum
 from typing import Any
 
 import numpy as np
 
 from lsnn_lightning.equations.law import Law
 from lsnn_lightning.functions.expression import constant, substitute
+from lsnn_lightning.kernels.binding import Record, call, enumeration, pointer
 from lsnn_lightning.solvers.knots import constants
+from lsnn_lightning.solvers.knots.cubics import PATH, SOURCE
 from lsnn_lightning.solvers.knots.jumps import Rule, refuse_moving_jumps, rule_between
-from lsnn_lightning.solvers.knots.library import library
-from lsnn_lightning.solvers.knots.programs import CProgram, Program
+from lsnn_lightning.solvers.knots.kernel import ffi, lib
+from lsnn_lightning.solvers.knots.programs import Program
 from lsnn_lightning.solvers.knots.regions import Examiner, Region
 
-X, LEFT, RIGHT, EDGE, BEND, STRIDE, BULGE = COLUMNS = range(7)  # of the knots between two blocks
-CAUSES = ("strips", "shocks", "edges", "moves")
-Halt = IntEnum("Halt", "DONE NOT_FINITE NO_STATE NO_RULE TOO_MANY BLOW_UP NO_MEMORY", start=0)
-
-
-def _fields(*groups: tuple[str, Any]) -> tuple[tuple[str, Any], ...]:
-    return tuple((name, kind) for names, kind in groups for name in names.split())
-
-
-class CList(ctypes.Structure):
-    _fields_ = _fields(("count", c_int64), ("at", c_void_p))
-
-
-class CRegion(ctypes.Structure):
-    _fields_ = _fields(
-        ("flux source", CProgram),
-        ("has_source uniform varies rough", c_int64),
-        ("lower upper", c_double),
-        ("flux_range source_range", c_double * 2),
-        ("levels turns places times", CList),
-        ("curve_count", c_int64),
-        ("curves", POINTER(CProgram)),
-    )
-
-
-class CEdge(ctypes.Structure):
-    _fields_ = _fields(("rule", c_int64), ("range", c_double * 2), ("given", CProgram), ("times", CList))
-
-
-class CLaw(ctypes.Structure):
-    _fields_ = _fields(
-        ("count periodic", c_int64),
-        ("regions", POINTER(CRegion)),
-        ("edges", POINTER(CEdge)),
-        ("origin length duration offset amplitude t_end fuzz moment", c_double),
-        ("flux_unit speed_unit source_unit early late", c_double),
-    )
-
-
-class COrder(ctypes.Structure):
-    _fields_ = _fields(
-        ("start to allowance size", c_double),
-        ("most_rows most_knots least_squares knots", c_int64),
-        ("state", c_void_p),
-        ("looks", CList),
-        ("range", c_double * 2),
-        ("doubts", c_double * 2),
-        ("drift", c_double),
-        ("failure", c_double * 3),
-        ("causes", c_double * len(CAUSES)),
-        ("rows cells flows sizes peak events", c_int64),
-    )
+KNOT, FLOW, SIZE = (Record(ffi, name) for name in ("Knot", "Flow", "Size"))
+X, LEFT, RIGHT, EDGE, STRIDE, BULGE = KNOT.columns("x", "left", "right", "edge", "stride", "bulge")
+Halt: Any = enumeration(ffi, "Halt")
+Cause: Any = enumeration(ffi, "Cause")
 
 
 class MarchError(ArithmeticError):
@@ -84,52 +35,58 @@ class Marched:
 
     start: float
     end: float
-    knots: np.ndarray  # (K, 7) at the end
+    knots: np.ndarray  # at the end, as rows of `KNOT`
     paths: np.ndarray
     sides: np.ndarray
     spans: np.ndarray
     flows: np.ndarray
     sizes: np.ndarray  # (S, 3): a time, ∫ |v − median v| dx, and the range of v then
     charges: np.ndarray  # what is added to the bound in each of some equal parts of the block
-    standing: np.ndarray  # and what is added in that part alone, for the bulges of `kernel/bulges.h`
+    standing: np.ndarray  # and what is added in that part alone, for the bulges of `kernel/bulges.c`
     causes: dict[str, float]  # the same by cause
     reached: tuple[float, float]  # the least and greatest value so far
-    doubts: tuple[float, float]  # of the traces at the two ends, as `kernel/inlets.h` has them
+    doubts: tuple[float, float]  # of the traces at the two ends, as `kernel/inlets.c` has them
     drift: float  # how far those traces have moved while waves entered
 
 
 class Kernel:
-    """A law in the form that the march reads. It owns all the memory that its structures point to."""
+    """A law in the form that the march reads: `struct`, the `Law` of `kernel/api.h`.
+
+    The domain is cut into regions in which the law is smooth in x. Each has its flux and source as programs,
+    and lists of the values, places and times at which they jump or bend. An edge at each end of a region has
+    the rule for what passes there. This object owns all the memory that those structures point to.
+    """
 
     least_squares = True  # without it a shock keeps the speed with which it began each step
 
     def __init__(self, law: Law) -> None:
         self.law, self.examiner = law, Examiner(law)
         self.regions = self.examiner.regions()
-        self._arrays: list[np.ndarray] = []
+        self._owned: list[Any] = []
         self.given: dict[int, Program] = {}  # by end
         self.side_times = np.empty(0)  # at which those break, in the solver's units
         scaling, ends = law.scaling, [self.regions[0].lower, *(region.upper for region in self.regions)]
         self.edges = self.to_unit("x", ends)
-        regions = (CRegion * len(self.regions))(*map(self._region, self.regions))
-        edges = (CEdge * len(ends))(*(self._edge(index, x) for index, x in enumerate(ends)))
-        fuzz = 4 * self.examiner.axes["u"].blur / scaling.amplitude
-        units = (scaling.origin[0], *scaling.length, scaling.offset, scaling.amplitude)
         self.moment = constants.BLUR * law.t_end
-        pace, rate = scaling.length[1] / scaling.length[0], scaling.length[1] / scaling.amplitude
-        numbers = (*units, law.t_end, fuzz, self.moment, pace / scaling.amplitude, pace, rate)
-        self._law = CLaw(len(regions), law.periodic(0), regions, edges, *numbers)
-
-    @property
-    def law_pointer(self) -> Any:
-        return byref(self._law)
+        self.struct = c = ffi.new("Law *")
+        c.count, c.periodic, c.t_end = len(self.regions), law.periodic(0), law.t_end
+        c.regions = self._own(ffi.new("Region[]", [self._region(region) for region in self.regions]))
+        c.edges = self._own(ffi.new("Edge[]", [self._edge(index, x) for index, x in enumerate(ends)]))
+        (c.origin, c.length), (c.offset, c.amplitude) = self._units("x"), self._units("u")
+        c.duration = scaling.length[1]
+        c.fuzz, c.moment = 4 * self.examiner.axes["u"].blur / c.amplitude, self.moment
+        c.speed_unit, c.source_unit = c.duration / c.length, c.duration / c.amplitude
+        c.flux_unit = c.speed_unit / c.amplitude
 
     @property
     def programs(self) -> list[Program]:
-        return [
-            *self.given.values(),
-            *(p for region in self.regions for p in (region.flux, region.source) if p),
-        ]
+        terms = (term for region in self.regions for term in (region.flux, region.source) if term)
+        return [*self.given.values(), *terms]
+
+    def check(self) -> None:
+        """Raise the exception, if any, that a callable has raised while C was calling it."""
+        for program in (*self.programs, *(curve for region in self.regions for curve in region.curves)):
+            program.check()
 
     def to_unit(self, name: str, values: Any) -> np.ndarray:
         origin, scale = self._units(name)
@@ -151,61 +108,46 @@ class Kernel:
         whole: bool = False,
     ) -> Marched:
         """One block from the knots at `start`. Unless it must be `whole`, it stops early once it is large."""
-        kernel, knots, status = library(), np.ascontiguousarray(knots), c_int64()
-        looks = self.law.t_end * np.linspace(0, 1, constants.LOOKS) ** 2
-        limits = (constants.BLOCK_EVENTS * (1 + whole), constants.MOST_KNOTS, self.least_squares, len(knots))
-        order = COrder(
-            start,
-            end,
-            allowance,
-            size,
-            *limits,
-            knots.ctypes.data,
-            CList(len(looks), looks.ctypes.data),
-            reached,
-            doubts,
-        )
-        kernel.march_block.restype = c_void_p
-        handle = c_void_p(kernel.march_block(self.law_pointer, byref(order), byref(status)))
-        try:
-            for program in self.programs:
-                program.check()
-            if status.value == Halt.NO_MEMORY:
+        state = pointer(np.ascontiguousarray(knots), KNOT)
+        times = self.law.t_end * np.linspace(0, 1, constants.LOOKS) ** 2
+        block = ffi.new("Block *")
+        block.start, block.end, block.allowance, block.size = start, end, allowance, size
+        block.state, block.knots, block.size_times = state, len(knots), (len(times), pointer(times))
+        block.most_events, block.most_knots = constants.BLOCK_EVENTS * (1 + whole), constants.MOST_KNOTS
+        block.range, block.trace_errors = tuple(reached), tuple(doubts)
+        block.least_squares = self.least_squares
+        with ffi.gc(lib.march_block(self.struct, block), lib.march_free) as march:
+            self.check()
+            if block.halt == Halt.NO_MEMORY:
                 raise MemoryError("the knots' march could not allocate its memory")
-            if status.value != Halt.DONE:
-                raise MarchError(Halt(status.value), *order.failure)
-            bins = max(constants.FEWEST_BINS, order.cells // constants.CELLS_PER_BIN)
-            knots, paths = np.empty((order.knots, len(COLUMNS))), np.empty((order.rows, 14))
-            sides, spans = np.empty((order.cells, 2), np.int32), np.empty((order.cells, 2))
-            flows, sizes, charges = (
-                np.empty((order.flows, 7)),
-                np.empty((order.sizes, 3)),
-                np.zeros((3, 2, bins)),
-            )
-            arrays = (c_void_p(array.ctypes.data) for array in (knots, paths, sides, spans, flows, sizes))
-            kernel.march_results(handle, *arrays, c_int64(bins), c_void_p(charges.ctypes.data))
-        finally:
-            if handle:
-                kernel.march_free(handle)
-        paths = paths if self.law.has_source else paths[:, :10].copy()
-        causes = dict(zip(CAUSES, order.causes, strict=True))
-        (low, high), (added, risen, fallen) = order.range, charges[:, 0]
-        standing = np.maximum(np.cumsum(risen - fallen) + fallen, 0)
+            if block.halt != Halt.DONE:
+                raise MarchError(Halt(block.halt), *block.failure)
+            return self._results(march, block)
+
+    def _results(self, march: Any, block: Any) -> Marched:
+        knots, paths = KNOT.empty(block.knots), PATH.empty(block.paths)
+        flows, sizes = FLOW.empty(block.flows), SIZE.empty(block.sizes)
+        sides, spans = np.empty((block.cells, 2), np.int32), np.empty((block.cells, 2))
+        bins = max(constants.FEWEST_BINS, block.cells // constants.CELLS_PER_BIN)
+        charges, cells = np.zeros((3, 2, bins)), (pointer(paths, PATH), sides, spans)
+        series = pointer(flows, FLOW), pointer(sizes, SIZE)
+        call(lib.march_results, march, pointer(knots, KNOT), *cells, *series, bins, charges)
+        added, risen, fallen = charges[:, 0]
         return Marched(
-            start,
-            order.to,
+            block.start,
+            block.end,
             knots,
-            paths,
+            paths if self.law.has_source else paths[:, :SOURCE].copy(),
             sides,
             spans,
             flows,
             sizes,
             added,
-            standing,
-            causes,
-            (low, high),
-            (order.doubts[0], order.doubts[1]),
-            order.drift,
+            np.maximum(np.cumsum(risen - fallen) + fallen, 0),
+            {cause.name.lower(): block.causes[cause] for cause in sorted(Cause)},
+            tuple(block.range),
+            tuple(block.trace_errors),
+            block.drift,
         )
 
     def explain(self, error: MarchError) -> str:
@@ -227,37 +169,40 @@ class Kernel:
             return scaling.offset, scaling.amplitude
         return scaling.origin["xt".index(name)], scaling.length["xt".index(name)]
 
-    def _list(self, name: str, values: np.ndarray) -> CList:
-        self._arrays.append(self.to_unit(name, values))
-        return CList(len(values), self._arrays[-1].ctypes.data)
+    def _own(self, memory: Any) -> Any:
+        self._owned.append(memory)
+        return memory
 
-    def _region(self, region: Region) -> CRegion:
+    def _list(self, name: str, values: np.ndarray) -> tuple[int, Any]:
+        return len(values), self._own(pointer(self.to_unit(name, values)))
+
+    def _region(self, region: Region) -> Any:
         refuse_moving_jumps(self.examiner, region)
-        uniform = region.source is None and "x" not in region.flux.tree.names
-        varies = any("x" in program.tree.names for program in (region.flux, region.source) if program)
-        lists = zip("uuxt", (region.levels, region.turns, region.places, region.times), strict=True)
-        return CRegion(
-            region.flux.struct,
-            region.source.struct if region.source else CProgram(),
-            *(region.source is not None, uniform, varies, region.rough),
-            *self.to_unit("x", [region.lower, region.upper]),
-            *(tuple(self.to_unit("u", usable)) for usable in self.examiner.usable),
-            *(self._list(name, values) for name, values in lists),
-            len(region.curves),
-            (CProgram * len(region.curves))(*(curve.struct for curve in region.curves)),
-        )
+        c = self._own(ffi.new("Region *"))
+        c.flux, c.rough = region.flux.struct[0], region.rough
+        if region.source:
+            c.source, c.has_source = region.source.struct[0], True
+        c.varies = any("x" in program.tree.names for program in (region.flux, region.source) if program)
+        c.uniform = not (c.varies or c.has_source)
+        c.lower, c.upper = self.to_unit("x", [region.lower, region.upper])
+        c.flux_range, c.source_range = self.to_unit("u", self.examiner.usable).tolist()
+        c.levels, c.turns = self._list("u", region.levels), self._list("u", region.turns)
+        c.places, c.times = self._list("x", region.places), self._list("t", region.times)
+        curves = [curve.struct[0] for curve in region.curves]
+        c.curve_count, c.curves = len(curves), self._own(ffi.new("Program[]", curves))
+        return c[0]
 
-    def _edge(self, index: int, x: float) -> CEdge:
+    def _edge(self, index: int, x: float) -> dict[str, Any]:
         if 0 < index < len(self.regions) or self.law.periodic(0):
             rule, states = rule_between(
                 self.examiner, self.regions[index - 1], self.regions[index % len(self.regions)]
             )
-            return CEdge(rule, tuple(self.to_unit("u", states)))
+            return {"rule": rule, "range": self.to_unit("u", states).tolist()}
         side, axes = self.law.sides[0][index > 0], self.examiner.axes
         if side.data is None:
-            return CEdge(Rule[side.kind.upper()])
+            return {"rule": Rule[side.kind.upper()]}
         tree = substitute(side.data.stated.tree(), "x", constant(x))
         self.given[int(index > 0)] = program = Program(tree, self.examiner.scales)
         times = self.examiner.marks(axes["t"], tree, axes["x"])
         self.side_times = np.union1d(self.side_times, self.to_unit("t", times))
-        return CEdge(Rule.GIVEN, (0, 0), program.struct, self._list("t", times))
+        return {"rule": Rule.GIVEN, "given": program.struct[0], "times": self._list("t", times)}

@@ -5,10 +5,13 @@ from typing import TypeVar
 import numpy as np
 from torch import Tensor
 
+from lsnn_lightning.kernels.binding import Record
+from lsnn_lightning.solvers.knots.kernel import ffi
+
 Numbers = TypeVar("Numbers", np.ndarray, Tensor)
 
-START, SPAN = 0, 1
-PLACE, VALUE, SOURCE = 2, 6, 10  # where each cubic begins
+PATH = Record(ffi, "SavedPath")  # its last three fields are cubics, of four columns each
+START, SPAN, PLACE, VALUE, SOURCE = PATH.columns("start", "span", "x", "u", "source")
 
 
 def phase(paths: Numbers, t: Numbers | float) -> Numbers:

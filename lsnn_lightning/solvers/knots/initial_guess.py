@@ -6,8 +6,8 @@ import numpy as np
 
 from lsnn_lightning.solvers.knots import constants
 from lsnn_lightning.solvers.knots.binding import (
-    COLUMNS,
     EDGE,
+    KNOT,
     LEFT,
     RIGHT,
     STRIDE,
@@ -16,6 +16,7 @@ from lsnn_lightning.solvers.knots.binding import (
     MarchError,
     X,
 )
+from lsnn_lightning.solvers.knots.kernel import lib
 
 QUARTERS, SIMPSON = np.array([0.25, 0.5, 0.75]), np.array([4, 2, 4]) / 12
 
@@ -45,9 +46,9 @@ class InitialData:
                 .astype(int)
             )
             if parts.max() == 1:
-                return with_edges(
-                    self.kernel, self.kernel.to_unit("x", x), left, right
-                ), constants.MARGIN * float(errors.sum())
+                return with_edges(self.kernel, self.kernel.to_unit("x", x), left, right), lib.MARGIN * float(
+                    errors.sum()
+                )
             if parts.sum() > constants.MOST_KNOTS // 2:
                 raise MarchError(Halt.TOO_MANY, 0.0, 0.0, 0.0)
             piece = np.repeat(np.arange(len(parts)), parts - 1)
@@ -89,14 +90,14 @@ class InitialData:
 def with_edges(kernel: Kernel, x: np.ndarray, left: np.ndarray, right: np.ndarray) -> np.ndarray:
     """The knots (K, 7) of a polyline across the domain, with one on each edge of a region."""
     edges, blur = kernel.edges, 2 * kernel.examiner.axes["x"].blur / kernel.law.scaling.length[0]
-    knots = np.zeros((len(x), len(COLUMNS)))
+    knots = np.zeros((len(x), KNOT.width))
     knots[:, X], knots[:, LEFT], knots[:, RIGHT] = x.clip(edges[0], edges[-1]), left, right
     knots[:, EDGE], knots[:, STRIDE] = -1, np.inf
     first, last = (
         np.searchsorted(knots[:, X], edges - blur),
         np.searchsorted(knots[:, X], edges + blur, "right"),
     )
-    fixed = np.zeros((len(edges), len(COLUMNS)))
+    fixed = np.zeros((len(edges), KNOT.width))
     fixed[:, X], fixed[:, EDGE], fixed[:, STRIDE] = edges, np.arange(len(edges)), np.inf
     between, there = _limits(knots, edges, "left"), last > first
     fixed[:, LEFT] = np.where(there, left[first.clip(max=len(x) - 1)], between)

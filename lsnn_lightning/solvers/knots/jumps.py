@@ -1,15 +1,17 @@
 """The rule by which the flux passes a place where it jumps in x, in the user's units."""
 
-from enum import IntEnum
+from typing import Any
 
 import numpy as np
 
 from lsnn_lightning.errors import InputError
 from lsnn_lightning.functions.switches import Graph
+from lsnn_lightning.kernels.binding import enumeration
 from lsnn_lightning.solvers.knots import constants
+from lsnn_lightning.solvers.knots.kernel import ffi
 from lsnn_lightning.solvers.knots.regions import NONE, Examiner, Region
 
-Rule = IntEnum("Rule", "CONTINUOUS ONE_MAXIMUM ONE_MINIMUM GIVEN OUTFLOW WALL", start=0)
+Rule: Any = enumeration(ffi, "Rule")
 
 
 def rule_between(examiner: Examiner, left: Region, right: Region) -> tuple[Rule, tuple[float, float]]:

@@ -1,41 +1,29 @@
-"""Expression trees as the straight-line programs that `kernel/program.h` runs."""
+"""Expression trees as the straight-line programs that `kernel/program.c` runs."""
 
-import ctypes
-from ctypes import c_double, c_int64, c_void_p
+from typing import Any
 
 import numpy as np
 import torch
 from numpy.typing import ArrayLike
 
 from lsnn_lightning.functions.expression import Compiled, Node, compile_tree
-from lsnn_lightning.solvers.knots.library import library
+from lsnn_lightning.kernels.binding import Record, pointer
+from lsnn_lightning.solvers.knots.kernel import ffi, lib
 
 VARIABLES = ("u", "x", "t")
-OPERATIONS = (
-    *("add", "sub", "mul", "div", "neg", "pow", "remainder", "minimum", "maximum", "where", "hypot", "atan2"),
-    *("lt", "le", "gt", "ge", "eq", "ne", "logical_and", "logical_or", "logical_not"),
-    *("abs", "sign", "sqrt", "floor", "ceil", "round", "erf", "erfc"),
-    *("exp", "expm1", "log", "log2", "log10", "log1p"),
-    *("sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh", "asinh", "acosh", "atanh"),
-    *("piecewise", "call"),
-)
-CALLBACK = ctypes.CFUNCTYPE(None, c_int64, c_double, c_double, c_double, ctypes.POINTER(c_double))
+DUAL = Record(ffi, "Dual")
 DIFFERENCE = 2e-6  # of a variable's scale: the step of a central difference that leaves ten digits
 STENCIL = np.array([[0, 0, 0], [-1, 0, 0], [1, 0, 0], [0, -1, 0], [0, 1, 0]])
-
-
-class CProgram(ctypes.Structure):
-    _fields_ = (
-        *((name, c_int64) for name in ("length", "first", "result")),
-        *((name, c_void_p) for name in ("code", "registers", "tables")),
-        ("call", CALLBACK),
-    )
 
 
 class Program:
     """A tree in u, x and t, in the user's units. `scales` are those of u and x, for difference quotients.
 
-    What only Python can evaluate is called back. An exception there gives NaN, and `check` raises it.
+    Each node has a register for its value and its derivatives by u and x, and each operation becomes one
+    instruction that fills its register. The march can then evaluate the law with no help from Python.
+
+    What only Python can evaluate is called back. An exception there, Ctrl-C included, cannot pass through C.
+    So it is kept while the call gives NaN, which soon ends the C function, and then `check` raises it.
     """
 
     def __init__(self, tree: Node, scales: tuple[float, float]) -> None:
@@ -46,30 +34,32 @@ class Program:
         steps = [node for node in nodes if node.args]
         place = {id(node): VARIABLES.index(node.name) for node in nodes if node.op == "variable"}
         place |= {id(node): len(VARIABLES) + i for i, node in enumerate(constants + steps)}
-        self._registers = np.zeros((len(VARIABLES) + len(constants) + len(steps), 3))
-        self._registers[0, 1] = self._registers[1, 2] = 1
-        self._registers[3 : 3 + len(constants), 0] = [node.value for node in constants]
+        first = len(VARIABLES) + len(constants)
+        self._registers = ffi.new("Dual[]", first + len(steps))
+        self._registers[0].by_u = self._registers[1].by_x = 1
+        for node in constants:
+            self._registers[place[id(node)]].value = node.value
 
-        self._code, self._arrays = np.zeros((len(steps), 4), np.int32), []
+        self._code = ffi.new("Instruction[]", len(steps))
         self._calls: list[Compiled] = []
-        tables: list[list[int]] = []
+        self._pieces: list[tuple[Any, ...]] = []
         for line, node in zip(self._code, steps, strict=True):
-            operands = [place[id(arg)] for arg in node.args[:3]]
-            line[: 1 + len(operands)] = OPERATIONS.index(node.op), *operands
+            line.opcode = lib.opcode(node.op.encode())
+            if line.opcode < 0:
+                raise NotImplementedError(f"the table of operations in kernel/program.c lacks {node.op}")
+            line.a, line.b, line.c = [*(place[id(arg)] for arg in node.args), 0, 0][:3]
             if node.op == "piecewise":
-                parts = [
-                    np.ascontiguousarray(a, float) for a in (node.function.edges, node.function.coefficients)
-                ]
-                line[3] = len(tables)
-                tables.append([*parts[1].shape, *(part.ctypes.data for part in parts)])
-                self._arrays.append(parts)
+                line.c, table = len(self._pieces), node.function
+                parts = [np.ascontiguousarray(part, float) for part in (table.edges, table.coefficients)]
+                self._pieces.append((*parts[1].shape, *map(pointer, parts)))
             elif node.op == "call":
-                line[3] = len(self._calls)
+                line.c = len(self._calls)
                 self._calls.append(compile_tree(node, VARIABLES))
-        self._tables = np.array(tables, np.uint64)
-        arrays = (array.ctypes.data for array in (self._code, self._registers, self._tables))
-        call = CALLBACK(self._call) if self._calls else CALLBACK()
-        self.struct = CProgram(len(steps), 3 + len(constants), place[id(tree)], *arrays, call)
+        self._tables = ffi.new("Piecewise[]", self._pieces)
+        self._callback = ffi.callback("Callback", self._call, onerror=self._keep) if self._calls else ffi.NULL
+        self.struct = c = ffi.new("Program *")
+        c.length, c.first, c.result = len(steps), first, place[id(tree)]
+        c.code, c.registers, c.tables, c.call = self._code, self._registers, self._tables, self._callback
 
     def __call__(self, u: ArrayLike = 0.0, x: ArrayLike = 0.0, t: ArrayLike = 0.0) -> np.ndarray:
         """The values at points, which are broadcast."""
@@ -83,8 +73,7 @@ class Program:
         if self._calls and points.size > 3:
             return _differences(self(*np.moveaxis(points[..., None, :] + self._steps, -1, 0)), self._steps)
         out = np.empty_like(points)
-        pointers = (c_void_p(array.ctypes.data) for array in (points, out))
-        library().program_values(ctypes.byref(self.struct), c_int64(points.size // 3), *pointers)
+        lib.program_values(self.struct, points.size // 3, pointer(points), pointer(out, DUAL))
         self.check()
         return out
 
@@ -93,13 +82,13 @@ class Program:
         if error:
             raise error
 
-    def _call(self, which: int, u: float, x: float, t: float, out: "ctypes._Pointer[c_double]") -> None:
-        try:
-            if self._error is None:
-                values = self._calls[which](torch.from_numpy(self._steps + np.array([u, x, t])).unbind(-1))
-                out[0], out[1], out[2] = _differences(values.numpy(), self._steps)
-        except BaseException as error:  # Ctrl-C too, which ctypes would print and forget
-            self._error = error
+    def _call(self, which: int, u: float, x: float, t: float, out: Any) -> None:
+        if self._error is None:
+            values = self._calls[which](torch.from_numpy(self._steps + np.array([u, x, t])).unbind(-1))
+            out.value, out.by_u, out.by_x = _differences(values.numpy(), self._steps)
+
+    def _keep(self, kind: type, error: BaseException, traceback: Any) -> None:
+        self._error = error.with_traceback(traceback)
 
 
 def _points(u: ArrayLike, x: ArrayLike, t: ArrayLike) -> np.ndarray:

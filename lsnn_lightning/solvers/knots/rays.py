@@ -2,32 +2,30 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from enum import IntEnum
+from typing import Any
 
 import numpy as np
 
+from lsnn_lightning.kernels.binding import Record, enumeration, pointer
 from lsnn_lightning.solvers.knots.binding import Kernel
+from lsnn_lightning.solvers.knots.kernel import ffi, lib
 from lsnn_lightning.solvers.knots.network import KnotNetwork
+from lsnn_lightning.solvers.knots.tiling import FORK
 
-INSET = 1e-11  # as in the kernel
-PLACE, TIME, EDGE, LAP, VALUE, FLUX, TRACE = COLUMNS = range(7)  # of a ray
+RAY, NOTE = Record(ffi, "Ray"), Record(ffi, "Note")
+PLACE, TIME, EDGE, LAP, VALUE, FLUX = RAY.columns("x", "t", "edge", "lap", "u", "f")
+Met: Any = enumeration(ffi, "Met")  # what a note is of
+INSET: float = lib.INSET
 NOTES_PER_RAY = 64  # room at the first try
-
-
-class Met(IntEnum):
-    """What a ray has met at a point (x, t) in the state u, and what the weight of that note is."""
-
-    ALONG = 0  # the flux, for that time
-    INFLOW = 1  # a side's given value, for that time times the speed of its waves
-    HELD = 2  # likewise the value at an outflow side through which waves enter
-    CROSSING = 3  # an edge: 1 if it arrives there as time goes on, and −1 if it leaves
-    SWITCH = 4  # a time at which the law jumps: the flux that it saw before, less that after
-    BRANCH = 5  # a shock that reaches an edge, or bends: the share of the potential at this point beside it
 
 
 @dataclass(frozen=True)
 class Rays:
-    """`feet` (R, 7) are the rays at t = 0. `notes` (N, 6) hold a ray, a `Met`, x, t, u and a weight."""
+    """Characteristics that have been followed back to t = 0, with what each has met on its way.
+
+    The solution's change at a point is that of the data at its ray's foot, plus a weighted sum of the law's
+    changes at the ray's notes. `feet` are rows of `Ray` and `notes` of `Note`, as `kernel/api.h` has them.
+    """
 
     feet: np.ndarray
     notes: np.ndarray
@@ -35,7 +33,8 @@ class Rays:
 
     def met(self, kind: Met) -> tuple[np.ndarray, ...]:
         """Ray, x, t, u and weight of the notes of one kind."""
-        ray, _, *rest = self.notes[self.notes[:, 1] == kind].T.copy()
+        met, *wanted = NOTE.columns("kind", "ray", "x", "t", "u", "weight")
+        ray, *rest = self.notes[self.notes[:, met] == kind].T[wanted].copy()
         return ray.astype(np.int64), *rest
 
 
@@ -48,21 +47,20 @@ def trace(
     keep: bool,
 ) -> Rays:
     """Rays from these points, in steps that end on the `levels`. With `keep`, their places then are kept."""
-    rays = np.zeros((len(x), len(COLUMNS)))
+    rays = np.zeros((len(x), RAY.width))
     rays[:, PLACE], rays[:, TIME], rays[:, EDGE], rays[:, FLUX] = inside(kernel, x), t, -1, np.nan
     places = rays[:, PLACE, None].repeat(len(levels), 1) if keep else None
-    merge, found = not (keep or kernel.law.flux_varies), [np.empty((0, 6))]
+    merge, found = not (keep or kernel.law.flux_varies), [NOTE.empty(0)]
     for network in reversed(networks):
-        span, count = np.array([network.t_start, network.t_end]), NOTES_PER_RAY * len(x)
+        tiling, paths, count = network.tiling, network.paths.numpy(force=True), NOTES_PER_RAY * len(x)
         while (rays[:, TIME] > network.t_start).any():
-            moved, notes = rays.copy(), np.empty((count, 6))
-            arguments = (kernel.law_pointer, span, len(levels), levels, int(merge), len(x), moved, places)
-            tiling, paths = network.tiling, network.paths.numpy(force=True)
-            count = tiling.call("trace_rays", paths, tiling.tree[0], *arguments, len(notes), notes)
+            moved, notes = rays.copy(), NOTE.empty(count)
+            block = paths, pointer(tiling.tree[0], FORK), kernel.struct, network.t_start
+            out = pointer(moved, RAY), ffi.NULL if places is None else places, count, pointer(notes, NOTE)
+            count = tiling.call(lib.trace_rays, *block, (len(levels), pointer(levels)), merge, len(x), *out)
             if count <= len(notes):
                 rays, found = moved, [*found, notes[:count]]
-    for program in kernel.programs:
-        program.check()
+    kernel.check()
     rays[:, VALUE] = np.where(t > 0, rays[:, VALUE], np.nan)
     return Rays(rays, np.concatenate(found), np.empty((0, 0)) if places is None else places)
 

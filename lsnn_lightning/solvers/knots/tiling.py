@@ -1,26 +1,18 @@
 """Searches and sums over a block's cells, by `kernel/locate.c` and `kernel/totals.c`."""
 
-import ctypes
 import math
-from ctypes import byref, c_int64, c_void_p
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from lsnn_lightning.kernels.binding import Record, call, pointer
 from lsnn_lightning.solvers.knots.cubics import PLACE, cubic, phase
-from lsnn_lightning.solvers.knots.library import library
+from lsnn_lightning.solvers.knots.kernel import ffi, lib
 
 FORKS_PER_CELL = 8  # room for the tree at the first try; pages that it does not fill are never touched
 INSIDE = 1e-14  # a place this far from an end lies in a cell despite rounding, and so has a slope
-YIELD_COLUMNS = 10  # of `Yield` in `kernel/totals.c`
-
-
-class CTiling(ctypes.Structure):
-    _fields_ = (
-        *((name, c_int64) for name in ("count", "columns")),
-        *((name, c_void_p) for name in ("paths", "sides", "spans")),
-    )
+FORK, TOTAL, YIELD = (Record(ffi, name) for name in ("Fork", "Total", "Yield"))
 
 
 class Tiling:
@@ -48,14 +40,15 @@ class Tiling:
     @cached_property
     def tree(self) -> tuple[np.ndarray, int]:
         """The forks (F, 3) that `kernel/locate.c` describes, and the most that lie on the way to a cell."""
-        count, depth, times = FORKS_PER_CELL * len(self.spans), c_int64(), np.array([self.first, self.end])
+        count, depth = FORKS_PER_CELL * len(self.spans), ffi.new("int64_t *")
         while True:
-            forks, cells = np.empty((count, 3), np.int32), np.arange(len(self.spans), dtype=np.int32)
-            count = self.call("plant_tree", np.empty((0, 0)), cells, times, len(forks), forks, byref(depth))
+            forks, cells = FORK.empty(count), np.arange(len(self.spans), dtype=np.int32)
+            room = count, pointer(forks, FORK)
+            count = self.call(lib.plant_tree, np.empty((0, 0)), cells, self.first, self.end, *room, depth)
             if count < 0:
                 raise MemoryError("the search tree of a block's cells could not be allocated")
             if count <= len(forks):
-                return forks[:count], depth.value
+                return forks[:count], depth[0]
 
     def alive(self, t: float) -> np.ndarray:
         """The cells of one time, from left to right."""
@@ -68,7 +61,7 @@ class Tiling:
             inner = paths[self.sides[alive[1:], 0]].T
             return alive[np.searchsorted(cubic(inner, PLACE, phase(inner, t[0])), x, "right")]
         cells = np.empty(len(x), np.int64)
-        self.call("descend_tree", paths, self.tree[0], len(x), x, t, cells)
+        self.call(lib.descend_tree, paths, pointer(self.tree[0], FORK), len(x), x, t, cells)
         return cells
 
     def masses(
@@ -76,34 +69,30 @@ class Tiling:
     ) -> np.ndarray:
         """∫ v dx up to each point, with v `held` to a range, and its slopes in x and t: (N, 3)."""
         order, times, first, stop = _grouped(t, x)
-        sums, totals = np.zeros((len(times), 3)), np.empty((len(x), 3))
-        self.call(
-            "total_masses", paths, np.array(held), len(times), times, first, stop, x[order], sums, totals
+        sums, totals = np.zeros((len(times), TOTAL.width)), TOTAL.empty(len(x))
+        points, out = (
+            (len(times), times, first, stop, x[order]),
+            (pointer(sums, TOTAL), pointer(totals, TOTAL)),
         )
+        self.call(lib.total_masses, paths, tuple(held), *points, *out)
         return _unsorted(totals, order)
 
     def sources(self, paths: np.ndarray, x: np.ndarray, t: np.ndarray) -> np.ndarray:
         """∫∫ source dx dt left of and before each point, and its slopes in x and t: (N, 3)."""
-        yields = np.empty((len(self.spans), YIELD_COLUMNS))
-        self.call("source_yields", paths, yields)
+        yields = pointer(YIELD.empty(len(self.spans)), YIELD)
+        self.call(lib.source_yields, paths, yields)
         lower, upper = paths[self.outer, PLACE]
         order, places, first, stop = _grouped(x.clip(lower + INSIDE, upper - INSIDE), t)
-        ended, totals = np.empty((len(x) + 1, 3)), np.zeros((len(x), 3))
-        self.call("total_sources", paths, yields, len(places), places, first, stop, t[order], ended, totals)
+        ended, totals = pointer(TOTAL.empty(len(x) + 1), TOTAL), np.zeros((len(x), TOTAL.width))
+        points = len(places), places, first, stop, t[order]
+        self.call(lib.total_sources, paths, yields, *points, ended, pointer(totals, TOTAL))
         return _unsorted(totals, order)
 
-    def call(self, name: str, paths: np.ndarray, *arguments: Any) -> int:
-        """Arrays must be contiguous, and of the types that the kernel declares."""
-        arrays = (array.ctypes.data for array in (paths, self.sides, self.spans))
-        function = getattr(library(), name)
-        function.restype = c_int64
-        return function(byref(CTiling(len(self.spans), paths.shape[1], *arrays)), *map(_for_c, arguments))
-
-
-def _for_c(argument: Any) -> Any:
-    if isinstance(argument, np.ndarray):
-        return c_void_p(argument.ctypes.data)
-    return c_int64(argument) if isinstance(argument, int) else argument
+    def call(self, function: Any, paths: np.ndarray, *arguments: Any) -> Any:
+        """Call a function of the kernel whose first argument is these cells, with these paths."""
+        c = ffi.new("Tiling *", {"count": len(self.spans), "columns": paths.shape[1]})
+        c.paths, c.sides, c.spans = pointer(paths), pointer(self.sides), pointer(self.spans)
+        return call(function, c, *arguments)
 
 
 def _grouped(major: np.ndarray, minor: np.ndarray) -> tuple[np.ndarray, ...]:

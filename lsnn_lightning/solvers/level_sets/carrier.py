@@ -1,32 +1,15 @@
 """The solution for a while after some time: that time's level functions, carried along characteristics."""
 
-import ctypes
-from ctypes import POINTER, c_double, c_int64, c_void_p
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from lsnn_lightning.solvers.level_sets.binding import call
+from lsnn_lightning.kernels.binding import call, pointer
+from lsnn_lightning.solvers.level_sets.kernel import ffi, lib
 from lsnn_lightning.solvers.level_sets.stack import Stack
-from lsnn_lightning.solvers.level_sets.tree import CTree, Tree
-
-
-class CStack(ctypes.Structure):
-    _fields_ = (("tree", POINTER(CTree)), ("count", c_int64), ("levels", c_void_p))
-
-
-class CCarrier(ctypes.Structure):
-    _fields_ = (
-        *((name, c_int64) for name in ("d", "count", "terms", "paths", "even", "moving")),
-        ("periodic", c_int64 * 3),
-        *((name, c_double) for name in ("start", "span")),
-        *((name, c_double * 3) for name in ("lower", "upper")),
-        ("levels", c_void_p),
-        ("drift", POINTER(CTree)),
-        ("inner", CStack),
-        ("sides", CStack * 6),
-    )
+from lsnn_lightning.solvers.level_sets.tree import Tree
 
 
 @dataclass(frozen=True)
@@ -72,22 +55,20 @@ class Carrier:
         return self._carry(x, self.passage.start + self.passage.span, np.empty((len(x), len(self.levels))))
 
     def _carry(self, x: np.ndarray, t: np.ndarray | float, out: np.ndarray) -> np.ndarray:
-        z, work = np.empty((len(x), x.shape[1] + 1)), np.empty((x.shape[1] + 7) * len(self.levels))
+        z, work = np.empty((len(x), x.shape[1] + 1)), np.empty((x.shape[1] + lib.WORK) * len(self.levels))
         z[:, :-1], z[:, -1] = x, t
-        call("carry", self._struct, len(z), z, out.ndim - 1, out, work)
+        call(lib.carry, self._struct, len(z), z, out.ndim == 2, out, work)
         return out
 
     @cached_property
-    def _struct(self) -> CCarrier:
-        def of(stack: Stack | None) -> CStack:
-            if stack is None:
-                return CStack()
-            return CStack(ctypes.pointer(stack.tree.struct), len(stack.levels), stack.levels.ctypes.data)
+    def _struct(self) -> Any:
+        def of(stack: Stack) -> dict[str, Any]:
+            return {"tree": stack.tree.struct, "count": len(stack.levels), "levels": pointer(stack.levels)}
 
-        passage, tree = self.passage, self.inner.tree
-        return CCarrier(
-            *(tree.dim, len(self.levels), passage.terms, passage.paths, passage.even, passage.moving),
-            *(tuple(passage.periodic), passage.start, passage.span, *map(tuple, tree.box)),
-            *(self.levels.ctypes.data, ctypes.pointer(self.drift.struct), of(self.inner)),
-            tuple(of(self.sides.get(side)) for side in range(6)),
-        )
+        c = ffi.new("Carrier *", vars(self.passage))
+        c.d, c.count, c.levels = self.inner.tree.dim, len(self.levels), pointer(self.levels)
+        c.lower, c.upper = self.inner.tree.box.tolist()
+        c.drift, c.inner = self.drift.struct, of(self.inner)
+        for side, stack in self.sides.items():
+            c.sides[side // 2][side % 2] = of(stack)
+        return c

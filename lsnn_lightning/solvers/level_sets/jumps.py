@@ -11,13 +11,15 @@ import numpy as np
 import torch
 from scipy.optimize import isotonic_regression
 
+from lsnn_lightning.kernels.binding import Record, call, pointer
 from lsnn_lightning.solvers.level_sets import constants
-from lsnn_lightning.solvers.level_sets.binding import call
 from lsnn_lightning.solvers.level_sets.faces import Face
 from lsnn_lightning.solvers.level_sets.features import Features, thinned
+from lsnn_lightning.solvers.level_sets.kernel import ffi, lib
 
-CENTRE, NORMAL, RADIUS, LOW, HIGH = slice(0, 4), slice(4, 8), 8, 10, 11  # among the columns of a disc
-COLUMNS = 12
+DISC = Record(ffi, "Disc")
+CENTRE, NORMAL = (slice(first, first + 4) for first in DISC.columns("centre", "normal"))
+RADIUS, LOW, HIGH = DISC.columns("radius", "low", "high")
 CONTINUED = 8  # large discs at each open end: enough to go round a corner in 3D
 ON_EDGE = 1e-6  # of the box: bisection comes closer than this
 
@@ -68,8 +70,8 @@ class Jumps:
         velocities = np.tile(self._frame[self._dim], (len(levels), 1))
         if self._side is not None:
             velocities[:, self._side // 2] = -np.interp(levels, *self._riemann)
-        tree = (self._discs, len(self._discs) // 2, self._period, slope)
-        call("nearest", *tree, self._dim, len(z), z, len(cuts), cuts, velocities, distances)
+        tree = (pointer(self._discs, DISC), len(self._discs) // 2, self._period, slope)
+        call(lib.nearest, *tree, self._dim, len(z), z, len(cuts), cuts, velocities, distances)
 
 
 def groups(face: Face, found: Features, sides: list[int]) -> Iterator[Jumps]:
@@ -144,7 +146,7 @@ def _nested(discs: np.ndarray) -> np.ndarray:
         order = centres[np.arange(count), :, np.ptp(centres, axis=1).argmax(1)].argsort(1)
         discs = discs[(order + np.arange(count)[:, None] * order.shape[1]).ravel()]
     return np.concatenate(
-        [discs[:1], *(_round(discs.reshape(count, -1, COLUMNS)) for count in counts), discs]
+        [discs[:1], *(_round(discs.reshape(count, -1, DISC.width)) for count in counts), discs]
     )
 
 

@@ -4,10 +4,11 @@ from functools import partial
 
 import numpy as np
 
+from lsnn_lightning.kernels.binding import call
 from lsnn_lightning.solvers.level_sets import constants
-from lsnn_lightning.solvers.level_sets.binding import call
 from lsnn_lightning.solvers.level_sets.characteristics import Characteristics
 from lsnn_lightning.solvers.level_sets.faces import Face
+from lsnn_lightning.solvers.level_sets.kernel import lib
 from lsnn_lightning.solvers.level_sets.stack import Stack
 from lsnn_lightning.solvers.level_sets.tree import lattice, spread
 
@@ -61,5 +62,5 @@ class Inlet:
                 given[:, band] + (place - band) * (given[:, band + 1] - given[:, band])
             )
         out = np.empty_like(given)
-        call("godunov", *given.shape, self._inflow(inner.levels, points), beside, given, out)
+        call(lib.godunov, *given.shape, self._inflow(inner.levels, points), beside, given, out)
         return out

@@ -5,8 +5,9 @@ from functools import cached_property, partial
 
 import numpy as np
 
+from lsnn_lightning.kernels.binding import call
 from lsnn_lightning.solvers.level_sets import constants
-from lsnn_lightning.solvers.level_sets.binding import call
+from lsnn_lightning.solvers.level_sets.kernel import lib
 from lsnn_lightning.solvers.level_sets.tree import Oracle, Tree, grow, lattice, ranges
 
 TINY = 1e-300
@@ -98,7 +99,7 @@ class Stack:
 def crests(levels: np.ndarray, phi: np.ndarray) -> np.ndarray:
     """The solution (N,) under level functions (N, K)."""
     states = np.empty(len(phi))
-    call("crests", len(phi), len(levels), levels, phi, states)
+    call(lib.crests, len(phi), len(levels), levels, phi, states)
     return states
 
 

@@ -1,15 +1,16 @@
 """Functions with many channels on a tree of boxes, and how such a tree is grown to a given accuracy."""
 
-import ctypes
 import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache, cached_property
+from typing import Any
 
 import numpy as np
 
+from lsnn_lightning.kernels.binding import call, pointer
 from lsnn_lightning.solvers.level_sets import constants
-from lsnn_lightning.solvers.level_sets.binding import call
+from lsnn_lightning.solvers.level_sets.kernel import ffi, lib
 
 Oracle = Callable[[np.ndarray], np.ndarray]  # from points (N, d) to values (N, C)
 # From the least and greatest values and the misfits (N, C) of cells, and their volumes, to their errors (N,).
@@ -18,14 +19,6 @@ Judge = Callable[[np.ndarray, np.ndarray, np.ndarray, float], np.ndarray]
 
 class TooFineError(Exception):
     """The accuracy that was asked for is beyond one of the solver's limits, which the message names."""
-
-
-class CTree(ctypes.Structure):
-    _fields_ = (
-        ("channels", ctypes.c_int64),
-        *((name, ctypes.c_void_p) for name in ("child", "values")),
-        *((name, ctypes.c_double * 3) for name in ("lower", "scale")),
-    )
 
 
 @cache
@@ -64,9 +57,11 @@ class Tree:
         return depth
 
     @cached_property
-    def struct(self) -> CTree:
-        lower, scale = tuple(self.box[0]), tuple(1 / (self.box[1] - self.box[0]))
-        return CTree(self.values.shape[2], self.child.ctypes.data, self.values.ctypes.data, lower, scale)
+    def struct(self) -> Any:
+        c = ffi.new("Tree *")
+        c.channels, c.child, c.values = self.values.shape[2], pointer(self.child), pointer(self.values)
+        c.lower, c.scale = tuple(self.box[0]), tuple(1 / (self.box[1] - self.box[0]))
+        return c
 
     @cached_property
     def leaves(self) -> tuple[np.ndarray, np.ndarray]:
@@ -95,14 +90,14 @@ class Tree:
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
         values = np.empty((len(points), self.values.shape[2]))
-        call("tree_values", self.dim, self.struct, len(points), np.ascontiguousarray(points), values)
+        call(lib.tree_values, self.dim, self.struct, len(points), np.ascontiguousarray(points), values)
         return values
 
 
 def ranges(values: np.ndarray, dim: int) -> np.ndarray:
     """The least value, the greatest, and the misfit of one quadratic, as (3, N, C), in cells (N, 5^d, C)."""
     found = np.empty((3, len(values), values.shape[2]))
-    call("cell_ranges", dim, len(values), values.shape[2], values, *found)
+    call(lib.cell_ranges, dim, len(values), values.shape[2], values, *found)
     return found
 
 
@@ -120,7 +115,7 @@ def grow(box: np.ndarray, oracle: Oracle, judge: Judge, budget: float, probes: n
     for depth in itertools.count():
         size, (count, nodes, channels) = length / 2**depth, values.shape
         figures = ranges(values, dim)
-        call("probe_cells", dim, len(row), channels, values, cell, places, row, known, *figures)
+        call(lib.probe_cells, dim, len(row), channels, values, cell, places, row, known, *figures)
         errors = judge(figures[0], figures[1], figures[2], size.prod()) / constants.OVERSTATED
         split = (errors > budget / min(leaves + count, constants.SHARES)) & (depth < constants.DEEPEST)
         rank, parents = split.cumsum() - 1, int(split.sum())

@@ -1,17 +1,18 @@
 """The bound holds, for wrong waves too, and what it costs grows as it should."""
 
-import ctypes
 import re
+import shutil
+from pathlib import Path
 
 import numpy as np
 import pytest
 from samples import QUIET, l1_error
 
 import lsnn_lightning as lsnn
-from lsnn_lightning.solvers import compiling
-from lsnn_lightning.solvers.knots import binding, constants, library
+from lsnn_lightning.solvers.knots import binding, constants, kernel
 from lsnn_lightning.solvers.knots.binding import Kernel
 from scripts.benchmarks import knots as benchmark
+from scripts.install.compiler import build
 from scripts.sweeps import random_problems
 from scripts.sweeps.knots import judged
 
@@ -86,14 +87,13 @@ def test_error_and_bound_are_of_second_order_in_the_knots(problem, exact):
 @pytest.fixture(scope="module")
 def stalled_kernel(tmp_path_factory):
     """A faulty copy of the kernel, in which every node counts as stalled, so no jump gives way to waves."""
-    sources = compiling._read_sources(library.KERNEL)
-    sources["constants.h"], count = re.subn(rb"(#define MOST_STALLS) \d+", rb"\1 0", sources["constants.h"])
+    folder = shutil.copytree(Path(kernel.__file__).parent, tmp_path_factory.mktemp("faulty") / "kernel")
+    text, count = re.subn(
+        r"MOST_STALLS = \d+", "MOST_STALLS = 0", (folder / "constants.h").read_text("utf-8")
+    )
     assert count == 1
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(compiling, "FLAGS", (*compiling.FLAGS, "-O0"))  # which compiles far sooner
-        return ctypes.CDLL(
-            str(compiling._compile(compiling.compiler(), sources, tmp_path_factory.mktemp("faulty")))
-        )
+    (folder / "constants.h").write_text(text, "utf-8")
+    return kernel.ffi.dlopen(str(build(folder, folder, ["-O0"])))  # which compiles far sooner
 
 
 class TestWrongWaves:
@@ -120,7 +120,7 @@ class TestWrongWaves:
     def test_a_shock_that_conserves_mass_but_not_entropy(
         self, monkeypatch, stalled_kernel, unrefined, flux, left, exact
     ):
-        monkeypatch.setattr(binding, "library", lambda: stalled_kernel)
+        monkeypatch.setattr(binding, "lib", stalled_kernel)
         solution = unrefined(line(flux, [-1, 1], 0.5, f"where(x < 0, {left}, {-left})"), 1e-3)
         shocks = solution.shocks(0.5)
         assert np.allclose([shocks.left, shocks.right], [[left], [-left]])

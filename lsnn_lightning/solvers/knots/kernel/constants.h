@@ -1,36 +1,47 @@
 /* The march's constants. Lengths, times and values are of size 1. Errors are shares of the allowance: the L1 error
  * that one strip may gather before it is split, which the plan chooses. Only the first three bear on the bound's truth;
  * the others trade time against its size. */
+#pragma once
 
-#define MARGIN 1.1 /* on every quadrature of a residual: Simpson's rule is up to 7% short where one changes sign */
+const double MARGIN = 1.1; /* on every quadrature of a residual: Simpson's rule is up to 7% short where one changes sign */
 
-#define PARABOLIC 0.02 /* a residual this close to a parabola across its strip is sampled at three places, not five */
+const double PARABOLIC = 0.02; /* a residual this close to a parabola across its strip is sampled at three places, not five */
 
-#define PEAK 4.0 /* a strip's greatest error over the mean that it is allowed: a parabola's 1.5, overdrawn, and graded */
+const double PEAK = 4.0; /* a strip's greatest error over the mean that it is allowed: a parabola's 1.5, overdrawn, and graded */
 
-#define TRACE_STEP 0.01  /* of the range, for a step of an open inlet's value, whose errors never leave */
-#define KNOT_STEP 0.25   /* of a free knot's step: the cost of a given bound is least near here, and flat */
-#define FRONT_STEP 0.25  /* of a front's step, which seldom outlasts the next knot that it swallows */
-#define NEGLIGIBLE 0.125 /* an error that is not worth a new knot */
-#define WEAK 0.5         /* a jump that costs less than this to close is the error of a step, and no wave */
-#define DROP 0.25        /* of a dropped knot: half of what splits a strip, so that the two do not take turns */
-#define OVERDRAFT 1.5    /* a strip may gather this much, so that the time of its review need not be exact */
-#define CONVERGED 0.003  /* a Gauss-Newton step that moves less mass than this ends a shock's fit */
-#define OVERLAP 0.001    /* paths that part at a tangent may cross by this much, which is charged, without meeting */
+const double TRACE_STEP = 0.01;  /* of the range, for a step of an open inlet's value, whose errors never leave */
+const double KNOT_STEP = 0.25;   /* of a free knot's step: the cost of a given bound is least near here, and flat */
+const double FRONT_STEP = 0.25;  /* of a front's step, which seldom outlasts the next knot that it swallows */
+const double NEGLIGIBLE = 0.125; /* an error that is not worth a new knot */
+const double WEAK = 0.5;         /* a jump that costs less than this to close is the error of a step, and no wave */
+const double DROP = 0.25;        /* of a dropped knot: half of what splits a strip, so that the two do not take turns */
+const double OVERDRAFT = 1.5;    /* a strip may gather this much, so that the time of its review need not be exact */
+const double CONVERGED = 0.003;  /* a Gauss-Newton step that moves less mass than this ends a shock's fit */
+const double OVERLAP = 0.001;    /* paths that part at a tangent may cross by this much, which is charged, without meeting */
 
-#define SAFETY 0.8        /* the usual three of step control: the share of the ideal step that is tried, */
-#define STRIDE_GROWTH 8.0 /* the most that a step grows, */
-#define STRIDE_CUT 0.1    /* and the most that it shrinks */
-#define OVERSHOOT 1.1     /* a step reaches this far toward a meeting that is foreseen, so that it seldom falls short */
-#define LEEWAY 1.5        /* the same toward a place of the law, which a wave may near ever more slowly */
-#define BRIEF 0.01        /* of a typical strip's width: a front that fails in a step this short has a trace that jumps */
+const double SAFETY = 0.8;        /* the usual three of step control: the share of the ideal step that is tried, */
+const double STRIDE_GROWTH = 8.0; /* the most that a step grows, */
+const double STRIDE_CUT = 0.1;    /* and the most that it shrinks */
+const double OVERSHOOT = 1.1;     /* a step reaches this far toward a meeting that is foreseen, so that it seldom falls short */
+const double LEEWAY = 1.5;        /* the same toward a place of the law, which a wave may near ever more slowly */
+const double BRIEF = 0.01;        /* of a typical strip's width: a front that fails in a step this short has a trace that jumps */
 
-#define GAUSS_NEWTON_STEPS 6 /* two suffice as a rule; a shock of no strength needs more */
-#define MOST_STALLS 4        /* meetings at one instant before a node holds its waves back: symmetric data give three */
-#define MOST_PANELS 64       /* across one strip for the flux's turns; more are left to the balances */
-#define STUCK 50             /* blocks' worth of events at one instant, after which a march gives up */
+enum { GAUSS_NEWTON_STEPS = 6 }; /* two suffice as a rule; a shock of no strength needs more */
+enum { MOST_STALLS = 4 };        /* meetings at one instant before a node holds its waves back: symmetric data give three */
+enum { MOST_PANELS = 64 };       /* across one strip for the flux's turns; more are left to the balances */
+enum { STUCK = 50 };             /* blocks' worth of events at one instant, after which a march gives up */
 
-#define ROUNDING 2e-15 /* relative, of a formula's value: some ten operations */
-#define FAINT 1e-9     /* a jump or a speed so small that quotients by it are mostly rounding */
-#define SLIVER 1e-12   /* the chord that stands in for an infinite slope */
-#define BLOWN_UP 1e9   /* times the expected range of u: the knots then have too few digits left */
+const double ROUNDING = 2e-15; /* relative, of a formula's value: some ten operations */
+const double FAINT = 1e-9;     /* a jump or a speed so small that quotients by it are mostly rounding */
+const double SLIVER = 1e-12;   /* the chord that stands in for an infinite slope */
+const double BLOWN_UP = 1e9;   /* times the expected range of u: the knots then have too few digits left */
+
+/* Rays */
+const double INSET = 1e-11;  /* from a side of a cell, which is then the ray's own */
+const double BESIDE = 3e-8;  /* in x or t, from where a shock reaches an edge: on either side of it for sure */
+const double STRAYED = 1e-3; /* of u: a ray whose value changes so much at once has crossed a jump */
+const double OVERLAPPED = 1e-5; /* the most by which paths overlap at a loose tolerance */
+const double ASTRIDE = 1e-6; /* of u: so near to a level counts as on it, and so far off a branch is evaluated */
+
+/* The search tree */
+enum { POLLED = 15 }; /* cells asked for a middling time; the true median gives hardly a better tree */

@@ -3,13 +3,29 @@
  * A set of cells is split by a side of one that lives throughout the set's time, or else at a middling time.
  * The tree's shape follows from the cells' order and times alone, so it outlasts changes to the paths. */
 
-#include <stdint.h>
-#include <stdlib.h>
-
-#include "export.h"
 #include "cells.h"
 
-enum { POLLED = 15 }; /* cells asked for a middling time; the true median gives hardly a better tree */
+static inline const SavedPath *path_at(const Tiling *tiling, int64_t index) {
+    return (const SavedPath *)(tiling->paths + tiling->columns * index);
+}
+
+static inline const SavedPath *path_of(const Tiling *tiling, int64_t cell, int side) {
+    return path_at(tiling, tiling->sides[2 * cell + side]);
+}
+
+static inline int64_t cell_at(const Tiling *tiling, const Fork *forks, double x, double t) {
+    int32_t at = 0;
+    while (at >= 0) {
+        const Fork *fork = forks + at;
+        if (fork->test < 0) {
+            at = fork->child[t >= tiling->spans[~fork->test]];
+        } else {
+            const SavedPath *path = path_at(tiling, fork->test);
+            at = fork->child[x >= value(&path->x, (t - path->start) / path->span)];
+        }
+    }
+    return ~at;
+}
 
 typedef struct { const Tiling *tiling; Fork *forks; int64_t room, count, depth; int failed; } Tree;
 
@@ -68,14 +84,13 @@ static int32_t grow(Tree *tree, int32_t *list, int64_t count, double from, doubl
     return (int32_t)index;
 }
 
-/* The number of forks, of which the first `room` are written; −1 if out of memory. `list` is 0, 1, 2, ... */
-EXPORT int64_t plant_tree(const Tiling *tiling, int32_t *list, const double *times, int64_t room, Fork *forks, int64_t *depth) {
+int64_t plant_tree(const Tiling *tiling, int32_t *list, double start, double end, int64_t room, Fork *forks, int64_t *depth) {
     Tree tree = {tiling, forks, room, 0, 0, 0};
-    if (grow(&tree, list, tiling->count, times[0], times[1], 0) < 0) forks[tree.count++] = (Fork){0, {~0, ~0}};
+    if (grow(&tree, list, tiling->count, start, end, 0) < 0) forks[tree.count++] = (Fork){0, {~0, ~0}};
     *depth = tree.depth ? tree.depth : 1;
     return tree.failed ? -1 : tree.count;
 }
 
-EXPORT void descend_tree(const Tiling *tiling, const Fork *forks, int64_t count, const double *x, const double *t, int64_t *cells) {
+void descend_tree(const Tiling *tiling, const Fork *forks, int64_t count, const double *x, const double *t, int64_t *cells) {
     for (int64_t i = 0; i < count; i++) cells[i] = cell_at(tiling, forks, x[i], t[i]);
 }

@@ -2,28 +2,7 @@
  *
  * Nothing here has to be right for the bound to hold except the residuals: whatever path a node is given, its
  * strips and jumps are charged for it. So a hard spot costs accuracy, and shows in the bound. */
-
-#include <math.h>
-#include <setjmp.h>
-#include <stdint.h>
-#include <stdlib.h>
-#include <string.h>
-
-#include "constants.h"
-#include "export.h"
-#include "program.h"
-#include "law.h"
-#include "riemann.h"
-#include "state.h"
-#include "residual.h"
-#include "bulges.h"
-#include "strips.h"
-#include "inlets.h"
-#include "paths.h"
-#include "settle.h"
-#include "size.h"
-
-typedef struct { double side, since, until; Cubic flux; } Flow;
+#include "march.h"
 
 /* Keep what has passed an end of the domain during the step that ends now. */
 static void record_flow(March *m, const Node *n, int end) {
@@ -55,7 +34,7 @@ static void stop(March *m, Node *n) {
     double taken = (m->now - n->start) / shortest(m, n);
     n->hurried = taken > 0.5 && taken < 2 ? n->hurried + (n->hurried < 64) : n->hurried / 2;
     if (m->now - n->start > 2 * m->instant) n->stalls = 0, n->first_stride = INFINITY;
-    double s = (m->now - n->start) / n->span, *range = m->order->range;
+    double s = (m->now - n->start) / n->span, *range = m->block->range;
     n->x = constant(value(&n->x, s));
     for (int side = 0; side < 2; side++) {
         double u = value(n->u + side, s);
@@ -72,7 +51,7 @@ static void stop_together(March *m, Node *n) {
     stop(m, n);
     for (int side = 0; side < 2 && n->kind == KNOT; side++)
         for (Node *next = n->next[side]; next->kind == KNOT && next->moving && next->until == m->now; next = next->next[side])
-            stop(m, next), m->order->events++;
+            stop(m, next), m->events++;
 }
 
 /* Join a node and its right neighbour, which have met. */
@@ -150,17 +129,17 @@ static void load(March *m) {
     const Law *law = &m->law;
     const Region *region = NULL;
     Node *last = NULL;
-    for (int64_t i = 0; i < m->order->knots; i++) {
-        const double *row = m->order->state + COLUMNS * i;
-        int64_t edge = (int64_t)row[3];
+    for (int64_t i = 0; i < m->block->knots; i++) {
+        const Knot *knot = m->block->state + i;
+        int64_t edge = (int64_t)knot->edge;
         if (edge == law->count && law->periodic) {
-            m->first->u[0] = constant(row[1]), m->first->region[0] = region, m->first->lap = row[0] - m->first->x.c[0];
+            m->first->u[0] = constant(knot->left), m->first->region[0] = region, m->first->lap = knot->x - m->first->x.c[0];
             break;
         }
-        Node *n = new_node(m, region, row[0], row[1], row[2]);
+        Node *n = new_node(m, region, knot->x, knot->left, knot->right);
         if (edge >= 0) n->kind = EDGE, n->edge = law->edges + edge, n->region[1] = region = edge < law->count ? law->regions + edge : NULL;
-        n->strip.gathered.bend = row[4], n->stride = row[5];
-        set_bulge(m, &n->strip, row[6]);
+        n->strip.gathered.bend = knot->bend, n->stride = knot->stride;
+        set_bulge(m, &n->strip, knot->bulge);
         if (last) last->next[1] = n; else m->first = n;
         n->next[0] = last, last = n;
         *PUSH(m, closed, Node *) = n;
@@ -169,20 +148,20 @@ static void load(March *m) {
 }
 
 static void march(March *m) {
-    Order *order = m->order;
+    Block *block = m->block;
     load(m);
-    int64_t look = rank(order->looks.at, order->looks.count, m->now);
+    int64_t look = rank(block->size_times.at, block->size_times.count, m->now);
     record_size(m, m->now);
     /* A source's effect on errors is judged by the values at the block's end, so they may not grow too far. */
-    double widest = 2 * most(1, order->range[1] - order->range[0]);
+    double widest = 2 * most(1, block->range[1] - block->range[0]);
     for (int full = 0; !full;) {
         resume(m);
         Node *n = ITEMS(m, queue, Node *)[0];
-        double due = least(n->due, order->to);
-        for (; look < order->looks.count && order->looks.at[look] < due; look++) record_size(m, order->looks.at[look]);
-        int64_t work = ++order->events - 4 * order->peak; /* a block is long enough to repay its start */
-        full = due >= order->to || (due > m->now + m->instant && (work >= order->most_rows || order->range[1] - order->range[0] > widest));
-        if (work > STUCK * order->most_rows) fail(m, TOO_MANY, n->x.c[0], n->u[0].c[0]);
+        double due = least(n->due, block->end);
+        for (; look < block->size_times.count && block->size_times.at[look] < due; look++) record_size(m, block->size_times.at[look]);
+        int64_t work = ++m->events - 4 * m->peak; /* a block is long enough to repay its start */
+        full = due >= block->end || (due > m->now + m->instant && (work >= block->most_events || block->range[1] - block->range[0] > widest));
+        if (work > STUCK * block->most_events) fail(m, TOO_MANY, n->x.c[0], n->u[0].c[0]);
         m->now = due;
         if (full) break;
         if (n->region[1] && n->strip.until <= due && n->strip.event == MEETING) meet(m, n);
@@ -193,84 +172,31 @@ static void march(March *m) {
     record_size(m, m->now);
     Node *n = m->first;
     do stop(m, n); while ((n = n->next[1]) != m->first);
-    order->to = m->now, order->knots = m->knots + m->law.periodic;
-    order->rows = m->rows.count, order->flows = m->flows.count, order->sizes = m->sizes.count;
-    for (int64_t i = 1; i < m->cells.count; i++) order->cells += ITEMS(m, cells, Cell)[i].until > ITEMS(m, cells, Cell)[i].since;
+    block->end = m->now, block->knots = m->knots + m->law.periodic;
+    block->paths = m->rows.count, block->flows = m->flows.count, block->sizes = m->sizes.count;
+    for (int64_t i = 1; i < m->cells.count; i++) block->cells += ITEMS(m, cells, Cell)[i].until > ITEMS(m, cells, Cell)[i].since;
 }
 
-/* March from `order->from` toward `order->to`, and set the latter to the time reached. Null if out of memory. */
-EXPORT March *march_block(const Law *law, Order *order, int64_t *status) {
+March *march_block(const Law *law, Block *block) {
     March *volatile m = calloc(1, sizeof(March));
-    *status = NO_MEMORY;
+    block->halt = NO_MEMORY;
     if (!m) return NULL;
-    m->law = *law, m->order = order, m->now = order->from;
+    m->law = *law, m->block = block, m->now = block->start;
     for (int64_t i = 0; i < law->count; i++) m->waves.room = most(m->waves.room, 4 * law->regions[i].turns.count + 16);
     if (!(m->waves.at = malloc(m->waves.room * sizeof(Wave)))) return m;
     if (!setjmp(m->escape)) {
         *PUSH(m, cells, Cell) = (Cell){0, 0, {0, 0}, -1}; /* the head of their list */
         march(m);
+        block->halt = DONE;
     }
-    *status = m->status;
     return m;
 }
 
-/* Spread the charges of one sign over `bins` equal parts of the block. Those that cover whole bins are added up as
- * rates, in the room that follows the amounts. */
-static void bin_charges(const March *m, const Buffer *charges, int way, int64_t bins, double *amounts) {
-    double *rates = amounts + bins;
-    double from = m->order->from, scale = bins / (m->order->to - from), rate = 0;
-    for (const Charge *c = (const Charge *)charges->at, *end = c + charges->count; c < end; c++)
-        for (int k = 0; k < SAMPLES - 1; k++) {
-            double amount = way * c->amount[k];
-            if (amount <= 0) continue;
-            double a = scale * (c->since + SAMPLED[k] * (c->until - c->since) - from);
-            double b = scale * (c->since + SAMPLED[k + 1] * (c->until - c->since) - from);
-            int64_t first = (int64_t)clamp(a, 0, bins - 1), last = (int64_t)clamp(b, 0, bins - 1);
-            if (first == last) {
-                amounts[first] += amount;
-                continue;
-            }
-            double each = amount / (b - a);
-            amounts[first] += each * (first + 1 - a), amounts[last] += each * (b - last);
-            if (last > first + 1) rates[first + 1] += each, rates[last] -= each;
-        }
-    for (int64_t i = 0; i < bins; i++) amounts[i] += most(0, rate += rates[i]);
-}
-
-/* Copy the results into arrays of the sizes that the order now gives. `charges` (3, 2, bins) must be zero:
- * it gets what adds up, and by how much the bulges' area rises and falls. */
-EXPORT void march_results(const March *m, double *state, double *rows, int32_t *sides, double *spans, double *flows,
-                          double *sizes, int64_t bins, double *charges) {
-    const Node *n = m->first;
-    for (int64_t i = 0; i < m->order->knots; i++, n = n->next[1], state += COLUMNS) {
-        int around = i && n == m->first;
-        double edge = around ? m->law.count : n->edge ? n->edge - m->law.edges : -1;
-        double row[COLUMNS] = {n->x.c[0] + around * n->lap, trace(n, 0), trace(n, 1), edge, n->strip.gathered.bend, n->stride, around ? 0 : n->strip.bulge};
-        memcpy(state, row, sizeof row);
-    }
-    const Cell *cells = ITEMS(m, cells, Cell);
-    for (int64_t i = cells->after; i >= 0; i = cells[i].after) {
-        if (!(cells[i].until > cells[i].since)) continue;
-        *sides++ = (int32_t)cells[i].row[0], *sides++ = (int32_t)cells[i].row[1];
-        *spans++ = cells[i].since, *spans++ = cells[i].until;
-    }
-    memcpy(rows, m->rows.at, m->rows.count * sizeof(Row));
-    memcpy(flows, m->flows.at, m->flows.count * sizeof(Flow));
-    memcpy(sizes, m->sizes.at, m->sizes.count * sizeof(Size));
-    bin_charges(m, &m->charges, 1, bins, charges);
-    bin_charges(m, &m->swells, 1, bins, charges + 2 * bins);
-    bin_charges(m, &m->swells, -1, bins, charges + 4 * bins);
-}
-
-EXPORT void march_free(March *m) {
+void march_free(March *m) {
+    if (!m) return;
     for (int64_t i = 0; i < m->pools.count; i++) free(ITEMS(m, pools, Node *)[i]);
     Buffer *buffers[] = {&m->queue, &m->pools, &m->closed, &m->rows, &m->cells, &m->charges, &m->swells, &m->flows, &m->sizes, &m->scratch};
     for (size_t i = 0; i < sizeof buffers / sizeof *buffers; i++) free(buffers[i]->at);
     free(m->waves.at);
     free(m);
-}
-
-/* A program's values and derivatives (count, 3) at points (count, 3) of u, x and t. */
-EXPORT void program_values(const Program *program, int64_t count, const double *points, Dual *out) {
-    for (int64_t i = 0; i < count; i++, points += 3) out[i] = run(program, points[0], points[1], points[2]);
 }

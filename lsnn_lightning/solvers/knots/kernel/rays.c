@@ -3,28 +3,8 @@
  * A ray never crosses a jump of v: where it reaches one, it rides along. At an edge it goes on into the side from which
  * waves arrive, and waits on the edge while there is none. What it meets is written down as notes. */
 
-#include <math.h>
-#include <stdint.h>
-#include <stdlib.h>
-
-#include "constants.h"
-#include "export.h"
-#include "program.h"
-#include "law.h"
 #include "cells.h"
-
-enum { ALONG, INFLOW, HELD, CROSSING, SWITCH, BRANCH }; /* what a note is of; `rays.py` says what each holds */
-
-#define INSET 1e-11  /* from a side of a cell, which is then the ray's own */
-#define BESIDE 3e-8  /* in x or t, from where a shock reaches an edge: on either side of it for sure */
-#define STRAYED 1e-3 /* of u: a ray whose value changes so much at once has crossed a jump */
-#define OVERLAPPED 1e-5 /* the most by which paths overlap at a loose tolerance */
-#define ASTRIDE 1e-6 /* of u: so near to a level counts as on it, and so far off a branch is evaluated */
-
-/* `edge` is the one that it waits on, or −1. u and f are its last value and flux, and v is the network's where it is.
- * The two values part near the tip of a fan, where few knots hold it: u is therefore carried, by u′ = s − f_x. */
-typedef struct { double x, t, edge, lap, u, f, v; } Ray;
-typedef struct { double ray, kind, x, t, u, weight; } Note;
+#include "law.h"
 
 typedef struct { double share, t, x[2], u[2]; } Ride; /* since the last level; x and u are the near and far side's */
 
@@ -32,10 +12,10 @@ typedef struct {
     Law law;
     const Tiling *tiling;
     const Fork *forks;
-    double start, end;
+    double start;
     List levels;    /* the times at which each ray's place is kept, in `places` */
     double *places; /* (rays, levels), with laps added */
-    int64_t merge;  /* the notes of a straight ray may be one, since the flux is the same everywhere */
+    bool merge;     /* the notes of a straight ray may be one, since the flux is the same everywhere */
     Note *notes;
     int64_t room, count;
     Ride ride;
@@ -44,10 +24,10 @@ typedef struct {
 typedef struct { double low, high, u; } Spot; /* a cell's sides at some time, and v at a place in it */
 
 static Spot spot(const Tracer *r, int64_t cell, double x, double t) {
-    const double *a = path_of(r->tiling, cell, 0), *b = path_of(r->tiling, cell, 1);
-    double p = (t - a[0]) / a[1], q = (t - b[0]) / b[1], low = cubic(a + PLACE, p), high = cubic(b + PLACE, q);
-    double share = high > low ? clamp((x - low) / (high - low), 0, 1) : 0.5, u = cubic(a + VALUE, p);
-    return (Spot){low, high, u + share * (cubic(b + VALUE, q) - u)};
+    const SavedPath *a = path_of(r->tiling, cell, 0), *b = path_of(r->tiling, cell, 1);
+    double p = (t - a->start) / a->span, q = (t - b->start) / b->span, low = value(&a->x, p), high = value(&b->x, q);
+    double share = high > low ? clamp((x - low) / (high - low), 0, 1) : 0.5, u = value(&a->u, p);
+    return (Spot){low, high, u + share * (value(&b->u, q) - u)};
 }
 
 /* The cell that holds x just before t. */
@@ -123,8 +103,8 @@ static int64_t own_cell(const Tracer *r, const Region *region, Ray *ray) {
 /* A shock that bends while it sheds characteristics changes the state that it leaves behind. A ray that rides it then
  * depends on the far side too, by that change's share of the jump: M' = -df + u' (M - M_far) / (u - u_far).
  * Returns what the state gains in the step beyond its `own` growth. */
-static double ride_along(Tracer *r, const double *path, double dt, double own, Ride now) {
-    double later = cubic(path + VALUE, (now.t + dt - path[0]) / path[1]), earlier = cubic(path + VALUE, (now.t - path[0]) / path[1]);
+static double ride_along(Tracer *r, const SavedPath *path, double dt, double own, Ride now) {
+    double later = value(&path->u, (now.t + dt - path->start) / path->span), earlier = value(&path->u, (now.t - path->start) / path->span);
     double jump = (later + earlier) / 2 - now.u[1];
     if (fabs(jump) < STRAYED) return 0;
     now.share = r->ride.share + (later - earlier - own) / jump;
@@ -228,23 +208,21 @@ static void step_on_edge(Tracer *r, int64_t index, Ray *ray, double until) {
     if ((side ? speed : -speed) > 0 && (edge->rule == GIVEN || edge->rule == OUTFLOW))
         note(r, index, edge->rule == GIVEN ? INFLOW : HELD, ray->x, middle, trace, speed * dt);
     /* The value on the edge's own path: where a fan opens from the edge, its cell has no width in which to find one. */
-    const double *path = path_of(r->tiling, cells[side], !side);
-    ray->t = until, ray->u = cubic(path + VALUE, (until - path[0]) / path[1]);
+    const SavedPath *path = path_of(r->tiling, cells[side], !side);
+    ray->t = until, ray->u = value(&path->u, (until - path->start) / path->span);
     ray->f = flux_at(law, regions[side], ray->u, x[side], until).f;
 }
 
-/* Take rays back to the block's start, in steps that end on the levels. Returns the number of notes, of which those
- * beyond `room` are not written. */
-EXPORT int64_t trace_rays(const Tiling *tiling, const Fork *forks, const Law *law, const double span[2], int64_t levels,
-                          const double *times, int64_t merge, int64_t count, Ray *rays, double *places, int64_t room, Note *notes) {
-    Tracer r = {*law, tiling, forks, span[0], span[1], {levels, times}, places, merge, notes, room, 0, {0}};
+int64_t trace_rays(const Tiling *tiling, const Fork *forks, const Law *law, double start, List times, bool merge,
+                   int64_t count, Ray *rays, double *places, int64_t room, Note *notes) {
+    Tracer r = {*law, tiling, forks, start, times, places, merge, notes, room};
     for (int64_t i = 0; i < count; i++)
         for (Ray *ray = rays + i; ray->t > r.start;) {
             double t = ray->t, until = most(r.start, next_in(r.levels, t, -1));
             if (ray->edge < 0) step_inside(&r, i, ray, until); else step_on_edge(&r, i, ray, until);
             if (!(ray->t < t) || ray->t - until < law->moment) ray->t = most(until, least(ray->t, t - law->moment) - law->moment);
             if (ray->t == until) note_ride(&r, i);
-            if (places && ray->t == until) places[i * levels + rank(times, levels, until) - 1] = ray->x + ray->lap;
+            if (places && ray->t == until) places[i * times.count + rank(times.at, times.count, until) - 1] = ray->x + ray->lap;
         }
     return r.count;
 }

@@ -1,162 +1,23 @@
-/* Riemann problems at one place and time: under one flux, at a side, and at a jump of the flux. */
+/* Riemann problems at one place and time. */
+#pragma once
+
+#include "law.h"
 
 /* One flux as a function of u, with what the search at hand needs. */
 typedef struct { const Law *law; const Region *region; double x, t, goal, anchor; } Curve;
 
-static inline Flux curve_at(const Curve *curve, double u, int way) {
-    return flux_toward(curve->law, curve->region, u, way, curve->x, curve->t);
-}
-
-static inline double height_at(const Curve *curve, double u) {
-    return flux_at(curve->law, curve->region, u, curve->x, curve->t).f;
-}
-
-static inline double noise(double f, double g) { return ROUNDING * (fabs(f) + fabs(g)); }
-
-static double speed_gap(const Curve *curve, double u) { return curve_at(curve, u, 0).speed - curve->goal; }
-static double height_gap(const Curve *curve, double u) { return height_at(curve, u) - curve->goal; }
-
-static double tangent_gap(const Curve *curve, double u) {
-    Flux flux = curve_at(curve, u, sign(curve->anchor - u));
-    return flux.speed - (flux.f - curve->goal) / (u - curve->anchor);
-}
-
-/* A zero between a and b, where the function has the opposite signs fa and fb: Illinois's rule, with halving. */
-static double zero_of(double (*function)(const Curve *, double), const Curve *curve, double a, double fa, double b, double fb) {
-    for (int round = 1; round < 200 && fb != 0; round++) {
-        double u = b - fb * (b - a) / (fb - fa), small = ROUNDING / 8 * (fabs(a) + fabs(b)) + 1e-30;
-        if (fabs(b - a) <= 2 * small) break;
-        if (round % 8 == 0 || !((u - a) * (u - b) <= 0)) u = (a + b) / 2;
-        u = clamp(u, least(a, b) + small, most(a, b) - small);
-        double fu = function(curve, u);
-        if ((fu < 0) == (fb < 0)) fa /= 2; else a = b, fa = fb;
-        b = u, fb = fu;
-    }
-    return b;
-}
-
-static inline double next_turn(const Curve *curve, double from, double to) {
-    double turn = next_in(curve->region->turns, from, to > from ? 1 : -1);
-    return to > from ? least(turn, to) : most(turn, to);
-}
-
 typedef struct { double u, height; } Extreme;
-
-/* Where f(u) − speed·u is least from a up to b, or greatest from a down to b. At speed 0 it is Godunov's flux. */
-static Extreme extreme(Curve curve, double a, double b, double speed) {
-    int way = b >= a ? 1 : -1;
-    Flux first = curve_at(&curve, a, way);
-    Extreme best = {a, first.f - speed * a};
-    curve.goal = speed;
-    for (double from = a, to; way * (b - from) > 0; from = to) {
-        to = next_turn(&curve, from, b);
-        if (from != a) first = curve_at(&curve, from, way);
-        Flux last = curve_at(&curve, to, -way);
-        Extreme here = {to, last.f - speed * to};
-        if (first.speed < speed && last.speed > speed) {
-            here.u = zero_of(speed_gap, &curve, from, first.speed - speed, to, last.speed - speed);
-            here.height = height_at(&curve, here.u) - speed * here.u;
-        }
-        if (way * here.height < way * best.height) best = here;
-    }
-    return best;
-}
-
-/* Kruzhkov's D: how fast a jump from a to b at this speed can add to the L1 error. */
-static double shock_defect(Curve curve, double a, double b, double speed) {
-    double left = height_at(&curve, a) - speed * a, right = height_at(&curve, b) - speed * b;
-    return most(fabs(right - left), sign(b - a) * (left + right - 2 * extreme(curve, a, b, speed).height));
-}
-
-/* A shock's trace u on its left (`side` 1) or right (−1), moved to the tangent state if waves would leave there. */
-static double tangent_state(Curve curve, double u, double other, int side) {
-    if (fabs(u - other) < FAINT) return u;
-    curve.anchor = other, curve.goal = height_at(&curve, other);
-    double near = u, gap = tangent_gap(&curve, u);
-    if (!(side * gap < 0) || fabs(gap * (u - other)) <= noise(curve.goal, height_at(&curve, u))) return u;
-    int way = sign(other - u);
-    for (double share = 1.0 / 512; share < 1;) {
-        double far = u + share * (other - u), level = next_in(curve.region->levels, near, way);
-        int kinked = way * (far - level) >= 0;
-        if (kinked) far = level; else share *= 4;
-        double beyond = tangent_gap(&curve, kinked ? far - 4 * way * curve.law->fuzz : far);
-        if (side * beyond > 0) return leaning(curve.law, curve.region, zero_of(tangent_gap, &curve, near, gap, far, beyond), 0);
-        near = far, gap = kinked ? tangent_gap(&curve, far) : beyond;
-        if (kinked && side * gap > -FAINT) return level; /* the chord touches a corner, or runs along a straight piece */
-    }
-    return u;
-}
-
-/* The first state beyond u, in the direction `way`, whose flux is `goal`; or NaN. `hint` is likely to be it. */
-static double state_with_flux(Curve curve, double u, int way, double goal, double hint) {
-    double end = clamp(curve.region->flux_range[way > 0], -BLOWN_UP, BLOWN_UP);
-    Flux first = curve_at(&curve, u, way);
-    int above = sign(first.f - goal);
-    for (double from = u, to, stride = 1; way * (end - from) > 0; from = to, stride *= 2) {
-        to = next_turn(&curve, from, way > 0 ? least(from + stride, end) : most(from - stride, end));
-        if (way * (hint - from) > 0 && way * (to - hint) > 0) to = hint;
-        if (from != u) first = curve_at(&curve, from, way);
-        Flux last = curve_at(&curve, to, -way);
-        if (above * way * first.speed < 0 && above * way * last.speed > 0) { /* it turns back on the way */
-            curve.goal = 0;
-            double turn = zero_of(speed_gap, &curve, from, first.speed, to, last.speed), f = height_at(&curve, turn);
-            if (above * (f - goal) <= noise(first.f, goal)) to = turn, last.f = f;
-        }
-        if (fabs(last.f - goal) <= (to == curve.region->flux_range[way > 0] ? FAINT : 0) + noise(first.f, goal)) return to;
-        curve.goal = goal;
-        if (above * (last.f - goal) < 0) return zero_of(height_gap, &curve, from, first.f - goal, to, last.f - goal);
-    }
-    return NAN;
-}
-
-/* What passes an edge whose traces are u, and a state that has this flux. A side of the domain has one curve. */
-static Extreme passing(const Edge *edge, const Curve curves[2], const double u[2]) {
-    int side = curves[0].region ? 0 : 1;
-    const Curve *own = curves + side;
-    if (edge->rule == WALL) return (Extreme){NAN, 0};
-    if (edge->rule == OUTFLOW) return (Extreme){u[side], height_at(own, u[side])};
-    if (edge->rule == CONTINUOUS) return extreme(*own, u[0], u[1], 0);
-    if (edge->rule == GIVEN) {
-        double given = given_at(own->law, edge, own->x, own->t);
-        return side ? extreme(*own, given, u[1], 0) : extreme(*own, u[0], given, 0);
-    }
-    /* Demand and supply: what the left could send into an empty road, and the right take from a full one. */
-    int up = edge->rule == ONE_MAXIMUM;
-    double empty = edge->range[!up], full = edge->range[up];
-    Extreme demand = extreme(curves[0], u[0], up ? least(empty, u[0]) : most(empty, u[0]), 0);
-    Extreme supply = extreme(curves[1], up ? most(full, u[1]) : least(full, u[1]), u[1], 0);
-    return (demand.height < supply.height) == up ? demand : supply;
-}
 
 /* A shock, or a fan. */
 typedef struct { double from, to; int shock; } Wave;
 typedef struct { Wave *at; int64_t count, room; } Waves;
 
-static int is_fan(const Curve *curve, double a, double b) {
-    if (!isnan(level_between(curve->law, curve->region, a, b))) return 0;
-    double speed = curve_at(curve, a, sign(b - a)).speed;
-    for (double u = a; u != b;) {
-        u = next_turn(curve, u, b);
-        double next = curve_at(curve, u, sign(a - b)).speed;
-        if (!(next >= speed)) return 0;
-        speed = next;
-    }
-    return 1;
-}
-
-/* Append the waves of the jump from a to b: Oleinik's hull, split at the point furthest from each chord. */
-static void find_waves(const Curve *curve, double a, double b, Waves *waves) {
-    double fa = height_at(curve, a), fb = height_at(curve, b), speed = (fb - fa) / (b - a);
-    Extreme far = extreme(*curve, a, b, speed);
-    double sag = sign(b - a) * (fa - speed * a - far.height);
-    int shock = !(sag > noise(fa, fb) + noise(speed * a, speed * b)) || least(fabs(far.u - a), fabs(far.u - b)) <= curve->law->fuzz;
-    if (!shock && !is_fan(curve, a, b)) {
-        find_waves(curve, a, far.u, waves);
-        find_waves(curve, far.u, b, waves);
-        return;
-    }
-    Wave *last = waves->count ? waves->at + waves->count - 1 : NULL;
-    if (last && !last->shock && !shock && isnan(level_at(curve->law, curve->region, a))) last->to = b;
-    else if (waves->count < waves->room) waves->at[waves->count++] = (Wave){a, b, shock};
-    else *last = (Wave){last->from, b, 1};
-}
+/* ---- riemann.c */
+static inline Flux curve_at(const Curve *curve, double u, int way);
+static inline double height_at(const Curve *curve, double u);
+static inline double noise(double f, double g);
+static double shock_defect(Curve curve, double a, double b, double speed);
+static double tangent_state(Curve curve, double u, double other, int side);
+static double state_with_flux(Curve curve, double u, int way, double goal, double hint);
+static Extreme passing(const Edge *edge, const Curve curves[2], const double u[2]);
+static void find_waves(const Curve *curve, double a, double b, Waves *waves);

@@ -1,35 +1,24 @@
 /* Integrals over all the cells left of a place: of v at one time, and of the source until that time. */
 
-#include <math.h>
-#include <stdint.h>
-#include <string.h>
-
-#include "export.h"
 #include "cells.h"
 
-typedef struct { double value, by_x, by_t; } Total;
 typedef struct { double value, rate; } Moving;
 
 /* A cell as cubics in t − since: its left side, its width, and a quantity at either side. */
-typedef struct { double since, until, left[4], width[4], at[2][4]; } Shape;
+typedef struct { double since, until; Cubic left, width, at[2]; } Shape;
 
-static inline double slope_of(const double *c, double s) { return c[1] + s * (2 * c[2] + s * 3 * c[3]); }
-static inline Moving moving(const double *c, double s) { return (Moving){cubic(c, s), slope_of(c, s)}; }
-static inline double within(double value, double low, double high) { return value < low ? low : value > high ? high : value; }
+static inline Moving moving(const Cubic *p, double s) { return (Moving){value(p, s), slope(p, s)}; }
 
-static inline void shift(const double *path, int column, double since, double *out) {
-    const double *c = path + column, per = 1 / path[1], s = (since - path[0]) * per;
-    out[0] = cubic(c, s), out[1] = slope_of(c, s) * per;
-    out[2] = (c[2] + 3 * s * c[3]) * per * per, out[3] = c[3] * per * per * per;
-}
-
-static Shape shape_of(const Tiling *tiling, int64_t cell, int column) {
+/* The shape of a cell, with the source as its quantity, or else v. */
+static Shape shape_of(const Tiling *tiling, int64_t cell, bool of_source) {
     Shape shape = {.since = tiling->spans[2 * cell], .until = tiling->spans[2 * cell + 1]};
     for (int side = 0; side < 2; side++) {
-        shift(path_of(tiling, cell, side), PLACE, shape.since, side ? shape.width : shape.left);
-        shift(path_of(tiling, cell, side), column, shape.since, shape.at[side]);
+        const SavedPath *path = path_of(tiling, cell, side);
+        const double per = 1 / path->span, s = (shape.since - path->start) * per;
+        *(side ? &shape.width : &shape.left) = part(&path->x, s, per);
+        shape.at[side] = part(of_source ? &path->source : &path->u, s, per);
     }
-    for (int k = 0; k < 4; k++) shape.width[k] -= shape.left[k];
+    for (int k = 0; k < 4; k++) shape.width.c[k] -= shape.left.c[k];
     return shape;
 }
 
@@ -42,7 +31,7 @@ static inline int64_t count_below(const double *rising, int64_t count, double va
 
 /* The area under a straight line from a to b, held to a range. */
 static inline Moving area(Moving width, Moving a, Moving b, const double range[2]) {
-    double low = within(a.value, range[0], range[1]), high = within(b.value, range[0], range[1]);
+    double low = clamp(a.value, range[0], range[1]), high = clamp(b.value, range[0], range[1]);
     double mean = (low + high) / 2, rate = (a.rate + b.rate) / 2;
     if (low != a.value || high != b.value) { /* the line is free between the shares p and q of the width */
         double rise = b.value - a.value, p = 0, q = 0;
@@ -55,47 +44,37 @@ static inline Moving area(Moving width, Moving a, Moving b, const double range[2
 
 /* ∫ v dx up to each place. Those at times[k] rise from x[next[k]] to before x[stop[k]]; `next` is used up.
  * The cells come from left to right, so `sums`, zero at first, runs along the profile of each time. */
-EXPORT void total_masses(const Tiling *tiling, const double range[2], int64_t count, const double *times, int64_t *next,
+void total_masses(const Tiling *tiling, const double range[2], int64_t count, const double *times, int64_t *next,
                    const int64_t *stop, const double *x, Total *sums, Total *out) {
     for (int64_t cell = 0; cell < tiling->count; cell++) {
         int64_t k = count_below(times, count, tiling->spans[2 * cell]);
         if (k == count || times[k] >= tiling->spans[2 * cell + 1]) continue;
-        const Shape shape = shape_of(tiling, cell, VALUE);
+        const Shape shape = shape_of(tiling, cell, false);
         for (; k < count && times[k] < shape.until; k++) {
             if (next[k] == stop[k]) continue;
             double s = times[k] - shape.since;
-            Moving left = moving(shape.left, s), width = moving(shape.width, s);
-            Moving a = moving(shape.at[0], s), b = moving(shape.at[1], s);
+            Moving left = moving(&shape.left, s), width = moving(&shape.width, s);
+            Moving a = moving(&shape.at[0], s), b = moving(&shape.at[1], s);
             for (; next[k] < stop[k] && width.value > 0 && x[next[k]] < left.value + width.value; next[k]++) {
-                Moving part = {x[next[k]] - left.value, -left.rate};
-                double share = within(part.value / width.value, 0, 1), rise = b.value - a.value;
-                double drift = (part.rate - share * width.rate) / width.value;
+                Moving piece = {x[next[k]] - left.value, -left.rate};
+                double share = clamp(piece.value / width.value, 0, 1), rise = b.value - a.value;
+                double drift = (piece.rate - share * width.rate) / width.value;
                 Moving v = {a.value + share * rise, a.rate + share * (b.rate - a.rate) + drift * rise};
-                Moving more = area(part, a, v, range);
-                out[next[k]] = (Total){sums[k].value + more.value, within(v.value, range[0], range[1]), sums[k].by_t + more.rate};
+                Moving more = area(piece, a, v, range);
+                out[next[k]] = (Total){sums[k].value + more.value, clamp(v.value, range[0], range[1]), sums[k].by_t + more.rate};
             }
             Moving more = area(width, a, b, range);
             sums[k] = (Total){sums[k].value + more.value, b.value, sums[k].by_t + more.rate};
         }
     }
     for (int64_t k = 0; k < count; k++)
-        for (; next[k] < stop[k]; next[k]++) out[next[k]] = (Total){sums[k].value, within(sums[k].by_x, range[0], range[1]), sums[k].by_t};
+        for (; next[k] < stop[k]; next[k]++) out[next[k]] = (Total){sums[k].value, clamp(sums[k].by_x, range[0], range[1]), sums[k].by_t};
 }
 
-/* What the source gives in a cell: the x that the cell reaches, and the sum so far as a polynomial in t − since. */
-typedef struct { double lowest, highest, whole, sum[7]; } Yield;
-
-/* Where between 0 and `end` a cubic turns, then `end`: three rising times, between which it is monotone. */
-static void monotone_parts(const double *c, double end, double stops[3]) {
-    double a = 3 * c[3], b = c[2], square = b * b - a * c[1];
-    stops[0] = stops[1] = stops[2] = end;
-    if (!(square > 0)) return;
-    double q = -(b + copysign(sqrt(square), b)), one = a != 0 ? q / a : end, other = c[1] / q;
-    stops[one > other] = within(one, 0, end), stops[one <= other] = within(other, 0, end);
-}
-
-static inline void right_side(const Shape *shape, double *right) {
-    for (int k = 0; k < 4; k++) right[k] = shape->left[k] + shape->width[k];
+static inline Cubic right_side(const Shape *shape) {
+    Cubic right;
+    for (int k = 0; k < 4; k++) right.c[k] = shape->left.c[k] + shape->width.c[k];
+    return right;
 }
 
 static inline Moving yielded(const Yield *yield, double s) {
@@ -104,34 +83,34 @@ static inline Moving yielded(const Yield *yield, double s) {
     return sum;
 }
 
-EXPORT void source_yields(const Tiling *tiling, Yield *yields) {
+void source_yields(const Tiling *tiling, Yield *yields) {
     for (int64_t cell = 0; cell < tiling->count; cell++) {
-        const Shape shape = shape_of(tiling, cell, SOURCE);
-        double life = shape.until - shape.since, right[4], stops[2][3];
-        right_side(&shape, right);
-        monotone_parts(shape.left, life, stops[0]), monotone_parts(right, life, stops[1]);
-        Yield yield = {.lowest = shape.left[0], .highest = right[0]};
+        const Shape shape = shape_of(tiling, cell, true);
+        double life = shape.until - shape.since, stops[2][3];
+        const Cubic right = right_side(&shape);
+        monotone_parts(&shape.left, life, stops[0]), monotone_parts(&right, life, stops[1]);
+        Yield yield = {.lowest = shape.left.c[0], .highest = right.c[0]};
         for (int k = 0; k < 3; k++) {
-            yield.lowest = fmin(yield.lowest, cubic(shape.left, stops[0][k]));
-            yield.highest = fmax(yield.highest, cubic(right, stops[1][k]));
+            yield.lowest = fmin(yield.lowest, value(&shape.left, stops[0][k]));
+            yield.highest = fmax(yield.highest, value(&right, stops[1][k]));
         }
         for (int i = 0; i < 4; i++)
-            for (int j = 0; j < 4; j++) yield.sum[i + j] += shape.width[i] * (shape.at[0][j] + shape.at[1][j]) / (2 * (i + j + 1));
+            for (int j = 0; j < 4; j++) yield.sum[i + j] += shape.width.c[i] * (shape.at[0].c[j] + shape.at[1].c[j]) / (2 * (i + j + 1));
         yield.whole = yielded(&yield, life).value;
         yields[cell] = yield;
     }
 }
 
 /* Put the times before `end` at which a path passes x among the rising `cuts`, and return their new number. */
-static int add_crossings(const double *path, double x, double end, double *cuts, int count) {
+static int add_crossings(const Cubic *path, double x, double end, double *cuts, int count) {
     double stops[3], from = 0;
     monotone_parts(path, end, stops);
     for (int k = 0; k < 3; from = stops[k++]) {
-        double low = from, high = stops[k], first = cubic(path, low) - x, last = cubic(path, high) - x;
+        double low = from, high = stops[k], first = value(path, low) - x, last = value(path, high) - x;
         if ((first > 0) == (last > 0)) continue;
         double s = low + (high - low) * first / (first - last);
         for (int turn = 0; turn < 60; turn++) { /* Newton's rule inside a bracket */
-            double miss = cubic(path, s) - x, step = miss / slope_of(path, s);
+            double miss = value(path, s) - x, step = miss / slope(path, s);
             if (!(fabs(step) > 1e-10 * end)) break;
             if ((miss > 0) == (first > 0)) low = s; else high = s;
             s = s - step > low && s - step < high ? s - step : (low + high) / 2;
@@ -145,10 +124,10 @@ static int add_crossings(const double *path, double x, double end, double *cuts,
 
 /* ∫ source dx over the part of a cell that is left of x, at one time. `at_x` is the source at x, if x is inside. */
 static inline double left_of(const Shape *shape, double x, double s, double *at_x) {
-    double part = x - cubic(shape->left, s), width = cubic(shape->width, s);
+    double part = x - value(&shape->left, s), width = value(&shape->width, s);
     *at_x = 0;
     if (part < 0) return 0;
-    double a = cubic(shape->at[0], s), b = cubic(shape->at[1], s);
+    double a = value(&shape->at[0], s), b = value(&shape->at[1], s);
     if (part >= width) return width * (a + b) / 2;
     *at_x = a + (b - a) * part / width;
     return part * (a + *at_x) / 2;
@@ -158,9 +137,9 @@ static inline double left_of(const Shape *shape, double x, double s, double *at_
 static Total straddled(const Shape *shape, double x, double end) {
     static const double nodes[4] = {0.06943184420297371, 0.33000947820757187, 0.6699905217924281, 0.9305681557970262};
     static const double weights[4] = {0.17392742256872692, 0.3260725774312731, 0.3260725774312731, 0.17392742256872692};
-    double right[4], cuts[7] = {end}, from = 0, at_x;
-    right_side(shape, right);
-    int count = add_crossings(right, x, end, cuts, add_crossings(shape->left, x, end, cuts, 1));
+    double cuts[7] = {end}, from = 0, at_x;
+    const Cubic right = right_side(shape);
+    int count = add_crossings(&right, x, end, cuts, add_crossings(&shape->left, x, end, cuts, 1));
     Total total = {0, 0, left_of(shape, x, end, &at_x)};
     for (int i = 0; i < count; from = cuts[i++])
         for (int k = 0; k < 4; k++) {
@@ -187,7 +166,7 @@ static void sources_at(const Tiling *tiling, const Yield *yields, double x, int6
             ended[k].value += yield->whole;
             continue;
         }
-        const Shape shape = shape_of(tiling, cell, SOURCE);
+        const Shape shape = shape_of(tiling, cell, true);
         for (; k < count; k++) {
             int over = times[k] >= until;
             Total part = straddled(&shape, x, (over ? until : times[k]) - since), *sum = over ? ended + k : out + k;
@@ -202,7 +181,7 @@ static void sources_at(const Tiling *tiling, const Yield *yields, double x, int6
 }
 
 /* The same for each of `count` places, whose times rise from t[first[k]] to before t[stop[k]]. */
-EXPORT void total_sources(const Tiling *tiling, const Yield *yields, int64_t count, const double *places, const int64_t *first,
+void total_sources(const Tiling *tiling, const Yield *yields, int64_t count, const double *places, const int64_t *first,
                     const int64_t *stop, const double *t, Total *ended, Total *out) {
     for (int64_t k = 0; k < count; k++) sources_at(tiling, yields, places[k], stop[k] - first[k], t + first[k], ended, out + first[k]);
 }

@@ -1,16 +1,11 @@
-/* Level functions carried along characteristics. `carrier.py` describes the fields. */
+/* Level functions carried along characteristics:
+ *
+ *     φ(k, x, t) = φ(k + rise, foot of level k's characteristic through (x, t))
+ *     v(x, t)    = the level k at which ∫ φ(j, x, t) dj, up to k, is greatest
+ *
+ * `network.py` holds the same computation in torch. */
 
 #include "tree.h"
-
-typedef struct { const Tree *tree; int64_t count; const double *levels; } Stack;
-
-typedef struct {
-    int64_t d, count, terms, paths, even, moving, periodic[3];
-    double start, span, lower[3], upper[3];
-    const double *levels;
-    const Tree *drift;
-    Stack inner, sides[3][2];
-} Carrier;
 
 /* φ at any level k, by a parabola through the three nearest of even levels. Beyond them it goes straight on. */
 INLINE double at_level(int d, const Stack *stack, const Stencil *s, double k) {
@@ -22,7 +17,8 @@ INLINE double at_level(int d, const Stack *stack, const Stencil *s, double k) {
     return middle + r * ((above - below) + clamp(r, -1, 1) * (above + below)) / 2;
 }
 
-/* The way back (paths, d + 1) from x at the time t to the start: in place, and in level. */
+/* The way back (paths, d + 1) from x at the time t to the start, in place and in level: Σ_i c_i(x) s^i for i from
+ * 1 to `terms`, after the share s of the span. */
 INLINE void ways_back(int d, const Carrier *c, const double *x, double t, double *restrict way) {
     const int64_t size = c->paths * (d + 1), channels = c->drift->channels;
     const double share = (t - c->start) / c->span;
@@ -34,6 +30,7 @@ INLINE void ways_back(int d, const Carrier *c, const double *x, double t, double
             way[i] = share * (way[i] + (c->even ? c->drift->values[first + i] : value(d, &s, channels, first + i)));
 }
 
+/* The coordinate x along the axis a, brought back into the box if that axis is periodic. */
 INLINE double wrapped(const Carrier *c, int a, double x) {
     const double length = c->upper[a] - c->lower[a];
     return c->periodic[a] && (x < c->lower[a] || x > c->upper[a]) ? x - length * floor((x - c->lower[a]) / length) : x;
@@ -59,7 +56,8 @@ INLINE const Stack *foot(int d, const Carrier *c, const double *x, double t, con
     return stack;
 }
 
-/* The falling sequence nearest to φ in least squares: pool neighbours that rise, until none does. */
+/* Replace φ by the falling sequence ψ with the least Σ w_j (ψ_j − φ_j)², where w_j is the range that level j stands
+ * for. This is isotonic regression: neighbours that rise are pooled into their mean, until none does. */
 static void pool(int64_t count, const double *levels, double *phi, double *work) {
     double *weight = work, *size = work + count;
     int64_t top = -1;
@@ -90,6 +88,7 @@ static double crest(int64_t count, const double *levels, const double *phi) {
     return found;
 }
 
+/* φ at a foot, for the level j raised by what a source has added on the way. */
 INLINE double at_foot(int d, const Carrier *c, const Stack *stack, const Stencil *s, int64_t j, double rise) {
     return c->moving ? at_level(d, stack, s, c->levels[j] + rise) : value(d, s, stack->count, j);
 }
@@ -116,6 +115,7 @@ INLINE void lead(int d, const Carrier *c, const double *x, const double *way, co
     for (int64_t j = 0; j < c->count; j++) phi[j] += (1 - shares[j]) * (free[j] - pooled[j]);
 }
 
+/* `carry` for a constant d. If all levels go the same way in place, one foot serves them all. */
 INLINE void carry_in(int d, const Carrier *c, int64_t count, const double *z, int whole, double *out, double *work) {
     double *shares = work + 4 * c->count, *way = work + 6 * c->count, known = NAN, share = 1;
     const double range = c->levels[c->count - 1] - c->levels[0];
@@ -140,12 +140,10 @@ INLINE void carry_in(int d, const Carrier *c, int64_t count, const double *z, in
     }
 }
 
-/* At points z (count, d + 1): the pooled level functions if `whole`, and else the solution.
- * `work` has room for d + 7 numbers for each level. */
-EXPORT void carry(const Carrier *c, int64_t count, const double *z, int64_t whole, double *out, double *work) {
+void carry(const Carrier *c, int64_t count, const double *z, bool whole, double *out, double *work) {
     if (c->d == 2) carry_in(2, c, count, z, whole, out, work); else carry_in(3, c, count, z, whole, out, work);
 }
 
-EXPORT void crests(int64_t count, int64_t channels, const double *levels, const double *phi, double *out) {
+void crests(int64_t count, int64_t channels, const double *levels, const double *phi, double *out) {
     for (int64_t i = 0; i < count; i++) out[i] = crest(channels, levels, phi + i * channels);
 }

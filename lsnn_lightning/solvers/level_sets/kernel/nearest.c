@@ -2,11 +2,11 @@
 
 #include "tree.h"
 
-/* There are up to four coordinates. `low` and `high` are the values on either side.
- * Disc i of a tree holds the discs 2i and 2i + 1, and its last half are the jumps themselves. */
-typedef struct { double centre[4], normal[4], radius, depth, low, high; } Disc;
+/* A search for the jump nearest to the point z at one level. `best` is the least squared distance so far. */
 typedef struct { const Disc *discs; int64_t leaves; double slope, z[4], level, best; } Query;
 
+/* above² + past² + gap²: how far z lies off the disc's faces, how far beyond its rim, and `slope` times how far the
+ * level lies outside its values. No disc that it holds is nearer. */
 INLINE double squared_distance(const Query *q, const Disc *disc) {
     double whole = 0, off = 0, gap = q->slope * most(most(disc->low - q->level, q->level - disc->high), 0);
     for (int a = 0; a < 4; a++) {
@@ -18,9 +18,9 @@ INLINE double squared_distance(const Query *q, const Disc *disc) {
     return above * above + past * past + gap * gap;
 }
 
-/* Where many discs are as near as each other but for rounding, one of them will do. */
+/* Branch and bound, the nearer child first. Where many discs are as near but for rounding, one of them will do. */
 static void search(Query *q, int64_t disc, double distance) {
-    if (distance >= q->best * (1 - 1e-5)) return;
+    if (distance >= q->best * AS_NEAR) return;
     if (disc >= q->leaves) {
         q->best = distance;
         return;
@@ -31,7 +31,7 @@ static void search(Query *q, int64_t disc, double distance) {
     search(q, 2 * disc + !near, both[!near]);
 }
 
-/* Along an axis with a period, the discs lie in the first one. */
+/* The discs lie in the first period. So search from the two nearest images of the place along each periodic axis. */
 static void search_images(Query *q, const double *place, const double *period, int a) {
     if (a == 4) {
         search(q, 1, squared_distance(q, q->discs + 1));
@@ -45,9 +45,8 @@ static void search_images(Query *q, const double *place, const double *period, i
     }
 }
 
-/* Lower each of `distances` (count, channels) to that from its point z and level to the nearest jump.
- * A point goes at its level's velocity, and a difference of levels counts `slope` times. */
-EXPORT void nearest(const Disc *discs, int64_t leaves, const double *period, double slope, int64_t d, int64_t count,
+/* A level that asks just what the one before it did takes that one's answer. */
+void nearest(const Disc *discs, int64_t leaves, const double *period, double slope, int64_t d, int64_t count,
                     const double *z, int64_t channels, const double *levels, const double *velocities,
                     double *distances) {
     for (int64_t i = 0; i < count; i++, z += d + 1) {

@@ -18,8 +18,7 @@ static double admitted(int64_t count, const double *inflow, const double *inner,
     return step * best;
 }
 
-/* All arrays are (points, count). `inflow` is each level's inward speed times the states that it stands for. */
-EXPORT void godunov(int64_t points, int64_t count, const double *inflow, const double *inner, const double *given,
+void godunov(int64_t points, int64_t count, const double *inflow, const double *inner, const double *given,
                     double *out) {
     for (int64_t at = 0; at < points * count; at += count)
         for (int64_t j = 0; j < count; j++)

@@ -1,7 +1,5 @@
 /* The residual of the piece between two nodes, at one time. */
-
-/* The residual at one point of a strip, times its width, and the parts of that. */
-typedef struct { double r, f, rest, source; } Sample;
+#include "march.h"
 
 /* A strip that is `clear` of levels needs no one-sided limits. */
 static inline Sample sample(const Law *law, const Region *region, const End *a, const End *b, double share, double t, int clear) {

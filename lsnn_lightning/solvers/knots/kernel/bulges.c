@@ -3,6 +3,7 @@
  * The bound need not be proved for v itself. Let w = v + 4θ(1 − θ) b(t), with θ the share of a strip's width, and let
  * the bulge b take up the residual's mean. Then only the far smaller residual of w adds up, and ∫ |w − v| dx is added
  * once, as it stands at each time. A strip keeps its `bulge` as b times its width. */
+#include "march.h"
 
 static inline double area_of(double bulge) { return MARGIN * 2 * fabs(bulge) / 3; }
 

@@ -1,4 +1,5 @@
 /* What becomes of a node that has stopped: it is dropped, or replaced by the waves of its Riemann problem. */
+#include "march.h"
 
 static inline double trace(const Node *n, int side) { return n->u[side].c[0]; }
 

@@ -1,6 +1,6 @@
 /* The solution's size, ∫ |v − median v| dx, to which the tolerance is relative. */
+#include "march.h"
 
-typedef struct { double t, size, spread; } Size;
 typedef struct { double low, high, width; } Piece;
 
 /* The median by halving. Pieces that fall outside the bracket are moved to the back and looked at no more. */
@@ -38,7 +38,7 @@ static void record_size(March *m, double t) {
         double a = pieces[i].low - middle, b = pieces[i].high - middle;
         size += pieces[i].width * (a < 0 && b > 0 ? (a * a + b * b) / (b - a) : fabs(a + b)) / 2;
     }
-    m->order->size = most(m->order->size, size);
-    m->width = cbrt(m->order->allowance), m->instant = most(4 * m->law.moment, OVERLAP * allowance(m) / most(1, m->order->range[1] - m->order->range[0]));
+    m->block->size = most(m->block->size, size);
+    m->width = cbrt(m->block->allowance), m->instant = most(4 * m->law.moment, OVERLAP * allowance(m) / most(1, m->block->range[1] - m->block->range[0]));
     *PUSH(m, sizes, Size) = (Size){t, size, high - low};
 }

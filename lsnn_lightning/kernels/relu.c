@@ -4,22 +4,8 @@
  * consecutive points rise along one axis, the layers are gone through once for each such piece and not for each
  * point. Points in any other order are pieces of their own. `sweep.py` holds the plain computation in torch.
  */
-#define PY_SSIZE_T_CLEAN
-#include <Python.h>
-#include <stdint.h>
-#include <stdlib.h>
-#include <string.h>
-
-#define LANES 8
-#define MAX_WIDTH 64 /* wider layers have so many kinks that torch's matrix products are as fast */
-#define MAX_LAYERS 8
-
-#if defined(__x86_64__) && defined(__GLIBC__) && !defined(__clang__) && __GNUC__ >= 12
-#define CLONED __attribute__((target_clones("arch=x86-64-v3", "default")))
-#else
-#define CLONED
-#endif
-#define INLINE static inline __attribute__((always_inline))
+#include "api.h"
+#include "kernels/common.h"
 
 typedef float Vector __attribute__((vector_size(4 * LANES), aligned(4), may_alias));
 typedef int32_t Mask __attribute__((vector_size(4 * LANES), aligned(4), may_alias));
@@ -41,17 +27,17 @@ typedef struct {
     int layers;
     Layer layer[MAX_LAYERS + 1]; /* one more, whose input is the network's output */
     const float *points;         /* (D, count) */
-    Py_ssize_t count;
+    int64_t count;
 } Sweep;
 
 /* Where the line that starts at `first` ends: its points rise along `*axis` and agree along the others. */
-INLINE Py_ssize_t line_end(const Sweep *s, Py_ssize_t first, int *axis) {
+INLINE int64_t line_end(const Sweep *s, int64_t first, int *axis) {
     const int D = s->layer[0].m;
     *axis = 0;
     if (first + 1 == s->count) return s->count;
     while (*axis < D - 1 && s->points[*axis * s->count + first] == s->points[*axis * s->count + first + 1]) ++*axis;
 
-    Py_ssize_t end = first + 1;
+    int64_t end = first + 1;
     for (; end + LANES <= s->count; end += LANES) {
         union { Mask mask; int64_t words[LANES / 2]; } broken = {{0}};
         for (int i = 0; i < D; i++) {
@@ -68,8 +54,9 @@ INLINE Py_ssize_t line_end(const Sweep *s, Py_ssize_t first, int *axis) {
     return end;
 }
 
-/* Go through the layers at the point `first`. Returns where the piece that starts there ends. */
-INLINE Py_ssize_t enter(Sweep *s, Py_ssize_t first, Py_ssize_t last, int axis) {
+/* Go through the layers at the point `first`, with each neuron's value a and its slope a′ along the line. A neuron
+ * switches after the distance −a / a′, if that is positive. Returns the first point past the nearest switch. */
+INLINE int64_t enter(Sweep *s, int64_t first, int64_t last, int axis) {
     for (int i = 0; i < s->layer[0].m; i++) {
         s->layer[0].value[i] = s->points[i * s->count + first];
         s->layer[0].slope[i] = i == axis;
@@ -100,13 +87,15 @@ INLINE Py_ssize_t enter(Sweep *s, Py_ssize_t first, Py_ssize_t last, int axis) {
     for (int p = 0; p < LANES; p++) nearest = nearness[p] > nearest ? nearness[p] : nearest;
 
     const float *x = s->points + axis * s->count, kink = x[first] + 1 / nearest;
-    Py_ssize_t end = first + 1;
+    int64_t end = first + 1;
     while (end + LANES <= last && x[end + LANES - 1] < kink) end += LANES;
     while (end < last && x[end] < kink) end++;
     return end;
 }
 
-/* Add a piece's part of the gradient, given the sums over it of the seeds and of seeds times distance. */
+/* Add a piece's part of the gradient. On it, ∂v/∂W_ji = δ_j (a_i + a′_i d) at the distance d, where δ_j is the slope of v
+ * by the layer's output j. So the whole piece adds δ_j (a_i total + a′_i moment), with total = Σ seeds and
+ * moment = Σ seeds · d. */
 INLINE void gather(Sweep *s, float total, float moment) {
     float slopes[2][MAX_WIDTH]; /* of the output by a layer's outputs, and by its inputs */
     AT(slopes[s->layers % 2]) = (Vector){1};
@@ -133,12 +122,12 @@ INLINE void gather(Sweep *s, float total, float moment) {
 /* Write the values to `data`, or gather the gradient for the seeds in `data`. */
 CLONED static void run(Sweep *s, float *data, int backward) {
     const Layer *output = &s->layer[s->layers];
-    for (Py_ssize_t p = 0; p < s->count;) {
+    for (int64_t p = 0; p < s->count;) {
         int axis;
-        const Py_ssize_t last = line_end(s, p, &axis);
+        const int64_t last = line_end(s, p, &axis);
         const float *x = s->points + axis * s->count;
         while (p < last) {
-            const Py_ssize_t end = enter(s, p, last, axis);
+            const int64_t end = enter(s, p, last, axis);
             const float origin = x[p], value = output->value[0], slope = output->slope[0];
             if (backward) {
                 Vector totals = {0}, moments = {0};
@@ -156,23 +145,19 @@ CLONED static void run(Sweep *s, float *data, int backward) {
     }
 }
 
-/* Read the layer sizes. Returns the number of weights, or -1; `*room` is the floats that the layers need. */
-static Py_ssize_t describe(Sweep *s, PyObject *sizes, size_t *room) {
-    Py_ssize_t weights = 0;
-    if (PyTuple_Size(sizes) < 2 || PyTuple_Size(sizes) > MAX_LAYERS + 1) return -1;
-    s->layers = (int)PyTuple_Size(sizes) - 1;
+/* Set the layers' sizes, and return the number of floats that their arrays need. */
+static size_t describe(Sweep *s, const int64_t *sizes) {
+    size_t room = 0;
     for (int l = 0; l < s->layers; l++) {
-        const long m = PyLong_AsLong(PyTuple_GetItem(sizes, l)), n = PyLong_AsLong(PyTuple_GetItem(sizes, l + 1));
-        if (m < 1 || m > MAX_WIDTH || n < 1 || n > (l < s->layers - 1 ? MAX_WIDTH : 1)) return -1;
+        const int m = sizes[l], n = sizes[l + 1];
         Layer *layer = &s->layer[l];
         *layer = (Layer){m, n, (m + LANES - 1) / LANES * LANES, (n + LANES - 1) / LANES * LANES};
-        weights += (m + 1) * n;
-        *room += 2 * (m + 1) * layer->n_padded + n * layer->m_padded;
+        room += 2 * (m + 1) * layer->n_padded + n * layer->m_padded;
     }
-    return weights;
+    return room;
 }
 
-/* The flattened parameters run weight (n, m), bias (n,) for each layer in turn. */
+/* Give each layer its arrays within `room`, which is zero, and copy the weights there. */
 static void spread(Sweep *s, const float *weights, float *room) {
     for (Layer *l = s->layer; l < s->layer + s->layers; l++) {
         l->by_input = room;
@@ -186,6 +171,7 @@ static void spread(Sweep *s, const float *weights, float *room) {
     }
 }
 
+/* Copy the layers' sums out, in the order of the weights. */
 static void collect(const Sweep *s, float *gradient) {
     for (const Layer *l = s->layer; l < s->layer + s->layers; l++) {
         for (int j = 0; j < l->n; j++)
@@ -194,48 +180,14 @@ static void collect(const Sweep *s, float *gradient) {
     }
 }
 
-static PyObject *sweep(PyObject *args, const char *format) {
-    PyObject *sizes;
-    Py_buffer weights, points, data, gradient = {0};
-    if (!PyArg_ParseTuple(args, format, &PyTuple_Type, &sizes, &weights, &points, &data, &gradient)) return NULL;
-
+bool relu_sweep(const Batch *batch, float *data, float *gradient) {
     Sweep s;
-    size_t room = LANES;
-    char *memory = NULL;
-    if (describe(&s, sizes, &room) * (Py_ssize_t)sizeof(float) != weights.len ||
-        points.len != data.len * s.layer[0].m || (gradient.obj && gradient.len != weights.len)) {
-        PyErr_SetString(PyExc_ValueError, "the arrays do not fit the layer sizes");
-    } else if (!(memory = calloc(room, sizeof(float)))) {
-        PyErr_NoMemory();
-    } else {
-        s.points = points.buf, s.count = data.len / sizeof(float);
-        Py_BEGIN_ALLOW_THREADS
-        spread(&s, weights.buf, (float *)(memory + -(uintptr_t)memory % sizeof(Vector)));
-        run(&s, data.buf, gradient.obj != NULL);
-        if (gradient.obj) collect(&s, gradient.buf);
-        Py_END_ALLOW_THREADS
-        free(memory);
-    }
-    PyBuffer_Release(&weights);
-    PyBuffer_Release(&points);
-    PyBuffer_Release(&data);
-    PyBuffer_Release(&gradient);
-    return PyErr_Occurred() ? NULL : Py_NewRef(Py_None);
-}
-
-static PyObject *py_forward(PyObject *self, PyObject *args) { return sweep(args, "O!y*y*w*"); }
-static PyObject *py_backward(PyObject *self, PyObject *args) { return sweep(args, "O!y*y*y*w*"); }
-
-static PyMethodDef methods[] = {
-    {"forward", py_forward, METH_VARARGS, "forward(sizes, weights (P,), points (D, N), out (N,))"},
-    {"backward", py_backward, METH_VARARGS, "backward(sizes, weights (P,), points (D, N), seeds (N,), out (P,))"},
-    {NULL},
-};
-static struct PyModuleDef definition = {PyModuleDef_HEAD_INIT, "_relu", NULL, -1, methods};
-
-PyMODINIT_FUNC PyInit__relu(void) {
-    PyObject *module = PyModule_Create(&definition);
-    if (module && (PyModule_AddIntMacro(module, MAX_WIDTH) || PyModule_AddIntMacro(module, MAX_LAYERS)))
-        Py_CLEAR(module);
-    return module;
+    s.layers = batch->layers, s.points = batch->points, s.count = batch->count;
+    char *memory = calloc(describe(&s, batch->sizes) + LANES, sizeof(float)); /* one vector more, to align them */
+    if (!memory) return false;
+    spread(&s, batch->weights, (float *)(memory + -(uintptr_t)memory % sizeof(Vector)));
+    run(&s, data, gradient != NULL);
+    if (gradient) collect(&s, gradient);
+    free(memory);
+    return true;
 }

@@ -1,4 +1,5 @@
 /* The cells over which a strip's residual is added up. */
+#include "march.h"
 
 static void sample_strip(March *m, Node *n, double until) {
     Strip *strip = &n->strip;
@@ -47,7 +48,7 @@ static void open_strip(March *m, Node *n) {
     gap.c[0] += other->lap;
     double meeting = first_descent(&gap, m->instant, &lowest);
     if (meeting <= 1) until = least(until, m->now + meeting * span), strip->event = MEETING;
-    if (lowest < -ROUNDING) charge_area(m, -2 * lowest * (m->order->range[1] - m->order->range[0]));
+    if (lowest < -ROUNDING) charge_area(m, -2 * lowest * (m->block->range[1] - m->block->range[0]));
 
     strip->until = until;
     while (until > m->now) {
@@ -66,8 +67,6 @@ static void open_strip(March *m, Node *n) {
     ITEMS(m, cells, Cell)[after].after = strip->cell;
 }
 
-typedef struct { double at[ROW]; } Row;
-
 /* The index of the saved path of one side of a node: start, span, and the cubics of x, u and the source.
  * The strip on that side has values in the direction `lean`. */
 static int64_t row_of(March *m, Node *n, int side, int lean) {
@@ -75,7 +74,6 @@ static int64_t row_of(March *m, Node *n, int side, int lean) {
     int free = n->kind == KNOT && n->band.low < n->band.high; /* on a level, the source has two limits */
     if (free || !region->has_source || !region->levels.count) lean = 0;
     if (n->row[side] >= 0 && n->lean[side] == lean) return n->row[side];
-    Row row = {{n->start, n->span}};
     double source[4] = {0}, life = n->until - n->start; /* it may end at a level, past which another source holds */
     if (region->has_source) use_times(&m->law, n->start, n->until);
     Span band = free ? n->band : band_of(&m->law, region, end_of(n, side, n->start + life / 2).u, lean);
@@ -84,10 +82,10 @@ static int64_t row_of(March *m, Node *n, int side, int lean) {
         End end = end_of(n, side, t);
         source[k] = motion(&m->law, region, band, end.u, end.x, t).growth + flux_at(&m->law, region, end.u, end.x, t).by_x;
     }
-    Cubic alive = through(source), parts[3] = {n->x, n->u[side], part(&alive, 0, n->span / life)};
-    parts[0].c[0] += side ? 0 : n->lap;
-    memcpy(row.at + 2, parts, sizeof parts);
-    *PUSH(m, rows, Row) = row;
+    Cubic alive = through(source);
+    SavedPath path = {n->start, n->span, n->x, n->u[side], part(&alive, 0, n->span / life)};
+    path.x.c[0] += side ? 0 : n->lap;
+    *PUSH(m, rows, SavedPath) = path;
     n->row[side] = m->rows.count - 1, n->lean[side] = lean;
     if (free || (n->kind == KNOT && !region->has_source)) n->row[!side] = n->row[side], n->lean[!side] = lean;
     return n->row[side];

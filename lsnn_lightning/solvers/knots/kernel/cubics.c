@@ -1,0 +1,80 @@
+/* Cubics, and rising lists of numbers. */
+#include "cubics.h"
+
+static inline double clamp(double v, double low, double high) { return v < low ? low : v > high ? high : v; }
+static inline int sign(double v) { return (v > 0) - (v < 0); }
+
+/* How many of the rising values are at most z. */
+static inline int64_t rank(const double *values, int64_t count, double z) {
+    int64_t low = 0;
+    while (low < count) {
+        int64_t middle = (low + count) / 2;
+        if (values[middle] <= z) low = middle + 1; else count = middle;
+    }
+    return low;
+}
+
+/* The first value of a list above z, or below it if `way` is negative. Infinite if there is none. */
+static inline double next_in(List list, double z, int way) {
+    int64_t i = rank(list.at, list.count, z);
+    if (way > 0) return i < list.count ? list.at[i] : INFINITY;
+    if (i && list.at[i - 1] == z) i--;
+    return i ? list.at[i - 1] : -INFINITY;
+}
+
+static inline int64_t count_between(List list, double a, double b) {
+    return list.count ? rank(list.at, list.count, most(a, b)) - rank(list.at, list.count, least(a, b)) : 0;
+}
+
+static inline double value(const Cubic *p, double s) { return p->c[0] + s * (p->c[1] + s * (p->c[2] + s * p->c[3])); }
+static inline double slope(const Cubic *p, double s) { return p->c[1] + s * (2 * p->c[2] + 3 * s * p->c[3]); }
+static inline Cubic constant(double c) { return (Cubic){{c, 0, 0, 0}}; }
+
+/* The cubic with these values at Lobatto's points. A constant comes out exactly. */
+static Cubic through(const double y[4]) {
+    double p = LOBATTO[1], q = LOBATTO[2], a = (y[1] - y[0]) / p, b = (y[2] - y[0]) / q, c = y[3] - y[0];
+    double first = (b - a) / (q - p), second = ((c - b) / (1 - q) - first) / (1 - p);
+    return (Cubic){{y[0], a - p * first + p * q * second, first - (p + q) * second, second}};
+}
+
+/* The same curve, from s = from over a length `span`. */
+static inline Cubic part(const Cubic *p, double from, double span) {
+    return (Cubic){{value(p, from), slope(p, from) * span, (p->c[2] + 3 * from * p->c[3]) * span * span, p->c[3] * span * span * span}};
+}
+
+/* Where between 0 and `end` a cubic turns, then `end`: three rising places, between which it is monotone. */
+static inline void monotone_parts(const Cubic *p, double end, double stops[3]) {
+    double a = 3 * p->c[3], b = p->c[2], c = p->c[1], square = b * b - a * c;
+    stops[0] = stops[1] = stops[2] = end;
+    if (!(square > 0)) return;
+    double q = -(b + copysign(sqrt(square), b)), one = a != 0 ? q / a : end, other = c / q;
+    stops[0] = clamp(least(one, other), 0, end), stops[1] = clamp(most(one, other), 0, end);
+}
+
+/* Where in [0, 1] a cubic first passes zero on its way below −slack; infinite if never. `lowest` is its minimum. */
+static double first_descent(const Cubic *p, double slack, double *lowest) {
+    double from = 0, stops[3];
+    monotone_parts(p, 1, stops);
+    *lowest = p->c[0];
+    for (int i = 0; i < 3; from = stops[i++]) {
+        double to = stops[i], end = value(p, to);
+        if (!(end < -slack) || !(end < value(p, from))) {
+            *lowest = least(*lowest, end);
+            continue;
+        }
+        if (value(p, from) <= 0) return from;
+        for (double s = (from + to) / 2; to - from > 1e-16 * to;) { /* Newton's rule inside a bracket */
+            double y = value(p, s), step = y / slope(p, s);
+            if (y > 0) from = s; else to = s;
+            if (fabs(step) <= 2e-16 * s) return s;
+            s = s - step > from && s - step < to ? s - step : (from + to) / 2;
+            if (s == from || s == to) break;
+        }
+        return to;
+    }
+    return INFINITY;
+}
+
+static inline Cubic hermite(double first, double change, double early, double late) {
+    return (Cubic){{first, early, 2 * (change - early) + (change - late), (early - change) + (late - change)}};
+}

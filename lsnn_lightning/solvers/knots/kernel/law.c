@@ -1,0 +1,100 @@
+/* The law at one point, in the solver's units. */
+#include "law.h"
+
+static inline void use_times(Law *law, double from, double to) {
+    law->early = from + law->moment, law->late = most(law->early, to - law->moment);
+}
+
+static inline Dual evaluate(const Law *law, const Program *program, double u, double x, double t) {
+    t = clamp(t, law->early, law->late);
+    return run(program, law->offset + law->amplitude * u, law->origin + law->length * x, law->duration * t);
+}
+
+/* A characteristic may be followed a little past its region, where a formula need not have a value. */
+static inline Dual in_region(const Law *law, const Region *region, const Program *program, double u, double x, double t) {
+    Dual found = evaluate(law, program, u, x, t);
+    if (isfinite(found.value) && isfinite(found.by_x)) return found;
+    double inset = SLIVER * (region->upper - region->lower);
+    return evaluate(law, program, u, clamp(x, region->lower + inset, region->upper - inset), t);
+}
+
+/* Where the flux ends it goes straight on, and where its slope is infinite a short chord stands in. */
+static inline Flux flux_at(const Law *law, const Region *region, double u, double x, double t) {
+    double inside = clamp(u, region->flux_range[0], region->flux_range[1]);
+    Dual found = in_region(law, region, &region->flux, inside, x, t);
+    if (inside != u || !isfinite(found.by_u)) {
+        double step = most(SLIVER, law->fuzz) * (inside + SLIVER < region->flux_range[1] ? 1 : -1);
+        Dual near = in_region(law, region, &region->flux, inside + step, x, t);
+        if (!isfinite(found.by_u)) found.by_u = (near.value - found.value) / (step * law->amplitude);
+        found.value += found.by_u * law->amplitude * (u - inside);
+    }
+    return (Flux){found.value * law->flux_unit, found.by_u * law->speed_unit, found.by_x * law->source_unit};
+}
+
+static inline double source_at(const Law *law, const Region *region, double u, double x, double t) {
+    u = clamp(u, region->source_range[0], region->source_range[1]);
+    return in_region(law, region, &region->source, u, x, t).value * law->source_unit;
+}
+
+static inline double given_at(const Law *law, const Edge *edge, double x, double t) {
+    return (evaluate(law, &edge->given, 0, x, t).value - law->offset) / law->amplitude;
+}
+
+/* The level on which u lies, or NaN. */
+static inline double level_at(const Law *law, const Region *region, double u) {
+    if (!region->levels.count) return NAN;
+    double level = next_in(region->levels, u - law->fuzz, 1);
+    return level <= u + law->fuzz ? level : NAN;
+}
+
+/* Whether no level lies between a and b, or near to either. */
+static inline int is_clear(const Law *law, const Region *region, double a, double b) {
+    return !region->levels.count || next_in(region->levels, least(a, b) - law->fuzz, 1) > most(a, b) + law->fuzz;
+}
+
+/* The level nearest to the middle of a and b, if there is one clear between them, or NaN. */
+static double level_between(const Law *law, const Region *region, double a, double b) {
+    double middle = (a + b) / 2, above = next_in(region->levels, middle, 1);
+    double below = next_in(region->levels, above, -1);
+    double level = above - middle < middle - below ? above : below;
+    return fabs(level - middle) < fabs(b - a) / 2 - 2 * law->fuzz ? level : NAN;
+}
+
+/* u itself or, if it lies on a level, a value just off it in the direction `way`. */
+static inline double leaning(const Law *law, const Region *region, double u, int way) {
+    double level = level_at(law, region, u);
+    return isnan(level) ? u : level + 2 * way * law->fuzz;
+}
+
+/* The flux with the one-sided slope in the direction `way`. */
+static inline Flux flux_toward(const Law *law, const Region *region, double u, int way, double x, double t) {
+    double off = leaning(law, region, u, way);
+    Flux flux = flux_at(law, region, off, x, t);
+    if (off != u) flux.f = flux_at(law, region, u, x, t).f;
+    return flux;
+}
+
+/* On a level the source may take any value between its two limits (Filippov), so u can rest there. */
+static inline Span sources(const Law *law, const Region *region, double u, double x, double t) {
+    if (!region->has_source) return (Span){0, 0};
+    double below = leaning(law, region, u, -1), a = source_at(law, region, below, x, t);
+    double b = below == u ? a : source_at(law, region, leaning(law, region, u, 1), x, t);
+    return a < b ? (Span){a, b} : (Span){b, a};
+}
+
+/* The values between two levels that hold u, or that begin at u in the direction `way`. */
+static Span band_of(const Law *law, const Region *region, double u, int way) {
+    double off = leaning(law, region, u, way);
+    if (!way && !isnan(level_at(law, region, u))) return (Span){off, off};
+    double above = next_in(region->levels, off, 1);
+    return (Span){next_in(region->levels, above, -1), above};
+}
+
+/* x′ and u′ of a characteristic, under the branch of the law that holds in `band`. */
+static inline Motion motion(const Law *law, const Region *region, Span band, double u, double x, double t) {
+    double inside = band.low < band.high ? clamp(u, band.low + 2 * law->fuzz, band.high - 2 * law->fuzz) : band.low;
+    Flux flux = flux_at(law, region, inside, x, t);
+    Span source = sources(law, region, inside, x, t);
+    double growth = clamp(flux.by_x, source.low, source.high) - flux.by_x;
+    return (Motion){flux.speed, inside != u && fabs(growth) < FAINT ? 0 : growth}; /* or keeping off a level would move u */
+}

@@ -1,0 +1,134 @@
+/* The state of a march. */
+#pragma once
+
+#include <setjmp.h>
+
+#include "riemann.h"
+
+/* A free knot rides a characteristic. The others are fronts: a shock, the place where u reaches a level, an edge. */
+enum { KNOT, SHOCK, LEVEL, EDGE };
+enum { STEP, MEETING, REVIEW };                               /* events */
+enum { SAMPLES = 5 };
+
+/* Where in a step residuals are looked at: near the peaks of a cubic's error, of whichever kind. */
+static const double SAMPLED[SAMPLES] = {0, 0.15, 0.5, 0.85, 1};
+
+/* ∫ |residual| dx over a strip: all of it, the part that a knot in the middle would mend, and that of each end.
+ * `sag` is the height of the parabola that has the second part's mean. */
+typedef struct { double all, bend, end[2], sag; } Residual;
+
+/* The strip to the right of a node. It is one cell for as long as neither of its nodes takes a new path. */
+typedef struct {
+    int open, event;
+    double since, until, bulge;
+    int64_t cell;
+    Residual gathered, rates[SAMPLES];
+} Strip;
+
+/* Sides are 0 for left and 1 for right. Paths are cubics in (t − start) / span. */
+typedef struct Node {
+    struct Node *next[2], *waiting;
+    const Region *region[2]; /* null outside the domain */
+    const Edge *edge;
+    int kind, moving, queued, gone;
+    int upwind;  /* of a LEVEL */
+    int stalls;  /* meetings in a row that took no time */
+    int hurried; /* about how many steps in a row were as short as they may be */
+    double start, span, until, stride;
+    double first_stride; /* of the nodes that it gives off */
+    double lap; /* the domain's length for the node at periodic ends, which lies at both */
+    Cubic x, u[2];
+    Span band;
+    Strip strip;
+    int64_t row[2], place;
+    int lean[2]; /* from a level, of the strips for which those rows were saved */
+    double due;
+} Node;
+
+typedef struct { char *at; int64_t count, room; } Buffer;
+typedef struct { double since, until; int64_t row[2], after; } Cell;
+typedef struct { double since, until, amount[SAMPLES - 1]; } Charge;
+
+struct March {
+    Law law;
+    Block *block;
+    double now, width, instant; /* a typical strip's width, and a time too short to matter */
+    Node *first, *spare, *waiting, *last_waiting;
+    int64_t knots, peak, events;
+    Buffer queue, pools, closed, rows, cells, charges, swells, flows, sizes, scratch;
+    Waves waves;
+    jmp_buf escape;
+};
+
+/* A strip's end at some time, with its velocity. The left one may carry the strip's b and b′ of `bulges.c`. */
+typedef struct { double x, u, speed, growth, bulge, swell; } End;
+
+/* The residual at one point of a strip, times its width, and the parts of that. */
+typedef struct { double r, f, rest, source; } Sample;
+
+#define PUSH(m, buffer, type) ((type *)extend(m, &(m)->buffer, sizeof(type)))
+#define ITEMS(m, buffer, type) ((type *)(m)->buffer.at)
+
+typedef struct { Cubic x, u; } Path;
+
+/* ---- nodes.c */
+static void fail(March *m, Halt halt, double x, double u);
+static void *extend(March *m, Buffer *buffer, size_t size);
+static inline double allowance(const March *m);
+static inline double shortest(const March *m, const Node *n);
+static inline End end_of(const Node *n, int side, double t);
+static inline End across(const March *m, const Node *n, int side);
+static inline double width_beside(const March *m, const Node *n, int side);
+static inline Strip *strip_beside(Node *n, int side);
+static void charge(March *m, Cause cause, Charge amounts);
+static inline void charge_area(March *m, double area);
+static void charge_rates(March *m, Cause cause, double since, const double rates[SAMPLES]);
+static void schedule(March *m, Node *n);
+static void await_path(March *m, Node *n);
+static Node *new_node(March *m, const Region *region, double x, double a, double b);
+static Node *insert(March *m, Node *n, int side, double a, double b);
+static void unlink_node(March *m, Node *n);
+
+/* ---- residual.c */
+static inline Sample sample(const Law *law, const Region *region, const End *a, const End *b, double share, double t, int clear);
+static Residual parabolic_residual(const Law *law, const Region *region, End a, End b, double t);
+static Residual residual(const Law *law, const Region *region, End a, End b, double t, int *parabolic);
+
+/* ---- bulges.c */
+static inline double area_of(double bulge);
+static void set_bulge(March *m, Strip *strip, double bulge);
+static void flatten(March *m, Strip *strip, double t);
+static int follow_bulge(March *m, Node *n, double rates[SAMPLES]);
+
+/* ---- strips.c */
+static void open_strip(March *m, Node *n);
+static void close_strip(March *m, Node *n);
+
+/* ---- inlets.c */
+static inline int is_open(const Node *n);
+static double doubt_of_step(const March *m, const Node *n);
+static void follow_doubt(March *m, const Node *n, double rates[SAMPLES]);
+
+/* ---- paths.c */
+static Path characteristic(const March *m, const Region *region, Span band, double x, double u, double dt, double drift);
+static inline double time_to_close(double gap, double rate);
+static double longest_step(const March *m, const Node *n, double speed);
+static inline int skips(const March *m, const Node *n, const Cubic *x, double dt);
+static int judge(const March *m, Node *n, double dt, double error, double allowed);
+static void set_off(March *m, Node *n, double dt);
+static void end_at_level(const March *m, Node *n, int side, Span band);
+static void step_knot(March *m, Node *n);
+
+/* ---- fronts.c */
+static inline void curves_at(const March *m, const Node *n, double x, double t, Curve curves[2]);
+static double front_defect(const March *m, const Node *n, double t);
+static inline int way_to(double f, double flow, int side);
+static void step_front(March *m, Node *n);
+
+/* ---- settle.c */
+static inline double trace(const Node *n, int side);
+static void settle_point(March *m, Node *n, int may_split);
+static void settle(March *m, Node *n);
+
+/* ---- size.c */
+static void record_size(March *m, double t);
