@@ -1,4 +1,5 @@
-/* What Python may use of the knots' C. Places, times and values are in the solver's units, unless said otherwise. */
+/* What Python may use of the knots' C. Places, times and values are in the solver's units, unless said otherwise.
+ * `march.h` gives the plan of the march, and its words. */
 #pragma once
 
 #include <stdbool.h>

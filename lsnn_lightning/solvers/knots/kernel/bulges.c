@@ -5,14 +5,16 @@
  * once, as it stands at each time. A strip keeps its `bulge` as b times its width. */
 #include "march.h"
 
+/* ∫ |w − v| dx = 2/3 |b| · width, with the margin of a quadrature. */
 static inline double area_of(double bulge) { return MARGIN * 2 * fabs(bulge) / 3; }
 
+/* Change a strip's bulge now, and record the change of its area. */
 static void set_bulge(March *m, Strip *strip, double bulge) {
     if (bulge != strip->bulge) *PUSH(m, swells, Charge) = (Charge){m->now, m->now, {area_of(bulge) - area_of(strip->bulge)}};
     strip->bulge = bulge;
 }
 
-/* From the time t on, w is v in this strip. */
+/* From the time t on, w is v in this strip. That step from w to v adds the bulge's area to the bound for good. */
 static void flatten(March *m, Strip *strip, double t) {
     if (strip->bulge == 0) return;
     charge(m, STRIPS, (Charge){t, t, {area_of(strip->bulge)}});
@@ -20,7 +22,8 @@ static void flatten(March *m, Strip *strip, double t) {
     strip->bulge = 0;
 }
 
-/* Book the cell that ends now with a bulge, and put the residual of w in `rates`, if that gains anything. */
+/* Give the cell that ends now a bulge B = b · width with B′ = (∂s/∂u) B − sag, which takes up the residual's mean.
+ * If that gains anything, record it, put the residual of w in `rates`, and return 1. */
 static int follow_bulge(March *m, Node *n, double rates[SAMPLES]) {
     Strip *strip = &n->strip;
     const Region *region = n->region[1];

@@ -1,10 +1,12 @@
 /* The law at one point, in the solver's units. */
 #include "law.h"
 
+/* Keep all later evaluations just inside these times, so that a step which ends on a jump in t never sees past it. */
 static inline void use_times(Law *law, double from, double to) {
     law->early = from + law->moment, law->late = most(law->early, to - law->moment);
 }
 
+/* A program at a point that is given in the solver's units. The result is in the user's. */
 static inline Dual evaluate(const Law *law, const Program *program, double u, double x, double t) {
     t = clamp(t, law->early, law->late);
     return run(program, law->offset + law->amplitude * u, law->origin + law->length * x, law->duration * t);
@@ -18,7 +20,8 @@ static inline Dual in_region(const Law *law, const Region *region, const Program
     return evaluate(law, program, u, clamp(x, region->lower + inset, region->upper - inset), t);
 }
 
-/* Where the flux ends it goes straight on, and where its slope is infinite a short chord stands in. */
+/* f, ∂f/∂u and ∂f/∂x. Beyond the u at which f ends, it goes on along its tangent. Where its slope is infinite, a
+ * short chord stands in. */
 static inline Flux flux_at(const Law *law, const Region *region, double u, double x, double t) {
     double inside = clamp(u, region->flux_range[0], region->flux_range[1]);
     Dual found = in_region(law, region, &region->flux, inside, x, t);
@@ -31,11 +34,13 @@ static inline Flux flux_at(const Law *law, const Region *region, double u, doubl
     return (Flux){found.value * law->flux_unit, found.by_u * law->speed_unit, found.by_x * law->source_unit};
 }
 
+/* s(u, x, t). Beyond the u at which it ends, it keeps its last value. */
 static inline double source_at(const Law *law, const Region *region, double u, double x, double t) {
     u = clamp(u, region->source_range[0], region->source_range[1]);
     return in_region(law, region, &region->source, u, x, t).value * law->source_unit;
 }
 
+/* The value that is given outside a side. */
 static inline double given_at(const Law *law, const Edge *edge, double x, double t) {
     return (evaluate(law, &edge->given, 0, x, t).value - law->offset) / law->amplitude;
 }
@@ -90,7 +95,7 @@ static Span band_of(const Law *law, const Region *region, double u, int way) {
     return (Span){next_in(region->levels, above, -1), above};
 }
 
-/* x′ and u′ of a characteristic, under the branch of the law that holds in `band`. */
+/* A characteristic's x′ = ∂f/∂u and u′ = s − ∂f/∂x, under the branch of the law that holds in `band`. */
 static inline Motion motion(const Law *law, const Region *region, Span band, double u, double x, double t) {
     double inside = band.low < band.high ? clamp(u, band.low + 2 * law->fuzz, band.high - 2 * law->fuzz) : band.low;
     Flux flux = flux_at(law, region, inside, x, t);

@@ -1,11 +1,14 @@
-/* The law at one point. */
+/* The law at one point.
+ *
+ * A *level* is a value of u at which the flux has a kink, or the source a kink or a jump. A *band* is the range between
+ * two levels, in which the law is smooth. `way` is 1 toward greater u, and −1 toward less. */
 #pragma once
 
 #include "cubics.h"
 
-typedef struct { double f, speed, by_x; } Flux;
+typedef struct { double f, speed, by_x; } Flux; /* f, ∂f/∂u and ∂f/∂x */
 typedef struct { double low, high; } Span;
-typedef struct { double speed, growth; } Motion;
+typedef struct { double speed, growth; } Motion; /* x′ and u′ of a characteristic */
 
 /* ---- program.c */
 static Dual run(const Program *program, double u, double x, double t);

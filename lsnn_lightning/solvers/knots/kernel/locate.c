@@ -5,6 +5,7 @@
 
 #include "cells.h"
 
+/* A path by its index, and that on one side of a cell. */
 static inline const SavedPath *path_at(const Tiling *tiling, int64_t index) {
     return (const SavedPath *)(tiling->paths + tiling->columns * index);
 }
@@ -13,6 +14,8 @@ static inline const SavedPath *path_of(const Tiling *tiling, int64_t cell, int s
     return path_at(tiling, tiling->sides[2 * cell + side]);
 }
 
+/* The cell of a point: down the tree, to the right of each path that x has reached, and later at each time that t
+ * has. */
 static inline int64_t cell_at(const Tiling *tiling, const Fork *forks, double x, double t) {
     int32_t at = 0;
     while (at >= 0) {

@@ -9,9 +9,9 @@ static void record_flow(March *m, const Node *n, int end) {
     double flux[4];
     for (int k = 0; k < 4; k++) {
         double t = n->start + LOBATTO[k] * (m->now - n->start), u[2] = {end_of(n, 0, t).u, end_of(n, 1, t).u};
-        Curve curves[2];
+        FluxCurve curves[2];
         curves_at(m, n, n->x.c[0], t, curves);
-        flux[k] = passing(n->edge, curves, u).height;
+        flux[k] = edge_flux(n->edge, curves, u).height;
     }
     *PUSH(m, flows, Flow) = (Flow){end, n->start, m->now, through(flux)};
 }
@@ -26,13 +26,13 @@ static void stop(March *m, Node *n) {
         double rates[SAMPLES];
         use_times(&m->law, n->start, m->now);
         for (int k = 0; k < SAMPLES; k++) rates[k] = front_defect(m, n, n->start + SAMPLED[k] * (m->now - n->start));
-        if (is_open(n)) follow_doubt(m, n, rates);
+        if (is_open(n)) follow_trace_error(m, n, rates);
         charge_rates(m, n->edge ? EDGES : SHOCKS, n->start, rates);
         if (n == m->first) record_flow(m, n, 0);
         if (n->lap || !n->region[1]) record_flow(m, n, 1);
     }
     double taken = (m->now - n->start) / shortest(m, n);
-    n->hurried = taken > 0.5 && taken < 2 ? n->hurried + (n->hurried < 64) : n->hurried / 2;
+    n->short_steps = taken > 0.5 && taken < 2 ? n->short_steps + (n->short_steps < MOST_SHORT_STEPS) : n->short_steps / 2;
     if (m->now - n->start > 2 * m->instant) n->stalls = 0, n->first_stride = INFINITY;
     double s = (m->now - n->start) / n->span, *range = m->block->range;
     n->x = constant(value(&n->x, s));
@@ -106,9 +106,9 @@ static void review(March *m, Node *n) {
 static void resume(March *m) {
     use_times(&m->law, m->now, m->now);
     for (Node *n = m->waiting; n; n = n->waiting)
-        if (!n->gone && n->queued == 1) settle(m, n);
+        if (!n->gone && n->queued == UNSETTLED) settle(m, n);
     for (Node *n = m->waiting; n; n = n->waiting) {
-        n->queued = 0;
+        n->queued = NOT_WAITING;
         if (n->gone) continue;
         use_times(&m->law, m->now, m->now);
         if (n->kind == KNOT) step_knot(m, n); else step_front(m, n);
@@ -117,7 +117,7 @@ static void resume(March *m) {
     m->waiting = NULL;
     for (int64_t i = 0; i < m->closed.count; i++) {
         Node *n = ITEMS(m, closed, Node *)[i];
-        if (n->gone == 1) n->gone = 2, n->waiting = m->spare, m->spare = n;
+        if (n->gone == UNLINKED) n->gone = FREED, n->waiting = m->spare, m->spare = n;
         if (n->gone || n->strip.open || !n->region[1]) continue;
         open_strip(m, n);
         schedule(m, n);
@@ -125,6 +125,7 @@ static void resume(March *m) {
     m->closed.count = 0;
 }
 
+/* Make the ring of nodes from the knots at the block's start. Periodic ends become one node. */
 static void load(March *m) {
     const Law *law = &m->law;
     const Region *region = NULL;
@@ -147,19 +148,19 @@ static void load(March *m) {
     last->next[1] = m->first, m->first->next[0] = last;
 }
 
+/* Take the events in order of time, until the block reaches its end or is full. */
 static void march(March *m) {
     Block *block = m->block;
     load(m);
     int64_t look = rank(block->size_times.at, block->size_times.count, m->now);
     record_size(m, m->now);
-    /* A source's effect on errors is judged by the values at the block's end, so they may not grow too far. */
-    double widest = 2 * most(1, block->range[1] - block->range[0]);
+    double widest = RANGE_GROWTH * most(1, block->range[1] - block->range[0]);
     for (int full = 0; !full;) {
         resume(m);
         Node *n = ITEMS(m, queue, Node *)[0];
         double due = least(n->due, block->end);
         for (; look < block->size_times.count && block->size_times.at[look] < due; look++) record_size(m, block->size_times.at[look]);
-        int64_t work = ++m->events - 4 * m->peak; /* a block is long enough to repay its start */
+        int64_t work = ++m->events - START_EVENTS * m->peak;
         full = due >= block->end || (due > m->now + m->instant && (work >= block->most_events || block->range[1] - block->range[0] > widest));
         if (work > STUCK * block->most_events) fail(m, TOO_MANY, n->x.c[0], n->u[0].c[0]);
         m->now = due;

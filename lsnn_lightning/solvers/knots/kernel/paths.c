@@ -1,7 +1,8 @@
 /* Characteristics, the control of steps, and the next step of a free knot. */
 #include "march.h"
 
-/* One step of Runge and Kutta along a characteristic. `drift` is 0 to hold it in place. */
+/* One step of the classical Runge-Kutta rule along x′ = ∂f/∂u and u′ = s − ∂f/∂x, as Hermite cubics. `drift` is 1,
+ * or 0 to hold x in place. */
 static Path characteristic(const March *m, const Region *region, Span band, double x, double u, double dt, double drift) {
     const Law *law = &m->law;
     double t = m->now, dx = drift * dt;
@@ -49,11 +50,12 @@ static inline int skips(const March *m, const Node *n, const Cubic *x, double dt
     const Region *region = n->region[0];
     for (int64_t i = 0; i < region->curve_count && dt > m->instant; i++)
         if (grazes(m, region->curves + i, x, dt)) return 1;
-    return count_between(region->places, x->c[0], value(x, 1)) > 3;
+    return count_between(region->places, x->c[0], value(x, 1)) > MOST_PLACES;
 }
 
-/* Judge a step whose error grows as the fourth power of its length, and set `stride` to the next one to try. */
-static int judge(const March *m, Node *n, double dt, double error, double allowed) {
+/* Whether a step is accepted. Its error grows as dt⁴, so the next `stride` to try is SAFETY · dt · (allowed /
+ * error)^¼. */
+static int accept_step(const March *m, Node *n, double dt, double error, double allowed) {
     double factor = error > 0 ? SAFETY * sqrt(sqrt(allowed / error)) : error == 0 ? INFINITY : 0;
     if (error <= allowed || dt <= 2 * m->law.moment) {
         n->stride = most(dt < n->stride && factor > 1 ? n->stride : 0, most(dt * least(factor, STRIDE_GROWTH), m->law.moment));
@@ -63,7 +65,8 @@ static int judge(const March *m, Node *n, double dt, double error, double allowe
     return 0;
 }
 
-static void set_off(March *m, Node *n, double dt) {
+/* Start a node on the path that it has been given, for the time dt. */
+static void begin_step(March *m, Node *n, double dt) {
     double sum = 0;
     for (int k = 0; k < 4; k++) sum += n->x.c[k] + n->u[0].c[k] + n->u[1].c[k];
     if (!isfinite(sum)) fail(m, NOT_FINITE, n->x.c[0], n->u[0].c[0]);
@@ -85,11 +88,13 @@ static void end_at_level(const March *m, Node *n, int side, Span band) {
 }
 
 /* A step of at most this length that ends on a multiple of a power of two, as those of its neighbours are then apt to. */
-static inline double on_the_beat(const March *m, double stride) {
+static inline double dyadic_step(const March *m, double stride) {
     double beat = ldexp(1, ilogb(stride)), dt = floor((m->now + stride) / beat) * beat - m->now;
     return dt > m->instant ? dt : stride;
 }
 
+/* Give a free knot its next step along its characteristic. The step's error is the mass that its strips would gain
+ * or lose by its defects: ∫ width · |u′ − (s − ∂f/∂x)| + rise · |x′ − ∂f/∂u| dt. */
 static void step_knot(March *m, Node *n) {
     const Region *region = n->region[0];
     double x = n->x.c[0], u = n->u[0].c[0], dt;
@@ -99,7 +104,7 @@ static void step_knot(March *m, Node *n) {
     double to_level = time_to_close(first.growth > 0 ? n->band.high - u : u - n->band.low, fabs(first.growth));
     double longest = least(longest_step(m, n, first.speed), n->band.low < n->band.high ? most(to_level, shortest(m, n)) : INFINITY);
     for (int done = 0; !done;) {
-        dt = n->stride < longest ? on_the_beat(m, n->stride) : longest;
+        dt = n->stride < longest ? dyadic_step(m, n->stride) : longest;
         use_times(&m->law, m->now, m->now + dt);
         Path path = characteristic(m, region, n->band, x, u, dt, 1);
         double error = skips(m, n, &path.x, dt) ? INFINITY : 0;
@@ -109,9 +114,9 @@ static void step_knot(March *m, Node *n) {
             error += (width * fabs(slope(&path.u, s) - dt * wanted.growth) + rise * fabs(slope(&path.x, s) - dt * wanted.speed)) / 2;
         }
         n->x = path.x, n->u[0] = n->u[1] = path.u;
-        done = judge(m, n, dt, error, KNOT_STEP * allowance(m));
+        done = accept_step(m, n, dt, error, KNOT_STEP * allowance(m));
     }
-    set_off(m, n, dt);
+    begin_step(m, n, dt);
     end_at_level(m, n, 0, n->band);
     n->strip.gathered.end[0] = n->next[0]->strip.gathered.end[1] = 0;
 }

@@ -66,14 +66,17 @@ static const double TWO_OVER_ROOT_PI = 1.1283791670955126;
 static inline double scaled(double slope, double change) { return change == 0 ? 0 : slope * change; }
 static inline Dual fixed(double value) { return (Dual){value, 0, 0}; }
 
+/* The chain rule: g(a), given its value and the slope g′. */
 static inline Dual chain(double value, double slope, Dual a) {
     return (Dual){value, scaled(slope, a.by_u), scaled(slope, a.by_x)};
 }
 
+/* g(a, b), given its value and its slopes by a and by b. */
 static inline Dual chain2(double value, double by_a, Dual a, double by_b, Dual b) {
     return (Dual){value, scaled(by_a, a.by_u) + scaled(by_b, b.by_u), scaled(by_a, a.by_x) + scaled(by_b, b.by_x)};
 }
 
+/* z^e, with the slopes e z^(e − 1) by z and z^e ln z by e. Squares and cubes are common, and need no pow. */
 static inline Dual power(Dual a, Dual b) {
     double z = a.value, e = b.value;
     if (b.by_u != 0 || b.by_x != 0) {
@@ -86,6 +89,7 @@ static inline Dual power(Dual a, Dual b) {
     return chain(value, e == 0 ? 0 : z == 0 ? e * pow(z, e - 1) : e * value / z, a);
 }
 
+/* The polynomial of the piece that holds a, and its slope, by Horner's rule. */
 static Dual piecewise(const Piecewise *table, Dual a) {
     int64_t i = rank(table->edges + 1, table->pieces - 1, a.value);
     double width = table->edges[i + 1] - table->edges[i], s = (a.value - table->edges[i]) / width;
@@ -103,12 +107,14 @@ static inline double floored_remainder(double z, double y) {
     return rest != 0 && (rest < 0) != (y < 0) ? rest + y : rest;
 }
 
+/* What Python returns for one of the program's callables. */
 static Dual called(const Program *program, int64_t which, double u, double x, double t) {
     Dual result = fixed(NAN);
     program->call(which, u, x, t, &result);
     return result;
 }
 
+/* The program's result at one point, in the user's units. */
 static Dual run(const Program *program, double u, double x, double t) {
     Dual *r = program->registers, *out = r + program->first;
     r[0].value = u, r[1].value = x, r[2].value = t;

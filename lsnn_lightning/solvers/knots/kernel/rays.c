@@ -23,6 +23,7 @@ typedef struct {
 
 typedef struct { double low, high, u; } Spot; /* a cell's sides at some time, and v at a place in it */
 
+/* A cell at the time t, with v at x. */
 static Spot spot(const Tracer *r, int64_t cell, double x, double t) {
     const SavedPath *a = path_of(r->tiling, cell, 0), *b = path_of(r->tiling, cell, 1);
     double p = (t - a->start) / a->span, q = (t - b->start) / b->span, low = value(&a->x, p), high = value(&b->x, q);
@@ -46,9 +47,11 @@ static Span speeds_of(const Tracer *r, const Region *region, double u, double x,
     return (Span){below, flux_toward(&r->law, region, level, 1, x, t).speed};
 }
 
+/* The speed between those two that is nearest to the given one. */
 static inline double nearest(Span speeds, double speed) { return clamp(speed, least(speeds.low, speeds.high), most(speeds.low, speeds.high)); }
 
-static void note(Tracer *r, int64_t ray, int kind, double x, double t, double u, double weight) {
+/* Write a note, or with `merge` add its weight to one just before it of the same ray and state. */
+static void note(Tracer *r, int64_t ray, Met kind, double x, double t, double u, double weight) {
     for (int64_t i = r->count - 1; r->merge && kind == ALONG && i >= 0 && i >= r->count - 2 && i < r->room; i--) {
         Note *last = r->notes + i;
         if (last->ray != ray || last->kind != ALONG || fabs(last->u - u) > ASTRIDE / 2) continue;
@@ -59,17 +62,18 @@ static void note(Tracer *r, int64_t ray, int kind, double x, double t, double u,
 }
 
 /* A step from `t` back by `dt` in the state u at this speed. On a kink the two branches share it, so as to give that speed. */
-static void note_step(Tracer *r, int64_t index, Ray *ray, const Region *region, int kind, double x, double u, double speed, double dt) {
+static void note_step(Tracer *r, int64_t index, Ray *ray, const Region *region, Rule rule, double x, double u, double speed, double dt) {
     double t = ray->t - dt / 2;
     Span speeds = speeds_of(r, region, u, x, t);
-    if (kind != WALL && speeds.low == speeds.high) note(r, index, ALONG, x, t, u, dt);
-    else if (kind != WALL) {
+    if (rule != WALL && speeds.low == speeds.high) note(r, index, ALONG, x, t, u, dt);
+    else if (rule != WALL) {
         double level = next_in(region->levels, u - ASTRIDE, 1), share = clamp((speed - speeds.low) / (speeds.high - speeds.low), 0, 1);
         note(r, index, ALONG, x, t, level - ASTRIDE, (1 - share) * dt), note(r, index, ALONG, x, t, level + ASTRIDE, share * dt);
     }
     ray->v = u;
 }
 
+/* Whether one of these times lies after `before`, and not after t. */
 static inline int breaks_since(const Tracer *r, List times, double before, double t) {
     return next_in(times, before, 1) < t + 2 * r->law.moment;
 }
@@ -79,6 +83,7 @@ static void note_switch(Tracer *r, int64_t index, Ray *ray, const Region *region
     if (!isnan(ray->f)) note(r, index, SWITCH, ray->x, ray->t, u, flux_at(&r->law, region, u, ray->x, before).f - ray->f);
 }
 
+/* The region that holds x. */
 static const Region *region_at(const Law *law, double x) {
     int64_t low = 0, high = law->count - 1;
     while (low < high) {
@@ -112,6 +117,7 @@ static double ride_along(Tracer *r, const SavedPath *path, double dt, double own
     return later - earlier - own;
 }
 
+/* Write down the share that a ride has gathered, as a pair of notes on the shock's two sides. */
 static void note_ride(Tracer *r, int64_t index) {
     const Ride *ride = &r->ride;
     for (int side = 0; side < 2 && fabs(ride->share) > ASTRIDE; side++)
@@ -119,7 +125,7 @@ static void note_ride(Tracer *r, int64_t index) {
     r->ride.share = 0;
 }
 
-/* One step inside a cell, by the midpoint rule. */
+/* One step back inside a cell, by the midpoint rule for x′ = ∂f/∂u and u′ = s − ∂f/∂x. */
 static void step_inside(Tracer *r, int64_t index, Ray *ray, double until) {
     const Region *region = region_at(&r->law, ray->x);
     int64_t cell = own_cell(r, region, ray);
@@ -164,7 +170,7 @@ static void note_branch(Tracer *r, int64_t index, const Ray *ray, const Region *
     double beyond = x + (side ? BESIDE : -BESIDE), t = ray->t;
     double near = spot(r, cell_before(r, x, before), x, before).u, far = spot(r, cell_before(r, beyond, t), beyond, t).u;
     double own = flux_at(&r->law, region, near, x, t).f, rise = flux_at(&r->law, region, far, x, t).f - own;
-    if (isnan(ray->f) || fabs(far - near) < 100 * ASTRIDE || fabs(rise) < ASTRIDE) return;
+    if (isnan(ray->f) || fabs(far - near) < LEAST_SHOCK || fabs(rise) < ASTRIDE) return;
     double share = clamp((ray->f - own) / rise, 0, 1);
     if (share > ASTRIDE) note(r, index, BRANCH, beyond, t, far, share), note(r, index, BRANCH, x, before, near, -share);
 }

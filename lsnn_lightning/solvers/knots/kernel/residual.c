@@ -1,7 +1,12 @@
 /* The residual of the piece between two nodes, at one time. */
 #include "march.h"
 
-/* A strip that is `clear` of levels needs no one-sided limits. */
+/* The residual at the share θ of a strip of width w, times that width. With v straight from a to b,
+ *
+ *     r = w (v_t + f′(v) v_x + ∂f/∂x − s)
+ *     w v_t = w ((1 − θ) u_a′ + θ u_b′) − (u_b − u_a) ((1 − θ) x_a′ + θ x_b′)
+ *
+ * A strip that is `clear` of levels needs no one-sided limits. */
 static inline Sample sample(const Law *law, const Region *region, const End *a, const End *b, double share, double t, int clear) {
     double width = b->x - a->x, rise = b->u - a->u, x = a->x + share * width, u = a->u + share * rise;
     double arch = 4 * share * (1 - share);
@@ -21,7 +26,7 @@ static inline Sample sample(const Law *law, const Region *region, const End *a, 
 /* The parabola through three values, a quarter of the way from the first to the last. */
 static inline double quarter(double first, double middle, double last) { return (3 * first + 6 * middle - last) / 8; }
 
-/* The residual of a strip across which it is known to be a parabola. */
+/* ∫ |r| dθ for a strip across which r is known to be a parabola: Simpson's rule on five points, from three samples. */
 static Residual parabolic_residual(const Law *law, const Region *region, End a, End b, double t) {
     Sample first = sample(law, region, &a, &b, 0, t, 1), middle = sample(law, region, &a, &b, 0.5, t, 1), last = sample(law, region, &a, &b, 1, t, 1);
     double quarters = fabs(quarter(first.r, middle.r, last.r)) + fabs(quarter(last.r, middle.r, first.r));
@@ -30,9 +35,9 @@ static Residual parabolic_residual(const Law *law, const Region *region, End a, 
     return (Residual){all, bend, {fabs(first.r) / 2, fabs(last.r) / 2}, middle.r - (first.r + last.r) / 2};
 }
 
-/* Simpson's rule, on panels that resolve the law. The finite-volume balances of their quarters are a floor:
- * differences of the flux miss nothing between the samples. Where the residual may jump, each quarter counts
- * with its greater end. `parabolic` is told whether three samples would have done as well. */
+/* ∫ |r| dθ by Simpson's rule, on panels that resolve the law. The finite-volume balances of their quarters, |Δf + ∫
+ * (v_t − s) dx|, are a floor: differences of the flux miss nothing between the samples. Where the residual may jump,
+ * each quarter counts with its greater end. `parabolic` is told whether three samples would have done as well. */
 static Residual residual(const Law *law, const Region *region, End a, End b, double t, int *parabolic) {
     *parabolic = 0;
     if (region->uniform && a.u == b.u && a.growth == 0 && b.growth == 0) return (Residual){0, 0, {0, 0}};

@@ -1,26 +1,31 @@
 /* Riemann problems at one place and time: under one flux, at a side, and at a jump of the flux. */
 #include "riemann.h"
 
-static inline Flux curve_at(const Curve *curve, double u, int way) {
+/* The flux at u, with its one-sided slope in the direction `way`. */
+static inline Flux curve_at(const FluxCurve *curve, double u, int way) {
     return flux_toward(curve->law, curve->region, u, way, curve->x, curve->t);
 }
 
-static inline double height_at(const Curve *curve, double u) {
+/* f(u) alone. */
+static inline double height_at(const FluxCurve *curve, double u) {
     return flux_at(curve->law, curve->region, u, curve->x, curve->t).f;
 }
 
+/* How far f − g can be from zero by rounding alone. */
 static inline double noise(double f, double g) { return ROUNDING * (fabs(f) + fabs(g)); }
 
-static double speed_gap(const Curve *curve, double u) { return curve_at(curve, u, 0).speed - curve->goal; }
-static double height_gap(const Curve *curve, double u) { return height_at(curve, u) - curve->goal; }
+/* f′(u) − goal, and f(u) − goal: two functions whose zeros are sought. */
+static double speed_gap(const FluxCurve *curve, double u) { return curve_at(curve, u, 0).speed - curve->goal; }
+static double height_gap(const FluxCurve *curve, double u) { return height_at(curve, u) - curve->goal; }
 
-static double tangent_gap(const Curve *curve, double u) {
+/* f′(u) − (f(u) − f(anchor)) / (u − anchor), with f(anchor) in `goal`. It is zero where the chord is a tangent. */
+static double tangent_gap(const FluxCurve *curve, double u) {
     Flux flux = curve_at(curve, u, sign(curve->anchor - u));
     return flux.speed - (flux.f - curve->goal) / (u - curve->anchor);
 }
 
 /* A zero between a and b, where the function has the opposite signs fa and fb: Illinois's rule, with halving. */
-static double zero_of(double (*function)(const Curve *, double), const Curve *curve, double a, double fa, double b, double fb) {
+static double zero_of(double (*function)(const FluxCurve *, double), const FluxCurve *curve, double a, double fa, double b, double fb) {
     for (int round = 1; round < 200 && fb != 0; round++) {
         double u = b - fb * (b - a) / (fb - fa), small = ROUNDING / 8 * (fabs(a) + fabs(b)) + 1e-30;
         if (fabs(b - a) <= 2 * small) break;
@@ -33,13 +38,14 @@ static double zero_of(double (*function)(const Curve *, double), const Curve *cu
     return b;
 }
 
-static inline double next_turn(const Curve *curve, double from, double to) {
+/* The first value past `from` at which f′ may turn, or else `to`. */
+static inline double next_turn(const FluxCurve *curve, double from, double to) {
     double turn = next_in(curve->region->turns, from, to > from ? 1 : -1);
     return to > from ? least(turn, to) : most(turn, to);
 }
 
 /* Where f(u) − speed·u is least from a up to b, or greatest from a down to b. At speed 0 it is Godunov's flux. */
-static Extreme extreme(Curve curve, double a, double b, double speed) {
+static Extreme extreme(FluxCurve curve, double a, double b, double speed) {
     int way = b >= a ? 1 : -1;
     Flux first = curve_at(&curve, a, way);
     Extreme best = {a, first.f - speed * a};
@@ -58,20 +64,25 @@ static Extreme extreme(Curve curve, double a, double b, double speed) {
     return best;
 }
 
-/* Kruzhkov's D: how fast a jump from a to b at this speed can add to the L1 error. */
-static double shock_defect(Curve curve, double a, double b, double speed) {
+/* How fast a jump from a to b at this speed can add to the L1 error. With g(u) = f(u) − speed · u, that is the
+ * greatest of Kruzhkov's entropy productions:
+ *
+ *     max(|g(b) − g(a)|, sign(b − a) (g(a) + g(b) − 2 g(the extreme between a and b)))
+ *
+ * It is zero just if the jump meets the conditions of Rankine-Hugoniot and of Oleinik. */
+static double shock_defect(FluxCurve curve, double a, double b, double speed) {
     double left = height_at(&curve, a) - speed * a, right = height_at(&curve, b) - speed * b;
     return most(fabs(right - left), sign(b - a) * (left + right - 2 * extreme(curve, a, b, speed).height));
 }
 
 /* A shock's trace u on its left (`side` 1) or right (−1), moved to the tangent state if waves would leave there. */
-static double tangent_state(Curve curve, double u, double other, int side) {
+static double tangent_state(FluxCurve curve, double u, double other, int side) {
     if (fabs(u - other) < FAINT) return u;
     curve.anchor = other, curve.goal = height_at(&curve, other);
     double near = u, gap = tangent_gap(&curve, u);
     if (!(side * gap < 0) || fabs(gap * (u - other)) <= noise(curve.goal, height_at(&curve, u))) return u;
     int way = sign(other - u);
-    for (double share = 1.0 / 512; share < 1;) {
+    for (double share = FIRST_PROBE; share < 1;) {
         double far = u + share * (other - u), level = next_in(curve.region->levels, near, way);
         int kinked = way * (far - level) >= 0;
         if (kinked) far = level; else share *= 4;
@@ -84,7 +95,7 @@ static double tangent_state(Curve curve, double u, double other, int side) {
 }
 
 /* The first state beyond u, in the direction `way`, whose flux is `goal`; or NaN. `hint` is likely to be it. */
-static double state_with_flux(Curve curve, double u, int way, double goal, double hint) {
+static double state_with_flux(FluxCurve curve, double u, int way, double goal, double hint) {
     double end = clamp(curve.region->flux_range[way > 0], -BLOWN_UP, BLOWN_UP);
     Flux first = curve_at(&curve, u, way);
     int above = sign(first.f - goal);
@@ -105,10 +116,11 @@ static double state_with_flux(Curve curve, double u, int way, double goal, doubl
     return NAN;
 }
 
-/* What passes an edge whose traces are u, and a state that has this flux. A side of the domain has one curve. */
-static Extreme passing(const Edge *edge, const Curve curves[2], const double u[2]) {
+/* What passes an edge whose traces are u, and a state that has this flux. That is Godunov's flux, or min(demand,
+ * supply) where f jumps. A side of the domain has only one of the two curves. */
+static Extreme edge_flux(const Edge *edge, const FluxCurve curves[2], const double u[2]) {
     int side = curves[0].region ? 0 : 1;
-    const Curve *own = curves + side;
+    const FluxCurve *own = curves + side;
     if (edge->rule == WALL) return (Extreme){NAN, 0};
     if (edge->rule == OUTFLOW) return (Extreme){u[side], height_at(own, u[side])};
     if (edge->rule == CONTINUOUS) return extreme(*own, u[0], u[1], 0);
@@ -124,7 +136,8 @@ static Extreme passing(const Edge *edge, const Curve curves[2], const double u[2
     return (demand.height < supply.height) == up ? demand : supply;
 }
 
-static int is_fan(const Curve *curve, double a, double b) {
+/* Whether f′ never falls on the way from a to b, and f has no kink there. */
+static int is_fan(const FluxCurve *curve, double a, double b) {
     if (!isnan(level_between(curve->law, curve->region, a, b))) return 0;
     double speed = curve_at(curve, a, sign(b - a)).speed;
     for (double u = a; u != b;) {
@@ -137,7 +150,7 @@ static int is_fan(const Curve *curve, double a, double b) {
 }
 
 /* Append the waves of the jump from a to b: Oleinik's hull, split at the point furthest from each chord. */
-static void find_waves(const Curve *curve, double a, double b, Waves *waves) {
+static void find_waves(const FluxCurve *curve, double a, double b, Waves *waves) {
     double fa = height_at(curve, a), fb = height_at(curve, b), speed = (fb - fa) / (b - a);
     Extreme far = extreme(*curve, a, b, speed);
     double sag = sign(b - a) * (fa - speed * a - far.height);

@@ -1,6 +1,7 @@
 /* What becomes of a node that has stopped: it is dropped, or replaced by the waves of its Riemann problem. */
 #include "march.h"
 
+/* The value on one side of a stopped node. */
 static inline double trace(const Node *n, int side) { return n->u[side].c[0]; }
 
 /* Whether the trace on one side can simply be moved by this much, as after the error of a step. */
@@ -8,12 +9,14 @@ static inline int is_weak(const March *m, const Node *n, int side, double jump) 
     return fabs(jump) * most(width_beside(m, n, side), m->width) <= WEAK * allowance(m);
 }
 
+/* Change that value. The strip beside it tilts, by a triangle whose area is added to the bound. */
 static void move_trace(March *m, Node *n, int side, double u) {
     charge_area(m, fabs(u - trace(n, side)) * width_beside(m, n, side) / 2);
     n->u[side] = constant(u);
 }
 
-static inline void make(Node *n, int kind) { n->kind = kind, n->queued = 2; } /* 2: it needs only a path */
+/* Settle what kind a node is. It then needs only a path. */
+static inline void make(Node *n, Kind kind) { n->kind = kind, n->queued = SETTLED; }
 
 /* A node without a jump is a free knot, unless it lies on a level. There the characteristics of its two sides
  * may part, run into a shock, or cross the level at a place that moves by itself. */
@@ -54,7 +57,7 @@ static void settle_point(March *m, Node *n, int may_split) {
 
 /* Replace a jump by its waves. A fan needs no knot where it ends on a shock, or on the edge at the side `attached`. */
 static void settle_jump(March *m, Node *n, int attached) {
-    Curve curve = {&m->law, n->region[0], n->x.c[0], m->now, 0, 0};
+    FluxCurve curve = {&m->law, n->region[0], n->x.c[0], m->now, 0, 0};
     m->waves.count = 0;
     find_waves(&curve, trace(n, 0), trace(n, 1), &m->waves);
     Wave *first = m->waves.at, *last = first + m->waves.count - 1;
@@ -78,10 +81,10 @@ static void settle_jump(March *m, Node *n, int attached) {
 
 /* Give each side of an edge the trace whose flux is the edge's, and send off the waves that lead to it. */
 static void settle_edge(March *m, Node *n) {
-    Curve curves[2];
+    FluxCurve curves[2];
     double u[2] = {trace(n, 0), trace(n, 1)};
     curves_at(m, n, n->x.c[0], m->now, curves);
-    Extreme flow = passing(n->edge, curves, u);
+    Extreme flow = edge_flux(n->edge, curves, u);
     if (!isfinite(flow.height)) fail(m, NOT_FINITE, n->x.c[0], u[!n->region[0]]);
     for (int side = 0; side < 2; side++) {
         if (!n->region[side]) continue;
@@ -103,7 +106,7 @@ static void settle_edge(March *m, Node *n) {
     }
 }
 
-/* Where a source has brought a front's trace to a level, the place of that level may leave the front behind. */
+/* Where a source has arriving_value a front's trace to a level, the place of that level may leave the front behind. */
 static void release_levels(March *m, Node *n) {
     for (int side = 0; side < 2; side++) {
         const Region *region = n->region[side];
@@ -114,7 +117,7 @@ static void release_levels(March *m, Node *n) {
         Motion fed = motion(&m->law, region, band_of(&m->law, region, level, sign(far.u - level)), level, own.x, m->now);
         if (!(sign(far.u - level) * fed.growth < -FAINT)) continue;
         if (!n->edge) {
-            Curve curve = {&m->law, region, own.x, m->now, 0, 0};
+            FluxCurve curve = {&m->law, region, own.x, m->now, 0, 0};
             speed = (height_at(&curve, trace(n, 1)) - height_at(&curve, trace(n, 0))) / (trace(n, 1) - trace(n, 0));
         }
         double away = (side ? 1 : -1) * (fed.speed - fed.growth * (far.x - own.x) / (far.u - level) - speed);
@@ -122,7 +125,8 @@ static void release_levels(March *m, Node *n) {
     }
 }
 
-/* Drop a knot if the one strip that would take the place of its two could last to the end of the run. */
+/* Drop a knot if the one strip that would take the place of its two could last to the end of the run. The triangle
+ * between the old strips and the new one is added to the bound. */
 static int drop(March *m, Node *n) {
     End a = across(m, n, 0), b = across(m, n, 1);
     Strip *left = strip_beside(n, 0);
@@ -139,7 +143,8 @@ static int drop(March *m, Node *n) {
     return 1;
 }
 
-/* A node whose meetings take no time gives off no waves for one step, so that every instant comes to an end. */
+/* Close a weak jump, drop a needless knot, and solve any Riemann problem. A node whose meetings take no time emits
+ * no waves for one step, so that every instant comes to an end. */
 static void settle(March *m, Node *n) {
     int stalled = n->stalls >= MOST_STALLS;
     double a = trace(n, 0), b = trace(n, 1);

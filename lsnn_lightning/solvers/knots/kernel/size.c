@@ -23,6 +23,7 @@ static double median(Piece *pieces, int64_t count, double low, double high, doub
     return high;
 }
 
+/* Record ∫ |v − median v| dx at the time t, exactly for straight strips, and renew the scales that follow from it. */
 static void record_size(March *m, double t) {
     double low = INFINITY, high = -INFINITY, length = 0, size = 0;
     const Node *n = m->first;

@@ -1,6 +1,7 @@
 /* The cells over which a strip's residual is added up. */
 #include "march.h"
 
+/* Take a strip's residual at the SAMPLED shares of the time from its start to `until`. */
 static void sample_strip(March *m, Node *n, double until) {
     Strip *strip = &n->strip;
     use_times(&m->law, strip->since, until);
@@ -16,9 +17,11 @@ static void sample_strip(March *m, Node *n, double until) {
     strip->until = until;
 }
 
+/* The greatest of the parts that a new knot or a new path would mend. */
 static inline double worst(Residual r) { return most(r.bend, most(r.end[0], r.end[1])); }
 
-/* What a strip will have gathered at the end of its samples, and in which share of the time that passes `limit`. */
+/* What a strip will have gathered at the end of its samples, by the trapezoid rule, and after which share of the
+ * time that passes `limit`. */
 static Residual gather(const Strip *strip, double limit, double *share) {
     Residual sum = strip->gathered;
     *share = 1;
@@ -54,7 +57,7 @@ static void open_strip(March *m, Node *n) {
     while (until > m->now) {
         sample_strip(m, n, until);
         if (worst(gather(strip, allowance(m), &share)) <= OVERDRAFT * allowance(m) || until <= m->now + 2 * m->law.moment) break;
-        until = most(m->now + m->law.moment, m->now + least(share, 0.9) * (until - m->now)), strip->event = REVIEW;
+        until = most(m->now + m->law.moment, m->now + least(share, LEAST_CUT) * (until - m->now)), strip->event = REVIEW;
     }
 
     /* Each cell is listed after its left neighbour, so cells that live at one time are listed from left to right. */
@@ -67,8 +70,8 @@ static void open_strip(March *m, Node *n) {
     ITEMS(m, cells, Cell)[after].after = strip->cell;
 }
 
-/* The index of the saved path of one side of a node: start, span, and the cubics of x, u and the source.
- * The strip on that side has values in the direction `lean`. */
+/* The index of the SavedPath of one side of a node, which is saved if it is new. The strip on that side has values
+ * in the direction `lean`. */
 static int64_t row_of(March *m, Node *n, int side, int lean) {
     const Region *region = n->region[side];
     int free = n->kind == KNOT && n->band.low < n->band.high; /* on a level, the source has two limits */

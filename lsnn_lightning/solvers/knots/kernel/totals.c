@@ -7,6 +7,7 @@ typedef struct { double value, rate; } Moving;
 /* A cell as cubics in t − since: its left side, its width, and a quantity at either side. */
 typedef struct { double since, until; Cubic left, width, at[2]; } Shape;
 
+/* A cubic's value and rate. */
 static inline Moving moving(const Cubic *p, double s) { return (Moving){value(p, s), slope(p, s)}; }
 
 /* The shape of a cell, with the source as its quantity, or else v. */
@@ -29,7 +30,7 @@ static inline int64_t count_below(const double *rising, int64_t count, double va
     return at - rising + (count && *at < value);
 }
 
-/* The area under a straight line from a to b, held to a range. */
+/* ∫ v dx and its rate, for v straight from a to b across `width`, and held to a range. */
 static inline Moving area(Moving width, Moving a, Moving b, const double range[2]) {
     double low = clamp(a.value, range[0], range[1]), high = clamp(b.value, range[0], range[1]);
     double mean = (low + high) / 2, rate = (a.rate + b.rate) / 2;
@@ -42,8 +43,7 @@ static inline Moving area(Moving width, Moving a, Moving b, const double range[2
     return (Moving){width.value * mean, width.rate * mean + width.value * rate};
 }
 
-/* ∫ v dx up to each place. Those at times[k] rise from x[next[k]] to before x[stop[k]]; `next` is used up.
- * The cells come from left to right, so `sums`, zero at first, runs along the profile of each time. */
+/* The cells come from left to right, so `sums` runs along the profile of each time. */
 void total_masses(const Tiling *tiling, const double range[2], int64_t count, const double *times, int64_t *next,
                    const int64_t *stop, const double *x, Total *sums, Total *out) {
     for (int64_t cell = 0; cell < tiling->count; cell++) {
@@ -71,18 +71,22 @@ void total_masses(const Tiling *tiling, const double range[2], int64_t count, co
         for (; next[k] < stop[k]; next[k]++) out[next[k]] = (Total){sums[k].value, clamp(sums[k].by_x, range[0], range[1]), sums[k].by_t};
 }
 
+/* left + width. */
 static inline Cubic right_side(const Shape *shape) {
     Cubic right;
     for (int k = 0; k < 4; k++) right.c[k] = shape->left.c[k] + shape->width.c[k];
     return right;
 }
 
+/* The amount so far, Σ sum[k] s^(k + 1), and its rate. */
 static inline Moving yielded(const Yield *yield, double s) {
     Moving sum = {0, 0};
     for (int k = 6; k >= 0; k--) sum = (Moving){(sum.value + yield->sum[k]) * s, sum.rate * s + (k + 1) * yield->sum[k]};
     return sum;
 }
 
+/* The source is straight across a cell, so it gives width · (s_left + s_right) / 2: a product of cubics, which is
+ * integrated exactly. */
 void source_yields(const Tiling *tiling, Yield *yields) {
     for (int64_t cell = 0; cell < tiling->count; cell++) {
         const Shape shape = shape_of(tiling, cell, true);
@@ -180,7 +184,7 @@ static void sources_at(const Tiling *tiling, const Yield *yields, double x, int6
     }
 }
 
-/* The same for each of `count` places, whose times rise from t[first[k]] to before t[stop[k]]. */
+/* One pass over the cells for each distinct place. */
 void total_sources(const Tiling *tiling, const Yield *yields, int64_t count, const double *places, const int64_t *first,
                     const int64_t *stop, const double *t, Total *ended, Total *out) {
     for (int64_t k = 0; k < count; k++) sources_at(tiling, yields, places[k], stop[k] - first[k], t + first[k], ended, out + first[k]);
