@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from lsnn_lightning.equations.law import Law
+from lsnn_lightning.equations.sides import Outflow, Wall
 from lsnn_lightning.functions.expression import constant, substitute
 from lsnn_lightning.kernels.binding import Record, call, enumeration, pointer
 from lsnn_lightning.solvers.knots import constants
@@ -200,7 +201,7 @@ class Kernel:
             return {"rule": rule, "range": self.to_unit("u", states).tolist()}
         side, axes = self.law.sides[0][index > 0], self.examiner.axes
         if side.data is None:
-            return {"rule": Rule[side.kind.upper()]}
+            return {"rule": {Outflow: Rule.OUTFLOW, Wall: Rule.WALL}[type(side)]}
         tree = substitute(side.data.stated.tree(), "x", constant(x))
         self.given[int(index > 0)] = program = Program(tree, self.examiner.scales)
         times = self.examiner.marks(axes["t"], tree, axes["x"])

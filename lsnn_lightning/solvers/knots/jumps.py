@@ -29,7 +29,7 @@ def rule_between(examiner: Examiner, left: Region, right: Region) -> tuple[Rule,
         return np.concatenate([left.flux(u, left.upper, t), right.flux(u, right.lower, t)])
 
     u, scaling = examiner.axes["u"].samples, examiner.law.scaling
-    data = low, high = tuple(scaling.offset + scaling.amplitude * end for end in examiner.law.bounds)
+    data = low, high = tuple(scaling.offset + scaling.amplitude * end for end in examiner.law.scalar.bounds)
     spans = {
         Rule.ONE_MAXIMUM: _without_dips(fluxes, u, data),
         Rule.ONE_MINIMUM: _without_dips(lambda u: -fluxes(u), u, data),

@@ -13,7 +13,7 @@ from lsnn_lightning.solvers.level_sets.faces import Face, whole_box
 from lsnn_lightning.solvers.level_sets.jumps import groups
 from lsnn_lightning.solvers.level_sets.stack import Stack, size_of
 from lsnn_lightning.solvers.level_sets.tree import spread
-from lsnn_lightning.solvers.level_sets.walls import Wall
+from lsnn_lightning.solvers.level_sets.walls import WallStates
 
 START = -1  # among the sides' numbers 2 · axis + end, that of the face t = 0
 STEEP = 1e9  # the slope in k beside a flat state: far more than any distance over any gap between such states
@@ -32,7 +32,7 @@ class Given:
         for axis, pair in enumerate(law.sides):
             for end, side in enumerate(pair):
                 if side.sets_flux:
-                    self.walls.append(Wall(law, axis, end))
+                    self.walls.append(WallStates(law, axis, end))
                 if side.data or (side.sets_flux and self.walls[-1].states):
                     self.faces[2 * axis + end] = _face(law, 2 * axis + end, side.data or self.walls[-1])
         sides = [face for key, face in self.faces.items() if key != START]
@@ -139,12 +139,12 @@ def _kinks(law: Law, least: float, greatest: float) -> np.ndarray:
     return u[at + 1] + (u[1] - u[0]) * bends[at + 1] / pairs[at]
 
 
-def _face(law: Law, key: int, data: Data | Wall) -> Face:
+def _face(law: Law, key: int, data: Data | WallStates) -> Face:
     """On a side, time takes the place of the side's own axis."""
     axes, base, scaling = list(range(law.dim)), whole_box(law)[0], law.scaling
     if key != START:
         axes[key // 2], base[key // 2] = law.dim, whole_box(law)[key % 2, key // 2]
-    if isinstance(data, Wall):
+    if isinstance(data, WallStates):
         return Face(law, axes, base, data.value, None, 1.0)
     return Face(
         law, axes, base, data, data.stated, 1 / scaling.amplitude, -scaling.offset / scaling.amplitude

@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from scipy.optimize import isotonic_regression
 
+from lsnn_lightning.equations.sides import Outflow
 from lsnn_lightning.kernels.binding import Record, call, pointer
 from lsnn_lightning.solvers.level_sets import constants
 from lsnn_lightning.solvers.level_sets.faces import Face
@@ -123,7 +124,7 @@ def _continued(discs: np.ndarray, face: Face, frame: np.ndarray) -> Iterator[np.
     places = (discs[:, CENTRE] - face.base @ np.eye(law.dim + 1, 4)) @ back
     for i, axis in enumerate(face.axes):
         for end in (0, 1):
-            if end if axis == law.dim else law.sides[axis][end].kind == "outflow":
+            if end if axis == law.dim else isinstance(law.sides[axis][end], Outflow):
                 out = back[:, i] * (2 * end - 1)
                 room = np.abs(places[:, i] - face.box[end, i])
                 along = out - (discs[:, NORMAL] @ out)[:, None] * discs[:, NORMAL]

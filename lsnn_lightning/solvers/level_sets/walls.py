@@ -17,7 +17,7 @@ REACH = 64.0  # spreads of the data, within which a zero is sought
 ZERO = 1e-9  # in units of the greatest speed times that spread
 
 
-class Wall:
+class WallStates:
     """Where the flux points out, mass piles up to its next zero above the data. Elsewhere it drains to the
     next one below. With those states given beyond the side, Godunov's flux through it is zero.
 
