@@ -17,9 +17,9 @@ import yaml
 import lsnn_lightning as lsnn
 from lsnn_lightning import examples
 from lsnn_lightning.solvers.base import SolverSettings
-from lsnn_lightning.solvers.compiling import load
 from lsnn_lightning.solvers.direct import DirectSolve
-from lsnn_lightning.solvers.level_sets import binding, constants, faces, jumps, march, stack
+from lsnn_lightning.solvers.level_sets import carrier, constants, faces, jumps, kernel, march, stack
+from scripts.install.compiler import build
 from scripts.peers.cases import CASES
 
 TOLERANCE = 0.005
@@ -121,17 +121,17 @@ def oblique_sine():
 def kernel_with(**bodies):
     """A copy of the kernel in which some functions have other bodies."""
     with tempfile.TemporaryDirectory() as folder:
-        kernel = Path(shutil.copytree(binding.KERNEL, Path(folder) / "kernel"))
+        copy = Path(shutil.copytree(Path(kernel.__file__).parent, Path(folder) / "kernel"))
         for name, body in bodies.items():
             found = 0
-            for path in kernel.glob("*.[ch]"):
+            for path in copy.glob("*.c"):
                 pattern = rf"(?ms)^(\w[\w ]* {name}\([^)]*\) {{).*?^}}"
                 text, count = re.subn(pattern, rf"\1{body}\n}}", path.read_text("utf-8"))
                 path.write_text(text, "utf-8")
                 found += count
             assert found == 1, f"the kernel has {found} functions `{name}`"
-        load(kernel)  # off the clock
-        with patch.object(binding, "KERNEL", kernel):
+        lib = kernel.ffi.dlopen(str(build(copy, copy)))
+        with patch.object(carrier, "lib", lib), patch.object(stack, "lib", lib):
             yield
 
 
