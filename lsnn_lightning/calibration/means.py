@@ -10,34 +10,41 @@ from torch import Tensor
 from lsnn_lightning.calibration import constants
 
 AlongLine = Callable[[Tensor, Tensor], Tensor]  # of the coordinate along a line, and the one that is held
+OfState = Callable[[Tensor, Tensor, Tensor], Tensor]  # of u, and of those two
 
 
 @dataclass(frozen=True)
 class Lines:
-    """The `quantity` along lines, and a `density` whose `primitive` along them is known exactly.
+    """The solution's `state` along lines, and the `quantity` that an instrument makes of it.
 
-    Those are u and its integral in space, and the flux and what has passed in time.
+    Samples show only that a jump lies between two of them. Its place there follows from a `density` whose
+    `primitive` along the lines is known exactly: u and its integral in space, or the flux and what has passed
+    in time. A mean then moves smoothly with a shock, and so does its gradient.
     """
 
-    quantity: AlongLine
-    density: AlongLine
+    state: AlongLine
+    quantity: OfState
+    density: OfState
     primitive: AlongLine
 
     @np.errstate(invalid="ignore")  # a quantity that is not finite gives such a mean
-    def means(self, starts: Tensor, stops: Tensor, across: Tensor, error: float) -> tuple[Tensor, Tensor]:
-        """The means (N,) over stretches of lines, to about `error`, and the size of their jumps.
+    def means(
+        self, first: np.ndarray, last: np.ndarray, held: np.ndarray, error: float
+    ) -> tuple[Tensor, Tensor]:
+        """The means (N,) from `first` to `last`, to about `error`, and the size of the jumps met on the way.
 
         Simpson's rule, on parts that are cut until it agrees with the trapezoid's. Which parts those are
         needs no gradient, so NumPy decides it, whose small steps cost a fifth of torch's.
         """
-        first, last, held, count = starts.numpy(), stops.numpy(), across.numpy(), len(starts)
-        means, jumps = torch.zeros(count, dtype=torch.float64), torch.zeros(count, dtype=torch.float64)
+        count = len(first)
+        means, jumps = torch.zeros(2, count, dtype=torch.float64).unbind()
         ways = min(max(constants.SAMPLES // (2 * count), constants.FEWEST_PARTS), constants.MOST_PARTS)
-        owner, share = np.arange(count), 1.0
-        for _ in range(constants.DEPTH + 1):
+        owner, share, finest = np.arange(count), 1.0, 1 / (ways * constants.REFINEMENT)
+        while True:
             nodes = first[:, None] + (last - first)[:, None] * (np.arange(2 * ways + 1) / (2 * ways))
             nodes[:, -1] = last
-            values, share = self.quantity(*_tensors(nodes, held[owner, None])), share / ways
+            points = _tensors(nodes, held[owner, None])
+            values, share = self.quantity(states := self.state(*points), *points), share / ways
             seen = values.numpy(force=True)
             left, right = seen[:, :-1:2], seen[:, 2::2]
             bend = np.abs(left - 2 * seen[:, 1::2] + right)
@@ -50,21 +57,26 @@ class Lines:
             row, part = rough.nonzero()
             if not len(row):
                 return means, jumps
-            first, last = nodes[row, 2 * part], nodes[row, 2 * part + 2]
-            owner, ways = owner[row], constants.WAYS
-        ends, places, owners = _tensors(np.stack([first, last]), held[owner], owner)
-        before, after = values[row, 2 * part], values[row, 2 * part + 2]
-        inner = torch.lerp(before, after, self._beyond_jump(ends, places))
-        jumps.index_add_(0, owners, (after - before).detach().abs())
-        return means.index_add(0, owners, inner * share), jumps
+            at, owner = row * nodes.shape[1] + 2 * part + np.array([[0], [2]]), owner[row]
+            if (needed := round(share / finest)) <= 1:
+                break
+            first, last = nodes.take(at)
+            ways = max(min(constants.LATER_SAMPLES // (2 * len(row)), needed), constants.WAYS)
+        ends, places, owners, index = _tensors(nodes.take(at), held[owner], owner, at)
+        before, after = values.take(index)
+        inner = torch.lerp(before, after, self._beyond_jump(states.take(index), ends, places))
+        return means.index_add(0, owners, inner * share), jumps.index_add(
+            0, owners, (after - before).detach().abs()
+        )
 
-    def _beyond_jump(self, ends: Tensor, held: Tensor) -> Tensor:
+    def _beyond_jump(self, states: Tensor, ends: Tensor, held: Tensor) -> Tensor:
         """The share of each stretch that lies past its jump: the one that gives the density its true mean."""
-        (left, right), gained = self.density(ends, held), self.primitive(ends, held).diff(dim=0)[0]
-        whole = (right - left) * (ends[1] - ends[0])
-        share = (gained - left * (ends[1] - ends[0])) / torch.where(whole == 0, 1, whole)
+        (left, right), gained = self.density(states, ends, held), self.primitive(ends, held).diff(dim=0)[0]
+        width = ends[1] - ends[0]
+        flat = (whole := (right - left) * width) == 0
+        share = (gained - left * width) / whole.masked_fill(flat, 1)
         # Where the solver's error puts it outside, only the value is corrected: the jump moves all the same.
-        return torch.where(whole == 0, 0.5, share + (share.clamp(0, 1) - share).detach())
+        return (share + (share.clamp(0, 1) - share).detach()).masked_fill(flat, 0.5)
 
 
 def _tensors(*arrays: np.ndarray) -> list[Tensor]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -26,7 +27,10 @@ class UnsolvableError(Exception):
 
 @dataclass(frozen=True)
 class Model:
-    """`bound` is on the solution's L1 error, relative to its size. A `differentiable` one has gradients."""
+    """One solve of the problem at some values of the unknowns, from which the files' readings are taken.
+
+    `bound` is on the solution's L1 error, relative to its size. A `differentiable` one has gradients.
+    """
 
     problem: Problem
     solution: Solution
@@ -67,11 +71,14 @@ class Model:
                 passed = self.solution.passed(x, torch.stack([t - data.window, t]))
                 values, jumps = (passed[1] - passed[0]) / data.window, torch.zeros_like(t)
             elif data.window:
-                values, jumps = self._lines(data.measures, True).means(t - data.window, t, x, error)
+                values, jumps = self._lines(data.measures, True).means(
+                    data.t - data.window, data.t, data.x, error
+                )
             elif cell and data.are_points:
-                along, held = (t, x) if data.in_time else (x, t)
-                first, last = (torch.lerp(along, end, cell) for end in self._cells(data))
-                values, jumps = self._lines(data.measures, data.in_time).means(first, last, held, error)
+                first, last = self._cells(data, cell)
+                values, jumps = self._lines(data.measures, data.in_time).means(
+                    first, last, data.across, error
+                )
             else:
                 values, jumps = self.at(data.measures, x, t), torch.zeros_like(t)
         except ValueError as error:  # an unknown has moved an end of the domain past a reading
@@ -84,11 +91,12 @@ class Model:
         """What a file `measures`, at points."""
         if measures == PASSED:
             return self.solution.passed(x, t)
-        u = self.solution(x, t)
-        return u if measures == "u" else self.of_state(measures, u, x, t)
+        return self.of_state(measures, self.solution(x, t), x, t)
 
     def of_state(self, measures: str, u: Tensor, x: Tensor, t: Tensor) -> Tensor:
-        """The flux or a formula, at given values of u."""
+        """What a file `measures`, at given values of u."""
+        if measures == "u":
+            return u
         problem = self.problem
         function: Function = problem.statement.fluxes[0] if measures == FLUX else quantity(problem, measures)
         given = dict(zip("uxt", torch.broadcast_tensors(u, x, t), strict=True))
@@ -96,25 +104,23 @@ class Model:
         return function.differentiable(*values) if self.differentiable else function(*values)  # type: ignore[attr-defined]
 
     def _lines(self, measures: str, in_time: bool) -> Lines:
+        solution = self.solution
         if in_time:
             return Lines(
-                lambda t, x: self.at(measures, x, t),
-                lambda t, x: self.at(FLUX, x, t),
-                lambda t, x: self.solution.passed(x, t),
+                lambda t, x: solution(x, t),
+                lambda u, t, x: self.of_state(measures, u, x, t),
+                lambda u, t, x: self.of_state(FLUX, u, x, t),
+                lambda t, x: solution.passed(x, t),
             )
-        return Lines(
-            lambda x, t: self.at(measures, x, t),
-            self.solution,
-            lambda x, t: self.solution.integral(self.problem.lower[0], x, t),
-        )
+        mass = partial(solution.integral, self.problem.lower[0])
+        return Lines(solution, partial(self.of_state, measures), partial(self.of_state, "u"), mass)
 
-    def _cells(self, data: Measurements) -> tuple[Tensor, Tensor]:
-        """Each reading's stretch of its series, half way to the next on either side."""
+    def _cells(self, data: Measurements, cell: float) -> list[np.ndarray]:
+        """The ends of each reading's stretch of its series: a share of half the way to the next."""
         problem, along = self.problem, data.along
         lower, upper = (0.0, problem.t_end) if data.in_time else (problem.lower[0], problem.upper[0])
         halves = np.diff(along) * data.neighbours / 2
         before, after = np.r_[0, halves], np.r_[halves, 0]
         alone = ~(np.r_[False, data.neighbours] | np.r_[data.neighbours, False])
         before[alone] = after[alone] = (upper - lower) * min(constants.SCATTERED / len(along), 1 / 4) / 2
-        first, last = ((along + step).clip(lower, upper) for step in (-before, after))
-        return torch.from_numpy(first), torch.from_numpy(last)
+        return [along + cell * ((along + step).clip(lower, upper) - along) for step in (-before, after)]

@@ -155,7 +155,7 @@ def rebuilt(node: Node, args: Sequence[Node]) -> Node:
 def _scalar(value: float) -> Tensor:
     # A 0-dim host tensor mixes with any device and dtype, and torch need not wrap it anew on each call.
     with torch.inference_mode(False):
-        return torch.tensor(value, dtype=torch.float64, device="cpu")
+        return torch.scalar_tensor(value, dtype=torch.float64, device="cpu")
 
 
 def compile_tree(node: Node, variables: Sequence[str]) -> Compiled:

@@ -41,6 +41,12 @@ class Pair(NamedTuple):
 
 
 class Differences(Sensitivity):
+    """A solution's gradients as (figure at θ + h − figure at θ − h) / 2h, for each number θ that is `held`.
+
+    The step h must change the solution by far more than the solver's error, and yet move no shock far. So it
+    is found by trial for each number, and the pair of solutions is kept.
+    """
+
     def __init__(self, problem: Problem, solution: Solution, tolerance: float, held: list[Held]) -> None:
         self.held, self._stated, self._scaling = held, problem.statement, solution.scaling
         self._t_end, self.tolerance = solution.t_end, min(tolerance, LOOSEST)

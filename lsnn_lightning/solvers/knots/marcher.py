@@ -192,13 +192,12 @@ class Marcher:
 
     def _is_steady(self, snapshot: Snapshot, marched: Marched, stop: float, count: int) -> bool:
         """Whether the jump back is about the block's own error, and the blocks to be saved outweigh it."""
-        jump, added = _jump(snapshot, marched), marched.charges.sum()
-        if (
-            jump > constants.STEADY * (added + 2 * marched.standing.max())
-            or marched.drift > constants.ROUNDING
-        ):
+        if count <= constants.REPEATS or marched.drift > constants.ROUNDING:
             return False
-        if count <= constants.REPEATS * max(1, jump / (constants.STEADY * added + 1e-300)):
+        jump, added = _jump(snapshot, marched), marched.charges.sum()
+        if jump > constants.STEADY * (added + 2 * marched.standing.max()):
+            return False
+        if count <= constants.REPEATS * jump / (constants.STEADY * added + 1e-300):
             return False
         kernel = self.kernel
         later = kernel.examiner.axes["t"].between(*kernel.from_unit("t", [marched.start, stop]))

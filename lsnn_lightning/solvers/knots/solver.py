@@ -98,7 +98,8 @@ class _Control:
         self.snapshot: Snapshot | None = None
         self._ready: list[MarchedBlock] = []  # of a coarse solve that was fine enough
         if saved := state.get("station"):
-            fields = {**saved, "knots": saved["knots"].numpy()}
+            fields = {key: tuple(each) if isinstance(each, list) else each for key, each in saved.items()}
+            fields["knots"] = saved["knots"].numpy()
             budget = ErrorBudget(*(part.numpy() for part in fields.pop("ledger")))
             self.snapshot = Snapshot(**fields, budget=budget)
         elif start.blocks:  # of format 1, whose error is unknown
@@ -192,13 +193,12 @@ class _Control:
 
     def _state(self, snapshot: Snapshot, forecast: Forecast) -> dict[str, Any]:
         """Saved runs fix its keys."""
-        saved = {
-            **{key: value for key, value in vars(snapshot).items() if key != "budget"},
+        saved = _plain(snapshot, "knots", "budget") | {
             "knots": torch.from_numpy(snapshot.knots),
             "ledger": [torch.from_numpy(part) for part in vars(snapshot.budget).values()],
         }
-        parts = {"station": saved, "forecast": vars(forecast), "outset": vars(self.outset)}
-        return _plain(parts | {"bounded": self.bounded})
+        parts = {"station": saved, "forecast": _plain(forecast), "outset": _plain(self.outset)}
+        return parts | {"bounded": self.bounded}
 
     def _knots_of(self, network: nn.Module, t: float) -> Snapshot:
         """The knots at the end of a block that another solver made."""
@@ -212,10 +212,6 @@ class _Control:
         return self.marcher.snapshot(t, with_edges(self.marcher.kernel, x, u, u), 0.0)
 
 
-def _plain(value: Any) -> Any:
-    """With Python's numbers for NumPy's, which a checkpoint would save but refuse to load."""
-    if isinstance(value, dict):
-        return {key: _plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return type(value)(map(_plain, value))
-    return value.item() if isinstance(value, np.generic) else value
+def _plain(record: object, *without: str) -> dict[str, Any]:
+    """Its fields, with Python's numbers for NumPy's, which a checkpoint would save but refuse to load."""
+    return {key: np.array(value).tolist() for key, value in vars(record).items() if key not in without}
