@@ -103,9 +103,8 @@ class FitCLI(LightningCLI):
         section = {key: value for key, value in self.inherited.items() if key not in ignored}
         taken = {key: value for key, value in section.items() if not names_a_writer(key, value)}
         # The parser takes a class in many spellings, and gives it back in one.
-        spelt = yaml.safe_load(
-            parser.dump(parsed(parser, {"trainer": taken}, [], self.importable), skip_unset=False)
-        )
+        config = parsed(parser, {"trainer": taken}, [], self.importable)
+        spelt = yaml.safe_load(parser.dump(config, skip_unset=False))
         taken = {key: without_places(spelt["trainer"][key]) for key in taken}
         for key in section:
             if key not in named and (key not in taken or taken[key] != spelt["trainer"][key]):

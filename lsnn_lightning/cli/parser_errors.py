@@ -50,7 +50,7 @@ def parsed(
 
 def causes(error: BaseException) -> list[BaseException]:
     """The error, and those that led to it, down to the first."""
-    cause = error.__cause__ or error.__context__
+    cause = error.__cause__ if error.__suppress_context__ else error.__context__
     return [error, *(causes(cause) if cause else [])]
 
 
@@ -61,10 +61,8 @@ def _refusal(name: str, value: Any, error: BaseException, allowed: Sequence[str]
         types = inspect.formatannotation(inspect.signature(Trainer).parameters[name].annotation)
         return InputError(f"{key}: expected {types}, got {brief(value)}")
     for item in value if isinstance(value, list) else [value]:
-        if (
-            isinstance(path := item.get("class_path") if isinstance(item, dict) else item, str)
-            and "." in path
-        ):
+        path = item.get("class_path") if isinstance(item, dict) else item
+        if isinstance(path, str) and "." in path:
             check_allowed(key, path, allowed)
     *outer, cause = causes(error)
     if isinstance(cause, ImportError) and isinstance(cause, ValueError):  # as only a denied import is
@@ -72,8 +70,7 @@ def _refusal(name: str, value: Any, error: BaseException, allowed: Sequence[str]
             f"{key}: a name in it is not on the allow-list. If you trust it, add --allow_import MODULE"
         )
     # A class's arguments have a parser of their own, and so a second ArgumentError.
-    if isinstance(cause, ImportError | AttributeError) or any(
-        isinstance(e, ArgumentError) for e in outer[1:]
-    ):
+    in_arguments = any(isinstance(each, ArgumentError) for each in outer[1:])
+    if in_arguments or isinstance(cause, ImportError | AttributeError):
         return InputError(f"{key}: cannot build {brief(value, 150)}: {cause}")
     return InputError(f"{key}: expected a class, by `class_path` and `init_args`, got {brief(value, 150)}")

@@ -55,7 +55,8 @@ class Board(TensorBoardLogger):
             and not (tag.startswith("run/") or (at in afresh and tag.startswith(REPORTED_GROUPS)))
         }
         self._restored = {key for key in curves if key[1].startswith(REPORTED_GROUPS)}
-        writer = self._experiment = SummaryWriter(self.log_dir, max_queue=1000, flush_secs=5)
+        writer: Any = SummaryWriter(self.log_dir, max_queue=1000, flush_secs=5)
+        self._experiment = writer
         for summary in hparams(dict(_flatten(settings)), dict.fromkeys(RUN_TAGS, 0.0)):
             writer.file_writer.add_summary(summary)  # add_hparams would log a false first point
         for (at, tag), (value, wall) in sorted(curves.items()):
@@ -91,12 +92,14 @@ class Board(TensorBoardLogger):
 
 
 def _curves(path: Path) -> Iterator[tuple[int, str, float, float]]:
-    from tensorboard.backend.event_processing.event_accumulator import SCALARS, EventAccumulator
+    from tensorboard.backend.event_processing.event_file_loader import RawEventFileLoader
+    from tensorboard.compat.proto.event_pb2 import Event
 
-    # A size of 0 keeps every point. It stops at a record that a kill cut short.
-    events = EventAccumulator(str(path), {SCALARS: 0}, purge_orphaned_data=False).Reload()
-    for tag in events.Tags()[SCALARS]:
-        yield from ((point.step, tag, point.value, point.wall_time) for point in events.Scalars(tag))
+    for record in RawEventFileLoader(str(path)).Load():  # stops at a record that a kill cut short
+        event = Event.FromString(record)
+        for value in event.summary.value:
+            if value.HasField("simple_value"):
+                yield event.step, value.tag, value.simple_value, event.wall_time
 
 
 def _flatten(settings: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:

@@ -107,7 +107,7 @@ def test_problems_that_differ_are_refused_together_and_solved_apart(spawn, tmp_p
         assert all("give the trainer `devices: 1`" in message for message in seen["refusals"])
         assert seen["value"] == lsnn.load(tmp_path / str(rank))(0.5, 0.5) == pytest.approx(rank + 1)
         assert (tmp_path / f"csv/{rank}/version_0/metrics.csv").exists()
-    assert not contents(tmp_path / "shared")
+    assert contents(tmp_path / "shared") == {tmp_path / "shared/checkpoints/.lock": b""}
 
 
 @pytest.mark.usefixtures("no_reports")
