@@ -10,16 +10,14 @@ from lsnn_lightning.equations.law import Law
 from lsnn_lightning.errors import InputError
 from lsnn_lightning.solvers.level_sets import constants
 from lsnn_lightning.solvers.level_sets.faces import Face, whole_box
-from lsnn_lightning.solvers.level_sets.features import MARKS, thinned
+from lsnn_lightning.solvers.level_sets.features import thinned
 from lsnn_lightning.solvers.level_sets.tree import Tree, grow, spread
-
-STEP = 1e-5  # of a central difference in place, which leaves eight digits
-NOISE = 1e-6  # of the greatest speed: a divergence or a change of speed below this is rounding
-CHUNK = 16_384  # paths followed at once
 
 
 class Characteristics:
-    """A level's speed is the chord of f over the states nearest to it. Pooled levels, each weighed by those
+    """The paths of all levels under one law: how to follow them, and what short cuts the law allows.
+
+    A level's speed is the chord of f over the states nearest to it. Pooled levels, each weighed by those
     states, then have the Rankine-Hugoniot speed exactly.
 
     Levels are `moving` if k′ is not zero, the paths are `even` if they are alike in all places, and the flux
@@ -36,28 +34,30 @@ class Characteristics:
         self._strength = 0.0  # the source's mean size, with what is too narrow for scattered points
         self._diverging = [axis for axis in range(law.dim) if axis in used[axis]]
         marks = [
-            self._search(term, axes, state) for term, axes in enumerate(used) if axes for state in (0.3, 0.9)
+            self._search(term, axes, state)
+            for term, axes in enumerate(used)
+            if axes
+            for state in constants.SEARCH_STATES
         ]
         scattered = self._box[0] + spread(constants.PROBES, law.dim + 1) * np.ptp(self._box, axis=0)
         points = np.concatenate([scattered, *marks])
-        self.probes = thinned(points[:, :-1], MARKS)
+        self.probes = thinned(points[:, :-1], constants.MARKS)
 
         z, states = torch.from_numpy(points)[:, None], torch.linspace(0, 1, 65, dtype=torch.float64)
-        if self._diverging and self._divergence(states.expand(len(z), -1), z).abs().max() < NOISE:
+        if self._diverging and self._divergence(states.expand(len(z), -1), z).abs().max() < constants.NOISE:
             self._diverging = []
         self.moving = law.has_source or bool(self._diverging)
         states = 9 * states - 4 if self.moving else states
         edges = torch.stack([states[:-1], states[1:]])[:, None].expand(-1, len(z), -1)
         rates = self._rates(z.expand(-1, edges.shape[2], -1), edges.mean(0), edges - edges.mean(0))
-        self.bends = bool(rates[..., :-1].diff(dim=1).abs().max() > NOISE)
-        self.linear = not self.bends and bool(rates[..., -1].diff(2, dim=1).abs().max() < NOISE)
+        self.bends = bool(rates[..., :-1].diff(dim=1).abs().max() > constants.NOISE)
+        self.linear = not self.bends and bool(rates[..., -1].diff(2, dim=1).abs().max() < constants.NOISE)
         growth = float(rates[: len(scattered), len(states) // 2, -1].abs().mean())
         # About how much mass the levels' motion moves.
         self.supply = max(self._strength, growth) * float(np.ptp(self._box, axis=0).prod())
         knots = law.knots[-1].numpy() if not self.steady else np.empty(0)
-        self.stops = np.append(
-            knots[(knots > 1e-9 * law.t_end) & (knots < (1 - 1e-9) * law.t_end)], law.t_end
-        )
+        inside = (knots > constants.INSIDE * law.t_end) & (knots < (1 - constants.INSIDE) * law.t_end)
+        self.stops = np.append(knots[inside], law.t_end)
 
     def follow(
         self,
@@ -72,7 +72,7 @@ class Characteristics:
         Their chords `reach` (2, N) below and above k.
         """
         arrays = np.column_stack([x, k, *np.broadcast_arrays(since, until, k)[:2], *reach])
-        parts = [self._runge_kutta(part) for part in torch.from_numpy(arrays).split(CHUNK)]
+        parts = [self._runge_kutta(part) for part in torch.from_numpy(arrays).split(constants.CHUNK)]
         return torch.cat(parts).nan_to_num_(0, constants.HUGE, -constants.HUGE).numpy()
 
     def chords(self, levels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -86,12 +86,8 @@ class Characteristics:
     def flux_steps(self, levels: np.ndarray, axis: int, z: np.ndarray) -> np.ndarray:
         """The change (N, K) of one flux at the points z, over the states that each level stands for."""
         ends = torch.from_numpy(np.concatenate([levels[:1], (levels[1:] + levels[:-1]) / 2, levels[-1:]]))
-        return (
-            self.law.flux(ends.expand(len(z), -1), axis, torch.from_numpy(z)[:, None])
-            .diff()
-            .contiguous()
-            .numpy()
-        )
+        fluxes = self.law.flux(ends.expand(len(z), -1), axis, torch.from_numpy(z)[:, None])
+        return fluxes.diff().contiguous().numpy()
 
     def ways_back(self, levels: np.ndarray, start: float, times: np.ndarray, x: np.ndarray) -> np.ndarray:
         """The ways (N, T, paths, d + 1) back to the time `start`, from places x (N, d) at some times."""
@@ -111,18 +107,12 @@ class Characteristics:
             tree = Tree(box, np.array([-1], np.int32), ways(box[:1]).reshape(1, 1, -1).repeat(5**dim, 1))
         else:
             weights = np.append(np.full(dim, variation / np.ptp(box, axis=0).prod()), 1.0)
-
-            noise = (
-                np.eye(dim + 1)[-1]
-                * self._switch
-                * (end - start)
-                / (constants.SUBSTEPS * constants.SOURCE_POINTS)
-            )
+            points = constants.SUBSTEPS * constants.SOURCE_POINTS
+            noise = np.eye(dim + 1)[-1] * self._switch * (end - start) / points  # of a source that jumps
 
             def judge(low: np.ndarray, high: np.ndarray, misfit: np.ndarray, volume: float) -> np.ndarray:
-                return volume * (
-                    (misfit.reshape(len(misfit), terms, -1, dim + 1) - 2 * noise).clip(0) @ weights
-                ).mean(2).max(1)
+                errors = (misfit.reshape(len(misfit), terms, -1, dim + 1) - 2 * noise).clip(0) @ weights
+                return volume * errors.mean(2).max(1)
 
             tree = grow(box, lambda x: ways(x).reshape(len(x), -1), judge, budget, self.probes)
         values = inverse @ tree.values.reshape(*tree.values.shape[:2], terms, -1)
@@ -163,10 +153,10 @@ class Characteristics:
             z = torch.cat([state[:, :-1], (t + share * h)[:, None]], 1)
             return self._rates(z, state[:, -1], reach) * h[:, None]
 
-        a = change(state, 1e-9)  # just inside, since the law may jump at either time
+        a = change(state, constants.INSIDE)  # just inside, since the law may jump at either time
         b = change(state + a / 2, 0.5)
         c = change(state + b / 2, 0.5)
-        d = change(state + c, 1 - 1e-9)
+        d = change(state + c, 1 - constants.INSIDE)
         way = (a + 2 * (b + c) + d) / 6
         if self._switch:  # four points would make the ends of paths jump where the source does
             shares = (torch.arange(constants.SOURCE_POINTS)[:, None] + 0.5) / constants.SOURCE_POINTS
@@ -203,10 +193,12 @@ class Characteristics:
         total = torch.zeros_like(k)
         for axis in self._diverging:
             pair, (lower, upper) = torch.stack([z, z]), self._box[:, axis]
-            pair[..., axis] = z[..., axis].clamp(lower + STEP, upper - STEP)
-            pair[0, ..., axis] -= STEP
-            pair[1, ..., axis] += STEP
-            total += self.law.flux(k.expand(2, *k.shape), axis, pair).diff(dim=0)[0] / (2 * STEP)
+            pair[..., axis] = z[..., axis].clamp(lower + constants.DIFFERENCE, upper - constants.DIFFERENCE)
+            pair[0, ..., axis] -= constants.DIFFERENCE
+            pair[1, ..., axis] += constants.DIFFERENCE
+            total += self.law.flux(k.expand(2, *k.shape), axis, pair).diff(dim=0)[0] / (
+                2 * constants.DIFFERENCE
+            )
         return total
 
     def _search(self, term: int, axes: list[int], state: float) -> np.ndarray:
@@ -227,10 +219,8 @@ class Characteristics:
         sideways = np.array(axes)[found.across] < law.dim
         self._switch = float((found.high - found.low)[sideways].max(initial=self._switch))
         if term < law.dim and stated and sideways.any():
-            z = (
-                face.embedded(face.from_unit(found.crossings[sideways][:1]))[0] * scaling.length
-                + scaling.origin
-            )
+            z = face.embedded(face.from_unit(found.crossings[sideways][:1]))[0]
+            z = z * scaling.length + scaling.origin
             place = ", ".join(f"{'xyz'[axis]} = {z[axis]:.4g}" for axis in axes if axis < law.dim)
             raise InputError(
                 f"{stated.function.key}: jumps at {place}, which the default solver takes only in one "

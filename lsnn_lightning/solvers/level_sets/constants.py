@@ -1,4 +1,7 @@
-"""This solver's tuned numbers and limits, in units in which box, data and speeds are about 1."""
+"""This solver's tuned numbers and limits, in units in which box, data and speeds are about 1.
+
+The few that its C needs are in `kernel/constants.h`.
+"""
 
 DEFAULT_TOLERANCE = {2: 0.02, 3: 0.03}  # by dimension
 
@@ -17,6 +20,8 @@ MARCH_SHARE = 1.5  # times η, for all steps' trees if that is more. Their error
 MOST_SHARE = 0.05  # times η, for one step: the errors of a few steps on a few leaves do not cancel
 PAIR_BUDGET = 3.0  # step budgets by which a long step may stray. Two trees' own errors must stay under it
 STAGE_SHARE = 0.125  # times η: half of the error. Less takes more room, and more spoils the estimate
+START_SHARE = 0.5  # of that, for the coarser tree that starts a stage. The rest lets it stray for a while
+PART_SHARE = 0.25  # of that, for a stage's drift and for each side, whose errors enter only once
 OVERSTATED = 12.0  # a cell's misfit, the greatest at twice the spacing, is so many times its mean error
 SHARES = 256  # the most parts of a budget: else a jump of φ asks for ever smaller leaves as they multiply
 SLOPE = 4.0  # features' breadths per unit of u: less puts kinks of φ near its zeros, more rounds off shocks
@@ -25,6 +30,29 @@ CLIFF_HEIGHT = 3.0  # times its foot: quadratics swing past a jump by up to 0.48
 SUBSTEPS = 3  # of Runge-Kutta along a characteristic. The steps of the march keep their error in check
 SOURCE_POINTS = 32  # in a substep, if the source jumps: its place is then right to 1% of a step
 TERMS = 5  # of a stage's polynomial in time, which then holds about as long as those substeps do
+STEEP = 1e9  # the slope in k beside a flat state: far more than any distance over any gap between such states
+
+# The control of steps.
+FIRST_STEP = 0.5  # times √η: a step errs by the square of its length
+LONGEST_STEP = 2.0  # times √η of the run: two marches then differ in their steps, even where those seem exact
+STEP_SAFETY, STEP_CHANGE = 0.9, (0.25, 2)  # as usual: the share of the ideal step, and its factor's limits
+OVERDRAFT = 2.0  # budgets by which a pair may stray and be kept, so that few are done twice
+BAND_DRIFT = (
+    1.25  # the factor by which carried levels may stray in spacing: less than that between two marches
+)
+
+# Characteristics.
+DIFFERENCE = 1e-5  # the step of a central difference in place, which leaves eight digits
+NOISE = 1e-6  # of the greatest speed: a divergence or a change of speed below this is rounding
+INSIDE = 1e-9  # of a span of time: so far within it, a jump of the law at its end is not seen
+CHUNK = 16_384  # paths followed at once, which then stay in the cache
+SEARCH_STATES = (0.3, 0.9)  # of u, at which a law is searched in place. A term may vanish at 0, 1/2 or 1
+
+# Walls.
+WALL_PLACES = 256  # on a wall, at which the flux is looked at
+WALL_STATES = 1025  # in each of the searches for a zero: among the data, below them and above them
+WALL_REACH = 64.0  # spreads of the data, within which a zero is sought
+NO_FLUX = 1e-9  # of the greatest speed times that spread: a flux below this is rounding
 
 # Sampling.
 PROBES = 64  # spread over any box, against waves that pass through all its nodes
@@ -38,6 +66,11 @@ CELLS, FACE_POINTS = 4, {2: 8, 3: 3}  # along each axis, for the loss, which mus
 MOST_SEARCHED = 2**14  # rough cells times their children: a circle then strays by 1e-7, and a ball by 1e-4
 FAINT = 1e-4  # a jump or a feature lower than this is left to the trees
 ROUGH = 0.1  # of a cell's range: a jump bends its nodes by 0.5 of that, and a resolved wave by far less
+SHRUNK = 0.75  # interval arithmetic's excess halves with the cell, while that of a hidden feature stays
+BESIDE_JUMP = 3.5  # cells from a jump that has been found, within which an excess is put down to that jump
+MARKS = 512  # probes kept from each depth, which every later tree must evaluate
+ON_EDGE = 1e-6  # of the box: bisection comes closer than this
+CONTINUED = 8  # large discs at each open end: enough to go round a corner in 3D
 BISECTIONS = 16  # leave a jump's place to 1e-7
 FLAT = 0.05  # crossings that stray further from a plane, for their spread, lie at a corner
 SAMPLES = 2**18  # of what interval arithmetic cannot see into: a few milliseconds for a table

@@ -13,7 +13,6 @@ from lsnn_lightning.solvers.level_sets.tree import lattice
 
 Values = Callable[[np.ndarray], np.ndarray]  # from points (N, D) of the unit box to values (N,)
 Limits = Callable[[np.ndarray, np.ndarray], Interval]  # of the values between lower and upper corners (N, D)
-MARKS = 512  # probes kept from each depth
 
 
 @dataclass(frozen=True)
@@ -31,12 +30,12 @@ class Features:
     extremes: tuple[float, float]
     plateaus: np.ndarray | None
     probes: np.ndarray
+    hidden: float
     crossings: np.ndarray
     low: np.ndarray
     high: np.ndarray
     across: np.ndarray
     owner: np.ndarray
-    hidden: float
 
     @property
     def volumes(self) -> np.ndarray:
@@ -64,14 +63,15 @@ def search(dim: int, values: Values, limits: Limits) -> Features:
         rough = bend > np.maximum(constants.FAINT, constants.ROUGH * (greatest - least))
         suspect, last = ~rough & (excess > constants.FAINT), depth == constants.DEEPEST
         odd = np.abs(found - found.mean(1, keepdims=True)).argmax(1)
-        probes.append(thinned(points[rough, odd[rough]], MARKS))
+        probes.append(thinned(points[rough, odd[rough]], constants.MARKS))
         seen.append(np.unique(found))
         if rough.any() and (last or rough.sum() > most):
             jumps.append(_jumps(values, points[rough], found[rough], sum(len(each[0]) for each in leaves)))
-            beside = KDTree(corners[rough]).query(corners[suspect], p=np.inf, distance_upper_bound=3.5 * size)
+            near = constants.BESIDE_JUMP * size
+            beside = KDTree(corners[rough]).query(corners[suspect], p=np.inf, distance_upper_bound=near)
             suspect[suspect], rough = np.isinf(beside[0]), np.zeros_like(rough)
         if last or suspect.sum() > most:
-            suspect &= excess > 0.75 * before
+            suspect &= excess > constants.SHRUNK * before
         if last or suspect.sum() > most:
             hidden, suspect = hidden + size**dim * float(excess[suspect].sum()), np.zeros_like(suspect)
         split = rough | suspect
@@ -83,23 +83,10 @@ def search(dim: int, values: Values, limits: Limits) -> Features:
     distinct = np.unique(np.concatenate(seen))
     none = (np.empty((0, dim)), np.empty(0), np.empty(0), np.empty(0, int), np.empty(0, int))
     corners, sizes, means = map(np.concatenate, zip(*leaves, strict=True))
-    crossings, low, high, across, owner = map(np.concatenate, zip(none, *jumps, strict=True))
+    crossings = map(np.concatenate, zip(none, *jumps, strict=True))
     plateaus = distinct if len(distinct) <= constants.MOST_PLATEAUS else None
     extremes = float(distinct[0]), float(distinct[-1])
-    return Features(
-        corners,
-        sizes,
-        means,
-        extremes,
-        plateaus,
-        np.concatenate(probes),
-        crossings,
-        low,
-        high,
-        across,
-        owner,
-        hidden,
-    )
+    return Features(corners, sizes, means, extremes, plateaus, np.concatenate(probes), hidden, *crossings)
 
 
 def thinned(rows: np.ndarray, count: int) -> np.ndarray:

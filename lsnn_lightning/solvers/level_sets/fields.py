@@ -12,7 +12,10 @@ from lsnn_lightning.solvers.level_sets.tree import Tree
 
 
 class Field(nn.Module):
-    """A `Tree`. Its values are held to single precision, so that they can be saved in half the room."""
+    """A `Tree` as a module, which can be saved, differentiated, exported and moved to any device.
+
+    Its values are held to single precision, so that they can be saved in half the room.
+    """
 
     box: Tensor
     child: Tensor
@@ -55,10 +58,8 @@ class Field(nn.Module):
         """The values at points (..., d), in channels that broadcast with them."""
         dim = x.shape[-1]
         p = ((x - self.box[0]) / (self.box[1] - self.box[0])).clamp(0, 1)
-        strides, cell = (
-            torch.arange(dim - 1, -1, -1, device=x.device),
-            self.child[0].expand(p.shape[:-1]).long(),
-        )
+        strides = torch.arange(dim - 1, -1, -1, device=x.device)
+        cell = self.child[0].expand(p.shape[:-1]).long()
         for _ in range(self.depth):
             half, inner = p >= 0.5, cell >= 0
             p = torch.where(inner[..., None], 2 * p - half.to(p.dtype), p)
@@ -76,7 +77,7 @@ class Field(nn.Module):
 
 
 class StackField(Field):
-    """A `Stack`."""
+    """A `Stack` as a module: a field whose channels are the level functions of its `levels`."""
 
     levels: Tensor
 

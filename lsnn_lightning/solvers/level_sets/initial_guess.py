@@ -16,11 +16,12 @@ from lsnn_lightning.solvers.level_sets.tree import spread
 from lsnn_lightning.solvers.level_sets.walls import WallStates
 
 START = -1  # among the sides' numbers 2 · axis + end, that of the face t = 0
-STEEP = 1e9  # the slope in k beside a flat state: far more than any distance over any gap between such states
 
 
 class Given:
-    """φ(k, z) = ±min(slope · |u(z) − k|, the distance from z to a jump across k), with the sign of u − k.
+    """The data at the start and on the sides, searched once, and turned into level functions on demand:
+
+    φ(k, z) = ±min(slope · |u(z) − k|, the distance from z to a jump across k), with the sign of u − k.
 
     That is as smooth as u where u is smooth, and passes through zero at an even rate where u jumps. Data that
     take only a few values, `plateaus`, have levels on those and φ is the distance alone. That needs levels
@@ -67,7 +68,7 @@ class Given:
             float(np.ptp(self.faces[key].box, axis=0).prod()) * each.hidden
             for key, each in self.features.items()
         )
-        self.slope = STEEP if self.plateaus is not None else constants.SLOPE * self._breadth()
+        self.slope = constants.STEEP if self.plateaus is not None else constants.SLOPE * self._breadth()
 
     def levels(self, bands: int, least_range: float) -> np.ndarray:
         """About so many bands between levels. A plateau or a kink ends those below and begins those above."""

@@ -21,31 +21,29 @@ from lsnn_lightning.solvers.level_sets.kernel import ffi, lib
 DISC = Record(ffi, "Disc")
 CENTRE, NORMAL = (slice(first, first + 4) for first in DISC.columns("centre", "normal"))
 RADIUS, LOW, HIGH = DISC.columns("radius", "low", "high")
-CONTINUED = 8  # large discs at each open end: enough to go round a corner in 3D
-ON_EDGE = 1e-6  # of the box: bisection comes closer than this
 
 
 class Jumps:
-    """The `chosen` crossings of a face, in a binary tree of discs as `kernel/nearest.c` wants them.
+    """The `chosen` crossings of a face, as a surface to which distances can be taken.
 
-    If they lie where the start meets the `side` 2 · axis + end, each level leaves that side at its own speed,
-    as in the Riemann problem.
+    The crossings of each cell become one flat disc, and the discs are nested in pairs into a binary tree of
+    bounding discs. `kernel/nearest.c` finds the nearest by branch and bound.
+
+    If the jumps lie where the start meets the `side` 2 · axis + end, each level leaves that side at its own
+    speed, as in the Riemann problem.
     """
 
     def __init__(self, face: Face, found: Features, chosen: np.ndarray, side: int | None = None) -> None:
         law, dim = face.law, face.law.dim
-        z, low, high = (
-            face.embedded(face.from_unit(found.crossings[chosen])),
-            found.low[chosen],
-            found.high[chosen],
-        )
+        z = face.embedded(face.from_unit(found.crossings[chosen]))
+        low, high = found.low[chosen], found.high[chosen]
         ends, places = torch.from_numpy(np.stack([low, high])), torch.from_numpy(z)
         fluxes = np.stack([law.flux(ends, axis, places).numpy() for axis in range(dim)], -1)
         speeds = (fluxes[1] - fluxes[0]) / (high - low)[:, None]
         self._frame = np.eye(dim + 1, 4)  # from z to the moving frame
         velocity, (pace, rate) = np.median(speeds, 0), constants.PACE
         if side is not None:
-            pace = ON_EDGE
+            pace = constants.ON_EDGE
         elif law.flux_varies:  # one velocity stands for none of them
             pace = 1.0
         elif dim in face.axes:
@@ -80,7 +78,9 @@ def groups(face: Face, found: Features, sides: list[int]) -> Iterator[Jumps]:
     rest = np.ones(len(found.owner), bool)
     at_start = face.law.dim not in face.axes
     for side in sides if at_start else ():
-        edge = (found.across == side // 2) & (np.abs(found.crossings[:, side // 2] - side % 2) < ON_EDGE)
+        edge = (found.across == side // 2) & (
+            np.abs(found.crossings[:, side // 2] - side % 2) < constants.ON_EDGE
+        )
         rest &= ~edge
         if edge.any():
             yield Jumps(face, found, edge, side)
@@ -94,10 +94,10 @@ def _riemann_speeds(
     """Levels between two states at z, and their speeds along the side's axis. Those kept out get 1."""
     axis, inward, states = side // 2, 1 - 2 * (side % 2), np.linspace(low, high, 513)
     fluxes = face.law.flux(torch.from_numpy(states), axis, torch.from_numpy(z)).numpy()
-    inner = z + inward * ON_EDGE * np.eye(len(z))[axis]
+    inner = z + inward * constants.ON_EDGE * np.eye(len(z))[axis]
     rising = face.at(inner[None])[0] > (low + high) / 2
     speeds = isotonic_regression(inward * np.diff(fluxes) / np.diff(states), increasing=rising).x
-    return (states[1:] + states[:-1]) / 2, inward * np.where(speeds > ON_EDGE, speeds, 1.0)
+    return (states[1:] + states[:-1]) / 2, inward * np.where(speeds > constants.ON_EDGE, speeds, 1.0)
 
 
 def _discs(
@@ -110,7 +110,9 @@ def _discs(
     ways = (points - centres.repeat(counts, 0)) @ basis
     spreads, axes = np.linalg.eigh(np.add.reduceat(ways[:, :, None] * ways[:, None], first))
     radii = np.maximum.reduceat(np.linalg.norm(ways, axis=1), first)
-    flat = (spreads[:, 0] < constants.FLAT**2 * spreads[:, 1]) & (spreads[:, 1] > ON_EDGE * spreads[:, -1])
+    flat = (spreads[:, 0] < constants.FLAT**2 * spreads[:, 1]) & (
+        spreads[:, 1] > constants.ON_EDGE * spreads[:, -1]
+    )
     sides = np.minimum.reduceat(low, first), np.maximum.reduceat(high, first)
     discs = np.column_stack([centres, axes[:, :, 0] @ basis.T, radii, 0 * radii, *sides])
     dots = np.column_stack([points, np.zeros((len(points), 6)), low, high])
@@ -129,7 +131,7 @@ def _continued(discs: np.ndarray, face: Face, frame: np.ndarray) -> Iterator[np.
                 room = np.abs(places[:, i] - face.box[end, i])
                 along = out - (discs[:, NORMAL] @ out)[:, None] * discs[:, NORMAL]
                 rate = np.linalg.norm(along, axis=1)
-                last = thinned(np.flatnonzero(room < 1.1 * discs[:, RADIUS] * rate), CONTINUED)
+                last = thinned(np.flatnonzero(room < 1.1 * discs[:, RADIUS] * rate), constants.CONTINUED)
                 more = discs[last]
                 more[:, RADIUS] = constants.FARTHEST
                 more[:, CENTRE] += (

@@ -19,20 +19,28 @@ TOO_MUCH_WORK = f"more than {constants.MOST_WORK:,} values of level functions"
 
 @dataclass(frozen=True)
 class Moment:
+    """The march's level functions at one time."""
+
     time: float
     stack: Stack
 
 
 @dataclass(frozen=True)
 class Stage:
-    """A `carrier` that stands in for the march over its span, and some of the `moments` that it passes."""
+    """What is kept of many steps: one `carrier` that stands in for the march over their span.
+
+    It becomes a block of the solution. The `moments` are a few of the march's own within that span, against
+    which its error is estimated.
+    """
 
     carrier: Carrier
     moments: list[Moment]
 
 
 class March:
-    """Aims at an error of about `fineness` times the solution's size, which counts as at least `least_size`.
+    """One pass through time. Each step carries the level functions on, and grows a new tree for them.
+
+    It aims at an error of `fineness` times the solution's size, which counts as at least `least_size`.
 
     Where outlines meet at an angle or curve, a step errs by the square of its length. So the steps go in
     pairs, and each pair is held against one step of twice the length, which also takes that error out.
@@ -68,6 +76,10 @@ class March:
         return max(constants.STAGE_SHARE * self.fineness * self.size, self.step_budget)
 
     @property
+    def part_budget(self) -> float:
+        return constants.PART_SHARE * self.stage_budget
+
+    @property
     def _least_range(self) -> float:
         """That of any solution of this size. Levels that span less would not see an error that matters."""
         return self.size / self.given.volume
@@ -76,14 +88,14 @@ class March:
         """The stages, and None after each pair of steps."""
         given, levels = self.given, self.given.levels(self.bands, self._least_range)
         # A side's errors enter once, and not at every step.
-        budgets = {key: self.step_budget if key == START else self.stage_budget / 4 for key in given.faces}
+        budgets = {key: self.step_budget if key == START else self.part_budget for key in given.faces}
         stacks = {key: given.stack(key, levels, budget) for key, budget in budgets.items()}
         self.misfits = [given.misfit(key, stack) for key, stack in stacks.items()]
         first = stacks.pop(START)
         self.sides = {key: Inlet(key, given.faces[key], stack, self.paths) for key, stack in stacks.items()}
         # Steps shrink with the fineness even where they seem exact, or two marches could share an error.
-        longest = 2 * self.end * self.fineness**0.5
-        now, length = Moment(0.0, first), self.fineness**0.5 / 2
+        longest = constants.LONGEST_STEP * self.end * self.fineness**0.5
+        now, length = Moment(0.0, first), constants.FIRST_STEP * self.fineness**0.5
         self._open(now)
         while now.time < self.end:
             stop = min(self.paths.stops[self.paths.stops.searchsorted(now.time, "right")], self.end)
@@ -91,9 +103,9 @@ class March:
             end = float(stop if count == 1 else now.time + (stop - now.time) / count)
             middle, last, stray = self._pair(now, end)
             ratio = stray / (constants.PAIR_BUDGET * self.step_budget)
-            factor = float(np.clip(0.9 / max(ratio, 1e-9) ** 0.5, 0.25, 2))
+            factor = float(np.clip(constants.STEP_SAFETY / max(ratio, 1e-9) ** 0.5, *constants.STEP_CHANGE))
             length = max((end - now.time) * factor, length if factor > 1 else 0)
-            if ratio <= 2:
+            if ratio <= constants.OVERDRAFT:
                 yield from self._keep(middle)
                 yield from self._keep(now := last)
                 self.time, self.size, self.steps = end, max(self.size, last.stack.size), self.steps + 2
@@ -139,11 +151,8 @@ class March:
         since = np.full(len(x), now.time)
         for side in self.sides.values():
             z = side.face.embedded(points := side.landmarks(now.time, end))
-            x, u, since = (
-                np.vstack([x, z[:, :-1]]),
-                np.append(u, side.data(points)),
-                np.append(since, z[:, -1]),
-            )
+            x, u = np.vstack([x, z[:, :-1]]), np.append(u, side.data(points))
+            since = np.append(since, z[:, -1])
         entering = [self.given.features[key].extremes for key in self.sides]
         if self.paths.moving:  # a source makes new features, and takes the states beyond the levels
             x, u = np.concatenate([x, self.paths.probes]), np.append(u, stack(self.paths.probes))
@@ -171,7 +180,7 @@ class March:
         wanted = even_levels(states.min(), states.max(), self.bands, self._least_range)
         band *= (last - first) / np.ptp(ends)
         # Otherwise two marches could have the same levels, and share their error.
-        if not 0.8 < (wanted[1] - wanted[0]) / band < 1.25:
+        if not 1 / constants.BAND_DRIFT < (wanted[1] - wanted[0]) / band < constants.BAND_DRIFT:
             return wanted
         below = np.floor((states.min() - first) / band - 0.25)
         above = np.ceil((states.max() - first) / band + 0.25)
@@ -193,7 +202,7 @@ class March:
         return tuple(map(self.given.law.periodic, range(self.given.law.dim)))
 
     def _open(self, now: Moment) -> None:
-        self._anchor = self._moment(now.time, now.stack.coarsened(self.stage_budget / 2))
+        self._anchor = self._moment(now.time, now.stack.coarsened(constants.START_SHARE * self.stage_budget))
         self._passed, self._range = [now], now.stack.levels[[0, -1]]
 
     def _keep(self, now: Moment) -> Iterator[Stage]:
@@ -208,7 +217,7 @@ class March:
 
     def _reaches(self, now: Moment) -> bool:
         """Whether the open stage holds at a later moment, and its polynomials in time on the way."""
-        carrier = self._carrier(self._anchor, now.time, now.stack.levels, 1, self.stage_budget / 4)
+        carrier = self._carrier(self._anchor, now.time, now.stack.levels, 1, self.part_budget)
         stray = now.stack.distance(carrier.at_end)
         if not self.paths.straight:
             x = np.concatenate([thinned(now.stack.landmarks()[0], constants.PROBES), self.paths.probes[:16]])
@@ -223,7 +232,7 @@ class March:
         if self.paths.moving:
             count = np.ceil(len(levels) * min(np.ptp(self._range) / np.ptp(levels), 2))
             levels = np.linspace(self._range[0], self._range[1], int(count))
-        carrier = self._carrier(self._anchor, last.time, levels, self.paths.terms, self.stage_budget / 4)
+        carrier = self._carrier(self._anchor, last.time, levels, self.paths.terms, self.part_budget)
         stacks = (carrier.inner, *carrier.sides.values())
         self._kept += carrier.drift.values.size + sum(stack.tree.values.size for stack in stacks)
         if self._kept > constants.MOST_KEPT:

@@ -21,13 +21,8 @@ class Inlet:
     """
 
     def __init__(self, key: int, face: Face, data: Stack, paths: Characteristics) -> None:
-        self.axis, self.inward, self.face, self.data, self.paths = (
-            key // 2,
-            1 - 2 * (key % 2),
-            face,
-            data,
-            paths,
-        )
+        self.axis, self.inward = key // 2, 1 - 2 * (key % 2)
+        self.face, self.data, self.paths = face, data, paths
 
     def landmarks(self, start: float, end: float) -> np.ndarray:
         """Points (P, d) that mark what the side holds between two times."""

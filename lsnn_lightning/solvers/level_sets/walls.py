@@ -11,14 +11,11 @@ from lsnn_lightning.solvers.level_sets import constants
 from lsnn_lightning.solvers.level_sets.faces import whole_box
 from lsnn_lightning.solvers.level_sets.tree import spread
 
-PLACES = 256  # on the wall, at which the flux is looked at
-STATES = 1025  # in each of the searches for a zero: among the data, below them and above them
-REACH = 64.0  # spreads of the data, within which a zero is sought
-ZERO = 1e-9  # in units of the greatest speed times that spread
-
 
 class WallStates:
-    """Where the flux points out, mass piles up to its next zero above the data. Elsewhere it drains to the
+    """The given values that stand in for a wall, since level functions know only sides with data.
+
+    Where the flux points out, mass piles up to its next zero above the data. Elsewhere it drains to the
     next one below. With those states given beyond the side, Godunov's flux through it is zero.
 
     If the flow is `along` the wall, no state is needed. If the zero above is missing, the wall `leaks` where
@@ -29,24 +26,26 @@ class WallStates:
         self.law, self.axis, self.end = law, axis, end
         self.key = f"problem.boundary.{'xyz'[axis]}[{end}]"
         box, (least, greatest) = whole_box(law), law.scalar.bounds
-        z = box[0] + spread(PLACES, law.dim + 1) * (box[1] - box[0])
+        z = box[0] + spread(constants.WALL_PLACES, law.dim + 1) * (box[1] - box[0])
         z[:, axis] = box[end, axis]
         self._places = torch.from_numpy(z)
-        self.along = bool(self._strength(evenly(least - 1, greatest + 1, 33)).max() <= ZERO)
+        self.along = bool(self._strength(evenly(least - 1, greatest + 1, 33)).max() <= constants.NO_FLUX)
         if self.along:
             self.states, self.leaks = [], False
             return
-        steps = torch.expm1(evenly(0, np.log1p(REACH), STATES))
+        steps = torch.expm1(evenly(0, np.log1p(constants.WALL_REACH), constants.WALL_STATES))
         self._below, self._above = self._first_zero(least - steps), self._first_zero(greatest + steps)
         self._typical = (least + greatest) / 2 if least < greatest else least + constants.FAINT
-        outward = self.outflux(evenly(least, greatest, STATES)[:, None], self._places)
-        if ((outward.amax(0) > ZERO) & (outward.amin(0) < -ZERO)).any():
+        outward = self.outflux(evenly(least, greatest, constants.WALL_STATES)[:, None], self._places)
+        if ((outward.amax(0) > constants.NO_FLUX) & (outward.amin(0) < -constants.NO_FLUX)).any():
             raise InputError(
                 f"{self.key}: the flux through this wall changes its sign among the data's values, which the "
                 "default solver takes only in one dimension. `solver: {method: paper}` takes it in any."
             )
         outward = self.outflux(doubles([self._typical]), self._places)
-        needed = [self._below] * bool(outward.min() < -ZERO) + [self._above] * bool(outward.max() > ZERO)
+        needed = [self._below] * bool(outward.min() < -constants.NO_FLUX) + [self._above] * bool(
+            outward.max() > constants.NO_FLUX
+        )
         self.states, self.leaks = [state for state in needed if state is not None], None in needed
 
     def outflux(self, u: Tensor, z: Tensor) -> Tensor:
@@ -69,11 +68,11 @@ class WallStates:
     def _first_zero(self, states: Tensor) -> float | None:
         """The first state along some at which nothing passes anywhere. The flux may only touch zero there."""
         sizes = self._strength(states)
-        if sizes[0] <= ZERO:
+        if sizes[0] <= constants.NO_FLUX:
             return float(states[0])
         before = torch.cat([doubles([np.inf]), sizes[:-2]])
         dips = ((sizes[:-1] < before) & (sizes[:-1] <= sizes[1:])).nonzero()[:8, 0]
         found = peaks(
             self._strength, states[(dips - 1).clamp(min=0)], states[dips + 1], -torch.ones(len(dips))
         )
-        return next((float(state) for state in found if self._strength(state) <= ZERO), None)
+        return next((float(state) for state in found if self._strength(state) <= constants.NO_FLUX), None)
