@@ -51,9 +51,8 @@ def solve(
         InputError: Before any training, for input that cannot be used.
         RunStoppedError: The loss or the solution blew up, or a limit of the Trainer was reached.
     """
-    from lsnn_lightning.runs.wiring import (
-        run,
-    )  # Lightning takes seconds to import, and `load` does without it
+    # Lightning takes seconds to import, and `load` does without it.
+    from lsnn_lightning.runs.wiring import run
 
     network = solver.get("network") if isinstance(solver, Mapping) else None
     with plain_torch(), allowing(allow_import, network if isinstance(network, nn.Module) else None):

@@ -35,7 +35,11 @@ PICTURE_SECONDS = 60.0  # before the first picture of an unfinished run; doubled
 
 
 class Reporter(Callback):
-    """Tells of each block in report.json and the picture, and of its errors to the Trainer's loggers."""
+    """Tells of each block in report.json and the picture, and of its errors to the Trainer's loggers.
+
+    It keeps one of `entries` for each finished block, and the `audit` fills in the errors, at once or later.
+    Every task runs under `guard`, so that a full disk or a failed reference costs a note and not the run.
+    """
 
     def __init__(
         self,
@@ -188,8 +192,8 @@ class Reporter(Callback):
     def _draw(self) -> None:
         if self.folder:
             with self.guard("draw the picture"):
-                solution, law = self.audit.shown(self.run.solution)
-                figure = figures.overview(solution, self.audit.for_picture(), report=self.report, law=law)
+                solution, reference, law = self.audit.for_picture(self.run.solution)
+                figure = figures.overview(solution, reference, report=self.report, law=law)
                 pixels = figures.save(figure, self.folder / PICTURE_FILE)
                 if self._board:
                     self._board.picture("solution", pixels, self._steps[-1])

@@ -1,7 +1,7 @@
 """The callback that holds a trained run to its tolerance."""
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 from lightning.pytorch import Callback, LightningModule, Trainer
@@ -15,6 +15,11 @@ UNGRADED = "no reference could be made for this problem, so no tolerance applies
 
 class AbandonedError(Exception):
     """Measuring was given up because of a signal."""
+
+
+def heed_signals(interrupted: Callable[[], object]) -> None:
+    if interrupted():
+        raise AbandonedError("a signal came first; resuming measures them")
 
 
 class Grader(Callback):
@@ -37,11 +42,7 @@ class Grader(Callback):
 
     @cached_property
     def members(self) -> list[Member]:
-        return members(self.problem, self.run.solution.ranges, self.heed_signals)
-
-    def heed_signals(self) -> None:
-        if self.interrupted():
-            raise AbandonedError("a signal came first; resuming measures them")
+        return members(self.problem, self.run.solution.ranges, partial(heed_signals, self.interrupted))
 
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if not (self.pending and self.run.finished and trainer.is_global_zero):

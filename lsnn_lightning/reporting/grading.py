@@ -55,9 +55,12 @@ class Grade:
     reference: str
 
 
-@dataclass(frozen=True)
+@dataclass
 class Member:
-    """A problem at some `values` of its varied parameters, if it has any, with its reference."""
+    """A problem at some `values` of its varied parameters, with its reference.
+
+    A run for a range of parameters is measured at several such members. Any other run has just one.
+    """
 
     values: dict[str, float]
     problem: Problem
@@ -135,7 +138,7 @@ def best_reference(problem: Problem, heed: Callable[[], None], share: float = 1.
 
 
 def described(found: Sequence[Member]) -> dict[str, Any]:
-    """For a report."""
+    """What the members' references are, for a report."""
     abouts = [member.reference.describe() for member in found if member.reference]
     if len(found) == 1:
         return abouts[0]

@@ -1,8 +1,8 @@
 """The errors of each finished block, and of the run so far."""
 
 import math
-from collections.abc import Iterator
-from functools import partial
+from collections.abc import Iterator, Sequence
+from functools import partial, reduce
 from typing import NamedTuple
 
 import torch
@@ -11,6 +11,7 @@ from torch import Tensor
 from lsnn_lightning.problem.problem import Problem
 from lsnn_lightning.reference.base import Reference
 from lsnn_lightning.reporting.contradiction import contradiction, least_error
+from lsnn_lightning.reporting.grading import Member
 from lsnn_lightning.reporting.mass import ExactBalance, MassBalance
 from lsnn_lightning.reporting.metrics import Sampler, error_sums, norms, relative, scale_of, side_by_side
 from lsnn_lightning.reporting.quadrature import LEVELS, sample, time_levels
@@ -58,33 +59,26 @@ class ErrorMeter:
         solution: Solution | None = None,
     ) -> None:
         self.law, self.centroids, self.solution = problem.law(scaled=False), centroids, solution
-        self.references = [each for each in (reference, reference and reference.coarser()) if each]
         self.scale = scale_of(problem)
         self.contradiction = ""  # the first time that the reference is further off than the bound allows
-        # The `error_sums` of the solution and of the coarser reference, over the last block and the run.
-        self.block, self.run = torch.zeros(2, len(self.references), 3, 2, dtype=torch.float64)
-        self._largest = torch.zeros((), dtype=torch.float64)
         self._balance: MassBalance | None = None
         self._mass = 0.0
         self._allowed = 0.0  # the bound, integrated over the run so far
         self._levels = 0
         self._trusted = True  # until the reference is found unfit to contradict the bound
+        self.compare_with(reference)
+
+    def compare_with(self, reference: Reference | None) -> None:
+        self.references = [each for each in (reference, reference and reference.coarser()) if each]
+        # The `error_sums` of the solution and of the coarser reference, over the last block and the run.
+        self.block, self.run = torch.zeros(2, len(self.references), 3, 2, dtype=torch.float64)
+        self._largest = torch.zeros((), dtype=torch.float64)  # of the blocks' sizes
 
     @torch.no_grad()
     def measure(self, record: BlockRecord, field: Sampler) -> Errors:
         solution = self.solution if record.bound is not None and math.isfinite(record.bound) else None
-        errors = self._compare(record, field, solution) if self.references else Errors(math.nan, math.nan, 0)
-        self._mass = self._balanced(record, solution).advance(field, record.span[1])
-        return errors._replace(mass=self._mass)
-
-    def whole_run(self) -> Errors:
-        if not self.references:
-            return Errors(math.nan, math.nan, self._mass)
-        return self._errors(self.run, self._allowed)
-
-    def _compare(self, record: BlockRecord, field: Sampler, solution: Solution | None) -> Errors:
         self.block, allowed = torch.zeros_like(self.run), 0.0
-        for t, duration, values, volumes in self._samples(record, field):
+        for t, duration, values, volumes in self._samples(record, field) if self.references else ():
             found, wanted, *coarser = values.T
             self.block += torch.stack(
                 [error_sums(each, wanted, duration * volumes) for each in (found, *coarser)]
@@ -97,23 +91,26 @@ class ErrorMeter:
                     self.contradiction = contradiction(self.references[0], t, error, bound)
         self.run, self._allowed = self.run + self.block, self._allowed + allowed
         self._largest = self._largest.maximum(norms(self.block)[1])
+        self._mass = self._balanced(record, solution).advance(field, record.span[1])
         return self._errors(self.block, allowed, FADED * self._largest)
+
+    def whole_run(self) -> Errors:
+        return self._errors(self.run, self._allowed)
 
     def _can_judge(self) -> bool:
         self._trusted = self._trusted and self.references[0].can_judge()
         return self._trusted
 
-    def _errors(self, sums: Tensor, allowed: float, least: Tensor | float = 0.0) -> Errors:
+    def _errors(self, sums: Tensor, allowed: float = math.inf, least: Tensor | float = 0.0) -> Errors:
         """`allowed` is the bound, integrated over the same time. The size counts as no less than `least`."""
         error, size = norms(sums)
-        (l2, l1), *coarser = relative(error, size.clamp(min=least), self.scale).tolist()
+        ratios = relative(error, size.clamp(min=least), self.scale).tolist()
+        (l2, l1), *coarser = ratios or [(math.nan, math.nan)]
         if not coarser:
             return Errors(l2, l1, self._mass)
         own = dict(zip(("l2", "l1"), coarser[0], strict=True))
-        beyond_bound = float(sums[0, 0, 1]) > CLEAR * allowed
-        return Errors(
-            l2, l1, self._mass, own, l1 < CLEAR * own["l1"] or (beyond_bound and not self.contradiction)
-        )
+        beyond_bound = float(sums[0, 0, 1]) > CLEAR * allowed and not self.contradiction
+        return Errors(l2, l1, self._mass, own, l1 < CLEAR * own["l1"] or beyond_bound)
 
     def _balanced(self, record: BlockRecord, solution: Solution | None) -> MassBalance:
         *upper, _ = map(max, zip(*(corner for _, corner in record.boxes), strict=True))
@@ -143,3 +140,20 @@ class ErrorMeter:
                 for t, duration in time_levels((lower[-1], upper[-1]), self.law.t_end, levels=levels):
                     self._levels += 1
                     yield t, duration, *sample(partial(columns, t), lower[:-1], upper[:-1], self._levels)
+
+
+class PooledMeter(ErrorMeter):
+    """For a range of parameters: the members' errors as those of one solution, and their worst mass.
+
+    A member without a reference has no row of sums, which leaves their total without one.
+    """
+
+    def __init__(self, members: Sequence[Member], solution: Solution) -> None:
+        super().__init__(members[0].problem, None)
+        self.meters = [(ErrorMeter(each.problem, each.reference), each.field(solution)) for each in members]
+
+    def measure(self, record: BlockRecord, field: Sampler) -> Errors:
+        self._mass = max(meter.measure(record, own).mass for meter, own in self.meters)
+        block = reduce(torch.add, [meter.block[:1] for meter, _ in self.meters])
+        self.run = reduce(torch.add, [meter.run[:1] for meter, _ in self.meters])
+        return self._errors(block)

@@ -37,10 +37,9 @@ def monitors(
     """
     if not (folder or verbose or logged):
         return []
-    from lsnn_lightning.reporting.audit import Audit
+    from lsnn_lightning.reporting.audit import Audit, TrainedAudit
     from lsnn_lightning.reporting.callbacks import Reporter
     from lsnn_lightning.reporting.console import Console
-    from lsnn_lightning.reporting.trained_audit import TrainedAudit
 
     audit = TrainedAudit(grader, centroids) if grader else Audit(problem, interrupted)
     reporter = Reporter(run, audit, folder, settings, name, grader, findings)

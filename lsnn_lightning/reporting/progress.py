@@ -42,7 +42,11 @@ def seconds_left(marks: Sequence[tuple[float, float]], now: float) -> float | No
 
 
 class Progress:
-    """`done` is the finished part of the run, from 0 to 1, and `start` the monotonic clock at its start."""
+    """One line that says what a run is doing and how long it still needs.
+
+    A terminal has it beside a bar, and rewrites it often. A file or a pipe gets it as a new line, seldom.
+    `done` is the finished part of the run, from 0 to 1, and `start` the monotonic clock at its start.
+    """
 
     def __init__(self, done: float, start: float) -> None:
         self._bar = None

@@ -8,6 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from lsnn_lightning.mesh.sampling import sobol
+
 LINE_CELLS = 512
 # The steepest cells of a line are split, and then the steepest of all again if a jump is still unresolved.
 # A few shocks are thus placed to 1e-7 of the line: the default solver's are about ten times as wide.
@@ -69,9 +71,4 @@ def time_levels(
 
 
 _gauss = cache(np.polynomial.legendre.leggauss)
-
-
-@cache
-def _sobol(dim: int) -> Tensor:
-    # Seeded, so that it draws nothing from the global generator.
-    return torch.quasirandom.SobolEngine(dim, scramble=True, seed=0).draw(BOX_POINTS, dtype=torch.float64)
+_sobol = cache(lambda dim: sobol(BOX_POINTS, torch.zeros(dim, dtype=torch.float64), 0))

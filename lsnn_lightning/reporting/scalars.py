@@ -4,13 +4,8 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
-REPORTED_GROUPS = (
-    "bound/",
-    "error/",
-    "loss/",
-    "run/",
-    "work/",
-)  # a resumed run logs these for its blocks again
+# A resumed run logs these for its blocks again.
+REPORTED_GROUPS = ("bound/", "error/", "loss/", "run/", "work/")
 RUN_TAGS = ("run/bound", "run/l2", "run/l1", "run/mass")
 
 

@@ -195,7 +195,7 @@ def test_knots_and_shocks_are_drawn_where_they_are():
     solution = lsnn.solve(lsnn.Problem("u**2 / 2", {"x": [-1, 2]}, 1, initial), trainer=QUIET)
     x, t = shock_points(solution, 50)
     assert len(t) == 50 and np.allclose(x, 1 + t / 2)
-    plane = Plane.through(solution, {}, 200)
-    x, t = plane.z[plane.bends(solution) > 1e-2].numpy().T
+    plane = Plane(solution, 200)
+    x, t = plane.z[plane.bends() > 1e-2].numpy().T
     distances = np.abs([x, x - t, x - 1 - t / 2])  # the fan's two edges, and the shock
     assert distances.min(0).max() < 0.03 and np.bincount(distances.argmin(0)).min() > 150

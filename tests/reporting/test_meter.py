@@ -7,7 +7,8 @@ from lsnn_lightning.mesh.blocks import nested, slabs
 from lsnn_lightning.problem.problem import Problem
 from lsnn_lightning.reference.choice import reference_for
 from lsnn_lightning.reference.weno import Weno
-from lsnn_lightning.reporting.meter import ErrorMeter
+from lsnn_lightning.reporting.grading import Member
+from lsnn_lightning.reporting.meter import ErrorMeter, PooledMeter
 from lsnn_lightning.training.record import BlockRecord
 
 BURGERS = "u**2 / 2"
@@ -73,6 +74,28 @@ def test_a_mesh_reference_tells_its_own_error():
     assert errors.resolution["l1"] == pytest.approx(errors.l1, rel=0.25)
     assert errors.resolution["l2"] == pytest.approx(errors.l2, rel=0.5)
     assert errors.below_resolution
+
+
+def test_a_meter_that_loses_its_reference_goes_on_with_the_mass():
+    meter = ErrorMeter(SHOCK, Weno(SHOCK.law(scaled=True), 32))
+    for start, end in ((0, 0.5), (0.5, 1)):
+        record = BlockRecord(
+            0, (start, end), (((-1, start), (2, end)),), ((1, 1),), 0, (), 0, {}, 0, 0, 0, ""
+        )
+        errors = meter.measure(record, lambda z: (z[:, 0] < z[:, 1] / 2 + 0.1).double())
+        assert math.isnan(errors.l1) == (end == 1)
+        meter.compare_with(None)
+    assert errors.mass == meter.whole_run().mass == pytest.approx(0.1 / 1.6, rel=1e-3)
+
+
+@pytest.mark.parametrize(("graded", "error"), [((1, 3), 1 - (2 / 12) / (1 + 3)), ((1,), math.nan)])
+def test_members_are_pooled_only_if_each_has_a_reference(hinge, graded, error):
+    problems = {a: Problem("u", {"x": [-1, 1]}, 1, a, {"x": "periodic"}, exact=a) for a in (1, 3)}
+    members = [Member({}, each, reference_for(each) if a in graded else None) for a, each in problems.items()]
+    meter = PooledMeter(members, hinge(1))  # whose mean is 1/12
+    record = BlockRecord(0, (0, 1), (((-1, 0), (1, 1)),), ((1, 1),), 0, (), 0, {}, 0, 0, 0, "")
+    for errors in (meter.measure(record, None), meter.whole_run()):
+        assert errors.l1 == pytest.approx(error, rel=1e-4, nan_ok=True)
 
 
 FRONT = "where(x + 2*y < 0.8 + 1.5*t, 1, 0)"
