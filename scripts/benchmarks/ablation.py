@@ -10,10 +10,10 @@ from unittest.mock import patch
 
 import numpy as np
 import torch
-import torch._dynamo  # the first optimiser would import it, on the clock
 
 import lsnn_lightning as lsnn
-import lsnn_lightning.runs.wiring  # `solve` would import it, on the clock
+from lsnn_lightning.solvers.base import SolverSettings
+from lsnn_lightning.solvers.direct import DirectSolve
 from lsnn_lightning.solvers.knots import constants
 from lsnn_lightning.solvers.knots.binding import Kernel
 from scripts.benchmarks.ablation_2d import level_sets
@@ -57,8 +57,9 @@ def marched(section, tolerance, least_squares=True, allowance=constants.FIRST_AL
         patch.object(constants, "FIRST_ALLOWANCE", allowance),
     ):
         started = time.process_time()
-        solution = lsnn.solve(problem, tolerance=tolerance, trainer={"enable_progress_bar": False})
-        return solution, time.process_time() - started
+        solve = DirectSolve(problem, SolverSettings(tolerance))
+        list(solve.blocks())
+        return solve.solution, time.process_time() - started
 
 
 def knots():

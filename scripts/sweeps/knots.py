@@ -10,7 +10,6 @@ pitfalls also have a closed form for `passed`.
 import argparse
 import sys
 import time
-import warnings
 from dataclasses import dataclass
 from statistics import median
 
@@ -18,7 +17,8 @@ import numpy as np
 import torch
 
 import lsnn_lightning as lsnn
-import lsnn_lightning.runs.wiring  # `solve` would import it, on the clock
+from lsnn_lightning.solvers.base import SolverSettings
+from lsnn_lightning.solvers.direct import DirectSolve
 from scripts.sweeps.random_pitfalls import pitfall
 from scripts.sweeps.random_problems import problem
 
@@ -30,18 +30,15 @@ ROUNDING = 1e-10  # of the exact masses, summed over the cells
 @dataclass
 class Result:
     share: float  # the greatest error over bound
-    met: bool  # there was no warning that the tolerance is missed
+    met: bool  # the solver said that it met the tolerance
     seconds: float
     passed: float  # the greatest error of that, over the greatest mass or amount passed
 
 
 def solved(section, tolerance):
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", lsnn.ToleranceWarning)
-        solution = lsnn.solve(
-            lsnn.Problem(**section), tolerance=tolerance, trainer={"enable_progress_bar": False}
-        )
-    return solution, not any(warning.category is lsnn.ToleranceWarning for warning in caught)
+    solve = DirectSolve(lsnn.Problem(**section), SolverSettings(tolerance))
+    missed = [block for block in solve.blocks() if block.advice]
+    return solve.solution, not missed
 
 
 def judged(drawn):

@@ -1,25 +1,20 @@
 """Hold the default solver's estimate in 2D and 3D against its true error, on seeded random problems.
 
-python -m scripts.sweeps.level_sets 2 --seeds 1000 1060
+python -m scripts.sweeps.level_sets 2 --seeds 2000 2060
 """
 
 import argparse
 import time
-import warnings
 
 import numpy as np
-from lightning.pytorch import Callback
 from scipy.stats import qmc
 
 import lsnn_lightning as lsnn
+from lsnn_lightning.solvers.base import SolverSettings
+from lsnn_lightning.solvers.direct import DirectSolve
 from scripts.sweeps.random_planes import RandomPlane, random_plane
 
 POINTS, TIMES = 2**18, 7
-
-
-class Records(Callback):
-    def on_block_end(self, trainer, record, solution):
-        self.last = record
 
 
 def relative_error(case: RandomPlane, solution: lsnn.Solution) -> float:
@@ -35,19 +30,17 @@ def relative_error(case: RandomPlane, solution: lsnn.Solution) -> float:
 
 def judge(case: RandomPlane) -> tuple[bool, float, float, float]:
     """Whether the tolerance was said to be met, the estimate, the error and the CPU seconds."""
-    records, started = Records(), time.process_time()
-    trainer = {"enable_progress_bar": False, "callbacks": [records]}
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", lsnn.ToleranceWarning)
-        solution = lsnn.solve(lsnn.Problem(**case.problem), tolerance=case.tolerance, trainer=trainer)
+    started = time.process_time()
+    solve = DirectSolve(lsnn.Problem(**case.problem), SolverSettings(case.tolerance))
+    *_, last = solve.blocks()
     seconds = time.process_time() - started
-    return records.last.within_tolerance, records.last.estimate, relative_error(case, solution), seconds
+    return not last.advice, last.error.value, relative_error(case, solve.solution), seconds
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("dim", type=int, choices=(2, 3))
-    parser.add_argument("--seeds", type=int, nargs=2, default=(1000, 1060), metavar=("FIRST", "PAST_LAST"))
+    parser.add_argument("--seeds", type=int, nargs=2, default=(2000, 2060), metavar=("FIRST", "PAST_LAST"))
     arguments, rows = parser.parse_args(), []
     for seed in range(*arguments.seeds):
         case = random_plane(seed, arguments.dim)
