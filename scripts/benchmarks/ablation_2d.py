@@ -43,7 +43,7 @@ MEASURE = """
 
 
 @dataclass(frozen=True)
-class Trial:
+class Plane:
     """A `problem:` section and its `exact(t, x, y)`. `window(t)` has the corners of all that can differ."""
 
     section: dict
@@ -92,7 +92,7 @@ class Trial:
 
 def example(name, exact):
     section = yaml.safe_load(examples.texts()[name])["problem"]
-    return Trial({key: value for key, value in section.items() if key != "exact"}, exact)
+    return Plane({key: value for key, value in section.items() if key != "exact"}, exact)
 
 
 def speck(radius=0.001, smooth=False):
@@ -106,7 +106,7 @@ def speck(radius=0.001, smooth=False):
         squares = ((np.c_[x, y] - centre - t * velocity) ** 2).sum(1) / radius**2
         return np.exp(-squares) if smooth else 1.0 * (squares < 1)
 
-    return Trial(section, exact, lambda t: centre + t * velocity + [[-5 * radius], [5 * radius]])
+    return Plane(section, exact, lambda t: centre + t * velocity + [[-5 * radius], [5 * radius]])
 
 
 def oblique_sine():
@@ -114,7 +114,7 @@ def oblique_sine():
     sine = CASES["sine"]
     section = {"flux": ["u**2 / 4"] * 2, "t_end": 0.8, "initial": "0.5 + sin(pi*(x + y))"}
     section |= {"domain": dict.fromkeys("xy", sine.side), "boundary": dict.fromkeys("xy", "periodic")}
-    return Trial(section, lambda t, x, y: sine.exact(t, x + y))
+    return Plane(section, lambda t, x, y: sine.exact(t, x + y))
 
 
 @contextmanager
@@ -178,7 +178,7 @@ VARIANTS = {
 }
 
 
-def trials():
+def planes():
     """Each problem, and the variants that bear on it."""
     shocks = ["no pooling", "sorting for pooling", "pooling only to read u", "no extrapolation"]
     oblique = example("oblique_shock", lambda t, x, y: 1.0 * (x + 2 * y < 0.8 + 1.5 * t))
@@ -198,8 +198,8 @@ def level_sets():
     lsnn.solve(lsnn.Problem(**speck(0.1).section), trainer=QUIET)  # a first call costs more
     print("| problem | variant | error | estimate | CPU s | tolerance |")
     print("| --- | --- | ---: | ---: | ---: | --- |")
-    for title, (trial, names) in trials().items():
+    for title, (plane, names) in planes().items():
         for name in [None, *names]:
             with VARIANTS[name]() if name else nullcontext():
-                row = "" if name else title, name or "the whole solver", *trial.figures()
+                row = "" if name else title, name or "the whole solver", *plane.figures()
             print(f"| {' | '.join(row)} |", flush=True)
