@@ -55,8 +55,8 @@ def pointer(array: np.ndarray, record: Record | None = None) -> Any:
     A wrong dtype is a TypeError, here or where C wants another, and a layout other than C's a ValueError.
     A C structure does not keep alive what it points to, so whoever stores a pointer must keep the array.
     """
-    if record is None and array.dtype in _ARRAYS:
-        return _ffi.from_buffer(_ARRAYS[array.dtype], array)
+    if record is None and (kind := _ARRAYS.get(array.dtype)):
+        return _ffi.from_buffer(kind, array)
     if record and array.dtype == record.dtype and array.shape[-1] == record.width:
         return _ffi.from_buffer(record.array_type, array)
     raise TypeError(f"{array.dtype} {array.shape} is no array of {record.name if record else 'C numbers'}")

@@ -19,10 +19,11 @@ from typing import Any
 PACKAGE = Path(__file__).parents[2] / "lsnn_lightning"
 LIBRARY, MODULE = "library.dll" if os.name == "nt" else "library.so", "_ffi.py"  # what a build makes
 FLAGS = ("-O3", "-fno-math-errno", "-Werror=missing-prototypes", "-Werror=implicit-function-declaration")
-# A fused multiply-add rounds once where the source rounds twice, so results would depend on the processor.
-REPEATABLE = ("-ffp-contract=off",)
-# The kernels that train in float32 may fuse. This lets their choices of stencil be vectorised.
-FAST = ("-fno-trapping-math",)
+SOLVER_FLAGS = (
+    "-ffp-contract=off",  # a fused multiply-add rounds once, so results would depend on the processor
+    "-fno-tree-slp-vectorize",  # loading as a pair what was just stored singly costs the march a tenth
+)
+TRAINING_FLAGS = ("-fno-trapping-math",)  # for kernels/, whose choices of stencil can then be vectorised
 ZIG = (sys.executable, "-m", "ziglang", "cc", "-mcpu=baseline", "-s")  # else it builds for this CPU only
 PROBE = "#include <math.h>\ndouble probe(double z) { return sin(z); }\n"
 
@@ -40,7 +41,7 @@ def build(folder: Path, into: Path, more_flags: Sequence[str] = ()) -> Path:
     ffi.set_source("_ffi", None)
     includes = [f'#include "{path.name}"' for path in sorted(folder.glob("[!.]*.c"))]
     unit = "\n".join(["#include <stddef.h>", *includes, *_layout_checks(ffi), ""])
-    flags = [*FLAGS, *(FAST if folder.name == "kernels" else REPEATABLE), *more_flags]
+    flags = [*FLAGS, *(TRAINING_FLAGS if folder.name == "kernels" else SOLVER_FLAGS), *more_flags]
     flags += [f"-I{folder.absolute()}", f"-I{PACKAGE.absolute()}"]
     into.mkdir(parents=True, exist_ok=True)
     # A running process may have the old library mapped, so it is replaced and never written over.

@@ -12,7 +12,9 @@ from scripts.install import compiler
 
 ROOT = Path(__file__).parents[2]
 SANITIZERS = ["-fsanitize=address,undefined,float-cast-overflow", "-fno-sanitize-recover=all", "-O1", "-g"]
-TESTS = ["solvers", "network/test_relu.py", "residuals/test_centroids.py"]
+TESTS = ["tests/solvers/knots", "tests/solvers/level_sets", "tests/network/test_relu.py"]
+TESTS += ["tests/residuals/test_centroids.py::test_the_kernel_matches_torch"]
+IN_C = "not export and not compile and not onnx"  # those are torch's work alone, and very slow here
 OVERRUN = """
 import numpy as np
 from lsnn_lightning.kernels.binding import call
@@ -36,9 +38,10 @@ def test_the_kernels_have_no_bad_access_and_no_undefined_behaviour(tmp_path, mon
         subprocess.check_output(["gcc", f"-print-file-name={name}"], text=True).strip()
         for name in ("libasan.so", "libstdc++.so.6")
     ]
+    # Python and torch keep much until they exit, and allocate too often for a trace of each allocation.
     environment = os.environ | {
         "LD_PRELOAD": " ".join(libraries),
-        "ASAN_OPTIONS": "detect_leaks=0",  # Python and torch keep much until they exit
+        "ASAN_OPTIONS": "detect_leaks=0:malloc_context_size=0",
         "PYTHONMALLOC": "malloc",  # so that small structures are watched too
         "PYTHONPATH": str(tmp_path),
     }
@@ -48,5 +51,5 @@ def test_the_kernels_have_no_bad_access_and_no_undefined_behaviour(tmp_path, mon
         return subprocess.run(line, cwd=tmp_path, env=environment, capture_output=True, text=True)
 
     assert "heap-buffer-overflow" in python("-c", OVERRUN).stderr, "the sanitizers are not at work"
-    done = python("-m", "pytest", "-x", "--capture=sys", *(f"tests/{each}" for each in TESTS))
+    done = python("-m", "pytest", "--capture=sys", "--show-capture=no", "--tb=short", "-k", IN_C, *TESTS)
     assert done.returncode == 0, done.stdout[-2000:] + done.stderr[:6000]

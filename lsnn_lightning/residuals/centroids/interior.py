@@ -12,7 +12,7 @@ from torch import Tensor
 
 from lsnn_lightning.equations.law import Law
 from lsnn_lightning.kernels import ffi, lib
-from lsnn_lightning.kernels.binding import call, pointer
+from lsnn_lightning.kernels.binding import pointer
 from lsnn_lightning.mesh.grid import Patch, lattice
 from lsnn_lightning.residuals.centroids.constants import TIE_BREAK, UNEVEN_SIDE
 from lsnn_lightning.residuals.centroids.parts import Linearised, Part
@@ -78,13 +78,14 @@ class CompiledInterior(Interior):
     def __init__(self, law: Law, scheme: Scheme, patch: Patch, lag: float, dtype: torch.dtype) -> None:
         super().__init__(law, scheme, patch, lag, dtype)
         now, earlier, _ = self.views(torch.arange(len(self.points)))
-        back, self._starts = int((now - earlier).max()), earlier[..., 0].contiguous().numpy()
+        self._back, self._starts = int((now - earlier).max()), earlier[..., 0].contiguous().numpy()
         self._lattice = c = ffi.new("Lattice *")
-        c.reach, c.dim, c.back, c.count = scheme.reach, law.dim, back, len(self.points) - back
+        c.reach, c.dim, c.back, c.count = scheme.reach, law.dim, self._back, len(self.points) - self._back
         c.rows, c.row_length, c.starts = self._starts.size, self.shape[-1], pointer(self._starts)
         c.rate, c.tie_break = self.rate, TIE_BREAK
-        for axis in range(law.dim):
-            c.axes[axis] = {"stride": now.stride(-1 - axis), "scale": self.root / self.steps[axis]}
+        self._axes = list(c.axes)[: law.dim]
+        for axis, along in enumerate(self._axes):
+            along.stride, along.scale = now.stride(-1 - axis), self.root / self.steps[axis]
 
     @staticmethod
     def serves(law: Law, scheme: Scheme, patch: Patch, dtype: torch.dtype) -> bool:
@@ -96,16 +97,15 @@ class CompiledInterior(Interior):
         )
 
     def add_gradient(self, values: Tensor, out: Tensor) -> float:
-        law, c, wide = self.law, self._lattice, values[self._lattice.back :]
-        arrays = [
-            [pointer(term(wide, axis).contiguous().numpy()) for term in (law.flux, law.scalar.speed)]
-            for axis in range(law.dim)
-        ]
-        for axis, (fluxes, speeds) in zip(c.axes, arrays, strict=False):
-            if not (len(fluxes) == len(speeds) == len(wide) == c.count and out.shape == values.shape):
-                raise ValueError("the arrays do not fit the lattice")
-            axis.fluxes, axis.speeds = fluxes, speeds
-        loss = call(lib.interior_gradient, c, values.numpy(), out.numpy())
+        law, c, wide, kept = self.law, self._lattice, values[self._back :], []
+        for axis, along in enumerate(self._axes):
+            fluxes, speeds = law.flux(wide, axis).contiguous(), law.scalar.speed(wide, axis).contiguous()
+            along.fluxes, along.speeds = pair = pointer(fluxes.numpy()), pointer(speeds.numpy())
+            kept += pair
+        given, seeds = pointer(values.numpy()), pointer(out.numpy())
+        if {*map(len, kept), len(given) - self._back, len(seeds) - self._back} != {c.count}:
+            raise ValueError("the arrays do not fit the lattice")
+        loss = lib.interior_gradient(c, given, seeds)
         if loss < 0:
             raise MemoryError("the residuals of a patch could not be allocated")
         return loss

@@ -1,5 +1,6 @@
 """Expression trees as the straight-line programs that `kernel/program.c` runs."""
 
+from threading import get_ident
 from typing import Any
 
 import numpy as np
@@ -28,18 +29,13 @@ class Program:
 
     def __init__(self, tree: Node, scales: tuple[float, float]) -> None:
         self.tree, self._steps = tree, STENCIL * np.array([*scales, 0]) * DIFFERENCE
-        self._error: BaseException | None = None
+        self._errors: dict[int, BaseException] = {}  # by thread, since threads may share a program
         nodes = tree.in_order()
         constants = [node for node in nodes if node.op == "constant"]
         steps = [node for node in nodes if node.args]
         place = {id(node): VARIABLES.index(node.name) for node in nodes if node.op == "variable"}
         place |= {id(node): len(VARIABLES) + i for i, node in enumerate(constants + steps)}
-        first = len(VARIABLES) + len(constants)
-        self._registers = ffi.new("Dual[]", first + len(steps))
-        self._registers[0].by_u = self._registers[1].by_x = 1
-        for node in constants:
-            self._registers[place[id(node)]].value = node.value
-
+        self._constants = ffi.new("double[]", [node.value for node in constants])
         self._code = ffi.new("Instruction[]", len(steps))
         self._calls: list[Compiled] = []
         self._pieces: list[tuple[Any, ...]] = []
@@ -58,8 +54,8 @@ class Program:
         self._tables = ffi.new("Piecewise[]", self._pieces)
         self._callback = ffi.callback("Callback", self._call, onerror=self._keep) if self._calls else ffi.NULL
         self.struct = c = ffi.new("Program *")
-        c.length, c.first, c.result = len(steps), first, place[id(tree)]
-        c.code, c.registers, c.tables, c.call = self._code, self._registers, self._tables, self._callback
+        c.length, c.first, c.result = len(steps), len(VARIABLES) + len(constants), place[id(tree)]
+        c.code, c.constants, c.tables, c.call = self._code, self._constants, self._tables, self._callback
 
     def __call__(self, u: ArrayLike = 0.0, x: ArrayLike = 0.0, t: ArrayLike = 0.0) -> np.ndarray:
         """The values at points, which are broadcast."""
@@ -78,17 +74,16 @@ class Program:
         return out
 
     def check(self) -> None:
-        error, self._error = self._error, None
-        if error:
-            raise error
+        if get_ident() in self._errors:
+            raise self._errors.pop(get_ident())
 
     def _call(self, which: int, u: float, x: float, t: float, out: Any) -> None:
-        if self._error is None:
+        if get_ident() not in self._errors:
             values = self._calls[which](torch.from_numpy(self._steps + np.array([u, x, t])).unbind(-1))
             out.value, out.by_u, out.by_x = _differences(values.numpy(), self._steps)
 
     def _keep(self, kind: type, error: BaseException, traceback: Any) -> None:
-        self._error = error.with_traceback(traceback)
+        self._errors[get_ident()] = error.with_traceback(traceback)
 
 
 def _points(u: ArrayLike, x: ArrayLike, t: ArrayLike) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 import signal
 import sys
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -35,6 +36,13 @@ def test_each_operation_of_a_formula_has_the_values_and_slopes_of_torch_in_c(nam
 def test_an_operation_with_no_c_side_is_named():
     with pytest.raises(NotImplementedError, match=r"program\.c lacks lgamma"):
         Program(apply("lgamma", U), (1, 1))
+
+
+def test_threads_may_share_a_program():
+    program, points = Program(TREES["cbrt"], (1, 1)), np.random.default_rng(0).random((4, 2, 200_000))
+    with ThreadPoolExecutor(4) as threads:
+        found = list(threads.map(lambda each: program.with_slopes(*each), points))
+    assert np.array_equal(found, [program.with_slopes(*each) for each in points])
 
 
 def calling(function):

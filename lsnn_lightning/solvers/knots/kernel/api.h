@@ -23,12 +23,11 @@ typedef struct { int32_t opcode, a, b, c; } Instruction;
 /* Evaluates what only Python can. If that raises an exception, `out` is left as NaN. */
 typedef void (*Callback)(int64_t which, double u, double x, double t, Dual *out);
 
-/* Registers hold u, x and t, then the constants, and from `first` on the result of each instruction.
- * A run writes to them, so a program serves one thread at a time. */
+/* Registers hold u, x and t, then the constants, and from `first` on the result of each instruction. */
 typedef struct {
     int64_t length, first, result;
     const Instruction *code;
-    Dual *registers;
+    const double *constants;
     const Piecewise *tables;
     Callback call;
 } Program;

@@ -114,10 +114,11 @@ static Dual called(const Program *program, int64_t which, double u, double x, do
     return result;
 }
 
-/* The program's result at one point, in the user's units. */
+/* The program's result at one point, in the user's units. Its registers are on the stack, so threads may share it. */
 static Dual run(const Program *program, double u, double x, double t) {
-    Dual *r = program->registers, *out = r + program->first;
-    r[0].value = u, r[1].value = x, r[2].value = t;
+    Dual r[program->first + program->length], *out = r + 3;
+    r[0] = (Dual){u, 1, 0}, r[1] = (Dual){x, 0, 1}, r[2] = fixed(t);
+    for (int64_t k = 3; k < program->first; k++) *out++ = fixed(program->constants[k - 3]);
     for (const Instruction *i = program->code, *end = i + program->length; i < end; i++, out++) {
         Dual a = r[i->a], b = r[i->b];
         double z = a.value, y = b.value, v;
