@@ -212,7 +212,8 @@ static void step_front(March *m, Node *n) {
     for (int side = 0; side < 2; side++) { /* a side says nothing of what comes after its far end */
         const FrontSide *strip = sides + side;
         if (!strip->region || (strip->region->uniform && strip->far.u == strip->own.u)) continue;
-        double arrival = time_to_close(strip->toward * (strip->own.x - strip->far.x) + 2 * m->instant, strip->toward * (far[side].speed - speed));
+        double arrival = time_to_close(strip->toward * (strip->own.x - strip->far.x) + 2 * m->instant,
+                                       strip->toward * (far[side].speed - speed));
         longest = least(longest, most(arrival, n->next[side]->kind == KNOT ? shortest(m, n) : m->width));
     }
     int plain = n->stalls >= MOST_STALLS;

@@ -48,7 +48,9 @@ static Span speeds_of(const Tracer *r, const Region *region, double u, double x,
 }
 
 /* The speed between those two that is nearest to the given one. */
-static inline double nearest(Span speeds, double speed) { return clamp(speed, least(speeds.low, speeds.high), most(speeds.low, speeds.high)); }
+static inline double nearest(Span speeds, double speed) {
+    return clamp(speed, least(speeds.low, speeds.high), most(speeds.low, speeds.high));
+}
 
 /* Write a note, or with `merge` add its weight to one just before it of the same ray and state. */
 static void note(Tracer *r, int64_t ray, Met kind, double x, double t, double u, double weight) {

@@ -13,7 +13,8 @@ static inline Sample sample(const Law *law, const Region *region, const End *a, 
     u += arch * a->bulge, rise += 4 * (1 - 2 * share) * a->bulge;
     int way = !clear && fabs(rise) > 4 * law->fuzz ? (share < 0.5 ? sign(rise) : -sign(rise)) : 0;
     Flux flux = clear ? flux_at(law, region, u, x, t) : flux_toward(law, region, u, way, x, t);
-    double moving = width * (a->growth + share * (b->growth - a->growth) + arch * a->swell) - rise * (a->speed + share * (b->speed - a->speed));
+    double moving = width * (a->growth + share * (b->growth - a->growth) + arch * a->swell) -
+                    rise * (a->speed + share * (b->speed - a->speed));
     double carried = rise * flux.speed + width * flux.by_x, source = 0;
     if (region->has_source && clear) source = width * source_at(law, region, u, x, t);
     else if (region->has_source) {
@@ -28,7 +29,8 @@ static inline double quarter(double first, double middle, double last) { return 
 
 /* ∫ |r| dθ for a strip across which r is known to be a parabola: Simpson's rule on five points, from three samples. */
 static Residual parabolic_residual(const Law *law, const Region *region, End a, End b, double t) {
-    Sample first = sample(law, region, &a, &b, 0, t, 1), middle = sample(law, region, &a, &b, 0.5, t, 1), last = sample(law, region, &a, &b, 1, t, 1);
+    Sample first = sample(law, region, &a, &b, 0, t, 1), middle = sample(law, region, &a, &b, 0.5, t, 1),
+           last = sample(law, region, &a, &b, 1, t, 1);
     double quarters = fabs(quarter(first.r, middle.r, last.r)) + fabs(quarter(last.r, middle.r, first.r));
     double bend = most(fabs(2 * middle.r - first.r - last.r), fabs(2 * middle.source - first.source - last.source)) / 3;
     double all = (fabs(first.r) + fabs(last.r) + 2 * fabs(middle.r) + 4 * quarters) / 12;

@@ -30,7 +30,9 @@ void march_results(const March *m, Knot *knots, SavedPath *paths, int32_t *sides
     for (int64_t i = 0; i < m->block->knots; i++, n = n->next[1]) {
         int around = i && n == m->first;
         double edge = around ? m->law.count : n->edge ? n->edge - m->law.edges : -1;
-        knots[i] = (Knot){n->x.c[0] + around * n->lap, trace(n, 0), trace(n, 1), edge, n->strip.gathered.bend, n->stride, around ? 0 : n->strip.bulge};
+        knots[i] =
+            (Knot){n->x.c[0] + around * n->lap, trace(n, 0), trace(n, 1), edge, n->strip.gathered.bend, n->stride,
+                   around ? 0 : n->strip.bulge};
     }
     const Cell *cells = ITEMS(m, cells, Cell);
     for (int64_t i = cells->after; i >= 0; i = cells[i].after) {

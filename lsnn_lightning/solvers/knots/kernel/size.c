@@ -40,6 +40,7 @@ static void record_size(March *m, double t) {
         size += pieces[i].width * (a < 0 && b > 0 ? (a * a + b * b) / (b - a) : fabs(a + b)) / 2;
     }
     m->block->size = most(m->block->size, size);
-    m->width = cbrt(m->block->allowance), m->instant = most(4 * m->law.moment, OVERLAP * allowance(m) / most(1, m->block->range[1] - m->block->range[0]));
+    m->width = cbrt(m->block->allowance);
+    m->instant = most(4 * m->law.moment, OVERLAP * allowance(m) / most(1, m->block->range[1] - m->block->range[0]));
     *PUSH(m, sizes, Size) = (Size){t, size, high - low};
 }
