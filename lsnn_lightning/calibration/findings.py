@@ -18,11 +18,8 @@ def shortcoming(study: Study, found: Estimate, final: LocalSearch) -> str:
     labels = np.array(study.unknowns.labels)
     unsettled = np.isnan(found.errors)
     if not unsettled.any():
-        return (
-            ""
-            if final.converged
-            else "the fit was still improving at its last step. Start again from these values."
-        )
+        unfinished = "the fit was still improving at its last step. Start again from these values."
+        return "" if final.converged else unfinished
     names = _listed(labels[unsettled].tolist())
     if found.unsupported.any():
         missed = [

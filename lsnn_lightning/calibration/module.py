@@ -77,10 +77,8 @@ class CalibrationModule(LightningModule):
         return {"searches": [asdict(search) for search in self.searches], "history": self.history}
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
-        self.searches, self.history = (
-            [LocalSearch(**search) for search in state["searches"]],
-            state["history"],
-        )
+        self.searches = [LocalSearch(**search) for search in state["searches"]]
+        self.history = state["history"]
 
     def _best_is_alone(self) -> bool:
         """Whether only one of the first round has found the least loss. A better one is then likely."""

@@ -62,10 +62,8 @@ def _draw_series(values: Axes, residuals: Axes, fit: FileFit, model: Model) -> N
     places, (along, across) = np.unique(data.across), "tx" if data.in_time else "xt"
     for place, colour in zip(places, colormaps["tab10"].colors, strict=False):  # type: ignore[attr-defined]
         own = data.across == place
-        line, held = (
-            np.linspace(data.along.min(), data.along.max(), CURVE_POINTS),
-            np.full(CURVE_POINTS, place),
-        )
+        line = np.linspace(data.along.min(), data.along.max(), CURVE_POINTS)
+        held = np.full(CURVE_POINTS, place)
         x, t = (held, line) if data.in_time else (line, held)
         try:
             curve = model.read(replace(data, x=x, t=t))[0].numpy()

@@ -6,7 +6,7 @@ import dataclasses
 import inspect
 import math
 from collections.abc import Callable, Mapping, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -132,13 +132,7 @@ class PythonFunction(Function):
 
     def _where_defined(self, style: str, args: Sequence[Tensor]) -> Tensor:
         """Values, with NaN at the points where the function raises as one does outside its domain."""
-        try:
-            return self._evaluate(style, args)
-        except UNDEFINED:
-            if len(args[0]) == 1:
-                return torch.full_like(args[0], torch.nan)
-        halves = zip(*(arg.chunk(2) for arg in args), strict=True)
-        return torch.cat([self._where_defined(style, half) for half in halves])
+        return _around_failures(partial(self._evaluate, style), args, UNDEFINED)
 
     def _find_style(self, args: Sequence[Tensor]) -> str:
         # On the host NumPy goes first: torch refuses an array cleanly, while NumPy half accepts a tensor.
@@ -327,16 +321,26 @@ class PythonFunction(Function):
 
     def _or_nan(self, *values: Tensor) -> Tensor:
         """The values at points that the user never asked about, where any failure or warning is no fault."""
-        try:
-            with unwarned():
-                return self(*values)
-        except Exception:
-            if len(values[0]) == 1:
-                return torch.full_like(values[0], torch.nan)
-        return torch.cat([self._or_nan(*half) for half in zip(*(z.chunk(2) for z in values), strict=True)])
+        with unwarned():
+            return _around_failures(lambda some: self(*some), values, (Exception,))
 
     def depends_on(self, name: str) -> bool:
         return name in (self.variables[i] for i in self._picks)
+
+
+def _around_failures(
+    evaluate: Callable[[Sequence[Tensor]], Tensor],
+    args: Sequence[Tensor],
+    errors: tuple[type[Exception], ...],
+) -> Tensor:
+    """Values at flat points, which are halved until those that raise stand alone and can be given NaN."""
+    try:
+        return evaluate(args)
+    except errors:
+        if len(args[0]) == 1:
+            return torch.full_like(args[0], torch.nan)
+    halves = zip(*(arg.chunk(2) for arg in args), strict=True)
+    return torch.cat([_around_failures(evaluate, half, errors) for half in halves])
 
 
 def _agree(found: Tensor, values: Tensor) -> bool:

@@ -32,6 +32,7 @@ from lsnn_lightning.functions.shifts import JUMPING, threshold_of
 
 MAX_LENGTH = 10_000  # characters, and operations once chained comparisons are written out
 MAX_DEPTH = 200  # trees are walked by recursion, and Python allows 1000 frames
+KEPT = 32  # parsed texts, which a fit reads again with each set of numbers
 
 CONSTANTS = {"pi": math.pi, "e": math.e}
 # Signs as other languages and word processors write them.
@@ -231,6 +232,13 @@ def _to_float(value: Any) -> float:
         return math.inf
 
 
+@functools.lru_cache(KEPT)
+def _syntax(text: str) -> ast.expr:
+    with unwarned():
+        return ast.parse(text, mode="eval").body
+
+
+@functools.lru_cache(KEPT)
 def _plain(text: str) -> str:
     """The formula in Python's spelling, on one line, without comments: they would hide the later lines."""
     text = re.sub("#.*", "", text)
@@ -266,8 +274,7 @@ class _Reader:
         if not self.text:
             raise self.error("the formula is empty")
         try:
-            with unwarned():
-                syntax = ast.parse(self.text, mode="eval")
+            syntax = _syntax(self.text)
         except (RecursionError, MemoryError):
             raise self.too_deep() from None
         except (SyntaxError, ValueError) as error:
@@ -276,7 +283,7 @@ class _Reader:
                 raise self.too_deep() from None
             hint = "Write 2*x for a product, where(x < 0, a, b) for a choice, and only the right-hand side."
             raise self.error(f"cannot read the formula {brief(text)} ({reason}). {hint}") from None
-        return self.read(syntax.body, 1)
+        return self.read(syntax, 1)
 
     def read(self, syntax: ast.expr, depth: int) -> Node:
         if depth > MAX_DEPTH:

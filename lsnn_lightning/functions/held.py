@@ -43,12 +43,8 @@ class Held:
     def has_changed(self) -> bool:
         with plain_torch():
             now, copy = debug_unwrap(self.given), self.copy
-            alike = (now.dtype, now.device, is_tracked(self.given)) == (
-                copy.dtype,
-                copy.device,
-                copy.requires_grad,
-            )
-            return not (alike and torch.equal(now, copy))
+            alike = now.dtype == copy.dtype and now.device == copy.device
+            return not (alike and is_tracked(self.given) == copy.requires_grad and torch.equal(now, copy))
 
 
 class Holding:

@@ -74,10 +74,8 @@ class HeldTable(Table):
             return first + np.arange(part.numel()).reshape(part.shape)
 
         rows = self._holding.copies
-        cells = rows_from_arrays(numbered(rows["rows"] if isinstance(rows, dict) else rows), ("x", "u"))[
-            0
-        ].cells
-        cells = cells if cells.shape[1] == 2 else cells.T
+        table, _ = rows_from_arrays(numbered(rows["rows"] if isinstance(rows, dict) else rows), ("x", "u"))
+        cells = table.cells if table.cells.shape[1] == 2 else table.cells.T
         fixed = [part.detach() for part in parts]
         knots, values = (
             torch.cat(parts if any(each.requires_grad for each in _holders(parts, column)) else fixed)[column]

@@ -39,10 +39,8 @@ def shifts(function: Followable, name: str, point: Sequence[Tensor], scale: floa
     A jump lies where some g(z, θ) is zero, so it moves by −δg / g_z.
     """
     shape, at, step = point[0].shape, function.variables.index(name), NEAR * scale
-    shift, found = (
-        torch.zeros(shape.numel(), dtype=torch.float64),
-        torch.zeros(shape.numel(), dtype=torch.bool),
-    )
+    shift = torch.zeros(shape.numel(), dtype=torch.float64)
+    found = torch.zeros(shape.numel(), dtype=torch.bool)
     around = (
         function.thresholds(name, *(z.flatten() + way * step * (i == at) for i, z in enumerate(point)))
         for way in (-1, 0, 1)

@@ -107,9 +107,8 @@ def rows_from_arrays(given: Any, columns: tuple[str, ...]) -> tuple[TableRows, d
             raise InputError(f"expected {wanted}, got shape {cells.shape}")
     names = (tuple(map(str, given.columns)),) if hasattr(given, "columns") else ()  # a data frame's
     quoted = isinstance(given, list) and isinstance(given[0], list) and cells.size <= MAX_QUOTED
-    return TableRows(ARRAYS, cells, names), {"rows": cells.tolist()} if quoted else {
-        "arrays": list(cells.shape)
-    }
+    entry: dict[str, Any] = {"rows": cells.tolist()} if quoted else {"arrays": list(cells.shape)}
+    return TableRows(ARRAYS, cells, names), entry
 
 
 def _order_line(rows: TableRows, numbers: np.ndarray, name: str, jumps: bool) -> np.ndarray:

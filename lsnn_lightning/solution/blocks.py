@@ -41,8 +41,8 @@ class FinishedBlock(nn.Module):
         self.network: Any = network
         self.boxes = tuple((tuple(map(float, lower)), tuple(map(float, upper))) for lower, upper in boxes)
         self.clamp, self.column = clamp and (float(clamp[0]), float(clamp[1])), column
-        corners = scaling.from_unit(torch.tensor(self.boxes, dtype=torch.float64).flatten(0, 1))
-        self.t_start, self.t_end = float(corners[:, -1].min()), float(corners[:, -1].max())
+        times = [corner[-1] * scaling.length[-1] + scaling.origin[-1] for box in self.boxes for corner in box]
+        self.t_start, self.t_end = min(times), max(times)
 
     def forward(self, z: Tensor) -> Tensor:
         values = self.own(values_at(self.network, z))

@@ -41,15 +41,11 @@ class Adjoint(Sensitivity):
     """
 
     def __init__(self, marcher: Marcher, networks: Sequence[KnotNetwork], tolerance: float) -> None:
-        self.kernel, self.networks, law = (
-            marcher.kernel,
-            [each.twin() for each in networks],
-            marcher.kernel.law,
-        )
-        self.flux, self.initial = (
-            Variation(self.kernel, law.scalar.stated_flux(0)),
-            Variation(self.kernel, law.initial.stated),
-        )
+        self.kernel = marcher.kernel
+        self.networks = [each.twin() for each in networks]
+        law = marcher.kernel.law
+        self.flux = Variation(self.kernel, law.scalar.stated_flux(0))
+        self.initial = Variation(self.kernel, law.initial.stated)
         self.sides = [
             Variation(self.kernel, side.data.stated) if side.data else None for side in law.sides[0]
         ]
@@ -195,20 +191,16 @@ class Adjoint(Sensitivity):
         changes = self.initial.change(x=ends).expand(len(levels), 2)
         earlier, later = changes[:-1], changes[1:]  # at the two ends of each step
         if self.source:
-            middles, steps = (
-                (levels[1:] + levels[:-1])[:, None] / 2,
-                torch.from_numpy(np.diff(levels)[:, None]),
-            )
+            middles = (levels[1:] + levels[:-1])[:, None] / 2
+            steps = torch.from_numpy(np.diff(levels)[:, None])
             point = {"u": values_at(self.networks, ends, middles), "x": ends, "t": middles}
             growth = self.duration * steps * self.source.secant(point["u"], point["u"], x=ends, t=middles)
             gains = (
                 self.duration * steps * self.source.change(**point) * torch.exp(growth / 2 - growth.cumsum(0))
             )
-            point, near, grown = (
-                point | {"t": levels[:-1, None]},
-                constants.BESIDE * levels[-1],
-                running(growth.T).T.exp(),
-            )
+            point = point | {"t": levels[:-1, None]}
+            near = constants.BESIDE * levels[-1]
+            grown = running(growth.T).T.exp()
             before, after = (self.source.values(**point | {"t": point["t"] + k * near}) for k in (-1, 1))
             switched = ((before - after) * self.source.shift("t", **point)[0] / grown[:-1]).cumsum(0)
             changes = changes + running(gains.T).T

@@ -5,11 +5,10 @@ import torch
 from torch import Tensor
 
 from lsnn_lightning.equations.law import Law
+from lsnn_lightning.solvers.knots import constants
 from lsnn_lightning.solvers.knots.cubics import PLACE, SOURCE, START, VALUE, cubic, phase, speed
 from lsnn_lightning.solvers.knots.network import KnotNetwork
 
-CHUNK = 4096  # cells at once: their temporaries then stay in the cache
-INSET = 1e-12
 # Gauss's rule with three points on [0, 1]. It is exact for v · dx/dt along a path, which is of degree 5.
 GAUSS_NODES = (0.5 - 0.15**0.5, 0.5, 0.5 + 0.15**0.5)
 GAUSS_WEIGHTS = (5 / 18, 8 / 18, 5 / 18)
@@ -30,7 +29,9 @@ def balances(law: Law, network: KnotNetwork) -> Tensor:
     """
     parts = []
     for sides, spans in ((network.sides, network.spans), map(torch.from_numpy, _shock_cells(network))):
-        for some, lives in zip(sides.split(CHUNK), spans.split(CHUNK), strict=True):
+        for some, lives in zip(
+            sides.split(constants.CELLS_AT_ONCE), spans.split(constants.CELLS_AT_ONCE), strict=True
+        ):
             paths = network.paths.index_select(0, some.T.flatten())[:, :SOURCE].T.contiguous()
             parts.append(_balances(law, paths.view(SOURCE, 2, 1, len(some)), *lives.T))
     return torch.cat(parts)
@@ -57,7 +58,7 @@ def _flux(law: Law, v: Tensor, x: Tensor, t: Tensor) -> Tensor:
     if not law.flux_varies:
         return law.flux(v, 0)
     # Each side of a cell is taken from within, since it may lie on a jump of the flux.
-    inward = x.new_tensor([INSET, -INSET])[:, None, None]
+    inward = x.new_tensor([constants.WITHIN_CELL, -constants.WITHIN_CELL])[:, None, None]
     return law.flux(v, 0, torch.stack(torch.broadcast_tensors(x + inward, t), -1))
 
 

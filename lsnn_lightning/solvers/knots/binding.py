@@ -19,7 +19,6 @@ from lsnn_lightning.solvers.knots.regions import Examiner, Region
 KNOT, FLOW, SIZE = (Record(ffi, name) for name in ("Knot", "Flow", "Size"))
 X, LEFT, RIGHT, EDGE, STRIDE, BULGE = KNOT.columns("x", "left", "right", "edge", "stride", "bulge")
 Halt: Any = enumeration(ffi, "Halt")
-Cause: Any = enumeration(ffi, "Cause")
 
 
 class MarchError(ArithmeticError):
@@ -44,7 +43,6 @@ class Marched:
     sizes: np.ndarray  # (S, 3): a time, ∫ |v − median v| dx, and the range of v then
     charges: np.ndarray  # what is added to the bound in each of some equal parts of the block
     standing: np.ndarray  # and what is added in that part alone, for the bulges of `kernel/bulges.c`
-    causes: dict[str, float]  # the same by cause
     reached: tuple[float, float]  # the least and greatest value so far
     doubts: tuple[float, float]  # of the traces at the two ends, as `kernel/inlets.c` has them
     drift: float  # how far those traces have moved while waves entered
@@ -145,7 +143,6 @@ class Kernel:
             sizes,
             added,
             np.maximum(np.cumsum(risen - fallen) + fallen, 0),
-            {cause.name.lower(): block.causes[cause] for cause in sorted(Cause)},
             tuple(block.range),
             tuple(block.trace_errors),
             block.drift,

@@ -47,9 +47,8 @@ class ErrorBudget:
             sums = np.concatenate([[-np.inf], np.logaddexp.accumulate(logs)])
             before, gone = sums[len(self.times) : -1], sums[np.searchsorted(times, edges[:-1] - stay)]
             kept = -np.expm1(np.nan_to_num(gone - before, nan=-np.inf, neginf=-np.inf))
-            bounds = np.exp(before + since - growth + within) * np.maximum(kept, constants.EPS) + np.exp(
-                np.log(charges) + within
-            )
+            earlier = np.exp(before + since - growth + within) * np.maximum(kept, constants.EPS)
+            bounds = earlier + np.exp(np.log(charges) + within)
             amounts = np.exp(logs + since[-1])
         first = np.searchsorted(times, edges[-1] - stay)
         groups = np.unique(np.linspace(first, len(times), constants.FEWEST_BINS + 1).astype(int))
@@ -106,12 +105,10 @@ class Propagation:
         """Inner edges of pieces of time, and on each the program's values and slopes (..., u, 3)."""
         time, names = self.kernel.examiner.axes["t"], program.tree.names
         x = _spread([region.lower, *region.places, region.upper]).ravel() if "x" in names else np.zeros(1)
-        edges = (
-            np.union1d(region.times, time.samples[:: len(time.samples) // constants.LOOKS][1:-1])
-            if "t" in names
-            else np.empty(0)
-        )
-        t = _spread([time.lower, *edges, time.upper]) if "t" in names else np.zeros((1, 1))
+        edges, t = np.empty(0), np.zeros((1, 1))
+        if "t" in names:
+            edges = np.union1d(region.times, time.samples[:: len(time.samples) // constants.LOOKS][1:-1])
+            t = _spread([time.lower, *edges, time.upper])
         while (
             t.size * len(x) * len(u) > constants.MOST_SLOPES and max(len(x), len(u)) > constants.SLOPE_POINTS
         ):
@@ -121,16 +118,16 @@ class Propagation:
     def _extremes(self, values: tuple[float, float]) -> tuple[np.ndarray, np.ndarray, float]:
         """Inner edges of pieces of time, the greatest ∂s/∂u on each, and the least speed of any wave."""
         kernel, found, speeds = self.kernel, [], []
-        blur, (duration, pace) = 8 * kernel.examiner.axes["u"].blur, _paces(kernel)
+        blur = 8 * kernel.examiner.axes["u"].blur
+        duration, pace = kernel.struct.duration, kernel.struct.speed_unit
         for region in kernel.regions:
             low, high = kernel.from_unit("u", values)
             turns = region.turns[(region.turns >= low - blur) & (region.turns <= high + blur)]
-            u = np.sort(
-                np.concatenate([np.linspace(low, high, constants.SLOPE_STATES), turns - blur, turns + blur])
-            )
-            u = u.clip(low - blur * (low == high), high)
+            u = np.concatenate([np.linspace(low, high, constants.SLOPE_STATES), turns - blur, turns + blur])
+            u = np.sort(u).clip(low - blur * (low == high), high)
             slopes = self._sampled(region, region.flux, u.clip(*kernel.examiner.usable[0]))[1][..., 1]
-            speeds += [np.nan_to_num(slopes).min() * pace, np.nan_to_num(slopes).max() * pace]
+            slopes = np.nan_to_num(slopes)
+            speeds += [slopes.min() * pace, slopes.max() * pace]
             if region.source is None or "u" not in region.source.tree.names:
                 found.append((np.empty(0), np.zeros(1)))
                 continue
@@ -142,27 +139,16 @@ class Propagation:
             )
             if region.rough or len(region.levels):  # a step up is an infinite slope
                 inner = u[(u >= kernel.examiner.usable[1][0]) & (u <= kernel.examiner.usable[1][1])]
-                rises = (
-                    np.diff(self._sampled(region, region.source, inner)[1][..., 0])
-                    .reshape(len(source), -1)
-                    .max(1, initial=0)
-                )
-                widest = (
-                    np.diff(u).max() * 2 * np.maximum(rates, 0)
-                    + constants.BLUR**0.5 * np.abs(source[..., 0]).max()
-                )
+                steps = np.diff(self._sampled(region, region.source, inner)[1][..., 0])
+                rises = steps.reshape(len(source), -1).max(1, initial=0)
+                rounding = constants.BLUR**0.5 * np.abs(source[..., 0]).max()
+                widest = np.diff(u).max() * 2 * np.maximum(rates, 0) + rounding
                 rates = np.where(rises > widest, np.inf, rates)
             found.append((kernel.to_unit("t", edges), rates * duration))
         times = np.unique(np.concatenate([edges for edges, _ in found]))
         starts = np.concatenate([[-np.inf], times])
         rates = np.max([own[np.searchsorted(edges, starts, "right")] for edges, own in found], 0)
         return times, rates, (1 - constants.SLOPE_MARGIN) * max(min(speeds), -max(speeds))
-
-
-def _paces(kernel: Kernel) -> tuple[float, float]:
-    """The factors that turn a rate and a speed into the solver's units."""
-    length, duration = kernel.law.scaling.length
-    return duration, duration / length
 
 
 def _spread(edges: list[float]) -> np.ndarray:

@@ -46,7 +46,6 @@ BEFORE_FAILURE = 0.98  # of the time until a march fails: so much of it is kept
 PATH_LOOKS = 65  # points on a step that may have passed an end of the law
 
 # The bound
-MARGIN = 1.1  # on the quadrature of the initial fit's error, as in the march
 ROUNDING = 100 * EPS  # of places and values, for each block
 CELLS_PER_BIN, FEWEST_BINS = 16, 128  # a bin counts the errors of its end from its start on
 STRAY = 0.02  # of the values reached: how far beyond them the true solution is taken to lie at most
@@ -57,8 +56,13 @@ NO_LIMIT = 1e100  # stands for an infinite mass in sums
 
 # The solution
 LEAST_JUMP = 1e-9  # a smaller one is left by rounding or by the march's root finding, and is no shock
+INSIDE = 1e-14  # a place this far from an end lies in a cell despite rounding, and so has a slope
+WITHIN_CELL = 1e-12  # a cell's side may lie on a jump of the flux, so its balance takes the flux this far in
+FORKS_PER_CELL = 8  # room for the search tree at the first try; pages that it does not fill are never touched
+CELLS_AT_ONCE = 4096  # of the balances: their temporaries then stay in the cache
 
 # Examining the law
+DIFFERENCE = 2e-6  # of a variable's scale: a callable's difference quotient with this step has ten digits
 KEPT = 32  # axes, and data's pieces along them, for later solves: those of a few laws
 BLUR = 32 * EPS  # relative: a switch is placed to about one rounding, and units change it by a few more
 SAME = BLUR**0.75  # values that differ by less are one: a steep function makes this much of the blur
@@ -97,3 +101,4 @@ UNFELT = 1e-3  # a fan or a drift of a lesser range moves no gradient by more th
 AT_FOOT = 1e-8  # a ray that starts this near to a jump starts on it
 LEAST_CHORD = 1e-6  # half the step in u of a source's difference quotient
 POINTS_AT_ONCE = 65_536  # in one call of a function that autograd follows, which limits its temporaries
+NOTES_PER_RAY = 64  # room at the first try; rays that need more are traced again

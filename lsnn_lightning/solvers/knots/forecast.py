@@ -94,10 +94,8 @@ class Forecaster:
 
     def _try(self, allowance: float, most: float = math.inf) -> CoarseSolve | None:
         """None if it is too large. If the march fails, the run is cut short before that."""
-        solve, before = (
-            CoarseSolve(allowance, self.floor, self.flat),
-            self.snapshot.cells if self.snapshot else 0,
-        )
+        solve = CoarseSolve(allowance, self.floor, self.flat)
+        before = self.snapshot.cells if self.snapshot else 0
         fineness = Fineness(allowance, self.floor)
         try:
             snapshot = self.snapshot or self.marcher.start(fineness)

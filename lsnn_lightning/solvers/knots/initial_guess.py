@@ -5,17 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from lsnn_lightning.solvers.knots import constants
-from lsnn_lightning.solvers.knots.binding import (
-    EDGE,
-    KNOT,
-    LEFT,
-    RIGHT,
-    STRIDE,
-    Halt,
-    Kernel,
-    MarchError,
-    X,
-)
+from lsnn_lightning.solvers.knots.binding import EDGE, KNOT, LEFT, RIGHT, STRIDE, Halt, Kernel, MarchError, X
 from lsnn_lightning.solvers.knots.kernel import lib
 
 QUARTERS, SIMPSON = np.array([0.25, 0.5, 0.75]), np.array([4, 2, 4]) / 12
@@ -34,21 +24,14 @@ class InitialData:
         x, left, right = self.corners
         while True:
             width, rise = np.diff(x), left[1:] - right[:-1]
-            gaps = (
-                self._values(x[:-1, None] + width[:, None] * QUARTERS)
-                - right[:-1, None]
-                - rise[:, None] * QUARTERS
-            )
+            values = self._values(x[:-1, None] + width[:, None] * QUARTERS)
+            gaps = values - right[:-1, None] - rise[:, None] * QUARTERS
             errors = np.abs(gaps) @ SIMPSON * width / self.kernel.law.scaling.length[0]
-            parts = (
-                np.ceil(np.cbrt(errors / allowance))
-                .clip(1, np.maximum(width // self.axis.blur, 1))
-                .astype(int)
-            )
+            most = np.maximum(width // self.axis.blur, 1)
+            parts = np.ceil(np.cbrt(errors / allowance)).clip(1, most).astype(int)
             if parts.max() == 1:
-                return with_edges(self.kernel, self.kernel.to_unit("x", x), left, right), lib.MARGIN * float(
-                    errors.sum()
-                )
+                knots = with_edges(self.kernel, self.kernel.to_unit("x", x), left, right)
+                return knots, lib.MARGIN * float(errors.sum())
             if parts.sum() > constants.MOST_KNOTS // 2:
                 raise MarchError(Halt.TOO_MANY, 0.0, 0.0, 0.0)
             piece = np.repeat(np.arange(len(parts)), parts - 1)
@@ -63,10 +46,8 @@ class InitialData:
     def size(self) -> float:
         """∫ |u − median u| dx, roughly."""
         x = self.corners[0]
-        values, widths = (
-            self._values(x[:-1, None] + np.diff(x)[:, None] * QUARTERS).ravel(),
-            np.diff(x).repeat(3) / 3,
-        )
+        values = self._values(x[:-1, None] + np.diff(x)[:, None] * QUARTERS).ravel()
+        widths = np.diff(x).repeat(3) / 3
         order = values.argsort()
         median = values[order[np.searchsorted(widths[order].cumsum(), widths.sum() / 2)]]
         return float(np.abs(values - median) @ widths) / self.kernel.law.scaling.length[0]
@@ -79,10 +60,9 @@ class InitialData:
         """The edges of the smooth pieces, with the values on their left and right."""
         axis = self.axis
         x = np.concatenate([[axis.lower], self.kernel.examiner.marks(axis, self.tree, axis), [axis.upper]])
-        near = (self._values((x + k * axis.blur).clip(axis.lower, axis.upper)) for k in (0, -1, 1))
-        at, left, right = near
+        near = self._values((x + axis.blur * np.array([[0], [-1], [1]])).clip(axis.lower, axis.upper))
         # The value at the place itself is the more exact, where it belongs to that side.
-        left, right = (np.where(np.abs(side - at) < constants.SAME, at, side) for side in (left, right))
+        left, right = (np.where(np.abs(side - near[0]) < constants.SAME, near[0], side) for side in near[1:])
         left[0], right[-1] = right[0], left[-1]
         return x, left, right
 
@@ -93,19 +73,15 @@ def with_edges(kernel: Kernel, x: np.ndarray, left: np.ndarray, right: np.ndarra
     knots = np.zeros((len(x), KNOT.width))
     knots[:, X], knots[:, LEFT], knots[:, RIGHT] = x.clip(edges[0], edges[-1]), left, right
     knots[:, EDGE], knots[:, STRIDE] = -1, np.inf
-    first, last = (
-        np.searchsorted(knots[:, X], edges - blur),
-        np.searchsorted(knots[:, X], edges + blur, "right"),
-    )
+    first = np.searchsorted(knots[:, X], edges - blur)
+    last = np.searchsorted(knots[:, X], edges + blur, "right")
     fixed = np.zeros((len(edges), KNOT.width))
     fixed[:, X], fixed[:, EDGE], fixed[:, STRIDE] = edges, np.arange(len(edges)), np.inf
     between, there = _limits(knots, edges, "left"), last > first
     fixed[:, LEFT] = np.where(there, left[first.clip(max=len(x) - 1)], between)
     fixed[:, RIGHT] = np.where(there, right[last - 1], between)
-    free = np.searchsorted(first, np.arange(len(x)), "right") == np.searchsorted(
-        last, np.arange(len(x)), "right"
-    )
-    knots = np.concatenate([fixed, knots[free]])
+    begun, ended = (np.searchsorted(each, np.arange(len(x)), "right") for each in (first, last))
+    knots = np.concatenate([fixed, knots[begun == ended]])
     return knots[knots[:, X].argsort(kind="stable")]
 
 

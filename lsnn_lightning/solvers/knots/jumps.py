@@ -8,8 +8,9 @@ from lsnn_lightning.errors import InputError
 from lsnn_lightning.functions.switches import Graph
 from lsnn_lightning.kernels.binding import enumeration
 from lsnn_lightning.solvers.knots import constants
+from lsnn_lightning.solvers.knots.axis import NONE
 from lsnn_lightning.solvers.knots.kernel import ffi
-from lsnn_lightning.solvers.knots.regions import NONE, Examiner, Region
+from lsnn_lightning.solvers.knots.regions import Examiner, Region
 
 Rule: Any = enumeration(ffi, "Rule")
 

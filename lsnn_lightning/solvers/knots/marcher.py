@@ -16,7 +16,7 @@ from lsnn_lightning.solvers.knots.cubics import PLACE, SOURCE, VALUE, cubic, pha
 from lsnn_lightning.solvers.knots.hidden import Hidden
 from lsnn_lightning.solvers.knots.initial_guess import InitialData, distance
 from lsnn_lightning.solvers.knots.network import KnotNetwork
-from lsnn_lightning.solvers.knots.variations import has_gradient, stated_parts
+from lsnn_lightning.solvers.knots.variations import has_gradient
 from lsnn_lightning.solvers.leaving import can_leave, first_exit
 
 
@@ -80,7 +80,7 @@ class Marcher:
         self.kernel, self.propagation, self.data = kernel, Propagation(kernel), InitialData(kernel)
         self.hidden = Hidden(kernel)
         # Rays would have to go through every period of a steady state, so such a law gets none.
-        self.differentiable = any(map(has_gradient, stated_parts(kernel.law)))
+        self.differentiable = has_gradient(kernel.law)
 
     def start(self, fineness: Fineness) -> Snapshot:
         knots, error = self.data.fit(fineness.allowance * max(self.data.size, fineness.least_size))
@@ -102,9 +102,8 @@ class Marcher:
 
     def block(self, snapshot: Snapshot, fineness: Fineness, stop: float) -> MarchedBlock:
         """The next block. If it ends where it began under a law that stays so, it repeats until `stop`."""
-        least = fineness.least_size * max(
-            1, snapshot.reached[1] - snapshot.reached[0]
-        )  # a blow-up outgrows it
+        low, high = snapshot.reached
+        least = fineness.least_size * max(1, high - low)  # a blow-up outgrows it
         scale = (fineness.allowance, max(snapshot.size, least), snapshot.reached, snapshot.doubts)
         marched = self.kernel.march(snapshot.knots, snapshot.time, stop, *scale)
         self._check_range(marched, fineness.allowance)
@@ -142,46 +141,30 @@ class Marcher:
             return block
         knots = before.knots
         own = np.diff(knots[:, X]) @ (knots[:-1, RIGHT] + knots[1:, LEFT]) / 2
-        block = replace(
-            block, held=(float(own if before.mass is None else before.mass), float(march.reached[0]))
-        )
-        network, t = (
-            block.network(False),
-            torch.from_numpy(np.linspace(march.start, block.snapshot.time, len(block.bounds) + 1)),
-        )
+        mass = float(own if before.mass is None else before.mass)
+        block = replace(block, held=(mass, float(march.reached[0])))
+        network = block.network(False)
+        t = torch.from_numpy(np.linspace(march.start, block.snapshot.time, len(block.bounds) + 1))
         missing = network.missing(t)[0].detach().abs().numpy()
         between = march.charges.sum() if block.period else march.charges
         supplied = network.supply(t.new_tensor(law.upper), t[-1:]).item()
-        snapshot = replace(block.snapshot, mass=block.held[0] + supplied)  # type: ignore[index]
-        return replace(
-            block, snapshot=snapshot, bounds=block.bounds + np.maximum(missing[:-1], missing[1:]) + between
-        )
+        bounds = block.bounds + np.maximum(missing[:-1], missing[1:]) + between
+        return replace(block, snapshot=replace(block.snapshot, mass=mass + supplied), bounds=bounds)
 
     def _booked(self, snapshot: Snapshot, marched: Marched) -> MarchedBlock:
-        edges, charges = (
-            np.linspace(marched.start, marched.end, len(marched.charges) + 1),
-            marched.charges.copy(),
-        )
-        charges += self.hidden.charges(edges, marched.reached)
+        """The block with its bound: the budget takes in what the march has charged, and what is hidden."""
+        edges = np.linspace(marched.start, marched.end, len(marched.charges) + 1)
+        charges = marched.charges + self.hidden.charges(edges, marched.reached)
         charges[0] += self.rounding(marched)
         rates, stay = self.propagation.rates(edges, marched.reached), self.propagation.stay(marched.reached)
         bounds, budget = snapshot.budget.after(edges, charges, rates, stay)
         times, sizes, spreads = marched.sizes.T
         sizes = np.maximum.accumulate(np.maximum(sizes, snapshot.size))
         spread, cells = max(snapshot.spread, float(spreads.max())), snapshot.cells + len(marched.spans)
-        after = Snapshot(
-            marched.end,
-            marched.knots,
-            budget,
-            marched.reached,
-            float(sizes[-1]),
-            spread,
-            cells,
-            doubts=marched.doubts,
-        )
-        return MarchedBlock(
-            marched, after, bounds + marched.standing, sizes[np.searchsorted(times, edges[:-1], "right") - 1]
-        )
+        so_far = marched.reached, float(sizes[-1]), spread, cells
+        after = Snapshot(marched.end, marched.knots, budget, *so_far, doubts=marched.doubts)
+        sizes = sizes[np.searchsorted(times, edges[:-1], "right") - 1]
+        return MarchedBlock(marched, after, bounds + marched.standing, sizes)
 
     def rounding(self, marched: Marched) -> float:
         """What the last digits of places, times and values can add."""
@@ -208,21 +191,18 @@ class Marcher:
 
     def _repeated(self, snapshot: Snapshot, once: Marched, count: int, stop: float) -> MarchedBlock:
         """Each period adds its own errors and its jump back to the start. Earlier ones decay or leave."""
-        own = self._booked(
-            replace(snapshot, budget=ErrorBudget.of(snapshot.time, _jump(snapshot, once))), once
-        )
+        jump_back = ErrorBudget.of(snapshot.time, _jump(snapshot, once))
+        own = self._booked(replace(snapshot, budget=jump_back), once)
         period, stay = once.end - once.start, self.propagation.stay(once.reached)
         rate = float(self.propagation.rates(np.array([once.start, stop]), once.reached)[0])
         alive = min(np.ceil(stay / period), -1 / math.expm1(rate * period) if rate < 0 else math.inf)
         edges = np.linspace(0, count, constants.FEWEST_BINS + 1)
         earlier = snapshot.budget.total * np.exp(rate * period * edges[:-1]) * (period * edges[:-1] <= stay)
-        bounds = (
-            earlier + own.bounds.max() + own.snapshot.budget.total * np.minimum(np.ceil(edges[1:]) - 1, alive)
-        )
+        periods = np.minimum(np.ceil(edges[1:]) - 1, alive)  # whose errors still count in each bin
+        bounds = earlier + own.bounds.max() + own.snapshot.budget.total * periods
         after = replace(own.snapshot, time=stop, budget=ErrorBudget.of(stop, float(bounds[-1])))
-        return MarchedBlock(
-            once, after, bounds, np.where(edges[:-1] < 1, own.sizes[0], own.sizes[-1]), period
-        )
+        sizes = np.where(edges[:-1] < 1, own.sizes[0], own.sizes[-1])
+        return MarchedBlock(once, after, bounds, sizes, period)
 
 
 def _jump(snapshot: Snapshot, marched: Marched) -> float:

@@ -1,6 +1,5 @@
 """The network of moving knots: straight lines between knots whose places and values are cubics in time."""
 
-import math
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -9,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from lsnn_lightning.autodiff import is_tracked
 from lsnn_lightning.network.kinks import Pieces
 from lsnn_lightning.network.registry import loadable
 from lsnn_lightning.network.tracking import Shocks, TrackingNetwork, with_slopes
@@ -105,13 +105,16 @@ class KnotNetwork(TrackingNetwork):
 
     def forward(self, z: Tensor) -> Tensor:
         x, t = z[..., 0], self._first_period(z[..., 1])
+        if z.is_cpu and not (torch.compiler.is_compiling() or is_tracked(z) or is_tracked(self.paths)):
+            found = self.tiling.values(*_arrays(self.paths, x.flatten(), t.flatten()))  # many times faster
+            return self._stretched(torch.from_numpy(found).view(x.shape).to(z.dtype), z[..., 1])
         places, values = self.corners(self._locate(x.detach(), self._alive_at(t)), t)
         width = places[1] - places[0]
         wide = width > 0
         share = torch.where(wide, (x - places[0]) / torch.where(wide, width, 1), 0)
         # Rounding can put a point many widths outside a thin cell. Inside, ends included, the slope is kept.
         share = torch.where((share < 0) | (share > 1), share.detach().clamp(0, 1), share)
-        return self._stretched(torch.lerp(values[0], values[1], share), z[..., 1])
+        return self._stretched(values[0] + share * (values[1] - values[0]), z[..., 1])
 
     def corners(self, cells: Tensor, t: Tensor) -> tuple[Tensor, Tensor]:
         """x and v (2, ...) on the left and right side of some cells (...), at times in their lives."""
@@ -134,10 +137,8 @@ class KnotNetwork(TrackingNetwork):
             ends = torch.stack([edges[:-1], edges[1:]])
             shares = ((ends - places[0]) / (places[1] - places[0])).nan_to_num().clamp(0, 1)
             kept = ends[1] > ends[0]
-            span, value = (
-                ((ends - first) / (last - first)).T[kept],
-                self._stretched(torch.lerp(values[0], values[1], shares).T[kept], a[line, 1]),
-            )
+            span = ((ends - first) / (last - first)).T[kept]
+            value = self._stretched(torch.lerp(values[0], values[1], shares).T[kept], a[line, 1])
             parts.append((torch.full((len(span),), line, device=a.device), span, value))
         return Pieces(*map(torch.cat, zip(*parts, strict=True)))
 
@@ -180,9 +181,7 @@ class KnotNetwork(TrackingNetwork):
 
     def _marched_mass(self, x: Tensor, t: Tensor, clamp: tuple[float, float] | None = None) -> Tensor:
         t = self._first_period(t)
-        totals = self.tiling.masses(
-            *_arrays(self.paths, x, self._alive_at(t)), clamp or (-math.inf, math.inf)
-        )
+        totals = self.tiling.masses(*_arrays(self.paths, x, self._alive_at(t)), clamp or (-np.inf, np.inf))
         return with_slopes(torch.from_numpy(totals).to(x), x, t)
 
     def supply(self, x: Tensor, t: Tensor) -> Tensor:
@@ -236,7 +235,7 @@ class KnotNetwork(TrackingNetwork):
         """The time among the cells' that stands for t, with the same slope."""
         if self.period:
             t = t - self.period * self._periods(t)
-        return t.detach().clamp(self.tiling.first, self.tiling.end) + (t - t.detach())
+        return (fixed := t.detach()).clamp(self.tiling.first, self.tiling.end) + (t - fixed)
 
     def _alive_at(self, t: Tensor) -> Tensor:
         """The time at which to look for cells: none lives at the very end."""
@@ -247,9 +246,8 @@ class KnotNetwork(TrackingNetwork):
 
     def _locate(self, x: Tensor, t: Tensor) -> Tensor:
         if x.is_cpu and not torch.compiler.is_compiling():
-            return torch.from_numpy(self.tiling.locate(*_arrays(self.paths, x.flatten(), t.flatten()))).view(
-                x.shape
-            )
+            cells = self.tiling.locate(*_arrays(self.paths, x.flatten(), t.flatten()))
+            return torch.from_numpy(cells).view(x.shape)
         return self._descend(x, t)
 
     def _descend(self, x: Tensor, t: Tensor) -> Tensor:
@@ -273,13 +271,9 @@ def _index_cells(network: KnotNetwork, *_: Any) -> None:
     """Keep the cells as arrays too: in a module that torch is tracing, tensors hold no numbers."""
     sides, spans = network.sides.cpu().numpy(), network.spans.cpu().numpy()
     # The kernel trusts these, and they may come from a file.
-    shaped = network.paths.shape[1:] in ((SOURCE,), (SOURCE + 4,)) and sides.shape == spans.shape == (
-        len(sides),
-        2,
-    )
-    if not (
-        shaped and 0 <= sides.min() <= sides.max() < len(network.paths) and (spans[:, 0] < spans[:, 1]).all()
-    ):
+    shaped = network.paths.shape[1:] in ((SOURCE,), (SOURCE + 4,))
+    paired = shaped and sides.shape == spans.shape == (len(sides), 2)
+    if not (paired and 0 <= sides.min() <= sides.max() < len(network.paths) and np.less(*spans.T).all()):
         raise ValueError("the network's cells are damaged")
     network.tiling = Tiling(sides, spans)
     paths, flows, bounds = (each.numpy(force=True) for each in (network.paths, network.flows, network.bounds))

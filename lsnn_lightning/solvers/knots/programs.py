@@ -9,11 +9,11 @@ from numpy.typing import ArrayLike
 
 from lsnn_lightning.functions.expression import Compiled, Node, compile_tree
 from lsnn_lightning.kernels.binding import Record, pointer
+from lsnn_lightning.solvers.knots import constants
 from lsnn_lightning.solvers.knots.kernel import ffi, lib
 
 VARIABLES = ("u", "x", "t")
 DUAL = Record(ffi, "Dual")
-DIFFERENCE = 2e-6  # of a variable's scale: the step of a central difference that leaves ten digits
 STENCIL = np.array([[0, 0, 0], [-1, 0, 0], [1, 0, 0], [0, -1, 0], [0, 1, 0]])
 
 
@@ -28,14 +28,14 @@ class Program:
     """
 
     def __init__(self, tree: Node, scales: tuple[float, float]) -> None:
-        self.tree, self._steps = tree, STENCIL * np.array([*scales, 0]) * DIFFERENCE
+        self.tree, self._steps = tree, STENCIL * np.array([*scales, 0]) * constants.DIFFERENCE
         self._errors: dict[int, BaseException] = {}  # by thread, since threads may share a program
         nodes = tree.in_order()
-        constants = [node for node in nodes if node.op == "constant"]
+        numbers = [node for node in nodes if node.op == "constant"]
         steps = [node for node in nodes if node.args]
         place = {id(node): VARIABLES.index(node.name) for node in nodes if node.op == "variable"}
-        place |= {id(node): len(VARIABLES) + i for i, node in enumerate(constants + steps)}
-        self._constants = ffi.new("double[]", [node.value for node in constants])
+        place |= {id(node): len(VARIABLES) + i for i, node in enumerate(numbers + steps)}
+        self._constants = ffi.new("double[]", [node.value for node in numbers])
         self._code = ffi.new("Instruction[]", len(steps))
         self._calls: list[Compiled] = []
         self._pieces: list[tuple[Any, ...]] = []
@@ -54,7 +54,7 @@ class Program:
         self._tables = ffi.new("Piecewise[]", self._pieces)
         self._callback = ffi.callback("Callback", self._call, onerror=self._keep) if self._calls else ffi.NULL
         self.struct = c = ffi.new("Program *")
-        c.length, c.first, c.result = len(steps), len(VARIABLES) + len(constants), place[id(tree)]
+        c.length, c.first, c.result = len(steps), len(VARIABLES) + len(numbers), place[id(tree)]
         c.code, c.constants, c.tables, c.call = self._code, self._constants, self._tables, self._callback
 
     def __call__(self, u: ArrayLike = 0.0, x: ArrayLike = 0.0, t: ArrayLike = 0.0) -> np.ndarray:

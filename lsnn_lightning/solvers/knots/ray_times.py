@@ -66,17 +66,14 @@ class RayTimes:
 
         count = max(steps, min(math.ceil(steps * scales / constants.SHORT_RUN[not feeds_back]), most))
         free = np.linspace(0, end, count + 1)
-        if (
-            source and source.changes and source.stated.function.depends_on("t")
-        ):  # it may be off, and so unbroken
+        # A source that is off has no breaks, but its change may have.
+        if source and source.changes and source.stated.function.depends_on("t"):
             marks = source.stated.function.landmarks("t", *source.stated.box[-1])
             free = np.append(free, kernel.to_unit("t", marks.numpy()))
         # A ray would note a break twice if it stopped beside it too.
         fixed = np.unique(np.concatenate([[0, end], breaks, kernel.side_times]))
-        near = (
-            np.diff(np.searchsorted(fixed, [free - constants.APART, free + constants.APART]), axis=0)[0] > 0
-        )
-        times = np.concatenate([[0, end], breaks, free[~near]])
+        first, stop = np.searchsorted(fixed, [free - constants.APART, free + constants.APART])
+        times = np.concatenate([[0, end], breaks, free[first == stop]])
         self.times = np.unique(times[(times >= 0) & (times <= end)])
 
     def _jumps_in_u(self, low: float, high: float, x: np.ndarray, t: np.ndarray) -> bool:
@@ -85,16 +82,9 @@ class RayTimes:
         levels = np.unique(np.concatenate([region.levels for region in self._kernel.regions]))
         for u in self._kernel.to_unit("u", levels):
             if low - constants.STRAY <= u <= high + constants.STRAY:
+                halves = constants.LEAST_CHORD * np.array([[-1, 1], [-0.01, 0.01]])[..., None, None]
                 wide, narrow = (
-                    np.abs(
-                        np.diff(
-                            self._source.values(
-                                u=u + half * np.array([-1, 1])[:, None, None], x=x, t=t
-                            ).numpy(),
-                            axis=0,
-                        )
-                    ).max()
-                    for half in (constants.LEAST_CHORD, constants.LEAST_CHORD / 100)
+                    self._source.values(u=u + halves, x=x, t=t).diff(dim=1).abs().flatten(1).amax(1)
                 )
                 if narrow > wide / 2:
                     return True

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from lsnn_lightning.kernels.binding import Record, enumeration, pointer
+from lsnn_lightning.solvers.knots import constants
 from lsnn_lightning.solvers.knots.binding import Kernel
 from lsnn_lightning.solvers.knots.kernel import ffi, lib
 from lsnn_lightning.solvers.knots.network import KnotNetwork
@@ -16,7 +17,6 @@ RAY, NOTE = Record(ffi, "Ray"), Record(ffi, "Note")
 PLACE, TIME, EDGE, LAP, VALUE, FLUX = RAY.columns("x", "t", "edge", "lap", "u", "f")
 Met: Any = enumeration(ffi, "Met")  # what a note is of
 INSET: float = lib.INSET
-NOTES_PER_RAY = 64  # room at the first try
 
 
 @dataclass(frozen=True)
@@ -52,7 +52,11 @@ def trace(
     places = rays[:, PLACE, None].repeat(len(levels), 1) if keep else None
     merge, found = not (keep or kernel.law.flux_varies), [NOTE.empty(0)]
     for network in reversed(networks):
-        tiling, paths, count = network.tiling, network.paths.numpy(force=True), NOTES_PER_RAY * len(x)
+        tiling, paths, count = (
+            network.tiling,
+            network.paths.numpy(force=True),
+            constants.NOTES_PER_RAY * len(x),
+        )
         while (rays[:, TIME] > network.t_start).any():
             moved, notes = rays.copy(), NOTE.empty(count)
             block = paths, pointer(tiling.tree[0], FORK), kernel.struct, network.t_start

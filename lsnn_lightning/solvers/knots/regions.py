@@ -12,12 +12,11 @@ from lsnn_lightning.errors import InputError
 from lsnn_lightning.functions.expression import Node, constant
 from lsnn_lightning.functions.switches import SUMS, switches
 from lsnn_lightning.solvers.knots import constants
-from lsnn_lightning.solvers.knots.axis import Axis
+from lsnn_lightning.solvers.knots.axis import NONE, Axis
 from lsnn_lightning.solvers.knots.plane import curves, lines
-from lsnn_lightning.solvers.knots.programs import VARIABLES, Program
+from lsnn_lightning.solvers.knots.programs import Program
 from lsnn_lightning.solvers.knots.resolution import own_pieces, smooth_pieces
 
-NONE = np.empty(0)
 OUTWARD = (np.geomspace(1, constants.REACH, constants.REACH_SAMPLES)[1:] - 1) / 4  # in ranges of u
 
 
@@ -113,14 +112,8 @@ class Examiner:
         planes = [lines(tree, stretch, time, partial(self.breaks, time, tree)) for tree in trees]
         ends = np.array([end for usable in self.usable for end in usable if np.isfinite(end)])
         found, rough = zip(*(self._levels(tree, stretch) for tree in trees), strict=True)
-        levels = np.unique(
-            np.concatenate(
-                [
-                    values.distinct(*found, self._crests(source, stretch)),
-                    ends if source.names or source.value else NONE,
-                ]
-            )
-        )
+        levels = values.distinct(*found, self._crests(source, stretch))
+        levels = levels if source.equals(0) else np.union1d(levels, ends)
         program = Program(flux, self.scales)
         inner = values.between(*self.states)
         turns = [self._inflections(program, stretch, levels), self.marks(inner, source, stretch)]
@@ -131,7 +124,7 @@ class Examiner:
             None if source.equals(0) else Program(source, self.scales),
             any(rough),
             levels,
-            np.unique(np.concatenate([levels, values.distinct(*turns)])),
+            np.union1d(levels, values.distinct(*turns)),
             stretch.distinct(
                 *(self.marks(stretch, tree, stretch) for tree in trees), *(p.places for p in planes)
             ),
@@ -173,15 +166,12 @@ class Examiner:
         if any("u" in node.names for node in mixed):
             edges = np.concatenate([[time.lower], self.breaks(time, tree), [time.upper]])
             for early, late in list(pairwise(edges))[: constants.MOST_EVEN // constants.WAYS]:
-                one, other = (
-                    axis.breaks(
-                        tree,
-                        NONE,
-                        x=stretch.lower + s * (stretch.upper - stretch.lower),
-                        t=early + s * (late - early),
-                    )
-                    for s in (1 / np.pi, 2 / np.e)
+                shares = np.array([[1 / np.pi], [2 / np.e]])
+                points = np.array([stretch.lower, early]) + shares * (
+                    stretch.upper - stretch.lower,
+                    late - early,
                 )
+                one, other = (axis.breaks(tree, NONE, x=x, t=t) for x, t in points)
                 levels.append(_repeated(axis, [one, other]))
                 moving |= len(levels[-1]) < max(len(one), len(other))
         return axis.distinct(*levels), moving or any(node.op == "call" for node in tree.walk())
@@ -223,7 +213,6 @@ class Examiner:
 def _rows(columns: dict[str, np.ndarray]) -> list[dict[str, float]]:
     """The different settings among some, as keywords. With no variable there is one."""
     rows = dict.fromkeys(zip(*(column.tolist() for column in columns.values()), strict=True))
-    assert set(columns) <= set(VARIABLES)
     return [dict(zip(columns, row, strict=True)) for row in rows] or [{}]
 
 

@@ -98,8 +98,7 @@ class _Control:
         self.snapshot: Snapshot | None = None
         self._ready: list[MarchedBlock] = []  # of a coarse solve that was fine enough
         if saved := state.get("station"):
-            fields = {key: tuple(each) if isinstance(each, list) else each for key, each in saved.items()}
-            fields["knots"] = saved["knots"].numpy()
+            fields = {**saved, "knots": saved["knots"].numpy()}
             budget = ErrorBudget(*(part.numpy() for part in fields.pop("ledger")))
             self.snapshot = Snapshot(**fields, budget=budget)
         elif start.blocks:  # of format 1, whose error is unknown
@@ -214,4 +213,5 @@ class _Control:
 
 def _plain(record: object, *without: str) -> dict[str, Any]:
     """Its fields, with Python's numbers for NumPy's, which a checkpoint would save but refuse to load."""
-    return {key: np.array(value).tolist() for key, value in vars(record).items() if key not in without}
+    plain = {key: np.array(value).tolist() for key, value in vars(record).items() if key not in without}
+    return plain | {key: tuple(plain[key]) for key in plain if isinstance(getattr(record, key), tuple)}

@@ -47,10 +47,8 @@ class SourceTerm:
             self._nodes(time) if source.stated.function.depends_on("u") else self.grid for time in t[:, 0]
         ]
         self.nodes = np.stack([np.pad(row, (0, max(map(len, rows)) - len(row)), "edge") for row in rows])
-        x, widths = (
-            (self.nodes[:, 1:] + self.nodes[:, :-1]) / 2,
-            torch.from_numpy(np.diff(self.nodes) * length),
-        )
+        x = (self.nodes[:, 1:] + self.nodes[:, :-1]) / 2
+        widths = torch.from_numpy(np.diff(self.nodes) * length)
         masses = source.change(u=values_at(networks, x, t), x=x, t=t) * widths
         if source.moves("x"):
             near = [
@@ -66,10 +64,8 @@ class SourceTerm:
             self.moved = [(edges[1 + i], jumps[:, i]) for i in found.any(0).nonzero()[:, 0].tolist()]
         self.direct = running(masses) * torch.from_numpy(self.steps[:, None])
         if source.moves("t"):
-            point, near = (
-                {"u": values_at(networks, x, levels[:-1, None]), "x": x},
-                constants.BESIDE * levels[-1],
-            )
+            point = {"u": values_at(networks, x, levels[:-1, None]), "x": x}
+            near = constants.BESIDE * levels[-1]
             before, after = (source.values(**point, t=levels[:-1, None] + k * near) for k in (-1, 1))
             self.at_switches = running(
                 (before - after) * source.shift("t", **point, t=levels[:-1, None])[0] * widths

@@ -7,11 +7,10 @@ from typing import Any
 import numpy as np
 
 from lsnn_lightning.kernels.binding import Record, call, pointer
+from lsnn_lightning.solvers.knots import constants
 from lsnn_lightning.solvers.knots.cubics import PLACE, cubic, phase
 from lsnn_lightning.solvers.knots.kernel import ffi, lib
 
-FORKS_PER_CELL = 8  # room for the tree at the first try; pages that it does not fill are never touched
-INSIDE = 1e-14  # a place this far from an end lies in a cell despite rounding, and so has a slope
 FORK, TOTAL, YIELD = (Record(ffi, name) for name in ("Fork", "Total", "Yield"))
 
 
@@ -40,7 +39,7 @@ class Tiling:
     @cached_property
     def tree(self) -> tuple[np.ndarray, int]:
         """The forks (F, 3) that `kernel/locate.c` describes, and the most that lie on the way to a cell."""
-        count, depth = FORKS_PER_CELL * len(self.spans), ffi.new("int64_t *")
+        count, depth = constants.FORKS_PER_CELL * len(self.spans), ffi.new("int64_t *")
         while True:
             forks, cells = FORK.empty(count), np.arange(len(self.spans), dtype=np.int32)
             room = count, pointer(forks, FORK)
@@ -64,16 +63,20 @@ class Tiling:
         self.call(lib.descend_tree, paths, pointer(self.tree[0], FORK), len(x), x, t, cells)
         return cells
 
+    def values(self, paths: np.ndarray, x: np.ndarray, t: np.ndarray) -> np.ndarray:
+        """v at the points (N,), whose times may include the `end`."""
+        cells, values = self.locate(paths, x, t.clip(self.first, self.last)), np.empty(len(x))
+        self.call(lib.cell_values, paths, len(x), cells, x, t, values)
+        return values
+
     def masses(
         self, paths: np.ndarray, x: np.ndarray, t: np.ndarray, held: tuple[float, float]
     ) -> np.ndarray:
         """∫ v dx up to each point, with v `held` to a range, and its slopes in x and t: (N, 3)."""
         order, times, first, stop = _grouped(t, x)
         sums, totals = np.zeros((len(times), TOTAL.width)), TOTAL.empty(len(x))
-        points, out = (
-            (len(times), times, first, stop, x[order]),
-            (pointer(sums, TOTAL), pointer(totals, TOTAL)),
-        )
+        points = (len(times), times, first, stop, x[order])
+        out = (pointer(sums, TOTAL), pointer(totals, TOTAL))
         self.call(lib.total_masses, paths, tuple(held), *points, *out)
         return _unsorted(totals, order)
 
@@ -82,7 +85,7 @@ class Tiling:
         yields = pointer(YIELD.empty(len(self.spans)), YIELD)
         self.call(lib.source_yields, paths, yields)
         lower, upper = paths[self.outer, PLACE]
-        order, places, first, stop = _grouped(x.clip(lower + INSIDE, upper - INSIDE), t)
+        order, places, first, stop = _grouped(x.clip(lower + constants.INSIDE, upper - constants.INSIDE), t)
         ended, totals = pointer(TOTAL.empty(len(x) + 1), TOTAL), np.zeros((len(x), TOTAL.width))
         points = len(places), places, first, stop, t[order]
         self.call(lib.total_sources, paths, yields, *points, ended, pointer(totals, TOTAL))
@@ -98,8 +101,9 @@ class Tiling:
 def _grouped(major: np.ndarray, minor: np.ndarray) -> tuple[np.ndarray, ...]:
     """The points' order by two keys, the distinct major keys, and where each one's run starts and stops."""
     order = np.lexsort((minor, major))
-    keys, first, counts = np.unique(major[order], return_index=True, return_counts=True)
-    return order, keys, first.astype(np.int64), (first + counts).astype(np.int64)
+    keys = major[order]
+    starts = np.flatnonzero(keys != np.append(np.nan, keys[:-1]))
+    return order, keys[starts], starts, np.append(starts[1:], len(keys))
 
 
 def _unsorted(rows: np.ndarray, order: np.ndarray) -> np.ndarray:

@@ -78,10 +78,7 @@ def tracked(stated: Stated) -> list[Held]:
     return [each for each in stated.function.held() if each.copy.requires_grad]
 
 
-def has_gradient(stated: Stated) -> bool:
-    return bool(tracked(stated))
-
-
-def stated_parts(law: Law) -> list[Stated]:
+def has_gradient(law: Law) -> bool:
     given = [side.data.stated for side in law.sides[0] if side.data]
-    return [law.scalar.stated_flux(0), law.initial.stated, *given, *filter(None, [law.scalar.stated_source])]
+    parts = [law.scalar.stated_flux(0), law.initial.stated, *given, *filter(None, [law.scalar.stated_source])]
+    return any(map(tracked, parts))

@@ -92,7 +92,6 @@ typedef struct { double side, since, until; Cubic flux; } Flow; /* through an en
 typedef struct { double t, size, spread; } Size;                /* ∫ |v − median v| dx, and max v − min v */
 
 typedef enum { DONE, NOT_FINITE, NO_STATE, NO_RULE, TOO_MANY, BLOW_UP, NO_MEMORY } Halt; /* how a march ends */
-typedef enum { STRIPS, SHOCKS, EDGES, MOVES } Cause;                                      /* of error */
 
 typedef struct {
     /* What Python asks. */
@@ -113,7 +112,6 @@ typedef struct {
     Halt halt;
     double failure[3];        /* x, u and t, unless the march is DONE */
     double drift;             /* how far the traces at the ends have moved while waves entered */
-    double causes[MOVES + 1]; /* what each Cause has added to the bound */
     int64_t paths, cells, flows, sizes;
 } Block;
 
@@ -151,6 +149,10 @@ int64_t plant_tree(const Tiling *tiling, int32_t *list, double start, double end
 /* The cell of each point. */
 void descend_tree(const Tiling *tiling, const Fork *forks, int64_t count, const double *x, const double *t,
                   int64_t *cells);
+
+/* v at each point, given its cell: the straight line between the cell's two sides, held beyond them. */
+void cell_values(const Tiling *tiling, int64_t count, const int64_t *cells, const double *x, const double *t,
+                 double *values);
 
 /* ---- totals.c: integrals over all the cells left of a place. */
 

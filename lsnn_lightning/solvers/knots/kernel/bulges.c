@@ -17,7 +17,7 @@ static void set_bulge(March *m, Strip *strip, double bulge) {
 /* From the time t on, w is v in this strip. That step from w to v adds the bulge's area to the bound for good. */
 static void flatten(March *m, Strip *strip, double t) {
     if (strip->bulge == 0) return;
-    charge(m, STRIPS, (Charge){t, t, {area_of(strip->bulge)}});
+    charge(m, (Charge){t, t, {area_of(strip->bulge)}});
     *PUSH(m, swells, Charge) = (Charge){t, t, {-area_of(strip->bulge)}};
     strip->bulge = 0;
 }

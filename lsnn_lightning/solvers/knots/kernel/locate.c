@@ -97,3 +97,13 @@ int64_t plant_tree(const Tiling *tiling, int32_t *list, double start, double end
 void descend_tree(const Tiling *tiling, const Fork *forks, int64_t count, const double *x, const double *t, int64_t *cells) {
     for (int64_t i = 0; i < count; i++) cells[i] = cell_at(tiling, forks, x[i], t[i]);
 }
+
+/* `KnotNetwork.forward` takes the same steps in torch, so that the two agree to the last digit. */
+void cell_values(const Tiling *tiling, int64_t count, const int64_t *cells, const double *x, const double *t, double *values) {
+    for (int64_t i = 0; i < count; i++) {
+        const SavedPath *a = path_of(tiling, cells[i], 0), *b = path_of(tiling, cells[i], 1);
+        const double s = (t[i] - a->start) / a->span, r = (t[i] - b->start) / b->span;
+        const double left = value(&a->x, s), width = value(&b->x, r) - left, first = value(&a->u, s);
+        values[i] = first + (width > 0 ? clamp((x[i] - left) / width, 0, 1) : 0) * (value(&b->u, r) - first);
+    }
+}

@@ -45,24 +45,23 @@ static inline double width_beside(const March *m, const Node *n, int side) {
 static inline Strip *strip_beside(Node *n, int side) { return side ? &n->strip : &n->next[0]->strip; }
 
 /* Add these amounts to the error bound, and keep them with their times. */
-static void charge(March *m, Cause cause, Charge amounts) {
+static void charge(March *m, Charge amounts) {
     double sum = 0;
     for (int k = 0; k < SAMPLES - 1; k++) sum += amounts.amount[k];
     if (sum == 0) return;
     *PUSH(m, charges, Charge) = amounts;
-    m->block->causes[cause] += sum;
 }
 
 /* Add the area by which v has just been changed to the bound. */
-static inline void charge_area(March *m, double area) { charge(m, MOVES, (Charge){m->now, m->now, {area}}); }
+static inline void charge_area(March *m, double area) { charge(m, (Charge){m->now, m->now, {area}}); }
 
 /* Add ∫ rate dt to the bound, for a rate that was sampled from `since` until now. Between two samples the greater
  * counts. */
-static void charge_rates(March *m, Cause cause, double since, const double rates[SAMPLES]) {
+static void charge_rates(March *m, double since, const double rates[SAMPLES]) {
     Charge amounts = {since, m->now, {0}};
     for (int k = 0; k < SAMPLES - 1; k++)
         amounts.amount[k] = MARGIN * most(rates[k], rates[k + 1]) * (SAMPLED[k + 1] - SAMPLED[k]) * (m->now - since);
-    charge(m, cause, amounts);
+    charge(m, amounts);
 }
 
 /* The queue is a binary heap of nodes, by the time of the next event of each or of its strip. */

@@ -107,7 +107,7 @@ static void close_strip(March *m, Node *n) {
     Residual gathered = gather(strip, INFINITY, &share);
     if (follow_bulge(m, n, rates)) gathered.bend = strip->gathered.bend; else flatten(m, strip, strip->since);
     strip->gathered = gathered;
-    charge_rates(m, STRIPS, strip->since, rates);
+    charge_rates(m, strip->since, rates);
     double middle = (strip->since + m->now) / 2, rise = end_of(n->next[1], 0, middle).u - end_of(n, 1, middle).u;
     int lean = fabs(rise) > 4 * m->law.fuzz ? sign(rise) : 0;
     int64_t left = row_of(m, n, 1, lean), right = row_of(m, n->next[1], 0, -lean);
