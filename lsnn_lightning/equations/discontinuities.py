@@ -7,7 +7,8 @@ from torch import Tensor
 
 from lsnn_lightning.equations.faces import INSIDE, NOISE, DemandAndSupply
 from lsnn_lightning.equations.law import Law
-from lsnn_lightning.functions.search import evenly, narrowed, scatter
+from lsnn_lightning.equations.varying import scattered_along
+from lsnn_lightning.functions.search import evenly, narrowed
 
 SAMPLES = 1024  # even steps along a line, which the law's knots cut further
 LINES = 32  # scattered, and up to twice as many again between the knots of each other coordinate
@@ -24,12 +25,7 @@ def between_knots(law: Law, coordinate: int, most: int) -> Tensor:
 
 def sample_points(law: Law, count: int, most: int) -> Tensor:
     """Points (N, d+1): `count` scattered, and up to `most` between the knots of each coordinate."""
-    points = [torch.stack(scatter(law.spans, count), 1)]
-    for coordinate in range(law.dim + 1):
-        places = between_knots(law, coordinate, most)
-        points.append(torch.stack(scatter(law.spans, len(places)), 1))
-        points[-1][:, coordinate] = places
-    return torch.cat(points)
+    return scattered_along(law.spans, count, {i: between_knots(law, i, most) for i in range(law.dim + 1)})
 
 
 def differs(law: Law, axis: int, z: Tensor) -> Tensor:

@@ -76,11 +76,11 @@ class Law:
         ends = zip(self.box, self.scaling.origin, self.scaling.length, strict=True)
         return [((a - origin) / length, (b - origin) / length) for (a, b), origin, length in ends]
 
-    @property
+    @cached_property
     def lower(self) -> tuple[float, ...]:
         return tuple(lower for lower, _ in self.spans[:-1])
 
-    @property
+    @cached_property
     def upper(self) -> tuple[float, ...]:
         return tuple(upper for _, upper in self.spans[:-1])
 

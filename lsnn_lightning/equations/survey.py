@@ -45,7 +45,7 @@ def survey(flux: Function, data: tuple[float, float], states: States) -> Survey:
         return Survey(whole, _top_speed(flux, states, *whole), Extrema(flux, data, states, whole))
     low, high = finite_ends(flux, data, states.spread)
     inner, marks = evenly(low, high, INNER_POINTS), states.landmarks(flux)
-    _check_finite(flux, torch.cat([inner, marks, inner.new_zeros(1)]).clamp(low, high), data)
+    check_finite(flux, torch.cat([inner, marks, inner.new_zeros(1)]).clamp(low, high), data)
     negligible = NEGLIGIBLE_JUMP * float(torch.stack(flux(inner).aminmax()).diff())
     for place in breaks(flux, inner, negligible):
         raise InputError(f"{flux.key}: jumps or is not finite near u = {place:.6g}. It must be continuous.")
@@ -60,7 +60,7 @@ def survey(flux: Function, data: tuple[float, float], states: States) -> Survey:
     return Survey((lower, upper), _top_speed(flux, states, lower, upper), extrema)
 
 
-def _check_finite(flux: Function, points: Tensor, data: tuple[float, float]) -> None:
+def check_finite(flux: Function, points: Tensor, data: tuple[float, float]) -> None:
     bad = points[~(flux(points).abs() < HUGE)]
     if len(bad):
         raise InputError(

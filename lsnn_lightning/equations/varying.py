@@ -2,14 +2,16 @@
 
 import itertools
 import math
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from lsnn_lightning.equations.extent import HUGE, breaks, finite_ends
+from lsnn_lightning.equations.survey import check_finite
 from lsnn_lightning.errors import InputError
-from lsnn_lightning.functions.expression import Node, constant, substitute
+from lsnn_lightning.functions.expression import Node, variable
 from lsnn_lightning.functions.function import Function, Ranges
 from lsnn_lightning.functions.search import doubles, evenly, samples_along, scatter, value_range
 
@@ -18,34 +20,55 @@ SCATTERED = 1024  # places and times, beside those along each coordinate
 DIAGONAL = 2049  # points on each diagonal of the box of states, places and times
 
 
-class FluxAtPoint(Function):
-    """A flux at one place and time, as a function of u."""
+class Rebound(Function):
+    """A `function` taken as one of other `variables`.
 
-    def __init__(self, flux: Function, point: list[float]) -> None:
-        used = [(name, z) for name, z in zip(flux.variables[1:], point, strict=True) if flux.depends_on(name)]
-        super().__init__(f"{flux.key}: at {', '.join(f'{name} = {z:.6g}' for name, z in used)}", ("u",))
-        self.flux, self.point = flux, point
+    It ignores those that it does not have. Those of its own that are left out keep their `fixed` values.
+    """
+
+    def __init__(self, key: str, function: Function, variables: tuple[str, ...], **fixed: float) -> None:
+        super().__init__(key, variables)
+        self.function, self.fixed = function, fixed
 
     def __call__(self, *values: Tensor) -> Tensor:
-        return self.flux(values[0], *(torch.full_like(values[0], z) for z in self.point))
+        return self.function(*self._own(values, lambda value: torch.full_like(values[0], value)))
 
     def describe(self) -> Any:
-        return self.flux.describe()
+        return self.function.describe()
 
     def fingerprint(self, box: Ranges) -> str:
-        return self.flux.fingerprint([*box, *((z, z) for z in self.point)])
+        return self.function.fingerprint(self._own(box, lambda value: (value, value)))
 
     def depends_on(self, name: str) -> bool:
-        return name == "u" and self.flux.depends_on(name)
+        return name in self.variables and name in self.function.variables and self.function.depends_on(name)
 
     def as_tree(self, box: Ranges) -> Node:
-        tree = self.flux.as_tree([*box, *((z, z) for z in self.point)])
-        for name, z in zip(self.flux.variables[1:], self.point, strict=True):
-            tree = substitute(tree, name, constant(z))
-        return tree
+        return Node("call", [variable(name) for name in self.variables], function=self)
 
     def landmarks(self, name: str, lower: float, upper: float) -> Tensor:
-        return self.flux.landmarks(name, lower, upper) if self.depends_on(name) else doubles([])
+        return self.function.landmarks(name, lower, upper) if self.depends_on(name) else doubles([])
+
+    def _own(self, by_variable: Sequence[Any], of_fixed: Callable[[float], Any]) -> list[Any]:
+        given = dict(zip(self.variables, by_variable, strict=True))
+        return [
+            given[name] if name in given else of_fixed(self.fixed[name]) for name in self.function.variables
+        ]
+
+
+def at_point(flux: Function, point: Tensor) -> Function:
+    """A flux at one place and time (d+1,), as a function of u. Its key says where."""
+    fixed = dict(zip(flux.variables[1:], point.tolist(), strict=True))
+    where = ", ".join(f"{name} = {z:.6g}" for name, z in fixed.items() if flux.depends_on(name))
+    return Rebound(f"{flux.key}: at {where}", flux, flux.variables[:1], **fixed)
+
+
+def scattered_along(box: Ranges, count: int, places: Mapping[int, Tensor]) -> Tensor:
+    """Points (N, len(box)): `count` scattered in a box, and one at each of some coordinates' `places`."""
+    points = [torch.stack(scatter(box, count), 1)]
+    for coordinate, along in places.items():
+        points.append(torch.stack(scatter(box, len(along)), 1))
+        points[-1][:, coordinate] = along
+    return torch.cat(points)
 
 
 def varies(flux: Function) -> bool:
@@ -54,29 +77,22 @@ def varies(flux: Function) -> bool:
 
 def typical_points(flux: Function, data: tuple[float, float], box: Ranges) -> list[Function]:
     """The flux where it changes most over the data and, second, least. It must be finite over all the box."""
-    points = [torch.stack(scatter(box, SCATTERED), 1)]
-    for axis, name in enumerate(flux.variables[1:]):
-        if flux.depends_on(name):
-            along = samples_along(flux, name, *box[axis], varying=2)
-            points.append(torch.stack(scatter(box, len(along)), 1))
-            points[-1][:, axis] = along
-    places, spread = torch.cat(points), data[1] - data[0] or abs(data[0]) or 1.0
-    ends = finite_ends(FluxAtPoint(flux, places[0].tolist()), data, spread)
+    used = {i: name for i, name in enumerate(flux.variables[1:]) if flux.depends_on(name)}
+    along = {i: samples_along(flux, name, *box[i], varying=2) for i, name in used.items()}
+    places, spread = scattered_along(box, SCATTERED, along), data[1] - data[0] or abs(data[0]) or 1.0
+    ends = finite_ends(at_point(flux, places[0]), data, spread)
     u = evenly(*ends, STATES)
     values = flux(*torch.broadcast_tensors(u, *places.T[..., None]))
-    for row, column in (~(values.abs() < HUGE)).nonzero()[:1].tolist():
-        raise InputError(
-            f"{FluxAtPoint(flux, places[row].tolist()).key}: not finite at u = {float(u[column]):.6g}, "
-            f"and the data run from {data[0]:.6g} to {data[1]:.6g}"
-        )
+    for row in (~(values.abs() < HUGE)).any(1).nonzero()[:1, 0]:
+        check_finite(at_point(flux, places[row]), u, data)
     middle = (ends[0] + ends[1]) / 2 or spread / 2
-    if FluxAtPoint(flux, places[0].tolist())(doubles([middle])).isfinite():
+    if at_point(flux, places[0])(doubles([middle])).isfinite():
         value_range(flux, [(middle, middle), *box])  # refuses a pole that lies between the samples
     _check_diagonals(flux, [ends, *box])
     if ends[0] == ends[1]:
         values = flux(*torch.broadcast_tensors(u[0] + spread * evenly(-1, 1, STATES), *places.T[..., None]))
     changes = values.diff().abs().nan_to_num(0, 0, 0).amax(1)
-    return [FluxAtPoint(flux, places[row].tolist()) for row in (changes.argmax(), changes.argmin(), 0)]
+    return [at_point(flux, places[row]) for row in (changes.argmax(), changes.argmin(), 0)]
 
 
 def _check_diagonals(flux: Function, box: Ranges) -> None:
@@ -91,5 +107,5 @@ def _check_diagonals(flux: Function, box: Ranges) -> None:
             return flux(*torch.lerp(start, stop, share[..., None]).unbind(-1))
 
         for share in breaks(along, evenly(0, 1, DIAGONAL), largest_jump=math.inf):
-            u, *point = torch.lerp(start, stop, share).tolist()
-            raise InputError(f"{FluxAtPoint(flux, point).key}: grows without bound near u = {u:.6g}")
+            z = torch.lerp(start, stop, share)
+            raise InputError(f"{at_point(flux, z[1:]).key}: grows without bound near u = {z[0]:.6g}")

@@ -2,12 +2,9 @@
 
 import copy
 import itertools
-from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import torch
-from torch import Tensor
 
 from lsnn_lightning.equations.law import Law
 from lsnn_lightning.equations.scaling import Scaling
@@ -15,11 +12,10 @@ from lsnn_lightning.equations.sides import Side
 from lsnn_lightning.equations.states import States
 from lsnn_lightning.equations.survey import joint_survey, survey
 from lsnn_lightning.equations.units import ParameterRanges
-from lsnn_lightning.equations.varying import varies
+from lsnn_lightning.equations.varying import Rebound, varies
 from lsnn_lightning.errors import InputError, suggest
-from lsnn_lightning.functions.expression import Node, compile_tree
 from lsnn_lightning.functions.formula import Formula
-from lsnn_lightning.functions.function import Function, Ranges
+from lsnn_lightning.functions.function import Function
 from lsnn_lightning.functions.parameters import Parameters
 from lsnn_lightning.functions.search import scatter
 from lsnn_lightning.problem.analysis import ScalarAnalysis
@@ -30,40 +26,12 @@ KEY = "solver.vary"
 INNER_MEMBERS = 8  # examined beside those at the corners of the ranges
 
 
-class Freed(Function):
-    """A function of `variables`, which are those of `function` and the varied parameters."""
-
-    def __init__(self, function: Function, variables: tuple[str, ...]) -> None:
-        super().__init__(function.key, variables)
-        self.function, self._tree = function, None
-        if isinstance(function, Formula):
-            fixed = {
-                name: value for name, value in function.parameters.numbers.items() if name not in variables
-            }
-            self._tree = Parameters(numbers=fixed).folded(function.symbolic)
-            self._compiled = compile_tree(self._tree, variables)
-
-    def __call__(self, *values: Tensor) -> Tensor:
-        if self._tree is not None and self._tree.names:
-            return self._compiled(values)
-        return self.function(*self._own(values))
-
-    def depends_on(self, name: str) -> bool:
-        if self._tree is not None:
-            return name in self._tree.names
-        return name in self.function.variables and self.function.depends_on(name)
-
-    def describe(self) -> Any:
-        return self.function.describe()
-
-    def fingerprint(self, box: Ranges) -> str:
-        return self.function.fingerprint(self._own(box))
-
-    def as_tree(self, box: Ranges) -> Node:
-        return self._tree or self.function.as_tree(self._own(box))
-
-    def _own(self, by_variable: Sequence[Any]) -> list[Any]:
-        return [by_variable[self.variables.index(name)] for name in self.function.variables]
+def _freed(function: Function, variables: tuple[str, ...]) -> Function:
+    """The function with the varied parameters among its `variables`. Only a formula can use them."""
+    if not isinstance(function, Formula):
+        return Rebound(function.key, function, variables)
+    fixed = {name: value for name, value in function.parameters.numbers.items() if name not in variables}
+    return Formula(function.key, variables, function.symbolic, Parameters(numbers=fixed))
 
 
 class Family(ScalarAnalysis):
@@ -86,18 +54,18 @@ class Family(ScalarAnalysis):
         self.stated = wide = copy.copy(stated)
         wide.axes, wide.box = (*stated.axes, *ranges), (*stated.box[:-1], *ranges.values(), stated.box[-1])
         coordinates = (*wide.axes, "t")
-        wide.initial = Freed(stated.initial, wide.axes)
-        wide.source = stated.source and Freed(stated.source, ("u", *coordinates))
+        wide.initial = _freed(stated.initial, wide.axes)
+        wide.source = stated.source and _freed(stated.source, ("u", *coordinates))
 
         def freed(side: Side) -> Side:
             return replace(
-                side, functions={name: Freed(f, coordinates) for name, f in side.functions.items()}
+                side, functions={name: _freed(f, coordinates) for name, f in side.functions.items()}
             )
 
         wide.sides = tuple(tuple(map(freed, pair)) for pair in stated.sides)
         fluxes, self.surveys = list(stated.fluxes), []
         for axis, flux in enumerate(stated.fluxes):
-            free = Freed(flux, ("u", *coordinates))
+            free = _freed(flux, ("u", *coordinates))
             if varies(flux) or any(map(free.depends_on, ranges)):
                 fluxes[axis] = free
                 self.surveys.append(joint_survey([member.surveys[axis] for member in members]))

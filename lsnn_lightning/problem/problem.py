@@ -63,18 +63,19 @@ class Problem:
 
     @property
     def t_end(self) -> float:
-        return self._stated.t_end
+        return self.statement.t_end
 
     @property
     def lower(self) -> tuple[float, ...]:
-        return tuple(lower for lower, _ in self._stated.box[:-1])
+        return tuple(lower for lower, _ in self.statement.box[:-1])
 
     @property
     def upper(self) -> tuple[float, ...]:
-        return tuple(upper for _, upper in self._stated.box[:-1])
+        return tuple(upper for _, upper in self.statement.box[:-1])
 
     @property
-    def _stated(self) -> Statement:
+    def statement(self) -> Statement:
+        """Its keys as functions, in the user's units."""
         return self._present().stated
 
     @uncompiled
@@ -107,22 +108,17 @@ class Problem:
         problem._reading, problem._follows = Reading(reading.stated.varied(values), reading), True
         return problem
 
-    @property
-    def statement(self) -> Statement:
-        """Its keys as functions, in the user's units."""
-        return self._stated
-
     def to_dict(self) -> dict[str, Any]:
         """A config's `problem:` section in plain JSON types. A callable appears as `{"callable": name}`."""
-        return self._stated.section(lambda function: function.describe())
+        return self.statement.section(lambda function: function.describe())
 
     def portable(self) -> tuple[dict[str, Any], dict[str, bytes]]:
         """A `problem:` section with relative paths to its tables, and those files' contents by path."""
-        return self._stated.portable()
+        return self.statement.portable()
 
     def identity(self) -> dict[str, Any]:
         """What a run keeps, in plain JSON types, to tell whether it is resumed with the same problem."""
-        expected, stated = self._present().analysis.states, self._stated
+        expected, stated = self._present().analysis.states, self.statement
         states = [expected.lower, expected.lower + expected.spread]
         identity = {"t_end": self.t_end, "states": states, "keys": stated.fingerprints(self.t_end, states)}
         parameters = stated.definitions.fingerprints(self.t_end)
@@ -133,25 +129,28 @@ class Problem:
 
         A parameter is named if it has changed, but counts only through the keys that use it.
         """
-        before, now = identity["keys"], self._stated.fingerprints(identity["t_end"], identity["states"])
+        before, now = identity["keys"], self.statement.fingerprints(identity["t_end"], identity["states"])
         key = next((key for key in {**now, **before} if now.get(key) != before.get(key)), None)
-        before, now = identity.get("parameters", {}), self._stated.definitions.fingerprints(identity["t_end"])
+        before, now = (
+            identity.get("parameters", {}),
+            self.statement.definitions.fingerprints(identity["t_end"]),
+        )
         changed = [name for name in now if before.get(name, now[name]) != now[name]]
         return changed[0] if key and len(changed) == 1 else key
 
     def uses(self, parameter: str) -> bool:
         """Whether any formula names this parameter."""
-        return parameter in self._stated.definitions.parameters.named
+        return parameter in self.statement.definitions.parameters.named
 
     @property
     def has_exact(self) -> bool:
-        return self._stated.exact is not None
+        return self.statement.exact is not None
 
     def exact_values(self, z: Tensor) -> Tensor:
         """The exact solution (...) at points z (..., d+1), in the user's units."""
-        if self._stated.exact is None:
+        if self.statement.exact is None:
             raise ValueError("the problem has no exact solution")
-        return self._stated.exact(*widen(z).unbind(-1)).to(z)
+        return self.statement.exact(*widen(z).unbind(-1)).to(z)
 
     def law(self, scaled: bool, scaling: Scaling | None = None, ranges: ParameterRanges | None = None) -> Law:
         """What solvers see: of unit size if `scaled`, else in the user's units.

@@ -1,6 +1,6 @@
 """A problem's keys as functions on a box, and back again as a config's section or as fingerprints."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 from torch import Tensor
@@ -85,8 +85,7 @@ class Statement:
         return [*self.fluxes, *filter(None, [self.source])]
 
     def tables(self) -> list[Table]:
-        given = [*self.fluxes, *(function for function, _ in self.data())]
-        return [each for each in (*self.definitions.tables.values(), *given) if isinstance(each, Table)]
+        return [*self.definitions.tables.values(), *(f for f in self.functions() if isinstance(f, Table))]
 
     def section(self, describe: Callable[[Function], Any]) -> dict[str, Any]:
         parameters = {"parameters": self.definitions.describe(describe)} if self.definitions else {}
@@ -180,20 +179,16 @@ class Statement:
 
         return self.section(describe), files
 
-    def fingerprints(self, t_end: float, states: list[float]) -> dict[str, str]:
+    def fingerprints(self, t_end: float, states: Sequence[float]) -> dict[str, str]:
         """By key, a text that changes when its function does, up to `t_end` and over these `states`."""
-        spans = dict(
-            zip((*self.axes, "t", "u"), (*self.box[:-1], (0.0, t_end), (states[0], states[1])), strict=True)
-        )
+        box = (*self.box[:-1], (0.0, t_end), (states[0], states[1]))
+        spans = dict(zip((*self.axes, "t", FIELD), box, strict=True))
         prints = {f"problem.domain.{axis}": repr([end + 0.0 for end in spans[axis]]) for axis in self.axes}
-        for function in (*self.fluxes, self.initial, self.source, self.exact):
-            if function is not None:
-                prints[function.key] = function.fingerprint([spans[name] for name in function.variables])
+        for function in filter(None, (*self.fluxes, self.initial, self.source, self.exact)):
+            prints[function.key] = function.fingerprint([spans[name] for name in function.variables])
         for side in self.all_sides():
-            face = [*self.face(side)[:-1], spans["t"]]
-            prints[side.key] = (
-                " ".join(each.fingerprint(face) for each in side.functions.values()) or side.name
-            )
+            face, given = [*self.face(side)[:-1], (0.0, t_end)], side.functions.get(FIELD)
+            prints[side.key] = given.fingerprint(face) if given else side.name
         return prints
 
     def _as_stated(self, given: Any, value: float) -> str | float:

@@ -8,7 +8,11 @@ from torch import Tensor
 
 
 class Reference(ABC):
-    """A solution u(x, t) in the user's units, in float64 on the CPU."""
+    """A solution u(x, t) in the user's units, in float64 on the CPU.
+
+    Reports measure a run's error against it. It is a formula or a mesh solution, and says how far it can
+    itself be trusted: by a `bound`, or by its distance from its `coarser` self.
+    """
 
     blur = 0.0  # how far its values may be off, beyond rounding and what `coarser` shows
     cell = 0.0  # the width along x of its mesh's cells

@@ -26,6 +26,8 @@ INSTANT = 1e-10  # of the run: this long before and after a jump in time, the fl
 
 
 class Level(NamedTuple):
+    """A time level of the march: the cell averages u, and their `rate` of change."""
+
     t: float
     u: Tensor
     rate: Tensor

@@ -69,11 +69,8 @@ class Evaluation:
         share = torch.zeros_like(step)
         for jacobian, before, after in zip(self._jacobians, self._kept or (), self._rows(), strict=False):
             bend = after.values - before.values - jacobian @ step
-            share += (
-                bend @ jacobian
-                if before.mass is None
-                else bend @ jacobian + self._pooled @ (bend @ before.mass)
-            )
+            pooled = 0 if before.mass is None else self._pooled @ (bend @ before.mass)
+            share += bend @ jacobian + pooled
         return self._total(share)
 
     @torch.no_grad()
@@ -105,10 +102,10 @@ class Evaluation:
                 rows.values[:, None] if rows.mass is None else torch.cat([rows.values[:, None], rows.mass], 1)
             )
             products[:, : factors.shape[1]] += (factors.T @ jacobian).T
-            for first in range(0, self._size, panel) if matrix is not None else ():
-                assert matrix is not None
-                last = min(first + panel, self._size)
-                matrix[first:last, :last].addmm_(jacobian[:, first:last].T, jacobian[:, :last])
+            if matrix is not None:
+                for first in range(0, self._size, panel):
+                    last = min(first + panel, self._size)
+                    matrix[first:last, :last].addmm_(jacobian[:, first:last].T, jacobian[:, :last])
             self._jacobians += [jacobian] * self._keeps_jacobians
         return products
 

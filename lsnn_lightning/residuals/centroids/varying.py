@@ -30,11 +30,10 @@ class VaryingInterior(Interior):
                 z = lattice(coordinates[::-1]).flip(1).view(*map(len, coordinates[::-1]), -1)
                 z = z.transpose(0, -2 - axis).flatten(0, -2)
                 self._fluxes.append(FaceFlux(law, axis, z, self.steps[axis]))
-            ends, near = (
-                zip(edges[[0, -1]], law.spans[axis], law.sides[axis], strict=True),
-                ON_SIDE * self.steps[axis],
+            gaps = (edges[[0, -1]] - edges.new_tensor(law.spans[axis])).abs() / self.steps[axis]
+            self._walls.append(
+                [side for side in law.sides[axis] if side.sets_flux and gaps[side.end] < ON_SIDE]
             )
-            self._walls.append([side for edge, x, side in ends if side.sets_flux and abs(edge - x) < near])
 
     def faces(self, line: Tensor, axis: int) -> tuple[Tensor, Tensor, list[Tensor]]:
         flux, speeds, weights = self._frozen(line, axis) if self._fluxes else super().faces(line, axis)

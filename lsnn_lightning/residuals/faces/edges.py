@@ -53,7 +53,7 @@ class FaceSide:
     """
 
     def __init__(self, law: Law, patch: Patch, end: int) -> None:
-        self.law, self.side, self.outward = law, law.sides[0][end], 2 * end - 1
+        self.law, self.side = law, law.sides[0][end]
         self.is_open = isinstance(self.side, Outflow)  # its rows ask for no slope, and count no mass
         (h, tau), x, t = cell_sides(patch), patch.edges(0)[[-end]], patch.edges(1)
         self.scale, self.count = math.sqrt(SIDE_WEIGHT / tau), patch.shape[1]
@@ -61,7 +61,7 @@ class FaceSide:
         self.a, self.b = lattice([x, cuts[:-1]]), lattice([x, cuts[1:]])
         self.faces = torch.bucketize(cuts[:-1], t, right=True) - 1
         depth = law.upper[0] - law.lower[0] if law.periodic(0) else h
-        self.shift = x.new_tensor([-self.outward * depth, 0])
+        self.shift = x.new_tensor([-self.side.outward * depth, 0])
 
     def rows(self, network: Network) -> Iterator[Rows]:
         a, b, faces, given = self.a, self.b, self.faces, self.side.data
@@ -72,23 +72,26 @@ class FaceSide:
         v, points = nodes.values(network), nodes.points
         other = given(points.flatten(0, 1)).view_as(v) if given else network(points + self.shift)
         state, face = self._state(v, other), faces[nodes.pieces.line]
-        weight, flux = self.outward * self.scale * nodes.weights, self.law.flux(torch.stack([state, v]), 0)
+        weight, flux = (
+            self.side.outward * self.scale * nodes.weights,
+            self.law.flux(torch.stack([state, v]), 0),
+        )
         values = add_up(face, weight * (flux[0] - flux[1]).sum(1), self.count)
         yield Rows("boundary", values, partial(self._slopes, points, face, weight, v, other, state))
 
     def _state(self, v: Tensor, other: Tensor) -> Tensor:
         """The value whose flux should pass the side."""
         if not self.is_open:
-            return self.law.scalar.godunov(0).side_state(v, other, self.outward > 0)
+            return self.law.scalar.godunov(0).side_state(v, other, bool(self.side.end))
         flux = self.law.flux(torch.stack([other, v]), 0)
-        return torch.where(self.outward * (flux[0] - flux[1]) * (other - v) < 0, other, v)
+        return torch.where(self.side.outward * (flux[0] - flux[1]) * (other - v) < 0, other, v)
 
     @torch.no_grad()
     def _slopes(
         self, points: Tensor, face: Tensor, weight: Tensor, v: Tensor, other: Tensor, state: Tensor
     ) -> Slopes:
         own, others = self.law.scalar.speed(torch.stack([v, other]), 0)
-        equal, entering = (v - other).abs() < EQUAL_ON_SIDE, self.outward * own < 0
+        equal, entering = (v - other).abs() < EQUAL_ON_SIDE, self.side.outward * own < 0
         value = -weight[:, None] * own * torch.where(equal, entering, state != v)
         if not self.side.data:
             by_other = weight[:, None] * others * torch.where(equal, entering, state == other)

@@ -88,9 +88,8 @@ def draw_sample(
 
     # Some looks fall on the sides, where a queue begins as a thin layer.
     reached = network(box[0].lerp(box[1], (1.1 * sobol(LOOKS, box[0], seed) - 0.05).clamp(0, 1)))
-    states = torch.cat(
-        [reached.flatten().nan_to_num(0, 0, 0), box.new_tensor(law.scalar.expected_states())]
-    ).aminmax()
+    expected = box.new_tensor(law.scalar.expected_states())
+    states = torch.cat([reached.flatten().nan_to_num(0, 0, 0), expected]).aminmax()
     fastest, spread = crossing_rates(law, box, [float(state) for state in states])
     rate = constants.VISCOSITY * width * max(spread, constants.LEAST_SPREAD * fastest)
     sample = Sample(
@@ -126,9 +125,8 @@ def _source_factor(law: Law, box: Tensor, ahead: float) -> float:
     if not law.has_source:
         return 1.0
     z, u = _places_and_states(box, law.scalar.expected_states())
-    growth = (law.source(u, z).diff(dim=0) / u.diff(dim=0)).nan_to_num(0, 0, 0).max() * (
-        box[1, -1] - box[0, -1]
-    )
+    slope = (law.source(u, z).diff(dim=0) / u.diff(dim=0)).nan_to_num(0, 0, 0).max()
+    growth = slope * (box[1, -1] - box[0, -1])
     return 1 / max(1.0, float(growth) * ahead / constants.GROWTH)
 
 

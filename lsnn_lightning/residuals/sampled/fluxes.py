@@ -51,16 +51,15 @@ class ViscousFlux:
         rows, around = self._nearest_jumps(z)
         if not len(rows):
             return
-        ends, rise, found = z.repeat(2, 1, 1), z.new_zeros(len(z)), z.new_zeros(len(z), dtype=torch.bool)
-        ends[:, rows], rise[rows] = around, self._offsets(around)
-        found[rows] = True
-        first, last = ends[:, :, None, self.axis]
+        first, last, rise = z.new_zeros(3, len(z), 1)
+        first[rows], last[rows] = around[..., self.axis, None]
+        rise[rows, 0] = self._offsets(around)
         for half, points in self.points.items():
             x, before, after = points[..., self.axis], points.clone(), points.clone()
-            before[..., self.axis] = x.minimum(first).where(found[:, None], x)
-            after[..., self.axis] = x.maximum(last).where(found[:, None], x)
+            before[rows, :, self.axis] = x.minimum(first)[rows]
+            after[rows, :, self.axis] = x.maximum(last)[rows]
             share = (2 * (x - first) / (JUMP * self.h)).sigmoid()
-            self._blends[half], self._shifts[half] = (before, after, share), rise[:, None] * share
+            self._blends[half], self._shifts[half] = (before, after, share), rise * share
 
     def _offsets(self, ends: Tensor) -> Tensor:
         """θ after less θ before the jumps between `ends` (2, J, D), where the graphs cross."""
