@@ -62,6 +62,7 @@ class Study:
             hint = suggest(optimizer, constants.STAGE_STEPS)
             raise InputError(f"calibrate.optimizer: there is no {brief(optimizer)}. {hint}")
         tolerance = solver.settings.tolerance or constants.DEFAULT_TOLERANCE
+        problem.law(scaled=True)  # refuses a bad flux or source at the first guess, before there is a folder
         return cls(problem, unknowns, data, starts, optimizer, tolerance)
 
     def to_dict(self) -> dict[str, Any]:

@@ -39,6 +39,8 @@ def _check_wall(law: Law, wall: Side) -> None:
 
 def check_line(law: Law, option: str) -> None:
     """The face integrals and the start on characteristics know one flux f(u) along one axis."""
+    if message := law.unknown_side((*KNOWN_SIDES, Wall)):  # a wall is refused below, with advice
+        raise InputError(message)
     key, _, value = option.partition(": ")
     for lacking, what in (
         (law.dim > 1, "more than one dimension of space"),
@@ -50,8 +52,6 @@ def check_line(law: Law, option: str) -> None:
             raise InputError(
                 f"solver.{key}: {value} does not cover {what}; use {instead}, or the default solver"
             )
-    if message := law.unknown_side(KNOWN_SIDES):
-        raise InputError(message)
 
 
 def check_one_sided(law: Law) -> None:
