@@ -3,6 +3,7 @@
 import ast
 import re
 from collections import Counter
+from graphlib import CycleError, TopologicalSorter
 from importlib import import_module
 from pathlib import Path
 
@@ -55,7 +56,7 @@ def allowed(path, name):
     part, (package, *inside) = part_of(path), name.split(".")
     if package == "lightning":
         return ROW[part] >= ROW["training"]
-    if package in ("matplotlib", "torchmetrics"):
+    if package == "matplotlib":
         return ROW[part] >= ROW["reporting"]
     if package != PACKAGE.name:
         return package != ""  # a relative import would slip past these rules
@@ -94,6 +95,32 @@ def test_each_part_imports_only_what_it_may():
 )
 def test_the_check_sees_a_wrong_import(path, source):
     assert not any(allowed(path, name) for name in imports(source))
+
+
+def check_no_circle(sources):
+    """Raises a CycleError that names the modules of a circle."""
+    dotted = (f"{PACKAGE.name}/{path}".removesuffix(".py").removesuffix("/__init__") for path in sources)
+    modules = dict(zip((path.replace("/", ".") for path in dotted), sources.values(), strict=True))
+    needs = {
+        module: {name if name in modules else name.rpartition(".")[0] for name in imports(source)}
+        for module, source in modules.items()
+    }
+    TopologicalSorter(needs).prepare()
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    check_no_circle(SOURCES)
+
+
+@pytest.mark.parametrize("hiding", ["", "def f():\n    ", "if TYPE_CHECKING:\n    "])
+def test_the_check_sees_a_circle(hiding):
+    sources = {
+        "io/__init__.py": "from lsnn_lightning.io import a",
+        "io/a.py": "import lsnn_lightning.io.b",
+        "io/b.py": f"{hiding}from lsnn_lightning.io import Name",
+    }
+    with pytest.raises(CycleError):
+        check_no_circle(sources)
 
 
 def test_training_never_reads_the_exact_solution():

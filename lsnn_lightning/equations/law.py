@@ -55,10 +55,12 @@ class Law:
 
     @cached_property
     def scalar(self) -> ScalarLaw:
-        return ScalarLaw(self)
+        name = self.scaling.field  # refuses a system
+        fluxes = [along[name] for along in self.fluxes]
+        return ScalarLaw(fluxes, self.sources.get(name), self.all_sides(), self.data_ranges[name])
 
     def __getattr__(self, name: str) -> Any:  # until the last callers have moved to `scalar`
-        if not name.startswith("_") and (name == "bounds" or hasattr(ScalarLaw, name)):
+        if not name.startswith("_") and (name in ("bounds", "keeps_range") or hasattr(ScalarLaw, name)):
             return getattr(self.scalar, name)
         raise AttributeError(name)
 

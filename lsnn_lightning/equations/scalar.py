@@ -1,19 +1,17 @@
 """What is known of a law with one field, beyond what holds for any law."""
 
-from functools import cached_property
-from typing import TYPE_CHECKING
+from collections.abc import Iterable, Sequence
 
 import torch
 from torch import Tensor
 
 from lsnn_lightning.autodiff import computed_once
+from lsnn_lightning.equations.flux import Flux
 from lsnn_lightning.equations.godunov import Godunov
-from lsnn_lightning.equations.terms import Stated, unit_range
+from lsnn_lightning.equations.sides import Side
+from lsnn_lightning.equations.terms import Source, Stated, unit_range
 from lsnn_lightning.equations.validity import RangeEnd, ends_of
 from lsnn_lightning.functions.function import widen
-
-if TYPE_CHECKING:
-    from lsnn_lightning.equations.law import Law
 
 PROBES = (0.113, 0.541, 0.937)  # shares of the expected states, off the round values at which fluxes agree
 
@@ -25,29 +23,23 @@ class ScalarLaw:
     law is stated, and an exact Riemann solver for any flux. A solver gets this as `law.scalar`. Each part is
     worked out when it is first asked for, and only once. Values are in the solver's units.
 
-    `bounds` are the least and greatest of the initial and boundary data.
+    `bounds` are the least and greatest of the initial and boundary `data`. A law `is_uniform` if its flux and
+    its sides lead to no state outside the range of those that are there. If it has no source either, it
+    `keeps_range`: the solution stays within `bounds`.
     """
 
-    def __init__(self, law: "Law") -> None:
-        name = law.scaling.field  # refuses a system
-        self.law, self._data = law, law.data_ranges[name]
-        self.fluxes, self.source = [along[name] for along in law.fluxes], law.sources.get(name)
-        self.bounds = unit_range(self._data, law.scaling)
+    def __init__(
+        self, fluxes: Sequence[Flux], source: Source | None, sides: Iterable[Side], data: tuple[float, float]
+    ) -> None:
+        self.fluxes, self.source, self._data = fluxes, source, data
+        self.bounds = unit_range(data, fluxes[0].scaling)
+        along = any(flux.stated.function.depends_on(name) for flux, name in zip(fluxes, "xyz", strict=False))
+        self.is_uniform = not along and all(side.keeps_range for side in sides)
+        self.keeps_range = self.is_uniform and source is None
 
     def expected_states(self, axis: int = 0) -> tuple[float, float]:
         """The least and greatest value that u is expected to take, within a flux's ends. They differ."""
         return self.fluxes[axis].expected_states
-
-    @cached_property
-    def is_uniform(self) -> bool:
-        """Whether the flux and the sides lead to no state outside the range of those that are there."""
-        along = any(self.law.flux_depends_on(axis, axis) for axis in range(self.law.dim))
-        return not along and all(side.keeps_range for side in self.law.all_sides())
-
-    @property
-    def keeps_range(self) -> bool:
-        """Whether the solution stays within `bounds`."""
-        return self.is_uniform and not self.source
 
     @computed_once
     def ends(self) -> tuple[RangeEnd, RangeEnd]:

@@ -74,6 +74,7 @@ def test_a_new_kind_is_asked_for_its_state_and_flux(kind, user):
 
 REFUSING = {
     **{name: {"method": name} for name in METHODS if name != "sampled"},
+    "paper": PAPER,
     "faces": PAPER | {"residual": "faces"},
     "characteristics": PAPER | {"start": "characteristics"},
 }
