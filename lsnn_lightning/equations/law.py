@@ -114,11 +114,11 @@ class Law:
         return isinstance(self.sides[axis][0], Periodic)
 
     def unknown_side(self, known: Collection[type[Side]]) -> str | None:
-        """A message that names a side of any kind but the `known` ones, if there is one."""
+        """Why a method that treats only the `known` kinds of side must refuse this law, if it must."""
         for side in self.all_sides():
             if type(side) not in known:
                 names = ", ".join(kind.name for kind in known)
-                return f"{side.key}: this method does not take a side of kind {side.name}. It takes: {names}."
+                return f"{side.key} is a side of kind {side.name}, and it knows only these: {names}"
         return None
 
     @property

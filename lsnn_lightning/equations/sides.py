@@ -35,10 +35,6 @@ class Side(ABC):
     keeps_range: ClassVar[bool] = False  # it leads to no state outside the range of the data
 
     @property
-    def kind(self) -> str:  # until the last callers have moved to the classes
-        return self.name.split()[-1]
-
-    @property
     def key(self) -> str:
         return f"problem.boundary.{'xyz'[self.axis]}[{self.end}]"
 

@@ -11,7 +11,7 @@ from torch import Tensor
 from lsnn_lightning.equations.extent import away_from, usable_end
 from lsnn_lightning.equations.scaling import Scaling
 from lsnn_lightning.equations.states import States, finite_source_range
-from lsnn_lightning.functions.expression import Node, compile_tree
+from lsnn_lightning.functions.expression import Node
 from lsnn_lightning.functions.formula import Formula
 from lsnn_lightning.functions.function import Function, Ranges, widen
 from lsnn_lightning.functions.search import scatter
@@ -125,14 +125,13 @@ class Source:
     def __init__(
         self, function: Function, box: Ranges, data: tuple[float, float], states: States, scaling: Scaling
     ) -> None:
-        self._arguments = (function, box, data, states, scaling)
         self._function, self._scaling, self._step = function, scaling, states.step
         self._coordinates = Coordinates(function, box, scaling)
         self._safe, self._ends = data, (-math.inf, math.inf)
         self._slope = None
         if isinstance(function, Formula) and not divisors(function.tree):
             slope = derivative(function.tree, "u")
-            self._slope = None if slope is None else compile_tree(slope, function.variables)
+            self._slope = None if slope is None else Formula(function.key, function.variables, slope)
         if self._slope is None and function.depends_on("u"):
             places, marks = scatter(box, 4), states.landmarks(function)
 
@@ -146,9 +145,6 @@ class Source:
                 high if high < data[1] else usable_end(mildest, away_from(high, states.spread, marks)),
             )
         self.stated = Stated(function, [states.span(self._ends), *box], self._ends)
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Source, self._arguments
 
     def _inputs(self, v: Tensor, z: Tensor) -> tuple[Tensor, ...]:
         return torch.broadcast_tensors(self._scaling.value_from_unit(widen(v)), *self._coordinates(z))
@@ -165,7 +161,7 @@ class Source:
     def slope(self, v: Tensor, z: Tensor) -> Tensor:
         u, *place = self._inputs(v, z)
         if self._slope is not None:
-            slope = self._slope((u, *place)).expand_as(u)
+            slope = self._slope(u, *place)
         else:
             chord = chord_slope(self._function, u, place, self._step, self._ends).nan_to_num(0, 0, 0)
             slope = torch.where(u == u.clamp(*self._ends), chord, 0)

@@ -24,7 +24,7 @@ class Reading:
     @uncompiled
     def __init__(self, keys: Mapping[str, Any], earlier: "Reading | None" = None) -> None:
         with plain_torch():
-            self.stated = stated = Statement(**keys)
+            self.stated = stated = Statement(keys)
             self.laws: dict[str, Law] = {}  # those made of it so far, by what was asked for
             self._ranges: dict[Function, tuple[float, float]] = {}
             if earlier:

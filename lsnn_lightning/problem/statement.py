@@ -25,25 +25,15 @@ from lsnn_lightning.problem.parameters import Definitions
 
 
 class Statement:
-    """What `Problem` is given, read into functions in the user's units.
+    """The `keys` that a `Problem` is given, read into functions in the user's units.
 
     `box` has the ends of each axis and then of time. `sides` has the lower and the upper side of each axis.
     """
 
-    def __init__(
-        self,
-        flux: Any,
-        domain: Any,
-        t_end: Any,
-        initial: Any,
-        boundary: Any = None,
-        source: Any = None,
-        exact: Any = None,
-        parameters: Any = None,
-    ) -> None:
-        self.definitions = Definitions(parameters)
+    def __init__(self, keys: Mapping[str, Any]) -> None:
+        self.definitions = Definitions(keys.get("parameters"))
         named = self.definitions.parameters
-        self._extent = Holding({"domain": domain, "t_end": t_end})
+        self._extent = Holding({key: keys[key] for key in ("domain", "t_end")})
         domain, t_end = self._extent.copies.values()
         spans = read_domain(domain, named)
         self.axes, self.t_end = tuple(spans), number("problem.t_end", t_end, named)
@@ -55,13 +45,13 @@ class Statement:
         self._t_end = self._as_stated(t_end, self.t_end)
 
         self.fields, coordinates = (FIELD,), (*self.axes, "t")
-        self.fluxes = read_fluxes(flux, self.axes, named)
-        self.initial = read_function("problem.initial", self.axes, initial, named, (*self.axes, "u"))
-        self.sides = read_boundary(boundary, self.axes, named)
-        self.source = (
-            None if source is None else read_function("problem.source", ("u", *coordinates), source, named)
+        self.fluxes = read_fluxes(keys["flux"], self.axes, named)
+        self.initial = read_function("problem.initial", self.axes, keys["initial"], named, (*self.axes, "u"))
+        self.sides = read_boundary(keys.get("boundary"), self.axes, named)
+        self.source, self.exact = (
+            None if keys.get(key) is None else read_function(f"problem.{key}", variables, keys[key], named)
+            for key, variables in (("source", (FIELD, *coordinates)), ("exact", coordinates))
         )
-        self.exact = None if exact is None else read_function("problem.exact", coordinates, exact, named)
 
     def face(self, side: Side) -> Ranges:
         return [(span[side.end],) * 2 if i == side.axis else span for i, span in enumerate(self.box)]

@@ -18,7 +18,7 @@ STILL = 1e-6  # of the spread of u in the whole run: a smaller push is rounding
 
 
 def can_leave(law: Law) -> bool:
-    return not law.keeps_range and any(math.isfinite(end.u) for end in law.ends)
+    return not law.scalar.keeps_range and any(math.isfinite(end.u) for end in law.scalar.ends)
 
 
 def first_exit(
@@ -29,7 +29,7 @@ def first_exit(
     That is by `slack` where the law itself drives u on beyond that end, and anywhere by `sure`.
     """
     found = []
-    for way, end in zip((-1, 1), law.ends, strict=True):
+    for way, end in zip((-1, 1), law.scalar.ends, strict=True):
         level = (end.u - law.scaling.offset) / law.scaling.amplitude
         beyond = way * (u - level)
         past, beyond = z[beyond > slack], beyond[beyond > slack]
@@ -53,7 +53,7 @@ def exit_in(law: Law, block: Block, network: Network) -> CannotAdvanceError | No
         return None
     z = torch.cat([torch.stack(scatter(list(zip(*box, strict=True)), LOOKS), 1) for box in block.boxes])
     u = values_at(network, z.to(next(network.parameters()).device)).to(z)
-    low, high = law.expected_states()
+    low, high = law.scalar.expected_states()
     return first_exit(law, u, z, STRAY * (high - low))
 
 

@@ -19,7 +19,7 @@ from lsnn_lightning.network.relu import ReLUNetwork
 from lsnn_lightning.processes import ProcessGroup
 from lsnn_lightning.residuals.base import Functional
 from lsnn_lightning.residuals.centroids.constants import CHUNK_CELLS
-from lsnn_lightning.residuals.centroids.functional import CentroidFunctional
+from lsnn_lightning.residuals.centroids.functional import KNOWN_SIDES, CentroidFunctional
 from lsnn_lightning.residuals.centroids.schemes import SCHEMES
 from lsnn_lightning.residuals.faces.functional import FaceFunctional
 from lsnn_lightning.residuals.faces.profile import Profile
@@ -29,7 +29,7 @@ from lsnn_lightning.training.paper_settings import PaperSettings
 from lsnn_lightning.training.partition import Timeline
 from lsnn_lightning.training.plan import Accepted, Attempt, Outcome, Reason, Stopping, Verdict
 from lsnn_lightning.training.recipe import Recipe, compares_losses, probes, trial_optimizers
-from lsnn_lightning.training.refusals import check_line, check_one_sided
+from lsnn_lightning.training.refusals import check_line, check_one_sided, check_sides
 from lsnn_lightning.training.stages import stages_of
 from lsnn_lightning.training.starts.characteristics import start_on_characteristics
 from lsnn_lightning.training.starts.constants import RAMP_CELLS, THINNEST_RAMP
@@ -52,6 +52,7 @@ class PaperPlan(Recipe):
         # Adam's noise is far above float32's rounding.
         precise = self.faces or any(map(compares_losses, trial_optimizers(self.stages)))
         self.dtype = torch.float64 if precise else torch.float32
+        check_sides(law, KNOWN_SIDES, "method: `paper`")
         if self.faces:
             check_line(law, "residual: faces")
         if settings.start == "characteristics":
@@ -97,7 +98,7 @@ class PaperPlan(Recipe):
 
     @property
     def clamp(self) -> tuple[float, float] | None:
-        return self.law.bounds if self.faces and self.law.keeps_range else None
+        return self.law.scalar.bounds if self.faces and self.law.scalar.keeps_range else None
 
     def state_dict(self) -> dict[str, Any]:
         return super().state_dict() | {"restarts": self.restarts}
@@ -158,7 +159,7 @@ class PaperPlan(Recipe):
     def _died(self, attempt: Attempt, outcome: Outcome) -> bool:
         """Whether the network is constant on the block, though the loss shows that no constant fits."""
         law, weight = self.law, next(attempt.network.parameters())
-        size = max(map(abs, law.bounds)) or 1.0
+        size = max(map(abs, law.scalar.bounds)) or 1.0
         volume = math.prod(b - a for a, b in zip(law.lower, law.upper, strict=True))
         if not outcome.loss > FITTING_LOSS * size * size * volume:
             return False

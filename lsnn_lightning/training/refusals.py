@@ -1,5 +1,7 @@
 """Laws that the method, or its nested blocks, cannot solve."""
 
+from collections.abc import Collection
+
 import torch
 
 from lsnn_lightning.equations.discontinuities import sample_points, uncovered_jump
@@ -37,10 +39,13 @@ def _check_wall(law: Law, wall: Side) -> None:
         )
 
 
+def check_sides(law: Law, known: Collection[type[Side]], option: str) -> None:
+    if reason := law.unknown_side(known):
+        raise InputError(f"solver.{option} does not take this problem: {reason}.")
+
+
 def check_line(law: Law, option: str) -> None:
     """The face integrals and the start on characteristics know one flux f(u) along one axis."""
-    if message := law.unknown_side((*KNOWN_SIDES, Wall)):  # a wall is refused below, with advice
-        raise InputError(message)
     key, _, value = option.partition(": ")
     for lacking, what in (
         (law.dim > 1, "more than one dimension of space"),
@@ -52,6 +57,7 @@ def check_line(law: Law, option: str) -> None:
             raise InputError(
                 f"solver.{key}: {value} does not cover {what}; use {instead}, or the default solver"
             )
+    check_sides(law, KNOWN_SIDES, option)
 
 
 def check_one_sided(law: Law) -> None:

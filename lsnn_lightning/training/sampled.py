@@ -131,7 +131,7 @@ class SampledPlan(Recipe):
             return self.own_network()
         network = TanhNetwork(self.inputs, self.widths).to(self.dtype)
         generator = torch.Generator().manual_seed(hash((self.seed, self.finished)) % 2**62)
-        start_at_random(network, sum(self.law.bounds) / 2, generator)
+        start_at_random(network, sum(self.law.scalar.bounds) / 2, generator)
         network.centre, network.reach = self._frame(block)
         return network
 

@@ -16,9 +16,7 @@ DATA = [{"rows": ([0.2, 0.4, 0.6], [1, 1, 0]), "t": 0.1}]
 WAYS_IN = {
     "solve": lambda problem, out: lsnn.solve(problem, out=out, trainer=QUIET),
     "train": lambda problem, out: lsnn.solve(problem, solver={"method": "sampled"}, out=out, trainer=QUIET),
-    "calibrate": lambda problem, out: lsnn.calibrate(
-        problem, {"k": [0, 2]}, DATA, out=out, trainer=QUIET
-    ),
+    "calibrate": lambda problem, out: lsnn.calibrate(problem, {"k": [0, 2]}, DATA, out=out, trainer=QUIET),
     "grade": lambda problem, out: lsnn.grade(lambda z: z[:, 0], problem),
     "loss": lambda problem, out: lsnn.ResidualLoss(problem),
 }

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from lsnn_lightning.devices import chunk_size
 from lsnn_lightning.equations.law import Law
+from lsnn_lightning.equations.sides import GivenValue, Outflow, Periodic, Wall
 from lsnn_lightning.mesh.blocks import Block
 from lsnn_lightning.mesh.cells import Cells
 from lsnn_lightning.mesh.grid import Patch
@@ -22,6 +23,8 @@ from lsnn_lightning.residuals.centroids.schemes import Scheme
 from lsnn_lightning.residuals.centroids.varying import VaryingInterior
 
 TERMS = (Interior.term, Inflow.term, Interface.term)
+# The stencils' derivatives are written out by hand, for these kinds of side.
+KNOWN_SIDES = (Periodic, Outflow, Wall, GivenValue)
 
 
 class Chunk:

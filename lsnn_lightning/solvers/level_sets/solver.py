@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from functools import lru_cache, partial
 
 from lsnn_lightning.equations.law import Law
+from lsnn_lightning.equations.sides import GivenValue, Outflow, Periodic, Wall
 from lsnn_lightning.mesh.blocks import Block
 from lsnn_lightning.mesh.grid import Grid
 from lsnn_lightning.solvers.base import (
@@ -46,6 +47,8 @@ class LevelSets(BlockSolver):
     def refusal(self, law: Law) -> str | None:
         if law.dim == 1:
             return "it has one dimension of space, and level sets need two or three"
+        if reason := law.unknown_side((Periodic, Outflow, Wall, GivenValue)):
+            return reason
         _examined(law)
         return None
 
