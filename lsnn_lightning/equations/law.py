@@ -3,7 +3,6 @@
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -58,11 +57,6 @@ class Law:
         name = self.scaling.field  # refuses a system
         fluxes = [along[name] for along in self.fluxes]
         return ScalarLaw(fluxes, self.sources.get(name), self.all_sides(), self.data_ranges[name])
-
-    def __getattr__(self, name: str) -> Any:  # until the last callers have moved to `scalar`
-        if not name.startswith("_") and (name in ("bounds", "keeps_range") or hasattr(ScalarLaw, name)):
-            return getattr(self.scalar, name)
-        raise AttributeError(name)
 
     @property
     def units(self) -> Units:

@@ -11,6 +11,7 @@ import torch
 from torch import nn
 
 from lsnn_lightning.equations.law import Law
+from lsnn_lightning.equations.sides import GivenValue, Outflow, Periodic, Wall
 from lsnn_lightning.functions.callables import PythonFunction
 from lsnn_lightning.network.base import Network
 from lsnn_lightning.solvers.base import (
@@ -45,6 +46,8 @@ class Knots(BlockSolver):
     def refusal(self, law: Law) -> str | None:
         if law.dim > 1:
             return f"it has {law.dim} dimensions of space, and the knots move along one"
+        if reason := law.unknown_side((Periodic, Outflow, Wall, GivenValue)):
+            return reason
         _marcher(law)
         return None
 
@@ -57,7 +60,7 @@ class Knots(BlockSolver):
         data = [each.stated for each in (law.initial, *(side.data for side in law.sides[0])) if each]
         keys = " or ".join(
             stated.function.key
-            for stated in filter(None, [law.stated_flux(0), law.stated_source, *data])
+            for stated in filter(None, [law.scalar.stated_flux(0), law.scalar.stated_source, *data])
             if isinstance(stated.function, PythonFunction) and not stated.function.is_traced(stated.box)
         )
         return keys and f"The bound assumes that no feature of {keys} lies between its samples."
@@ -207,7 +210,7 @@ class _Control:
         pieces = network.pieces(a, b)
         x, u = pieces.ends(a, b)[..., 0].cpu().numpy(), pieces.value.cpu().numpy()
         x, u = np.maximum.accumulate(np.append(x[:, 0], x[-1, 1])), np.append(u[:, 0], u[-1, 1])
-        u = u.clip(*law.bounds) if law.keeps_range else u
+        u = u.clip(*law.scalar.bounds) if law.scalar.keeps_range else u
         return self.marcher.snapshot(t, with_edges(self.marcher.kernel, x, u, u), 0.0)
 
 
