@@ -90,8 +90,8 @@ class Law:
 
         They are a table's rows, and a formula's switches and zeros, however narrow the feature.
         """
-        terms = [term.stated for each in (*self.fluxes, self.sources) for term in each.values()]
-        functions = [*self.initial.functions.values(), *(term.function for term in terms)]
+        functions = [flux.stated.function for along in self.fluxes for flux in along.values()]
+        functions += [*self.initial.functions.values(), *(s.stated.function for s in self.sources.values())]
         functions += [function for side in self.all_sides() for function in side.functions.values()]
         knots = []
         for i, (name, (lower, upper)) in enumerate(zip([*"xyz"[: self.dim], "t"], self.box, strict=True)):
