@@ -15,7 +15,7 @@ def solver_for(law: Law, settings: SolverSettings) -> BlockSolver:
     """The solver that the settings are, or else the default. Raises `InputError` if it refuses the law."""
     default = default_solver(law, settings.tolerance)
     solver = settings if isinstance(settings, BlockSolver) else default
-    if reason := solver.refusal(law):
+    if reason := (solver.refusal(law) or "").rstrip("."):
         other = "" if default.refusal(law) else f" `{default.name}` takes it."
         raise InputError(f"solver.method: `{solver.name}` does not take this problem: {reason}.{other}")
     return solver

@@ -9,11 +9,12 @@ from lsnn_lightning.equations.law import Law
 from lsnn_lightning.functions.search import scatter
 from lsnn_lightning.mesh.blocks import Block
 from lsnn_lightning.network.base import Network, values_at
+from lsnn_lightning.residuals.sampled.drawing import whole_box
 from lsnn_lightning.solvers.base import CannotAdvanceError
 
 LOOKS = 2**14  # points of a block
 STRAY = 0.01  # of the spread of u: so far past an end may be the error of a network
-STEP = 1e-6  # of the domain, for the flux's slope in place
+CELL = 0.02  # of the domain: some of the points lie this near to a wall or a jump of the flux
 STILL = 1e-6  # of the spread of u in the whole run: a smaller push is rounding
 
 
@@ -28,7 +29,7 @@ def first_exit(
 
     That is by `slack` where the law itself drives u on beyond that end, and anywhere by `sure`.
     """
-    found = []
+    found, names = [], [*"xyz"[: law.dim], *law.ranges]
     for way, end in zip((-1, 1), law.scalar.ends, strict=True):
         level = (end.u - law.scaling.offset) / law.scaling.amplitude
         beyond = way * (u - level)
@@ -38,8 +39,8 @@ def first_exit(
             past = past[driven | (beyond > sure)]
         if len(past):
             point = past[past[:, -1].argmin()]
-            place = law.scaling.from_unit(point)[:-1].tolist()
-            where = ", ".join(f"{name} = {value:.6g}" for name, value in zip("xyz", place, strict=False))
+            place = law.units.from_unit(point)[:-1].tolist()
+            where = ", ".join(f"{name} = {value:.6g}" for name, value in zip(names, place, strict=True))
             shown = round(end.u / law.scaling.amplitude, 9) * law.scaling.amplitude + 0.0
             failure = f"the solution passes u = {shown:.6g}, where {end.key} ends or breaks, near {where}"
             found.append(CannotAdvanceError(failure, float(point[-1])))
@@ -49,18 +50,29 @@ def first_exit(
 @torch.no_grad()
 def exit_in(law: Law, block: Block, network: Network) -> CannotAdvanceError | None:
     """The same for a finished block, at scattered points."""
-    if law.ranges or not can_leave(law):
+    if not can_leave(law):
         return None
-    z = torch.cat([torch.stack(scatter(list(zip(*box, strict=True)), LOOKS), 1) for box in block.boxes])
+    boxes = (whole_box(law, box).T.tolist() for box in block.boxes)
+    z = torch.cat([torch.stack(scatter(box, LOOKS), 1) for box in boxes])
     u = values_at(network, z.to(next(network.parameters()).device)).to(z)
     low, high = law.scalar.expected_states()
     return first_exit(law, u, z, STRAY * (high - low))
 
 
 def _growth(law: Law, u: Tensor, z: Tensor) -> Tensor:
-    """s − div f at a fixed u: how fast that changes along a characteristic."""
+    """How fast a constant state u would change in a cell round each point: its source, less its outflow.
+
+    Unlike a derivative, a cell also feels a wall or a jump of the flux, against which mass piles up.
+    """
     growth = law.source(u, z)
-    for axis in range(law.dim if law.flux_varies else 0):
-        step = STEP * (law.upper[axis] - law.lower[axis]) * torch.eye(law.dim + 1)[axis].to(z)
-        growth = growth - (law.flux(u, axis, z + step) - law.flux(u, axis, z - step)) / (2 * step[axis])
+    for side in law.all_sides():
+        axis, (lower, upper) = side.axis, law.spans[side.axis]
+        face, width = z.clone(), CELL * (upper - lower)
+        x = z[:, axis] + side.outward * width / 2
+        face[:, axis] = x.clamp(lower, upper)
+        flux = law.flux(u, axis, face)
+        if side.sets_flux:
+            passed = side.flux(flux, side.given(face), law.scalar.zero_flux(axis))
+            flux = passed.where(side.outward * (x - face[:, axis]) > 0, flux)
+        growth = growth - side.outward * flux / width
     return growth

@@ -62,3 +62,17 @@ def test_a_table_does_not_end_a_formula_that_goes_on_without_it():
 
 def test_a_solution_may_come_to_rest_at_an_end():
     assert solve("u**1.5", 3, "1 + 0.2*sin(2*pi*x)", "-sqrt(u)")(0.5, 3) == pytest.approx(0, abs=1e-4)
+
+
+@pytest.mark.parametrize(("dim", "solver"), [(2, {"tolerance": 0.1}), (1, TRAINED | {"steps": 40})])
+def test_mass_that_a_wall_piles_up_past_a_table_stops_the_run(dim, solver):
+    table = {"rows": [[0, 0], [1, 1], [2, 0.5]]}  # its last row still sends mass at the wall
+    box = {name: [0, 1] for name in "xy"[:dim]}
+    problem = lsnn.Problem([table, 0] if dim > 1 else table, box, 0.3, 0.9, {"x": [0.9, "wall"]})
+    with pytest.raises(lsnn.RunStoppedError, match=r"passes u = 2, where problem.flux.* near x = 0\.99"):
+        lsnn.solve(problem, solver=solver, trainer=QUIET)
+
+
+def test_a_family_that_leaves_its_law_stops_and_names_the_member():
+    with pytest.raises(lsnn.RunStoppedError, match=r"passes u = 0, where problem.flux ends .* k = 1\.[5-9]"):
+        solve("u**1.5", 1, 1, "-k", solver=TRAINED | {"vary": {"k": [0.5, 2]}}, parameters={"k": 1})
