@@ -10,10 +10,9 @@ from torch import Tensor
 from lsnn_lightning.autodiff import computed_once
 from lsnn_lightning.equations.flux import Flux
 from lsnn_lightning.equations.scalar import ScalarLaw
-from lsnn_lightning.equations.scaling import Scaling
+from lsnn_lightning.equations.scaling import ParameterRanges, Scaling
 from lsnn_lightning.equations.sides import Periodic, Side
 from lsnn_lightning.equations.terms import Data, Source, by_field
-from lsnn_lightning.equations.units import ParameterRanges, Units
 from lsnn_lightning.functions.function import Ranges
 from lsnn_lightning.functions.search import doubles
 
@@ -59,8 +58,9 @@ class Law:
         return ScalarLaw(fluxes, self.sources.get(name), self.all_sides(), self.data_ranges[name])
 
     @property
-    def units(self) -> Units:
-        return Units(self.scaling, self.ranges)
+    def units(self) -> Scaling:
+        """The scaling of its points, with any varied parameters."""
+        return self.scaling.with_ranges(self.ranges)
 
     @property
     def dim(self) -> int:

@@ -11,6 +11,8 @@ from lsnn_lightning.errors import suggest
 # Sides this alike share one length scale, which keeps angles; a thinner box is stretched to a cube.
 MAX_ASPECT = 4.0
 
+ParameterRanges = Mapping[str, tuple[float, float]]  # the lower and upper end, by a varied parameter's name
+
 
 @dataclass(frozen=True)
 class Scaling:
@@ -68,6 +70,13 @@ class Scaling:
         return replace(
             self, fields=(name,), offsets=(self.offsets[index],), amplitudes=(self.amplitudes[index],)
         )
+
+    def with_ranges(self, ranges: ParameterRanges) -> "Scaling":
+        """The scaling of points (x..., parameters..., t), in which each varied parameter runs from 0 to 1."""
+        (*origin, start), (*length, duration) = self.origin, self.length
+        origin += [lower for lower, _ in ranges.values()]
+        length += [upper - lower for lower, upper in ranges.values()]
+        return replace(self, origin=(*origin, start), length=(*length, duration))
 
     @property
     def field(self) -> str:

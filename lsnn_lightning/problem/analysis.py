@@ -5,12 +5,11 @@ from dataclasses import replace
 from lsnn_lightning.equations.flux import Flux
 from lsnn_lightning.equations.law import Law
 from lsnn_lightning.equations.points import refuse_lone_places
-from lsnn_lightning.equations.scaling import Scaling
+from lsnn_lightning.equations.scaling import ParameterRanges, Scaling
 from lsnn_lightning.equations.sides import Side
 from lsnn_lightning.equations.states import expected_states
 from lsnn_lightning.equations.survey import joint_survey, survey
 from lsnn_lightning.equations.terms import Data, Source
-from lsnn_lightning.equations.units import ParameterRanges, Units
 from lsnn_lightning.equations.varying import typical_points, varies
 from lsnn_lightning.problem.inputs import check_size
 from lsnn_lightning.problem.statement import Statement
@@ -47,7 +46,7 @@ class ScalarAnalysis:
             speeds, units = [each.top_speed for each in self.surveys], (self.data[0], self.states.spread)
             scaling = Scaling.unit(stated.box[:dim], stated.t_end, speeds, {field: units})
         scaling = scaling or Scaling.identity(dim, stated.fields)
-        inner = Units(scaling, ranges).of_points if ranges else scaling
+        inner = scaling.with_ranges(ranges or {})
 
         def with_data(side: Side) -> Side:
             return (

@@ -7,11 +7,10 @@ from dataclasses import replace
 import torch
 
 from lsnn_lightning.equations.law import Law
-from lsnn_lightning.equations.scaling import Scaling
+from lsnn_lightning.equations.scaling import ParameterRanges, Scaling
 from lsnn_lightning.equations.sides import Side
 from lsnn_lightning.equations.states import States
 from lsnn_lightning.equations.survey import joint_survey, survey
-from lsnn_lightning.equations.units import ParameterRanges
 from lsnn_lightning.equations.varying import Rebound, varies
 from lsnn_lightning.errors import InputError, suggest
 from lsnn_lightning.functions.formula import Formula

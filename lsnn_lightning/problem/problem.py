@@ -8,8 +8,7 @@ from torch import Tensor
 
 from lsnn_lightning.autodiff import uncompiled
 from lsnn_lightning.equations.law import Law
-from lsnn_lightning.equations.scaling import Scaling
-from lsnn_lightning.equations.units import ParameterRanges
+from lsnn_lightning.equations.scaling import ParameterRanges, Scaling
 from lsnn_lightning.errors import InputError, brief, check_keys
 from lsnn_lightning.functions.function import widen
 from lsnn_lightning.problem.family import Family

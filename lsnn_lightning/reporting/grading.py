@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from lsnn_lightning.equations.discontinuities import uncovered_jump
-from lsnn_lightning.equations.units import ParameterRanges
+from lsnn_lightning.equations.scaling import ParameterRanges
 from lsnn_lightning.errors import InputError
 from lsnn_lightning.mesh.sampling import sobol
 from lsnn_lightning.models import AnyModel

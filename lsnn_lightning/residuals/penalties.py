@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from lsnn_lightning.devices import chunk_size
-from lsnn_lightning.equations.units import Units
+from lsnn_lightning.equations.scaling import Scaling
 from lsnn_lightning.errors import InputError
 from lsnn_lightning.network.base import Network
 from lsnn_lightning.residuals.base import Functional, Rows
@@ -20,12 +20,12 @@ CHUNK = 2**15  # points in one call
 class InProblemUnits(nn.Module):
     """A network as a penalty sees it: from points (N, D) to values (N,), in the problem's units."""
 
-    def __init__(self, network: Network, units: Units) -> None:
+    def __init__(self, network: Network, units: Scaling) -> None:
         super().__init__()
         self.network, self.units = network, units
 
     def forward(self, points: Tensor) -> Tensor:
-        return self.units.scaling.value_from_unit(self.network(self.units.to_unit(points)))
+        return self.units.value_from_unit(self.network(self.units.to_unit(points)))
 
 
 class Penalties(Functional):
@@ -34,7 +34,9 @@ class Penalties(Functional):
     `centroids` (N, D) are this process's, in the solver's units.
     """
 
-    def __init__(self, centroids: Tensor, count: int, modules: Mapping[str, nn.Module], units: Units) -> None:
+    def __init__(
+        self, centroids: Tensor, count: int, modules: Mapping[str, nn.Module], units: Scaling
+    ) -> None:
         self.points, self.units, self.root = units.from_unit(centroids), units, 1 / math.sqrt(count)
         self.modules = {term: copy.deepcopy(module).requires_grad_(False) for term, module in modules.items()}
 

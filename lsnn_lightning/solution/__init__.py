@@ -20,8 +20,7 @@ from torch import Tensor, nn
 
 from lsnn_lightning.autodiff import is_transforming, refused, uncompiled
 from lsnn_lightning.devices import moved
-from lsnn_lightning.equations.scaling import Scaling
-from lsnn_lightning.equations.units import ParameterRanges, Units
+from lsnn_lightning.equations.scaling import ParameterRanges, Scaling
 from lsnn_lightning.functions.held import Held
 from lsnn_lightning.io import storage
 from lsnn_lightning.io.plain import plain
@@ -64,7 +63,7 @@ class Solution(nn.Module):
         super().__init__()
         self.ranges, self.values = dict(ranges or {}), dict(values or {})
         self.scaling, self.lower, self.upper = scaling, tuple(map(float, lower)), tuple(map(float, upper))
-        self.axes, self.units = tuple("xyz"[: len(self.lower)]), Units(scaling, self.ranges)
+        self.axes, self.units = tuple("xyz"[: len(self.lower)]), scaling.with_ranges(self.ranges)
         self.fields = scaling.fields
         self.blocks: list[FinishedBlock] = []
         self.covered: Point = (*self.lower, 0.0)  # the far corner of what is solved, time last

@@ -67,7 +67,7 @@ class BlockOrchestrator(BlockRun):
         ]
         # The thread count changes how sums round, so a resumed run must propose under the one it had.
         self._threads.choose(self._work, trainer.num_devices)
-        pl_module.frame = Frame((), self.solution.units.of_points, self.plan.clamp, self.solution)
+        pl_module.frame = Frame((), self.solution.units, self.plan.clamp, self.solution)
         self._propose(trainer)
         self._begin(trainer)
 

@@ -109,7 +109,7 @@ class Recipe(Plan):
 
     def own_network(self, restarts: int = 0) -> UserNetwork:
         """The user's, as every process has it: each may have drawn its own weights, with no seed."""
-        given, seed, units = self._own, self.seed + restarts * 2**16, self.law.units.of_points
+        given, seed, units = self._own, self.seed + restarts * 2**16, self.law.units
         if isinstance(given, nn.Module):
             network = UserNetwork(describe(given), seed, copy.deepcopy(given), vars(units))
         else:
