@@ -3,6 +3,7 @@
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -44,6 +45,8 @@ class Law:
     sides: tuple[tuple[Side, ...], ...]
     fluxes: tuple[Mapping[str, Flux], ...]
     sources: Mapping[str, Source]
+    diffusions: Mapping[str, Any] = field(default_factory=dict)
+    storages: Mapping[str, Any] = field(default_factory=dict)
     ranges: ParameterRanges = field(default_factory=dict)
     members: tuple["Law", ...] = ()
 
@@ -118,6 +121,22 @@ class Law:
     @property
     def has_source(self) -> bool:
         return bool(self.sources)
+
+    @property
+    def has_diffusion(self) -> bool:
+        return bool(self.diffusions)
+
+    @property
+    def has_storage(self) -> bool:
+        return bool(self.storages)
+
+    def diffusion(self, u: Tensor, axis: int, z: Tensor) -> Tensor:
+        """D along an axis, whose length scales it, at values u (...) and points z (..., d+1)."""
+        return torch.zeros_like(u)
+
+    def storage(self, u: Tensor, z: Tensor) -> Tensor:
+        """S at values u (...) and points z (..., d+1)."""
+        return u
 
     @property
     def side_sets_flux(self) -> bool:

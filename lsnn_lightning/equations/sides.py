@@ -48,9 +48,17 @@ class Side(ABC):
         """Whether what passes may differ from the flux that is offered."""
         return type(self).flux is not Side.flux
 
-    def given(self, z: Tensor) -> Tensor | None:
+    def given(self, z: Tensor, inner: Tensor | None = None) -> Tensor | None:
         """Its data, if it has any, at points z (N, d+1). A method with fixed points asks only once."""
         return self.data(z) if self.data else None
+
+    def holds(self, field: str) -> bool:
+        """Whether, under diffusion, the field has a set value on the side."""
+        return False
+
+    def feeds(self, field: str) -> bool:
+        """Whether the side's data are the field's whole flux."""
+        return False
 
     @abstractmethod
     def outer(self, inner: Tensor, given: Tensor | None) -> Tensor:

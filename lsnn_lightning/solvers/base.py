@@ -5,12 +5,14 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, Protocol
 
+import torch
 from torch import nn
 
 from lsnn_lightning.equations.law import Law
 from lsnn_lightning.equations.scaling import Scaling
 from lsnn_lightning.errors import InputError, brief
 from lsnn_lightning.network.tracking import Sensitivity
+from lsnn_lightning.processes import CPU
 
 TIGHTEST = 1e-15  # a few roundings of a double
 SAME_TIME = 1e-12  # two times that differ by this share are one
@@ -62,6 +64,7 @@ class Start:
     time: float = 0.0
     blocks: Sequence[nn.Module] = ()
     state: Mapping[str, Any] = field(default_factory=dict)
+    device: torch.device = CPU  # on which to compute, for a solver that can
 
 
 class OnProgress(Protocol):

@@ -63,7 +63,12 @@ class SolverAdapter(BlockRun):
         self.solver = solver_for(self.law, settings)
         self.tolerance = self.solver.tolerance_for(self.law)
         self.solution.remark = self.solver.remark(self.law)
-        start = Start(self._reached(), [block.network for block in self.solution.blocks], self._state or {})
+        start = Start(
+            self._reached(),
+            [block.network for block in self.solution.blocks],
+            self._state or {},
+            self._processes.device,
+        )
         self._blocks = self.solver.blocks(self.law, start, self._on_progress)
         self._take_stock()
 

@@ -20,6 +20,7 @@ from lsnn_lightning.solvers.base import SolverSettings
 from lsnn_lightning.solvers.knots.solver import Knots
 from lsnn_lightning.solvers.level_sets import plateaus  # noqa: F401  (files of format 1 hold its network)
 from lsnn_lightning.solvers.level_sets.solver import LevelSets
+from lsnn_lightning.solvers.mesh.solver import Mesh
 from lsnn_lightning.training.paper import PaperPlan
 from lsnn_lightning.training.paper_settings import PaperSettings
 from lsnn_lightning.training.plan import Plan
@@ -47,6 +48,7 @@ METHODS = {
     "adaptive": Method(SolverSettings),
     "knots": Method(Knots),
     "level_sets": Method(LevelSets),
+    "mesh": Method(Mesh),
     "paper": Method(PaperSettings, PaperPlan, centroid_errors=True),
     "sampled": Method(SampledSettings, SampledPlan),
 }

@@ -1,0 +1,104 @@
+"""Where the user's functions have features, so that no mesh steps over one."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from lsnn_lightning.equations.discontinuities import sample_points
+from lsnn_lightning.equations.law import Law
+from lsnn_lightning.functions.function import Function
+from lsnn_lightning.functions.search import doubles, evenly
+from lsnn_lightning.solvers.mesh import constants
+from lsnn_lightning.solvers.mesh.terms import coefficients, functions
+
+LINES = 16  # along which a function is looked at, and as many again between the knots of each coordinate
+TIMES = 2048  # even ones, at which the swings of a function of time are measured
+
+
+class Features:
+    """For each coordinate, time last, the `places` at which any function may jump, bend or peak."""
+
+    def __init__(self, law: Law) -> None:
+        self.law, self.names = law, (*"xyz"[: law.dim], "t")
+        self.functions, self._lines = functions(law), sample_points(law, LINES, LINES)
+        self.places = [self._places(self.functions, axis) for axis in range(law.dim + 1)]
+
+    def varies(self, axis: int) -> bool:
+        """If not, the solution is the same all along this axis, and one cell holds it."""
+        sides = self.law.sides[axis]
+        passive = all(side.keeps_range and not side.functions for side in sides)
+        return not passive or any(each.depends_on(self.names[axis]) for each in self.functions)
+
+    def faces(self, axis: int, cells: int) -> Tensor:
+        """The places that must be faces: where a coefficient jumps, or peaks within a cell."""
+        given, (lower, upper) = coefficients(self.law), self.law.spans[axis]
+        places, width = self._places(given, axis), (upper - lower) / cells
+        shifts = doubles([-width, -constants.INSET, 0, constants.INSET, width])
+        around, missed = (places + shifts[:, None]).clamp(lower, upper), torch.zeros_like(places)
+        for values in self._along(given, axis, around):
+            before, left, at, right, after = values.unbind(1)
+            rough = (right - left).abs() + (at - (before + after) / 2).abs()
+            missed = missed.maximum((rough / values.abs().amax(1)).nan_to_num(0).amax(0))
+        worst = missed.argsort(descending=True, stable=True)[: cells // 2]
+        return places[worst[missed[worst] > constants.ROUGH]].sort().values
+
+    def parts(self, axis: int, width: float) -> Tensor:
+        """Further cuts for a quadrature on cells of a `width`, which close in on each feature."""
+        places, (lower, upper) = self.places[axis], self.law.spans[axis]
+        count = 1 + int(doubles([width / constants.FINEST_PART]).log() / doubles([constants.CLOSER]).log())
+        most = constants.MOST_PARTS[self.law.dim if axis < self.law.dim else 1]
+        count = max(0, min(count, (most // max(len(places), 1) - 1) // 2))
+        steps = 2 * width * (constants.FINEST_PART / width) ** evenly(0, 1, count + 1)[1:]
+        around = places[:: 1 + len(places) // most] + torch.cat([-steps, doubles([0]), steps])[:, None]
+        return around.flatten().clamp(lower, upper)
+
+    def stops(self, cells: int) -> list[float]:
+        """Times at which a step ends: where a function of time breaks, and whenever one has moved on."""
+        law, end = self.law, self.law.t_end
+        times = torch.cat([evenly(0, end, TIMES + 1), self.parts(law.dim, end / TIMES)]).unique()
+        moved = torch.zeros_like(times[1:])
+        for values in self._along(self.functions, law.dim, times):
+            spread = values.amax(1) - values.amin(1)
+            if (changing := spread > 0).any():
+                moved = moved.maximum((values.diff().abs()[changing] / spread[changing, None]).mean(0))
+        total = moved.cumsum(0)
+        pace = max(constants.SWING, float(total[-1]) / constants.MOST_STOPS) / cells
+        swings = times[1:][(total / pace).floor().diff(prepend=doubles([0])) > 0]
+        breaks = self.places[-1]
+        if len(breaks):  # which must not be displaced by a stop just beside them
+            beside = [
+                breaks[(torch.searchsorted(breaks, swings) + i).clamp(0, len(breaks) - 1)] for i in (-1, 0)
+            ]
+            swings = swings[(swings - torch.stack(beside)).abs().amin(0) > 10 * constants.INSET * end]
+        return [*_inner(torch.cat([breaks, swings]), 0, end).tolist(), end]
+
+    def _places(self, given: Sequence[Function], axis: int) -> Tensor:
+        name, scaling = self.names[axis], self.law.scaling
+        found = [each.critical_points(name, *self.law.box[axis]) for each in given if each.depends_on(name)]
+        places = (torch.cat([doubles([]), *found]) - scaling.origin[axis]) / scaling.length[axis]
+        return _inner(places, *self.law.spans[axis])
+
+    def _along(self, given: Sequence[Function], axis: int, places: Tensor) -> list[Tensor]:
+        """Each function that depends on the coordinate, on some lines at these places: (lines, *places)."""
+        law, given = self.law, [each for each in given if each.depends_on(self.names[axis])]
+        if not given or not places.numel():
+            return []
+        lines = self._lines[: max(2, 2**20 // places.numel())]
+        z = lines.view(len(lines), *[1] * places.ndim, -1).repeat(1, *places.shape, 1)
+        z[..., axis] = places
+        columns = law.scaling.from_unit(z).unbind(-1)
+        known = {
+            name: each.clamp(*ends) for name, each, ends in zip(self.names, columns, law.box, strict=True)
+        }
+        shares = evenly(0.1, 0.9, len(lines)).view(-1, *[1] * places.ndim).expand_as(columns[0])
+        for name, (low, high) in law.data_ranges.items():
+            known[name] = low + shares * (high - low or law.scaling[name].amplitude)
+        return [each(*(known[name] for name in each.variables)).nan_to_num(0, 0, 0) for each in given]
+
+
+def _inner(places: Tensor, lower: float, upper: float) -> Tensor:
+    """In rising order, without those that are as good as an end or the one before."""
+    near = 10 * constants.INSET * (upper - lower)
+    places = places[(lower + near < places) & (places < upper - near)].sort().values
+    return places[places.diff(prepend=doubles([lower])) > near]

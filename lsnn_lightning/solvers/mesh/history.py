@@ -1,0 +1,60 @@
+"""The steps of a march that are kept."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from lsnn_lightning.solvers.mesh import constants
+from lsnn_lightning.solvers.mesh.cells import MeshCells
+
+
+class Kept(NamedTuple):
+    """The cells' values (m, *shape) at a time. In 1D `passed` (m, n + 1) has crossed each face by then."""
+
+    t: float
+    u: Tensor
+    passed: Tensor | None
+
+
+def dtype_for(shape: Sequence[int]) -> torch.dtype:
+    """In which a mesh's steps are kept. A large one's error is far above single precision's rounding."""
+    return torch.float64 if math.prod(shape) <= constants.DOUBLE_CELLS else torch.float32
+
+
+class KeptSteps:
+    """Drops each step that a straight line in time between two others gives to within an `allowance`.
+
+    That is an L1 distance for each field. `error` is the greatest that dropping has caused.
+    """
+
+    def __init__(self, cells: MeshCells, allowance: Tensor, first: Kept) -> None:
+        self.cells, self.allowance, self.error = cells, allowance, torch.zeros_like(allowance)
+        self.steps: list[Kept] = []
+        self.bytes, self._open, self._distance = 0, [first], self.error
+        self._keep()
+
+    def add(self, step: Kept, surely: bool) -> None:
+        self._open.append(step)
+        if len(self._open) > 2:
+            first, middle = self._open[0], self._open[len(self._open) // 2]
+            between = first.u.lerp(step.u, (middle.t - first.t) / (step.t - first.t))
+            distance = self.cells.total(between.sub_(middle.u).abs_())
+            if len(self._open) <= constants.MOST_SKIPPED and (distance <= self.allowance).all():
+                self._distance = distance
+            else:
+                self._open.pop()
+                self._keep()
+                self._open.append(step)
+        if surely:
+            self._keep()
+
+    def _keep(self) -> None:
+        """The last open step."""
+        t, u, passed = last = self._open[-1]
+        u = u.to("cpu", dtype_for(self.cells.shape))
+        self.steps.append(Kept(t, u, None if passed is None else passed.cpu()))
+        self.bytes += u.nbytes + (0 if passed is None else passed.nbytes)
+        self.error, self._open = self.error.maximum(self._distance), [last]

@@ -1,0 +1,226 @@
+"""One level's march through the whole run."""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from lsnn_lightning.solvers.base import CannotAdvanceError
+from lsnn_lightning.solvers.leaving import STRAY, can_leave, first_exit
+from lsnn_lightning.solvers.mesh import constants
+from lsnn_lightning.solvers.mesh.cells import MeshCells
+from lsnn_lightning.solvers.mesh.history import Kept
+from lsnn_lightning.solvers.mesh.implicit import Implicit
+from lsnn_lightning.solvers.mesh.sides import MeshSide
+from lsnn_lightning.solvers.mesh.terms import Terms
+from lsnn_lightning.solvers.mesh.transport import Transport
+
+
+class State(NamedTuple):
+    """The mesh between two steps. `waiting` has each axis's queues, and `passed` is as in `Kept`."""
+
+    stored: Tensor
+    u: Tensor
+    waiting: list[Tensor]
+    passed: Tensor
+
+
+class _RejectedError(Exception):
+    """A step is to be taken again: at this share of its length, or with no slopes round the `wrong` cells."""
+
+    def __init__(self, share: float, wrong: Tensor | None = None) -> None:
+        self.share, self.wrong = share, wrong
+
+
+class MeshMarch:
+    """A step is half of diffusion and sources, transport along each axis, and the other half (Strang).
+
+    The axes take turns to go first. A step is as long as three things allow: no wave crosses a cell;
+    diffusion and sources change only a share of the solution; and no function of time moves far. All three
+    shrink with the cells, so that two levels differ by every error there is. None shrinks with h², or with a
+    rate of decay.
+
+    `reach` (m,) is how far each field has moved or spread, in L1. A coarser level's tells it from the start.
+    """
+
+    def __init__(self, cells: MeshCells, reach: Tensor | None) -> None:
+        self.cells, self.law = cells, (law := cells.law)
+        self.terms = terms = Terms(law, cells.device)
+        sides = [tuple(MeshSide(side, terms, cells) for side in pair) for pair in law.sides]
+        self.sweeps = [
+            Transport(terms, cells, pair) for axis, pair in enumerate(sides) if self._carries(axis)
+        ]
+        self.implicit = Implicit(terms, cells, sides) if law.has_source or law.has_diffusion else None
+        self.reach = 0.01 * cells.volumes.sum().expand(terms.count) if reach is None else reach
+        self.t, self.steps, self._instant = 0.0, 0, constants.INSET * law.t_end
+        # By axis: the last u that was looked at, what `_look` gave, and the stop that lay ahead.
+        self._seen: dict[int, tuple[Tensor, Tensor, float, float]] = {}
+        self._can_leave = terms.count == 1 and can_leave(law)
+
+    def run(self, moments: Sequence[float]) -> Iterator[Kept]:
+        """The state at the start and after each step, up to the last of some times at which steps end.
+
+        Raises `CannotAdvanceError` where no step can be taken.
+        """
+        cells, state, end = self.cells, self._start(), moments[-1]
+        self._first, longest = state.u, constants.CHANGE * end / cells.count
+        wanted = longest
+        yield self._kept(state)
+        for stop in sorted({*(each for each in cells.features.stops(cells.count) if each < end), *moments}):
+            self._stop = stop
+            while self.t < stop:
+                state, wanted = self._advance(state, min(wanted, longest))
+                yield self._kept(state)
+
+    def _advance(self, state: State, wanted: float) -> tuple[State, float]:
+        """The next state, and the length that the step after it may have."""
+        flat, wrong = None, None
+        while True:
+            try:
+                crossings = max((self._look(sweep, state.u, self.t)[1] for sweep in self.sweeps), default=0)
+            except _RejectedError as rejected:
+                raise self._failure(state.u, rejected.wrong) from None
+            dt = min(wanted, constants.COURANT / crossings if crossings else math.inf)
+            if dt < constants.SHORTEST * self.law.t_end:
+                raise self._failure(state.u, wrong)
+            count = math.ceil((self._stop - self.t) / dt * (1 - 1e-9))
+            dt = (self._stop - self.t) / count
+            try:
+                after, share = self._step(state, dt, flat)
+                break
+            except _RejectedError as rejected:
+                wrong, self._seen = rejected.wrong, {}
+                if wrong is not None and (flat is None or (wrong & ~flat).any()):
+                    flat = _widened(wrong) if flat is None else flat | _widened(wrong)
+                else:
+                    wanted = dt * rejected.share
+        self.t, self.steps = self._stop if count == 1 else self.t + dt, self.steps + 1
+        self._check(after.u)
+        return after, min(dt * share, constants.GROWTH * wanted)
+
+    def _step(self, state: State, dt: float, flat: Tensor | None) -> tuple[State, float]:
+        """Also the factor by which the step could have been longer."""
+        terms, cells, implicit, t = self.terms, self.cells, self.implicit, self.t
+        stored, u, passed, waiting = (
+            state.stored,
+            state.u,
+            state.passed,
+            [each.clone() for each in state.waiting],
+        )
+        relaxed: Tensor | float = 0.0
+        if implicit:
+            implicit.growth = 0.0
+            stored, u, more = implicit.step(stored, u, t, dt / 2)
+            passed, relaxed = passed + more if u.ndim == 2 else passed, u - state.u
+        sweeps = self.sweeps[:: -1 if self.steps % 2 else 1]
+        for sweep in sweeps:
+            padded, crossings = self._look(sweep, u, t)
+            self._check_length(crossings * dt)
+            flux = sweep.flux(padded, t, dt, flat, waiting[sweep.axis])
+            stored = torch.addcdiv(stored, flux.diff(dim=sweep.dim), sweep.widths, value=-dt)
+            before, u = u, terms.holding(stored, u, cells.centres)
+            passed = passed.add(flux, alpha=dt).sub_(sweep.sides[0].zero * dt) if u.ndim == 2 else passed
+            if terms.count > 1:
+                self._check_signs(before, u, flat)
+        share = math.inf
+        if implicit:
+            if not (finite := u.isfinite().all(0)).all():
+                raise _RejectedError(0.25, ~finite if sweeps else None)
+            carried, (stored, u, more) = u, implicit.step(stored, u, t + dt / 2, dt / 2)
+            passed, share = (
+                passed + more if u.ndim == 2 else passed,
+                self._room(state.u, u, relaxed + u - carried, dt),
+            )
+        for sweep in sweeps:
+            self._check_length(self._look(sweep, u, t + dt)[1] * dt)
+        return State(stored, u, waiting, passed), share
+
+    def _room(self, before: Tensor, after: Tensor, relaxed: Tensor, dt: float) -> float:
+        """Diffusion and sources that only undo what is carried in, as when steady, ask for no short step."""
+        assert self.implicit is not None
+        cells, allowed = self.cells, constants.CHANGE / self.cells.count
+        change = cells.total(relaxed.abs()).minimum(cells.total((after - before).abs()))
+        reach = self.reach.maximum(cells.total((after - self._first).abs()))
+        used = max(float((change / reach).max()) / allowed, self.implicit.growth * dt / (2 * allowed**0.5))
+        if not used <= constants.GROWTH:
+            raise _RejectedError(max(0.1, 1 / used) if math.isfinite(used) else 0.25)
+        self.reach = reach
+        return 1 / max(used, 1e-9)
+
+    def _look(self, sweep: Transport, u: Tensor, t: float) -> tuple[Tensor, float]:
+        """u with its outer states, and the cells that its waves cross in unit time."""
+        seen, inside = self._seen.get(sweep.axis), self._instant
+        if seen is None or seen[0] is not u or seen[3] != self._stop:
+            now = min(t + inside, self._stop - inside)
+            padded = sweep.padded(u, now)
+            if sweep.waves.convex and self.steps % constants.CONVEXITY_STEPS == 0:
+                sweep.waves.check_convexity(padded)
+            crossings, wrong = sweep.waves.look(padded, (now, self._stop - inside))
+            if wrong is not None:
+                raise _RejectedError(0.5, wrong)
+            seen = self._seen[sweep.axis] = u, padded, crossings, self._stop
+        return seen[1:3]
+
+    def _check_length(self, crossed: float) -> None:
+        """A wall, a jump or a collision makes waves that no cell held when the step's length was chosen."""
+        if crossed > 1:
+            raise _RejectedError(max(0.25, constants.COURANT / crossed))
+
+    def _check_signs(self, before: Tensor, after: Tensor, flat: Tensor | None) -> None:
+        """A field that was positive everywhere, such as a depth, must not lose that by a slope."""
+        lost = (before.flatten(1).amin(1) > 0) & ~(after.flatten(1).amin(1) > 0)
+        if lost.any():
+            wrong = ~(after[lost] > 0).all(0)
+            if flat is None or (wrong & ~flat).any():
+                raise _RejectedError(1, wrong)
+
+    def _check(self, u: Tensor) -> None:
+        """Stop where the solution has blown up, or has left the values for which its law is stated."""
+        if self.implicit and float(u.abs().max()) > constants.HUGE:
+            raise self._failure(u, None)
+        if self._can_leave:
+            z = self.cells.centres.flatten(0, -2).clone()
+            z[:, -1] = self.t
+            if error := first_exit(self.law, u.flatten(), z, STRAY):
+                raise error
+
+    def _failure(self, u: Tensor, wrong: Tensor | None) -> CannotAdvanceError:
+        index = (u.abs().amax(0) if wrong is None else wrong.int()).argmax()
+        place = self.law.scaling.from_unit(self.cells.centres.flatten(0, -2)[index])[:-1].tolist()
+        where = ", ".join(f"{name} = {value:.6g}" for name, value in zip("xyz", place, strict=False))
+        what = (
+            "blows up"
+            if wrong is None
+            else "leaves the states at which the law is finite and its waves are real"
+        )
+        return CannotAdvanceError(f"the solution {what}, near {where}", self.t)
+
+    def _start(self) -> State:
+        terms, cells, z = self.terms, self.cells, self.cells.nodes()
+        given = terms.by_field(self.law.initial(z[..., :-1]))
+        stored = cells.means(terms.storage(given, z))
+        u = terms.holding(stored, cells.means(given) if self.law.has_storage else stored, cells.centres)
+        waiting = [torch.stack([0 * u.narrow(axis + 1, 0, 1)] * 2) for axis in range(self.law.dim)]
+        return State(stored, u, waiting, u.new_zeros(terms.count, cells.shape[0] + 1))
+
+    def _kept(self, state: State) -> Kept:
+        """Without storage or a source, what has passed each face follows from the first and from the mass."""
+        law = self.law
+        faces = None if law.has_storage or law.has_source else 1
+        return Kept(self.t, state.u, state.passed[:, :faces].clone() if law.dim == 1 else None)
+
+    def _carries(self, axis: int) -> bool:
+        """Whether anything is carried along an axis. In 1D the sweep also counts what passes."""
+        law = self.law
+        given = [term.stated.function for term in law.fluxes[axis].values()]
+        moves = any(each.depends_on(name) for each in given for name in (*law.fields, "xyz"[axis]))
+        return law.dim == 1 or (self.cells.shape[axis] > 1 and (moves or law.side_sets_flux))
+
+
+def _widened(cells: Tensor) -> Tensor:
+    """Those cells and their neighbours, whose slopes reach them."""
+    for axis in range(cells.ndim):
+        cells = cells | cells.roll(1, axis) | cells.roll(-1, axis)
+    return cells

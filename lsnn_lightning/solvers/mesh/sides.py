@@ -1,0 +1,61 @@
+"""A side of the box, as the cells beside it see it."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from lsnn_lightning.equations.sides import Side
+from lsnn_lightning.solvers.mesh.cells import MeshCells
+from lsnn_lightning.solvers.mesh.terms import Terms
+
+
+class MeshSide:
+    """Arrays are (m, ...), with a length of 1 along the side's axis. Data are means over each cell's face.
+
+    Of the fields that diffuse, `holds` marks those whose value the side sets, and `feeds` those whose flow it
+    does. Either is None if there is no such field.
+    """
+
+    def __init__(self, side: Side, terms: Terms, cells: MeshCells) -> None:
+        self.side, self.terms, self.cells, law = side, terms, cells, terms.law
+        self.dim, self._place = side.axis + 1, (side.axis, side.end)
+        self.holds, self.feeds = (self._diffusing(test) for test in (side.holds, side.feeds))
+        self.zero = law.scalar.zero_flux(side.axis) if terms.count == 1 else 0.0
+        given = side.functions.values()
+        self._timed = any(each.depends_on("t") for each in given)
+        self._of_inner = any(each.depends_on(name) for each in given for name in law.fields)
+        edge = cells.edges[side.axis][-side.end].view(1)
+        self._z = cells.across(side.axis, edge) if self._of_inner else cells.nodes(self._place)
+        self._given: tuple[float, Tensor | None] | None = None
+
+    def inner(self, values: Tensor) -> Tensor:
+        """The layer of an array over the cells, or over the faces across the axis, that is on this side."""
+        return values.narrow(self.dim, -self.side.end, 1)
+
+    def outer(self, inner: Tensor, t: float) -> Tensor:
+        terms = self.terms
+        return terms.by_field(self.side.outer(terms.as_given(inner), self._data(inner, t)))
+
+    def passing(self, offered: Tensor, inner: Tensor, t: float) -> Tensor:
+        """What the side lets through of a flux along its axis."""
+        terms = self.terms
+        return terms.by_field(self.side.flux(terms.as_given(offered), self._data(inner, t), self.zero))
+
+    def _diffusing(self, test: Callable[[str], bool]) -> Tensor | None:
+        law = self.terms.law
+        marks = [name in law.diffusions and test(name) for name in law.fields]
+        return torch.tensor(marks, device=self.cells.device).view(-1, *[1] * law.dim) if any(marks) else None
+
+    def _data(self, inner: Tensor, t: float) -> Tensor | None:
+        if not self.side.functions:
+            return None
+        terms, when = self.terms, t * self._timed
+        if self._given is None or self._given[0] != when or self._of_inner:
+            self._z[..., -1] = when
+            given = self.side.given(self._z, terms.as_given(inner) if self._of_inner else None)
+            assert given is not None
+            if not self._of_inner:
+                given = terms.as_given(self.cells.means(terms.by_field(given), self._place))
+            self._given = when, given
+        return self._given[1]
