@@ -1,6 +1,7 @@
-"""What a solution asks of a block in one dimension that tracks its mass, its shocks and its error."""
+"""What a solution asks of a block that tracks its mass, its shocks or its error."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from torch import Tensor
@@ -32,6 +33,21 @@ class Conservative(ABC):
     @abstractmethod
     def supply(self, x: Tensor, t: Tensor) -> Tensor:
         """What the lower end and the source have added left of x, from the block's start until t."""
+
+
+class FiniteVolumes(Conservative):
+    """The mesh solver's block: the means `u` (times, fields, *cells) over a mesh's cells, at some `times`.
+
+    `entered` (times, fields) is what the sides and the source have put into the box since the first of them.
+    """
+
+    times: Tensor
+    u: Tensor
+    entered: Tensor
+
+    @abstractmethod
+    def by_axis(self) -> Sequence[Tensor]:
+        """The places of the faces along each axis."""
 
 
 class TrackingNetwork(Network, Conservative):
