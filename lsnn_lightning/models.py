@@ -8,26 +8,27 @@ from torch import Tensor, nn
 
 from lsnn_lightning.devices import moved
 from lsnn_lightning.errors import InputError, brief
-from lsnn_lightning.network.base import weight_of
+from lsnn_lightning.network.base import weight_of, wrong_values
 from lsnn_lightning.solution import Solution
 
 
 class AnyModel:
-    """A solution, or a module or function from points (n, d + 1), time last, to values (n,) or (n, 1).
+    """A solution, or a module or function from points (n, d + 1), time last, to values (n, fields).
 
-    A module gets them in the precision and on the device of its weights, and a function in torch's defaults.
+    For one field the values may also be (n,). A module gets the points in the precision and on the device of
+    its weights, and a function in torch's defaults.
     """
 
-    def __init__(self, model: Callable[..., Any]) -> None:
+    def __init__(self, model: Callable[..., Any], fields: int = 1) -> None:
         if not callable(model):
             raise InputError(
                 f"model: expected a module, a function of points or a solution, got {brief(model)}"
             )
-        self.model, default = model, torch.empty(0)
+        self.model, self.fields, default = model, fields, torch.empty(0)
         self.like = weight_of(model, default) if isinstance(model, nn.Module) else default
 
     def __call__(self, z: Tensor) -> Tensor:
-        """Values (...) at the points (..., d + 1), both in the problem's units."""
+        """Values (..., fields), or (...) for one, at the points (..., d + 1), in the problem's units."""
         model, points = self.model, z.reshape(-1, z.shape[-1])
         if isinstance(model, Solution):  # which ends at its box, where a cell may stick out
             values = model(
@@ -35,8 +36,6 @@ class AnyModel:
             )
         else:
             values = torch.as_tensor(model(moved(points, self.like.device, self.like.dtype).clone()))
-        if values.shape not in ((len(points),), (len(points), 1)):
-            raise InputError(
-                f"model: must give one value for each of {len(points)} points, not {tuple(values.shape)}"
-            )
-        return moved(values, z.device, z.dtype).reshape(z.shape[:-1])
+        if fault := wrong_values(values, len(points), self.fields):
+            raise InputError(f"model: {fault}")
+        return moved(values, z.device, z.dtype).reshape(*z.shape[:-1], self.fields).squeeze(-1)

@@ -43,7 +43,10 @@ class Network(nn.Module, ABC):
 
     @torch.no_grad()
     def weighted_jacobian(self, z: Tensor, weights: Tensor) -> Tensor:
-        """The derivative (R, P) of Σ weights (R, S, 1) · v over each row's points z (R, S, D)."""
+        """The derivative (R, P) of Σ weights (R, S, F) · v over each row's points z (R, S, D).
+
+        A network with several fields has its own way to this.
+        """
         rows = max(1, chunk_size(BATCH, z.device) // z.shape[1])
         parts = [
             (some.mT @ self.jacobian(points.flatten(0, 1)).unflatten(0, points.shape[:2]))[:, 0]
@@ -77,6 +80,15 @@ class Network(nn.Module, ABC):
                 line, span = cut_at_zeros(line, span, inputs)
             parts.append((line, span, self(Pieces(line, span, span).ends(a, b))))
         return Pieces(*map(torch.cat, zip(*parts, strict=True)))
+
+
+def wrong_values(values: object, count: int, fields: int) -> str | None:
+    """What is amiss, if a user's model has not given (count, fields), or (count,) for one field."""
+    found = tuple(values.shape) if isinstance(values, Tensor) else type(values).__name__
+    if found == (count, fields) or (fields == 1 and found == (count,)):
+        return None
+    wanted = "one value" if fields == 1 else f"the values of {fields} fields"
+    return f"must give {wanted} for each of {count} points, not {found}"
 
 
 def weight_of(module: nn.Module, default: Tensor) -> Tensor:

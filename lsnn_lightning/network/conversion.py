@@ -33,16 +33,19 @@ class ConvertedNetwork(ReLUNetwork):
 
     origin: Tensor
 
-    def __init__(self, inputs: int, widths: Sequence[int], smooth_widths: Sequence[int]) -> None:
-        super().__init__(inputs, widths)
+    def __init__(
+        self, inputs: int, widths: Sequence[int], smooth_widths: Sequence[int], fields: int = 1
+    ) -> None:
+        super().__init__(inputs, widths, fields)
         self.smooth_widths = list(smooth_widths)
-        self.register_buffer("origin", torch.zeros(weight_count(inputs, smooth_widths)))
+        self.register_buffer("origin", torch.zeros(weight_count(inputs, smooth_widths, fields)))
 
     def arguments(self) -> dict[str, Any]:
-        return {"inputs": self.sizes[0], "widths": list(self.widths), "smooth_widths": self.smooth_widths}
+        return super().arguments() | {"smooth_widths": self.smooth_widths}
 
     def smooth(self) -> TanhNetwork:
-        network = TanhNetwork(self.sizes[0], self.smooth_widths).to(self.origin.device, self.origin.dtype)
+        network = TanhNetwork(self.sizes[0], self.smooth_widths, self.sizes[-1])
+        network.to(self.origin.device, self.origin.dtype)
         vector_to_parameters(self.origin.clone(), network.parameters())
         return network
 
@@ -51,28 +54,31 @@ class ConvertedNetwork(ReLUNetwork):
 def to_relu(network: TanhNetwork, z: Tensor, shares: Tensor, finer: float = 1.0) -> ConvertedNetwork:
     """A ReLU network on the CPU, near in the sum of `shares` (N,) · |difference| at z (N, D).
 
-    It comes `finer` times nearer than usual, for a network that is so much more accurate.
+    Each field is held to its own range. It comes `finer` times nearer than usual, for a network that is so
+    much more accurate.
     """
     smooth, z, shares = copy.deepcopy(network).cpu(), z.cpu(), shares.cpu()
     smooth.reframe(torch.zeros_like(smooth.centre), torch.ones_like(smooth.reach))
     values = smooth(z)
+    ranges = values.amax(0) - values.amin(0)
     for relus in RELUS:
         converted = _converted(smooth, z, shares, round(relus * finer**0.5))
-        if finer * shares @ (converted(z) - values).abs() <= NEAR * (values.max() - values.min()):
+        if (finer * shares @ (converted(z) - values).abs() <= NEAR * ranges).all():
             break
     return converted
 
 
 def _converted(smooth: TanhNetwork, z: Tensor, shares: Tensor, relus: int) -> ConvertedNetwork:
     given, (*hidden, last) = smooth.activations(z), smooth.linears
-    slope = last.weight.expand(len(z), -1)  # of the output, by a layer's activations
+    slope = last.weight[:, None].expand(-1, len(z), -1)  # of each field, by a layer's activations
     lines: list[list[tuple[np.ndarray, np.ndarray]]] = []
     for linear, before, after in reversed(list(zip(hidden, given, given[1:], strict=False))):
-        lines.insert(0, _broken_lines(linear(before).numpy(), (slope.abs() * shares[:, None]).numpy(), relus))
+        weights = slope.abs().sum(0) * shares[:, None]
+        lines.insert(0, _broken_lines(linear(before).numpy(), weights.numpy(), relus))
         slope = (slope * (1 - after**2)) @ linear.weight
 
     widths = [sum(len(knots) for knots, _ in layer) for layer in lines]
-    converted = ConvertedNetwork(z.shape[1], widths, smooth.widths).to(z.dtype)
+    converted = ConvertedNetwork(z.shape[1], widths, smooth.widths, smooth.sizes[-1]).to(z.dtype)
     converted.origin.copy_(parameters_to_vector(smooth.parameters()))
     mix, base = torch.eye(z.shape[1], dtype=z.dtype), torch.zeros_like(z[0])  # activations = mix relus + base
     for linear, target, layer in zip(smooth.linears, converted.linears, [*lines, None], strict=True):

@@ -48,6 +48,6 @@ class DenseNetwork(Network):
         last.bias.copy_(new.value_to_unit(old.value_from_unit(last.bias)))
 
 
-def weight_count(inputs: int, widths: Sequence[int]) -> int:
-    """The number of weights and biases of a dense network with one output, without building it."""
-    return sum((m + 1) * n for m, n in pairwise((inputs, *widths, 1)))
+def weight_count(inputs: int, widths: Sequence[int], fields: int = 1) -> int:
+    """The number of weights and biases of a dense network, without building it."""
+    return sum((m + 1) * n for m, n in pairwise((inputs, *widths, fields)))

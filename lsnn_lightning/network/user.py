@@ -8,20 +8,22 @@ import torch
 from torch import Tensor, nn
 from torch.func import functional_call, grad, vmap
 
+from lsnn_lightning.devices import chunk_size
 from lsnn_lightning.equations.scaling import Scaling
 from lsnn_lightning.errors import InputError
 from lsnn_lightning.imports import build
-from lsnn_lightning.network.base import Network
+from lsnn_lightning.network.base import BATCH, Network, wrong_values
 from lsnn_lightning.network.kinks import Pieces
 from lsnn_lightning.network.registry import loadable
 
 
 @loadable
 class UserNetwork(Network):
-    """Any module from points (N, d + 1) to values (N,) or (N, 1): the one given, or else the one described.
+    """Any module from points (N, d + 1) to values (N, fields): the one given, or else the one described.
 
-    A class is built under `seed`. The module stays in evaluation mode, since v must be one function of each
-    point alone. It works in the problem's units, from which `units`, the fields of a `Scaling`, lead.
+    For one field the values may also be (N,). A class is built under `seed`. The module stays in evaluation
+    mode, since v must be one function of each point alone. It works in the problem's units, from which
+    `units`, the attributes of a `Scaling`, lead.
     """
 
     def __init__(
@@ -58,7 +60,8 @@ class UserNetwork(Network):
         }
 
     def forward(self, z: Tensor) -> Tensor:
-        values = self.module(self._given(z.reshape(-1, z.shape[-1]))).reshape(z.shape[:-1])
+        values = self.module(self._given(z.reshape(-1, z.shape[-1])))
+        values = values.reshape(*z.shape[:-1], values.shape[1:].numel()).squeeze(-1)
         return self.units.value_to_unit(values) if self.units else values
 
     def _given(self, z: Tensor) -> Tensor:
@@ -78,10 +81,19 @@ class UserNetwork(Network):
         slopes = vmap(grad(value), in_dims=(None, 0))(weights, z)
         return torch.cat([slope.reshape(len(z), -1) for slope in slopes.values()], 1)[places]
 
+    def weighted_jacobian(self, z: Tensor, weights: Tensor) -> Tensor:
+        def total(parameters: dict[str, Tensor], points: Tensor, factors: Tensor) -> Tensor:
+            return (functional_call(self, parameters, (points,)).view_as(factors) * factors).sum()
+
+        parameters = {name: parameter.detach() for name, parameter in self.named_parameters()}
+        rows = max(1, chunk_size(BATCH, z.device) // z.shape[1])
+        slopes = vmap(grad(total), in_dims=(None, 0, 0), chunk_size=rows)(parameters, z, weights)
+        return torch.cat([slope.reshape(len(z), -1) for slope in slopes.values()], 1)
+
     def pieces(self, a: Tensor, b: Tensor) -> Pieces:
         raise InputError(f"exact integrals need a ReLU network, and this solution's is a {self.name}")
 
-    def check(self, points: Tensor, jacobian: bool) -> None:
+    def check(self, points: Tensor, jacobian: bool, fields: int = 1) -> None:
         """Refuse a module that cannot be trained on points like these (N, d + 1)."""
         start = f"solver.network: {self.name}"
         try:
@@ -91,15 +103,14 @@ class UserNetwork(Network):
             raise InputError(
                 f"{start} fails on points of shape (N, {points.shape[1]}) in {points.dtype}: {error}"
             ) from error
-        if not isinstance(values, Tensor) or values.shape not in ((len(points),), (len(points), 1)):
-            found = tuple(values.shape) if isinstance(values, Tensor) else type(values).__name__
-            raise InputError(f"{start} must give one value for each of {len(points)} points, not {found}")
+        if fault := wrong_values(values, len(points), fields):
+            raise InputError(f"{start} {fault}")
         with torch.enable_grad():
             if not self(points).requires_grad:
                 raise InputError(f"{start} has no weights to train")
         if jacobian:
             try:
-                self.jacobian(points)
+                self.weighted_jacobian(points[:, None], points.new_ones(len(points), 1, fields))
             except Exception as error:
                 reason = textwrap.shorten(str(error), 200)
                 raise InputError(

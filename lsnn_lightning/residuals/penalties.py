@@ -11,14 +11,14 @@ from torch import Tensor, nn
 from lsnn_lightning.devices import chunk_size
 from lsnn_lightning.equations.scaling import Scaling
 from lsnn_lightning.errors import InputError
-from lsnn_lightning.network.base import Network
+from lsnn_lightning.network.base import Network, wrong_values
 from lsnn_lightning.residuals.base import Functional, Rows
 
 CHUNK = 2**15  # points in one call
 
 
 class InProblemUnits(nn.Module):
-    """A network as a penalty sees it: from points (N, D) to values (N,), in the problem's units."""
+    """A network as a penalty sees it: from points (N, D) to (N,) or (N, fields), in the problem's units."""
 
     def __init__(self, network: Network, units: Scaling) -> None:
         super().__init__()
@@ -59,12 +59,8 @@ class Penalties(Functional):
             call = partial(module.to(like), InProblemUnits(network, self.units))
             for points in self.points.split(chunk_size(CHUNK, like.device)):
                 values = call(points.to(like, copy=True)) if len(points) else like.new_zeros(0)
-                if not isinstance(values, Tensor) or values.shape not in ((len(points),), (len(points), 1)):
-                    found = tuple(values.shape) if isinstance(values, Tensor) else type(values).__name__
-                    raise InputError(
-                        f"solver.penalties: {type(module).__name__} must give one value for each of "
-                        f"{len(points)} points, not {found}"
-                    )
+                if fault := wrong_values(values, len(points), 1):
+                    raise InputError(f"solver.penalties: {type(module).__name__} {fault}")
                 yield Rows(term, self.root * values.flatten().to(like))
 
 

@@ -31,7 +31,7 @@ class Frame:
     solution: Solution | None = None
 
     def block_values(self, network: nn.Module, z: Tensor) -> Tensor:
-        """The network's values (...) at the points z (..., d + 1)."""
+        """The network's values (...) or (..., fields) at the points z (..., d + 1)."""
         if torch.jit.is_tracing() and isinstance(network, TrackingNetwork):
             raise RuntimeError("torch.jit.trace would fix each point's cell; use torch.export.export")
         unit = self.scaling.to_unit(z.double()) if self.scaling else z
@@ -79,7 +79,7 @@ class Frame:
 
 
 def error_sums(values: Tensor, wanted: Tensor) -> Tensor:
-    """(2, 2): Σ |v − u| and Σ |u|, then the sums of their squares."""
+    """(2, 2): Σ |v − u| and Σ |u|, then the sums of their squares, over all points and fields."""
     wanted = wanted.to(values.device, torch.float64).reshape(values.shape)
-    sizes = torch.stack([values - wanted, wanted]).abs()
+    sizes = torch.stack([values - wanted, wanted]).abs().flatten(1)
     return torch.stack([sizes.sum(1), sizes.square().sum(1)]).cpu()

@@ -106,7 +106,7 @@ class BlockModule(LightningModule):
         return self.trainer.log_every_n_steps or sys.maxsize  # type: ignore[attr-defined]
 
     def forward(self, z: Tensor) -> Tensor:
-        """This block's values (...) at the points z (..., d + 1), time last."""
+        """This block's values (...) or (..., fields) at the points z (..., d + 1), time last."""
         return self.frame.block_values(self.network, z)
 
     def setup(self, stage: str) -> None:
@@ -222,7 +222,7 @@ class BlockModule(LightningModule):
             logs.place(self, self.logged_step)
 
     def test_step(self, batch: Any, batch_idx: int) -> None:
-        """The batch is a reference to call, or points (N, d + 1) and the true values (N,) there."""
+        """The batch is a reference to call, or points (N, d + 1) and the true values there."""
         if not callable(batch):
             self._errors += error_sums(self.predict_step(batch), batch[1])
             return
@@ -235,7 +235,7 @@ class BlockModule(LightningModule):
         logs.log_exactly(self, {"test/l1": l1, "test/l2": squared**0.5})
 
     def predict_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> Tensor:
-        """Values (N,) at points (N, d + 1), which may be first in a tuple, or at the centroids of cells."""
+        """Values (N,) or (N, fields) at cells' centroids, or at points (N, d + 1), alone or in a tuple."""
         if isinstance(batch, Cells):
             batch = self.frame.from_unit(batch.centroids())
         z = batch if isinstance(batch, Tensor) else batch[0]

@@ -89,10 +89,10 @@ class Recipe(Plan):
         """Refuse what would fail in training, and give the number of weights. `network` makes the first."""
         jacobian = any(isinstance(each, LevenbergMarquardt) for each in trial_optimizers(self.stages))
         points = probes(self.law, self.blocks[0], TRIAL_POINTS).to(self.dtype)
-        key, weights = "widths", weight_count(points.shape[1], widths)
+        key, weights = "widths", weight_count(points.shape[1], widths, len(self.law.fields))
         if self._own is not None:
             own = self.own_network()
-            own.check(points, jacobian)
+            own.check(points, jacobian, len(self.law.fields))
             key, weights = "network", sum(parameter.numel() for parameter in own.parameters())
         if weights > (limit := MAX_LM_WEIGHTS if jacobian else MAX_WEIGHTS):
             raise InputError(

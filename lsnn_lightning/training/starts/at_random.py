@@ -1,6 +1,7 @@
 """The random start of `method: sampled`."""
 
 import torch
+from torch import Tensor
 
 from lsnn_lightning.network.tanh import TanhNetwork
 
@@ -9,8 +10,8 @@ LAST_GAIN = 0.1  # the network starts nearly level
 
 
 @torch.no_grad()
-def start_at_random(network: TanhNetwork, level: float, generator: torch.Generator) -> None:
-    """He's normal weights round the value `level`. Each first-layer plane goes through a random point."""
+def start_at_random(network: TanhNetwork, level: Tensor | float, generator: torch.Generator) -> None:
+    """He's normal weights round each field's `level`. A first-layer plane goes through a random point."""
     for linear in network.linears:
         for tensor in (linear.weight, linear.bias):
             tensor.normal_(0, (2 / (linear.in_features + 1)) ** 0.5, generator=generator)
@@ -19,4 +20,4 @@ def start_at_random(network: TanhNetwork, level: float, generator: torch.Generat
     points = torch.empty_like(first.weight).uniform_(-1, 1, generator=generator)
     first.bias.copy_(-(first.weight * points).sum(1))
     last.weight *= LAST_GAIN
-    last.bias.fill_(level)
+    last.bias[:] = level

@@ -34,6 +34,8 @@ class SavedRun:
     def check_fits(self, network: Network) -> None:
         if self.solution.ranges != self.law.ranges:
             raise InputError(f"solver.start: the run in {self.path} has another solver.vary")
+        if (fields := self.solution.scaling.fields) != self.law.fields:
+            raise InputError(f"solver.start: the run in {self.path} has other fields: {', '.join(fields)}")
         for block in self.solution.blocks:
             saved = _trained(block.network)
             if type(saved) is not type(network) or _shapes(saved) != _shapes(network):
