@@ -21,7 +21,7 @@ def run(case, **solver):
             *[_timed(case, solver) for _ in range(REPEATS)] if brief else [timed], strict=True
         )
     yield {
-        **case.errors(lambda t, x: solution(*x.T, t)),
+        **case.errors(lambda t, x: solution(*x.T, t).T),
         "seconds": median(seconds),
         "stating": median(stating),
         "first": first,

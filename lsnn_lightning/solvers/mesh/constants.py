@@ -31,7 +31,7 @@ NOT_CONVEX = (
     0.05  # of the top speed: waves between two states that outrun both by this much show an inflection
 )
 CONVEXITY_STEPS = 32  # between two looks for one
-SPEED_STATES = 32  # chords of a scalar flux, among which its top speed is sought
+FEWEST_CHORDS = (32, 8)  # in which a scalar flux's top speed is sought: past an inflection, and if convex
 SPEED_RANGE = 0.03  # of the range of u: once that has moved so far, the top speed is sought again
 SUDDEN = 1.25  # a cell's waves that get so much faster than its neighbours' come from a reconstruction
 COMPLEX = 1e-5  # of the squared speeds: a more negative variance of them is no error of the differences

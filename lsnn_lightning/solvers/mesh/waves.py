@@ -117,11 +117,8 @@ class ScalarWaves(Waves):
             z[..., -1] = t
         else:
             z, widths = z.flatten(0, -2)[:1], widths.min()
-        count = (
-            max(4, min(constants.SPEED_STATES, 2**21 // z[..., 0].numel()))
-            if self.convex
-            else constants.SPEED_STATES
-        )
+        # More with each level, or an error from a slope that the chords miss would be the same in all.
+        count = max(constants.FEWEST_CHORDS[self.convex], min(self.cells.count, 2**20 // z[..., 0].numel()))
         states = torch.linspace(low, high, count + 1, dtype=torch.float64, device=z.device)
         top = z.new_zeros(())
         for some in states.unfold(0, 2, 1) if z.numel() > 2**16 else [states]:
