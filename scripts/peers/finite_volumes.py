@@ -117,7 +117,14 @@ def main():
                 seconds, beyond = min(seconds_at(each, own["l1"], dim=case.dim) for each in series)
                 figures = [f"{own['l1']:.1e}", short(own["seconds"]), short(seconds) + " †" * beyond]
                 title = case.title * (tolerance == tolerances[0])
-                rows.append([title, f"{tolerance:g}" + " (missed)" * own["short"], *figures, short(own["seconds"] / seconds)])
+                rows.append(
+                    [
+                        title,
+                        f"{tolerance:g}" + " (missed)" * own["short"],
+                        *figures,
+                        short(own["seconds"] / seconds),
+                    ]
+                )
     print(markdown(rows, 1))
 
 

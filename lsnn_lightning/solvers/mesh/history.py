@@ -12,11 +12,16 @@ from lsnn_lightning.solvers.mesh.cells import MeshCells
 
 
 class Kept(NamedTuple):
-    """The cells' values (m, *shape) at a time. In 1D `passed` (m, n + 1) has crossed each face by then."""
+    """The cells' values (m, *shape) at a time, and what has moved by then.
+
+    In 1D `passed` (m, faces) has crossed each face, or the first alone. `entered` (m,) is what the sides and
+    the source have put into the box.
+    """
 
     t: float
     u: Tensor
-    passed: Tensor | None
+    passed: Tensor
+    entered: Tensor
 
 
 def dtype_for(shape: Sequence[int]) -> torch.dtype:
@@ -53,8 +58,7 @@ class KeptSteps:
 
     def _keep(self) -> None:
         """The last open step."""
-        t, u, passed = last = self._open[-1]
-        u = u.to("cpu", dtype_for(self.cells.shape))
-        self.steps.append(Kept(t, u, None if passed is None else passed.cpu()))
-        self.bytes += u.nbytes + (0 if passed is None else passed.nbytes)
+        t, u, passed, entered = last = self._open[-1]
+        self.steps.append(Kept(t, u.to("cpu", dtype_for(self.cells.shape)), passed.cpu(), entered.cpu()))
+        self.bytes += self.steps[-1].u.nbytes + passed.nbytes
         self.error, self._open = self.error.maximum(self._distance), [last]

@@ -19,12 +19,13 @@ from lsnn_lightning.solvers.mesh.transport import Transport
 
 
 class State(NamedTuple):
-    """The mesh between two steps. `waiting` has each axis's queues, and `passed` is as in `Kept`."""
+    """The mesh between two steps. `waiting` has each axis's queues, and the last two are as in `Kept`."""
 
     stored: Tensor
     u: Tensor
-    waiting: list[Tensor]
+    waiting: tuple[Tensor, ...]
     passed: Tensor
+    entered: Tensor
 
 
 class _RejectedError(Exception):
@@ -57,6 +58,7 @@ class MeshMarch:
         self.t, self.steps, self._instant = 0.0, 0, constants.INSET * law.t_end
         # By axis: the last u that was looked at, what `_look` gave, and the stop that lay ahead.
         self._seen: dict[int, tuple[Tensor, Tensor, float, float]] = {}
+        self._zero = sides[0][0].zero
         self._can_leave = terms.count == 1 and can_leave(law)
 
     def run(self, moments: Sequence[float]) -> Iterator[Kept]:
@@ -65,6 +67,7 @@ class MeshMarch:
         Raises `CannotAdvanceError` where no step can be taken.
         """
         cells, state, end = self.cells, self._start(), moments[-1]
+        self._positive = [field for field, values in enumerate(state.u) if values.min() > 0]
         self._first, longest = state.u, constants.CHANGE * end / cells.count
         wanted = longest
         yield self._kept(state)
@@ -100,48 +103,51 @@ class MeshMarch:
         self._check(after.u)
         return after, min(dt * share, constants.GROWTH * wanted)
 
-    def _step(self, state: State, dt: float, flat: Tensor | None) -> tuple[State, float]:
+    def _step(self, before: State, dt: float, flat: Tensor | None) -> tuple[State, float]:
         """Also the factor by which the step could have been longer."""
-        terms, cells, implicit, t = self.terms, self.cells, self.implicit, self.t
-        stored, u, passed, waiting = (
-            state.stored,
-            state.u,
-            state.passed,
-            [each.clone() for each in state.waiting],
-        )
-        relaxed: Tensor | float = 0.0
-        if implicit:
-            implicit.growth = 0.0
-            stored, u, more = implicit.step(stored, u, t, dt / 2)
-            passed, relaxed = passed + more if u.ndim == 2 else passed, u - state.u
-        sweeps = self.sweeps[:: -1 if self.steps % 2 else 1]
+        t, share, sweeps = self.t, math.inf, self.sweeps[:: -1 if self.steps % 2 else 1]
+        if self.implicit:
+            self.implicit.growth = 0.0
+        state = half = self._relaxed(before, t, dt / 2)
         for sweep in sweeps:
-            padded, crossings = self._look(sweep, u, t)
-            self._check_length(crossings * dt)
-            flux = sweep.flux(padded, t, dt, flat, waiting[sweep.axis])
-            stored = torch.addcdiv(stored, flux.diff(dim=sweep.dim), sweep.widths, value=-dt)
-            before, u = u, terms.holding(stored, u, cells.centres)
-            passed = passed.add(flux, alpha=dt).sub_(sweep.sides[0].zero * dt) if u.ndim == 2 else passed
-            if terms.count > 1:
-                self._check_signs(before, u, flat)
-        share = math.inf
-        if implicit:
-            if not (finite := u.isfinite().all(0)).all():
-                raise _RejectedError(0.25, ~finite if sweeps else None)
-            carried, (stored, u, more) = u, implicit.step(stored, u, t + dt / 2, dt / 2)
-            passed, share = (
-                passed + more if u.ndim == 2 else passed,
-                self._room(state.u, u, relaxed + u - carried, dt),
-            )
+            state = self._carried(state, sweep, dt, flat)
+        if self.implicit:
+            if sweeps and not (finite := state.u.isfinite().all(0)).all():
+                raise _RejectedError(0.25, ~finite)
+            carried, state = state.u - half.u, self._relaxed(state, t + dt / 2, dt / 2)
+            share = self._room(state.u - before.u, carried, state.u, dt)
         for sweep in sweeps:
-            self._check_length(self._look(sweep, u, t + dt)[1] * dt)
-        return State(stored, u, waiting, passed), share
+            self._check_length(self._look(sweep, state.u, t + dt)[1] * dt)
+        return state, share
 
-    def _room(self, before: Tensor, after: Tensor, relaxed: Tensor, dt: float) -> float:
+    def _relaxed(self, state: State, t: float, dt: float) -> State:
+        if self.implicit is None:
+            return state
+        stored, u, diffused = self.implicit.step(state.stored, state.u, t, dt)
+        gained = self.cells.total(stored - state.stored)
+        if not gained.isfinite().all():
+            raise _RejectedError(0.25)
+        passed = state.passed + diffused if self.law.dim == 1 else state.passed
+        return State(stored, u, state.waiting, passed, state.entered + gained)
+
+    def _carried(self, state: State, sweep: Transport, dt: float, flat: Tensor | None) -> State:
+        padded, crossings = self._look(sweep, state.u, self.t)
+        self._check_length(crossings * dt)
+        waiting = list(state.waiting)
+        flux, waiting[sweep.axis] = sweep.flux(padded, self.t, dt, flat, waiting[sweep.axis])
+        stored = torch.addcdiv(state.stored, flux.diff(dim=sweep.dim), sweep.widths, value=-dt)
+        u = self.terms.holding(stored, state.u, self.cells.centres)
+        if self.terms.count > 1:
+            self._check_signs(state.u, u, flat)
+        passed = state.passed.add(flux, alpha=dt) if self.law.dim == 1 else state.passed
+        entered = state.entered.addmv(flux.flatten(1), sweep.inward, alpha=dt)
+        return State(stored, u, tuple(waiting), passed, entered)
+
+    def _room(self, total: Tensor, carried: Tensor, after: Tensor, dt: float) -> float:
         """Diffusion and sources that only undo what is carried in, as when steady, ask for no short step."""
         assert self.implicit is not None
         cells, allowed = self.cells, constants.CHANGE / self.cells.count
-        change = cells.total(relaxed.abs()).minimum(cells.total((after - before).abs()))
+        change = cells.total((total - carried).abs_()).minimum(cells.total(total.abs()))
         reach = self.reach.maximum(cells.total((after - self._first).abs()))
         used = max(float((change / reach).max()) / allowed, self.implicit.growth * dt / (2 * allowed**0.5))
         if not used <= constants.GROWTH:
@@ -169,9 +175,9 @@ class MeshMarch:
             raise _RejectedError(max(0.25, constants.COURANT / crossed))
 
     def _check_signs(self, before: Tensor, after: Tensor, flat: Tensor | None) -> None:
-        """A field that was positive everywhere, such as a depth, must not lose that by a slope."""
-        lost = (before.flatten(1).amin(1) > 0) & ~(after.flatten(1).amin(1) > 0)
-        if lost.any():
+        """A field that has been positive everywhere, such as a depth, must not lose that by a slope."""
+        below = [field for field, least in enumerate(after.flatten(1).amin(1).tolist()) if not least > 0]
+        if lost := [field for field in below if field in self._positive and before[field].min() > 0]:
             wrong = ~(after[lost] > 0).all(0)
             if flat is None or (wrong & ~flat).any():
                 raise _RejectedError(1, wrong)
@@ -202,14 +208,14 @@ class MeshMarch:
         given = terms.by_field(self.law.initial(z[..., :-1]))
         stored = cells.means(terms.storage(given, z))
         u = terms.holding(stored, cells.means(given) if self.law.has_storage else stored, cells.centres)
-        waiting = [torch.stack([0 * u.narrow(axis + 1, 0, 1)] * 2) for axis in range(self.law.dim)]
-        return State(stored, u, waiting, u.new_zeros(terms.count, cells.shape[0] + 1))
+        waiting = tuple(torch.stack([0 * u.narrow(axis + 1, 0, 1)] * 2) for axis in range(self.law.dim))
+        passed = u.new_zeros(terms.count, (cells.shape[0] + 1) * (self.law.dim == 1))
+        return State(stored, u, waiting, passed, u.new_zeros(terms.count))
 
     def _kept(self, state: State) -> Kept:
         """Without storage or a source, what has passed each face follows from the first and from the mass."""
-        law = self.law
-        faces = None if law.has_storage or law.has_source else 1
-        return Kept(self.t, state.u, state.passed[:, :faces].clone() if law.dim == 1 else None)
+        faces = None if self.law.has_storage or self.law.has_source else 1
+        return Kept(self.t, state.u, state.passed[:, :faces] - self._zero * self.t, state.entered)
 
     def _carries(self, axis: int) -> bool:
         """Whether anything is carried along an axis. In 1D the sweep also counts what passes."""

@@ -58,10 +58,7 @@ def _cut(steps: list[Kept], t: float) -> int:
     index = bisect_right(steps, t, key=lambda step: step.t) - 1
     before, after = steps[index : index + 2]
     share = (t - before.t) / (after.t - before.t)
-    passed = (
-        None if before.passed is None or after.passed is None else before.passed.lerp(after.passed, share)
-    )
-    steps[index] = Kept(t, before.u.lerp(after.u, share), passed)
+    steps[index] = Kept(t, *(a.lerp(b, share) for a, b in zip(before[1:], after[1:], strict=True)))
     return index
 
 

@@ -31,14 +31,21 @@ class Transport:
         self.axis = axis = sides[0].side.axis
         self.dim, self.count, self.widths = axis + 1, cells.shape[axis], cells.widths[axis]
         self.waves = (ScalarWaves if terms.count == 1 else SystemWaves)(terms, cells, axis)
+        self._is_fed = any(side.side.feeds(name) for side in sides for name in self.law.fields)
+        ends = torch.zeros_like(cells.edges[axis])
+        ends[0], ends[-1] = 1, -1
+        # The area of each face on a side, with the sign of what a flux along the axis brings in there.
+        self.inward = ((cells.volumes / self.widths).narrow(axis, 0, 1) * cells.along(axis, ends)).flatten()
         self._signs = cells.volumes.new_tensor([-1, 1]).view(2, *[1] * self.law.dim)
 
     def padded(self, u: Tensor, t: float) -> Tensor:
         before, after = self._outer(u, u, t)
         return torch.cat([before, u, after], self.dim)
 
-    def flux(self, padded: Tensor, t: float, dt: float, flat: Tensor | None, waiting: Tensor) -> Tensor:
-        """The mean flux through each face from t to t + dt. Cells that are `flat` get no slope."""
+    def flux(
+        self, padded: Tensor, t: float, dt: float, flat: Tensor | None, waiting: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """The mean flux through each face from t to t + dt, and what then waits. `flat` cells stay flat."""
         terms, dim, count, waves, middle = self.terms, self.dim, self.count, self.waves, t + dt / 2
         terms.charge(padded)
         steps, u = padded.diff(dim=dim), padded.narrow(dim, 1, count)
@@ -57,11 +64,12 @@ class Transport:
         lows, highs = faces.add_(gain[:, None]).unbind(1)
         before, after = self._outer(lows, highs, middle)
         flux = waves.flux(torch.cat([before, highs], dim), torch.cat([lows, after], dim), middle)
+        waiting = waiting.clone() if self._is_fed else waiting
         for side, beside, queue in zip(self.sides, (lows, highs), waiting, strict=True):
             if side.side.sets_flux:
                 face = side.inner(flux)
                 face.copy_(self._passing(side, face, side.inner(beside), middle, dt, queue))
-        return flux
+        return flux, waiting
 
     def _outer(self, lows: Tensor, highs: Tensor, t: float) -> tuple[Tensor, Tensor]:
         """The states beyond the two sides, from those at the cells' lower and upper faces."""

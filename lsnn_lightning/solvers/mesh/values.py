@@ -7,14 +7,14 @@ import torch
 from torch import Tensor, nn
 
 from lsnn_lightning.network.registry import loadable
-from lsnn_lightning.network.tracking import Conservative
+from lsnn_lightning.network.tracking import FiniteVolumes
 from lsnn_lightning.solvers.mesh.cells import MeshCells
 from lsnn_lightning.solvers.mesh.history import Kept, dtype_for
 from lsnn_lightning.solvers.mesh.transport import half_rise
 
 
 @loadable
-class MeshValues(nn.Module, Conservative):
+class MeshValues(nn.Module, FiniteVolumes):
     """In each cell, its mean and a limited slope along each axis. Between two `times`, a straight line.
 
     So a cell's integral is exactly its mean, and along an axis no value passes the neighbours' means.
@@ -22,8 +22,6 @@ class MeshValues(nn.Module, Conservative):
     the first alone where that holds for all.
     """
 
-    times: Tensor
-    u: Tensor
     supplied: Tensor
     edges: Tensor
 
@@ -33,24 +31,22 @@ class MeshValues(nn.Module, Conservative):
         self.register_buffer("times", torch.empty(steps, dtype=torch.float64))
         self.register_buffer("edges", torch.empty(sum(shape) + len(shape), dtype=torch.float64))
         self.register_buffer("supplied", torch.empty(steps, fields, faces, dtype=torch.float64))
+        self.register_buffer("entered", torch.empty(steps, fields, dtype=torch.float64))
         self.register_buffer("u", torch.empty(steps, fields, *shape, dtype=dtype_for(shape)))
 
     @classmethod
     def of(cls, steps: Sequence[Kept], cells: MeshCells) -> "MeshValues":
-        (fields, *shape), passed = (
-            steps[0].u.shape,
-            [step.passed for step in steps if step.passed is not None],
-        )
+        (fields, *shape), (times, u, passed, entered) = steps[0].u.shape, zip(*steps, strict=True)
         periodic = [cells.law.periodic(axis) for axis in range(len(shape))]
-        values = cls(len(steps), fields, shape, periodic, passed[0].shape[1] if passed else 0)
-        values.times.copy_(values.times.new_tensor([step.t for step in steps]))
+        values = cls(len(steps), fields, shape, periodic, passed[0].shape[1])
+        values.times.copy_(values.times.new_tensor(times))
         values.edges.copy_(torch.cat(cells.edges))
-        torch.stack([step.u for step in steps], out=values.u)
-        if passed:
-            supplied = torch.stack(passed, out=values.supplied)
-            if supplied.shape[2] > 1:
-                supplied[..., 1:] += (values.u * values.edges.diff()).cumsum(2)
-            supplied -= supplied[0].clone()
+        torch.stack(u, out=values.u)
+        torch.stack(entered, out=values.entered).sub_(entered[0])
+        supplied = torch.stack(passed, out=values.supplied)
+        if supplied.shape[2] > 1:
+            supplied[..., 1:] += (values.u * values.edges.diff()).cumsum(2)
+        supplied -= supplied[0].clone()
         return values
 
     def arguments(self) -> dict[str, Any]:
