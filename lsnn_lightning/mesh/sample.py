@@ -1,7 +1,9 @@
 """Small cells that are scattered through a block, in place of a mesh that fills it."""
 
 import dataclasses
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -16,6 +18,9 @@ class Sample(Grid):
 
     Fronts are spread over `width` of the box, by the `viscosity` along each axis of space. `sides` are those
     of a cell, along each axis. The source acts with the factor `source`.
+
+    Two things are taken from the network when the cells are drawn, and hold for their round. By side of
+    space, `beside` has its values (N, F) at that side's points, and `waiting` any queue (N,) there.
     """
 
     inside: Points
@@ -24,15 +29,15 @@ class Sample(Grid):
     width: float
     viscosity: tuple[float, ...]
     source: float
+    beside: dict[tuple[int, int], Tensor]
+    waiting: dict[tuple[int, int], Tensor]
 
     @property
     def shape(self) -> tuple[int, ...]:
         return (len(self.inside),)
 
     def share(self, rank: int, world: int) -> "Sample":
-        own = slice(rank, None, world)
-        on_sides = {side: points[own] for side, points in self.on_sides.items()}
-        return dataclasses.replace(self, inside=self.inside[own], on_sides=on_sides)
+        return self._each(lambda by_point: by_point[rank::world])
 
     def centroids(self) -> Tensor:
         return self.inside.z
@@ -45,9 +50,15 @@ class Sample(Grid):
         return self.on_sides.get((axis, end), self.inside[:0]).z
 
     def to(self, device: torch.device) -> "Sample":
+        moved = self._each(lambda by_point: by_point.to(device))
+        return dataclasses.replace(moved, edges=tuple(edges.to(device) for edges in self.edges))
+
+    def _each(self, change: Callable[[Any], Any]) -> "Sample":
+        """With a change to all that has an entry for each point."""
+        on_sides, beside, waiting = (
+            {side: change(each) for side, each in by_side.items()}
+            for by_side in (self.on_sides, self.beside, self.waiting)
+        )
         return dataclasses.replace(
-            self,
-            edges=tuple(edges.to(device) for edges in self.edges),
-            inside=self.inside.to(device),
-            on_sides={side: points.to(device) for side, points in self.on_sides.items()},
+            self, inside=change(self.inside), on_sides=on_sides, beside=beside, waiting=waiting
         )

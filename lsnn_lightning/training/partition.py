@@ -12,7 +12,9 @@ from lsnn_lightning.equations.law import Law
 from lsnn_lightning.errors import InputError
 from lsnn_lightning.mesh.blocks import Block, nested, slabs
 from lsnn_lightning.mesh.sampling import sobol
-from lsnn_lightning.residuals.sampled.drawing import crossing_rates, whole_box
+from lsnn_lightning.residuals.sampled.drawing import whole_box
+from lsnn_lightning.residuals.sampled.terms import Terms
+from lsnn_lightning.residuals.sampled.waves import Waves
 from lsnn_lightning.training.constants import CROSSING, MAX_BLOCKS, SLAB_DECIMALS, SWINGS
 
 TIMES, PLACES = 2048, 32  # at which the data's swings are counted, beside the times at which they break
@@ -62,13 +64,17 @@ def blocks_needed(law: Law, end: float) -> float:
     ).unique()
     z = box[0].lerp(box[1], sobol(PLACES, box[0], 0)).repeat(len(times) - 1, 1, 1)
     z[..., -1] = times[:-1].lerp(times[1:], 0.5)[:, None]
-    low, high = law.scalar.expected_states()
-    swings = [_swings(side.data(z), high - low) for side in law.all_sides() if side.data]
-    swings += [_swings(law.scalar.probed(axis, z)[1]) for axis in range(law.dim)]
-    swings.append(_swings(law.source(torch.full_like(z[..., 0], (low + high) / 2), z)))
-    return max(end * crossing_rates(law, box, (low, high))[0] / CROSSING, max(swings) / SWINGS)
+    terms = Terms(law, box)
+    low, high = terms.expected
+    middle = ((low + high) / 2).expand(*z.shape[:-1], -1)
+    given = [side.given(z, terms.as_given(middle)) for side in law.all_sides()]
+    swings = [_swings(terms.by_field(data), high - low) for data in given if data is not None]
+    swings += [_swings(terms.probed(term, z)[1]) for term in (*terms.fluxes, *terms.diffusions)]
+    swings.append(_swings(terms.source(middle, z)))
+    return max(end * Waves(terms).crossing_rates()[0] / CROSSING, max(swings) / SWINGS)
 
 
-def _swings(values: Tensor, size: float = 0.0) -> float:
-    """The greatest total variation in time of the values (T, N), over `size` or else their own."""
-    return float(values.diff(dim=0).abs().sum(0).max()) / (size or float(values.abs().max()) or 1.0)
+def _swings(values: Tensor, sizes: Tensor | None = None) -> float:
+    """The greatest total variation in time of the values (T, N, F), over `sizes` (F,) or else their own."""
+    sizes = values.abs().amax((0, 1)) if sizes is None else sizes
+    return float((values.diff(dim=0).abs().sum(0) / sizes).nan_to_num(0, 0, 0).max())

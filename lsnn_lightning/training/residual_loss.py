@@ -27,9 +27,9 @@ FIXED_LAW = (
 class ResidualLoss(nn.Module):
     """The loss of `method: sampled` over the whole of a problem's space and time.
 
-    Call it with any model from points (n, d + 1), time last, to values (n,) or (n, 1), both in the problem's
-    units. It draws cells where that model is steep, from torch's global generator, and leaves the loss's
-    parts in `terms`.
+    Call it with any model from points (n, d + 1), time last, to values (n, fields), both in the problem's
+    units. For one field the values may also be (n,). It draws cells where that model is steep, from torch's
+    global generator, and leaves the loss's parts in `terms`.
 
     Args:
         problem: The equation and its data.
@@ -57,7 +57,7 @@ class ResidualLoss(nn.Module):
         self._check()
         if (stated := self.problem.statement) is not self._stated:  # a tensor in it has changed
             self._stated, self.law, self._functional = stated, self.problem.law(scaled=True), None
-        law, given = self.law, AnyModel(model)
+        law, given = self.law, AnyModel(model, len(self.law.fields))
 
         def field(z: Tensor) -> Tensor:
             return law.scaling.value_to_unit(given(law.scaling.from_unit(z)))

@@ -8,7 +8,7 @@ import copy
 import dataclasses
 import math
 from collections.abc import Sequence
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import torch
@@ -21,9 +21,10 @@ from lsnn_lightning.network.base import Network, values_at
 from lsnn_lightning.network.conversion import ConvertedNetwork, to_relu
 from lsnn_lightning.network.tanh import TanhNetwork
 from lsnn_lightning.processes import ProcessGroup
-from lsnn_lightning.residuals.sampled.drawing import draw_sample, natural_sides, whole_box
+from lsnn_lightning.residuals.sampled.drawing import draw_sample, whole_box
 from lsnn_lightning.residuals.sampled.functional import SampledFunctional
-from lsnn_lightning.residuals.sampled.parts import FieldFunction
+from lsnn_lightning.residuals.sampled.terms import FieldFunction, Terms, data_bounds, fields
+from lsnn_lightning.residuals.sampled.waves import natural_sides
 from lsnn_lightning.training import constants
 from lsnn_lightning.training.partition import Timeline, blocks_needed
 from lsnn_lightning.training.plan import Accepted, Attempt, OptimizerStage, Outcome, Verdict
@@ -59,7 +60,7 @@ class SampledPlan(Recipe):
         if index >= len(self.blocks):
             return None
         block, previous = self.blocks[index], accepted[-1].network if accepted else None
-        network, before = self._new(block), self._before(previous)
+        network, before = self._new(block), self._before(accepted)
         started = self.saved and self.saved.into(network, block)
         if isinstance(started, TanhNetwork):
             started.reframe(*self._frame(block))
@@ -129,26 +130,41 @@ class SampledPlan(Recipe):
     def _new(self, block: Block) -> Network:
         if self.settings.network is not None:
             return self.own_network()
-        network = TanhNetwork(self.inputs, self.widths).to(self.dtype)
+        network = TanhNetwork(self.inputs, self.widths, len(self.law.fields)).to(self.dtype)
         generator = torch.Generator().manual_seed(hash((self.seed, self.finished)) % 2**62)
-        start_at_random(network, sum(self.law.scalar.bounds) / 2, generator)
+        start_at_random(network, data_bounds(self.law).mean(0), generator)
         network.centre, network.reach = self._frame(block)
         return network
 
     def _frame(self, block: Block) -> tuple[torch.Tensor, torch.Tensor]:
         """The centre and the reach of the inputs, in which the fastest waves run at 45°."""
         box = whole_box(self.law, block.boxes[0])
-        return box.mean(0), torch.maximum(natural_sides(self.law, box), box[1] - box[0]) / 2
+        return box.mean(0), torch.maximum(natural_sides(Terms(self.law, box)), box[1] - box[0]) / 2
 
-    def _before(self, previous: Network | None) -> FieldFunction:
-        if previous is None:
+    def _before(self, accepted: Sequence[Accepted]) -> FieldFunction:
+        """The values up to the next block's start: the initial data, or those of the blocks as trained."""
+        if not accepted:
             return lambda z: self.law.initial(z[..., :-1])
-        return partial(values_at, previous.smooth() if isinstance(previous, ConvertedNetwork) else previous)
+        starts, finished = [each.block.t_start for each in accepted[1:]], list(accepted)
+
+        @cache
+        def trained(index: int) -> FieldFunction:
+            network = finished[index].network
+            return partial(values_at, network.smooth() if isinstance(network, ConvertedNetwork) else network)
+
+        def values(z: torch.Tensor) -> torch.Tensor:
+            owners = torch.bucketize(z[..., -1].contiguous(), z.new_tensor(starts))
+            found = z.new_empty(*z.shape[:-1], len(self.law.fields))
+            for index in owners.unique().tolist():
+                found[owners == index] = fields(trained(index), z[owners == index])
+            return found
+
+        return values
 
     @torch.no_grad()
     def _converted(self, network: TanhNetwork, block: Block) -> Network:
         box, count = whole_box(self.law, block.boxes[0], network.centre.device), constants.CONVERSION_POINTS
         space, spread = range(self.law.dim), sobol(count, box[0], 0)
-        points = draw_points(lambda z: network(z)[..., None], box, space, self.usual.width, spread, count)
+        points = draw_points(partial(fields, network), box, space, self.usual.width, spread, count)
         finer = self.usual.width / self._width(0, 0, started=True)
         return to_relu(network, points.z, points.share, finer).to(box.device)

@@ -19,6 +19,15 @@ JUMP, JUMP_REACH = 1.5, 5
 # A source may multiply a difference by e^(GROWTH / w) in a block, with w what the width has still to fall. A
 # stiffer one is weakened to that.
 GROWTH = 0.4
+# A term that is not finite where a field is 0 sees that field no lower than this part of its range, times the
+# width. That is 2% in the first round, which keeps a random network away from the pole of q²/h.
+FLOOR = 0.1
+
+# Wave speeds are taken at so many places, and for one field at so many states in each. A system takes so many
+# states from each of its data and from the network, and differences of this part of a field's range.
+PLACES, STATES, MIXTURES, DIFFERENCE = 64, 65, 256, 1e-6
+# Steps of the sum over time that gives a queue at a side. Its error is about one step's flow.
+QUEUE_STEPS = 256
 
 # Candidates for each cell. Those kept favour large residuals, without which a third of all runs end with a
 # fault that the cells have missed, and several times the error.
@@ -32,6 +41,7 @@ SOURCE_GUIDE = 0.1
 EDGE_WEIGHT = 30.0
 # The row that leads a side to its state has that weight at this width, and fades with the width's square.
 GUIDING_WIDTH = 0.2
+STANDING = 0.02  # of the flux against a wall: a state that lets less through counts as standing
 # Rows of mass: their factor, their times, and their waves along each axis by the number of axes. Without them
 # the error is about twice as large; more do no better.
 MASS_WEIGHT, MASS_TIMES, MASS_MODES = 5.0, 4, (4, 3, 2)

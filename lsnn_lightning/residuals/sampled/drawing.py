@@ -13,9 +13,11 @@ from lsnn_lightning.mesh.sample import Sample
 from lsnn_lightning.mesh.sampling import Guide, Points, draw_points, sobol, thinned
 from lsnn_lightning.processes import ProcessGroup
 from lsnn_lightning.residuals.sampled import constants
-from lsnn_lightning.residuals.sampled.parts import FieldFunction, balance, blurred, fields
+from lsnn_lightning.residuals.sampled.parts import balance, blurred
+from lsnn_lightning.residuals.sampled.queues import has_queue, waiting_at
+from lsnn_lightning.residuals.sampled.terms import FieldFunction, Terms, fields
+from lsnn_lightning.residuals.sampled.waves import Waves, natural_sides
 
-PLACES, STATES = 64, 65  # at which the waves' speeds are taken
 LOOKS = 2048  # points at which the range of a network's values is taken
 CHUNK = 1024  # lines followed at once: a CPU then keeps their activations in its cache
 
@@ -24,22 +26,6 @@ def whole_box(law: Law, box: Box, device: torch.device | None = None) -> Tensor:
     """The corners (2, D) of a space-time box, with the varied parameters' axes before time."""
     corners = [[*corner[:-1], *[end] * len(law.ranges), corner[-1]] for end, corner in enumerate(box)]
     return torch.tensor(corners, dtype=torch.float64, device=device)
-
-
-def crossing_rates(law: Law, box: Tensor, states: Sequence[float]) -> tuple[float, float]:
-    """The greatest speed and difference of speeds between two states, in sides per unit time."""
-    z, u = _places_and_states(box, states)
-    # Chords stay finite where the slope does not, as that of √u at 0.
-    chords = [law.flux(u, axis, z).diff(dim=0) / u.diff(dim=0) for axis in range(law.dim)]
-    rates = (torch.stack(chords).flatten(1) / (box[1] - box[0])[: law.dim, None]).nan_to_num(0, 0, 0)
-    return float(rates.abs().max()), float((rates.amax(1) - rates.amin(1)).max())
-
-
-def natural_sides(law: Law, box: Tensor) -> Tensor:
-    """The box's sides (D,), with the time in which the fastest wave crosses it in place of its duration."""
-    sides, rate = box[1] - box[0], crossing_rates(law, box, law.scalar.expected_states())[0]
-    sides[-1] = 1 / max(rate, constants.LEAST_DURATION / float(sides[-1]))
-    return sides
 
 
 @torch.no_grad()
@@ -56,11 +42,12 @@ def draw_sample(
 ) -> Sample:
     """About `count` cells in the box (2, D) for fronts of a `width`. The processes share the work.
 
-    `before` has the values at the box's start. The width has `ahead` still to fall, in later rounds. The same
-    arguments give the same cells.
+    `before` has the values up to the box's start. The width has `ahead` still to fall, in later rounds. The
+    same arguments give the same cells.
     """
     processes, space, time = processes or ProcessGroup(), range(law.dim), box.shape[1] - 1
-    sides, duration = natural_sides(law, box), float(box[1, -1] - box[0, -1])
+    terms = Terms(law, box, width)
+    sides = natural_sides(terms)
 
     def points(guide: Guide, count: float, side: tuple[int, int] | None = None, more: int = 0) -> Points:
         corners, total = box.clone(), math.ceil(count)
@@ -76,22 +63,31 @@ def draw_sample(
 
     def everywhere(z: Tensor) -> Tensor:
         v = fields(network, z)
-        return torch.cat([v, *_features(law, v, z, sides, duration)], -1)
+        return torch.cat([v, *_features(terms, v, z, sides)], -1)
 
     def on_side(axis: int, end: int) -> Guide:
-        given = law.sides[axis][end].data
-        return lambda z: torch.cat([fields(each, z) for each in (network, given) if each], -1)
+        def guide(z: Tensor) -> Tensor:
+            v = fields(network, z)
+            given = law.sides[axis][end].given(z, terms.as_given(v))
+            return v if given is None else torch.cat([v, terms.by_field(given)], -1)
+
+        return guide
+
+    def history(z: Tensor) -> Tensor:
+        past = z[:, -1] < box[0, -1]
+        values = fields(network, z)
+        return fields(before, z).where(past[:, None], values) if past.any() else values
 
     on_sides = {(time, 0): points(blurred(law, before, box, width), constants.AT_START * count, (time, 0), 1)}
     for more, side in enumerate(((axis, end) for axis in space for end in (0, 1)), 2):
         on_sides[side] = points(on_side(*side), constants.ON_SIDE * count, side, more)
 
     # Some looks fall on the sides, where a queue begins as a thin layer.
-    reached = network(box[0].lerp(box[1], (1.1 * sobol(LOOKS, box[0], seed) - 0.05).clamp(0, 1)))
-    expected = box.new_tensor(law.scalar.expected_states())
-    states = torch.cat([reached.flatten().nan_to_num(0, 0, 0), expected]).aminmax()
-    fastest, spread = crossing_rates(law, box, [float(state) for state in states])
+    looks = box[0].lerp(box[1], (1.1 * sobol(LOOKS, box[0], seed) - 0.05).clamp(0, 1))
+    fastest, spread = Waves(terms, fields(network, looks).nan_to_num(0, 0, 0)).crossing_rates()
+    fastest = max(fastest, float(terms.decay.max()))
     rate = constants.VISCOSITY * width * max(spread, constants.LEAST_SPREAD * fastest)
+    queued = {(side.axis, side.end): side for side in law.all_sides() if has_queue(law, side)}
     sample = Sample(
         edges=tuple(box.T.contiguous()),
         inside=points(everywhere, constants.CANDIDATES * count),
@@ -99,9 +95,11 @@ def draw_sample(
         sides=tuple((constants.CELL * width * sides).tolist()),
         width=width,
         viscosity=tuple((rate * sides[: law.dim] ** 2).tolist()),
-        source=_source_factor(law, box, ahead),
+        source=_source_factor(terms, ahead),
+        beside={key: fields(network, on.z) for key, on in on_sides.items() if key[0] != time},
+        waiting={key: waiting_at(law, side, on_sides[key].z, history) for key, side in queued.items()},
     )
-    rows, own = balance(law, sample), sample.inside
+    rows, own = balance(terms, sample), sample.inside
     priority = (rows.residual(fields(network, rows.z)) * rows.roots).abs().sum(1)
     table = torch.cat([own.z, torch.stack([own.share, own.steepness, priority], 1)], 1)
     whole = table.new_zeros(constants.CANDIDATES * count, table.shape[1])
@@ -120,29 +118,21 @@ def _early(spread: Tensor) -> tuple[Tensor, Tensor]:
     return torch.cat([spread[:, :-1], (s**2 * (2 - s))[:, None]], 1), s * (4 - 3 * s)
 
 
-def _source_factor(law: Law, box: Tensor, ahead: float) -> float:
+def _source_factor(terms: Terms, ahead: float) -> float:
     """A stiff source is weakened while fronts are wide, or it would hold the network in its first state."""
-    if not law.has_source:
+    if not terms.law.has_source:
         return 1.0
-    z, u = _places_and_states(box, law.scalar.expected_states())
-    slope = (law.source(u, z).diff(dim=0) / u.diff(dim=0)).nan_to_num(0, 0, 0).max()
-    growth = slope * (box[1, -1] - box[0, -1])
-    return 1 / max(1.0, float(growth) * ahead / constants.GROWTH)
+    return 1 / max(1.0, Waves(terms).growth() * terms.duration * ahead / constants.GROWTH)
 
 
-def _places_and_states(box: Tensor, states: Sequence[float]) -> tuple[Tensor, Tensor]:
-    """Points (PLACES, D), and values (STATES, PLACES) from one state to the other."""
-    u = torch.linspace(states[0], states[1], STATES, dtype=box.dtype).to(box)
-    return box[0].lerp(box[1], sobol(PLACES, box[0], 0)), u[:, None].expand(-1, PLACES)
-
-
-def _features(law: Law, v: Tensor, z: Tensor, sides: Tensor, duration: float) -> Iterator[Tensor]:
-    """The flux and the source, whose narrow features the network does not show until it has met them."""
-    for axis in range(law.dim):
-        if law.flux_depends_on(axis, axis):
-            yield law.scalar.probed(axis, z)[1, ..., None] * (duration / sides[axis])
-    if law.has_source:
-        yield law.source(v, z[..., None, :]) * (constants.SOURCE_GUIDE * duration)
+def _features(terms: Terms, v: Tensor, z: Tensor, sides: Tensor) -> Iterator[Tensor]:
+    """The law's own terms, whose narrow features the network does not show until it has met them."""
+    for axis, flux in enumerate(terms.fluxes):
+        for term in terms.changing_along(axis):
+            factor = terms.duration / sides[axis] / terms.mean_capacity if term is flux else 1.0
+            yield terms.probed(term, z)[1] * factor
+    if terms.law.has_source:
+        yield terms.source(v, z) * (constants.SOURCE_GUIDE * terms.duration / terms.mean_capacity)
 
 
 def _joined(parts: Sequence[Points]) -> Points:

@@ -1,0 +1,152 @@
+"""A law as the sampled cells call it, and the sizes by which its rows are weighted."""
+
+import math
+from collections.abc import Callable
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from lsnn_lightning.equations.law import Law
+from lsnn_lightning.equations.scalar import PROBES
+from lsnn_lightning.mesh.sampling import sobol
+from lsnn_lightning.residuals.sampled.constants import FLOOR, PLACES
+
+FieldFunction = Callable[[Tensor], Tensor]  # values (...) or (..., F) at points (..., D)
+Term = Callable[[Tensor, Tensor], Tensor]  # (..., F), at values (..., F) and points (..., D)
+
+
+def fields(field: FieldFunction, z: Tensor) -> Tensor:
+    """The values (..., F), also of one field."""
+    values = field(z)
+    return values if values.ndim == z.ndim else values[..., None]
+
+
+def data_bounds(law: Law) -> Tensor:
+    """The least and the greatest of each field's data (2, F), in the solver's units."""
+    ends = torch.tensor([law.data_ranges[name] for name in law.fields], dtype=torch.float64)
+    return law.scaling.value_to_unit(ends.T)
+
+
+def chords(term: Term, u: Tensor, beyond: Tensor, z: Tensor) -> Tensor:
+    """A term's Jacobian (..., F, F) by chords: in column j, field j alone goes from `u` to `beyond`."""
+    own = torch.eye(u.shape[-1], dtype=torch.bool, device=u.device)
+    rise = term(beyond[..., None, :].where(own, u[..., None, :]), z[..., None, :]) - term(u, z)[..., None, :]
+    return (rise / (beyond - u)[..., None]).mT
+
+
+class Terms:
+    """The terms of a law in a block's `box` (2, D). Values are (..., F), also for one field.
+
+    A network in training takes states that no solution does, such as a negative depth. So a term that is not
+    finite once a field reaches 0 sees that field no lower than a floor. Like the viscosity, the floor falls
+    with the `width` of fronts.
+    """
+
+    def __init__(self, law: Law, box: Tensor, width: float = 0.0) -> None:
+        self.law, self.box, self.width, self.count = law, box, width, len(law.fields)
+        self.lengths, self.duration = (box[1] - box[0])[: law.dim], float(box[1, -1] - box[0, -1])
+        self.fluxes = [self._flux(axis) for axis in range(law.dim)]
+        self.diffusions = [self._diffusion(axis) for axis in range(law.dim)]
+        self.source = self._floored(law.source) if law.has_source else lambda v, z: torch.zeros_like(v)
+        self.storage = self._floored(law.storage, rising=True) if law.has_storage else lambda v, z: v
+
+    def as_given(self, v: Tensor) -> Tensor:
+        """In the law's own layout, which has no axis for one field."""
+        return v[..., 0] if self.count == 1 else v
+
+    def by_field(self, values: Tensor) -> Tensor:
+        return values[..., None] if self.count == 1 else values
+
+    @cached_property
+    def places(self) -> Tensor:
+        """Points (PLACES, D) spread over the box."""
+        return self.box[0].lerp(self.box[1], sobol(PLACES, self.box[0], 0))
+
+    @cached_property
+    def expected(self) -> Tensor:
+        """The least and the greatest value (2, F) that each field is expected to take. They differ."""
+        if self.count == 1:
+            return self.box.new_tensor(self.law.scalar.expected_states())[:, None]
+        low, high = data_bounds(self.law).to(self.box)
+        return torch.stack([low, high.where(high > low, low + 1)])
+
+    def probed(self, term: Term, z: Tensor) -> Tensor:
+        """A term (3, ..., F) at three expected states, by which to tell it from that at other points z."""
+        low, high = self.expected
+        u = low + (high - low) * z.new_tensor(PROBES).view(-1, *[1] * z.ndim)
+        return term(u.expand(-1, *z.shape[:-1], -1), z)
+
+    def capacity(self, z: Tensor) -> Tensor | float:
+        """∂S/∂u (..., F) of each field by itself at the points z, as a chord across its expected values."""
+        if not self.law.has_storage:
+            return 1.0
+        return self._capacity(self.storage, z)
+
+    @cached_property
+    def mean_capacity(self) -> Tensor:
+        """Its mean (F,) over the box. Dividing by it turns an amount of a field into a value."""
+        return (self.capacity(self.places) * self.box.new_ones(PLACES, self.count)).mean(0)
+
+    @cached_property
+    def diffusivity(self) -> Tensor:
+        """The mean of D over the box and the expected states, over the mean capacity, as (axes, F)."""
+        if not self.law.has_diffusion:
+            return self.box.new_zeros(self.law.dim, self.count)
+        means = [self.probed(term, self.places).mean((0, 1)) for term in self.diffusions]
+        return torch.stack(means).clamp(min=0) / self.mean_capacity
+
+    @cached_property
+    def decay(self) -> Tensor:
+        """The rate (F,) at which diffusion damps a wave as long as the box, along the slowest axis."""
+        return (math.pi**2 * self.diffusivity / self.lengths[:, None] ** 2).amin(0)
+
+    def changing_along(self, axis: int) -> list[Term]:
+        """Of the flux, the diffusion and the storage, those that change along an axis of space.
+
+        The last two are in units of their means, so that their jumps show whatever their size.
+        """
+        law, found = self.law, []
+        if law.flux_depends_on(axis, axis):
+            found.append(self.fluxes[axis])
+        if any(term.stated.function.depends_on("xyz"[axis]) for term in law.diffusions.values()):
+            size = (self.diffusivity[axis] * self.mean_capacity).clamp(min=1e-300)
+            found.append(lambda v, z: self.diffusions[axis](v, z) / size)
+        if any(term.stated.function.depends_on("xyz"[axis]) for term in law.storages.values()):
+            found.append(lambda v, z: (self.capacity(z) / self.mean_capacity).expand_as(v))
+        return found
+
+    def _flux(self, axis: int) -> Term:
+        return self._floored(lambda u, z: self.law.flux(u, axis, z))
+
+    def _diffusion(self, axis: int) -> Term:
+        if not self.law.has_diffusion:
+            return lambda v, z: torch.zeros_like(v)
+        return self._floored(lambda u, z: self.law.diffusion(u, axis, z))
+
+    def _capacity(self, storage: Term, z: Tensor) -> Tensor:
+        low, high = self.expected
+        start, end = (low.lerp(high, share).expand(*z.shape[:-1], -1) for share in PROBES[::2])
+        return chords(storage, start, end, z).diagonal(dim1=-2, dim2=-1)
+
+    @torch.no_grad()
+    def _floored(self, stated: Term, rising: bool = False) -> Term:
+        """With an axis of fields, and any floors. Below them a term is level, unless it must be `rising`."""
+
+        def term(v: Tensor, z: Tensor) -> Tensor:
+            return self.by_field(stated(self.as_given(v), z))
+
+        (low, high), z = self.expected, self.box.mean(0)
+        zero = self.law.scaling.value_to_unit(torch.zeros_like(low))
+        own = torch.eye(self.count, dtype=torch.bool, device=z.device)
+        trials = torch.stack([zero, zero - FLOOR * (high - low)])[:, None].where(
+            own, low.lerp(high, PROBES[1])
+        )
+        ends = ~term(trials, z.expand(2, self.count, -1)).isfinite().all(2).all(0) & (low >= zero)
+        if not ends.any():
+            return term
+        floor = (zero + FLOOR * self.width * (high - low)).where(ends, -torch.inf)
+        if not rising:
+            return lambda v, z: term(v.clamp(min=floor), z)
+        slope = self._capacity(term, z)
+        return lambda v, z: term(v.clamp(min=floor), z) + slope * (v - floor).clamp(max=0)
