@@ -69,8 +69,8 @@ class Recipe(Plan):
         return self.finished / len(self.blocks)
 
     def past_the_law(self, attempt: Attempt) -> Verdict | None:
-        """The end of a run whose block has left the values for which the law is stated."""
-        if error := exit_in(self.law, attempt.block, attempt.network):
+        """The end of a run whose one field has left the values for which the law is stated."""
+        if len(self.law.fields) == 1 and (error := exit_in(self.law, attempt.block, attempt.network)):
             time = error.time * self.law.scaling.length[-1]
             return Verdict.give_up(f"{error.failure}, t = {time:.4g}, in the block that starts")
         return None

@@ -13,7 +13,27 @@ from lsnn_lightning.residuals.faces.edges import KNOWN_SIDES
 from lsnn_lightning.training.constants import NEGLIGIBLE_LEAK, NEGLIGIBLE_SPEED, SPEED_SAMPLES, WALL_SAMPLES
 
 
+def check_transport_alone(law: Law) -> None:
+    """The published method knows one field, with a flux and a source."""
+    for present, what in (
+        (len(law.fields) > 1, "several fields"),
+        (law.has_diffusion, "diffusion"),
+        (law.has_storage, "storage"),
+    ):
+        if present:
+            raise InputError(
+                f"solver.method: `paper` does not take this problem: it has {what}. "
+                "Use `method: sampled` to train a network, or `method: mesh`."
+            )
+
+
 def check_law(law: Law) -> None:
+    """Refuse a jump of the flux or a wall at which Godunov's flux has no answer.
+
+    A system does not use that flux, and diffusion finds an answer at any jump or wall.
+    """
+    if len(law.fields) > 1 or law.has_diffusion:
+        return
     if message := uncovered_jump(law):
         raise InputError(message)
     for side in law.all_sides():

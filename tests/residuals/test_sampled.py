@@ -14,9 +14,9 @@ from lsnn_lightning.training.starts.at_random import start_at_random
 PLANE = {"flux": ["u**2 / 2", "(1 + y) * u"], "domain": {"x": [0, 1], "y": [0, 1]}}
 
 
-def setting(problem, fields=1):
+def setting(problem):
     law = problem.law(scaled=True)
-    network = TanhNetwork(law.dim + 1, [4, 3], fields).double()
+    network = TanhNetwork(law.dim + 1, [4, 3], len(law.fields)).double()
     start_at_random(network, 0.5, torch.Generator().manual_seed(0))
 
     def before(z):
@@ -27,7 +27,6 @@ def setting(problem, fields=1):
     return network, lambda rank=0, world=1: SampledFunctional(Cells((sample,), rank, world), law, before)
 
 
-@pytest.mark.parametrize("fields", [1, 2])
 @pytest.mark.parametrize(
     "keys",
     [
@@ -36,8 +35,8 @@ def setting(problem, fields=1):
         PLANE | {"boundary": {"x": "periodic", "y": [1, "outflow"]}},
     ],
 )
-def test_the_jacobian_is_autograd_s_and_shares_add_up(state, keys, fields):
-    network, functional = setting(state(**keys), fields)
+def test_the_jacobian_is_autograd_s_and_shares_add_up(state, keys):
+    network, functional = setting(state(**keys))
     rows = list(functional().rows(network))
     r = torch.cat(
         [
