@@ -33,7 +33,7 @@ NOT_CONVEX = (
 CONVEXITY_STEPS = 32  # between two looks for one
 FEWEST_CHORDS = (32, 8)  # in which a scalar flux's top speed is sought: past an inflection, and if convex
 SPEED_RANGE = 0.03  # of the range of u: once that has moved so far, the top speed is sought again
-SUDDEN = 1.25  # a cell's waves that get so much faster than its neighbours' come from a reconstruction
+WALL_STEPS, BLOCKED = 16, 1e-3  # so often a wall is looked at; a smaller flux into it is a front's smear
 COMPLEX = 1e-5  # of the squared speeds: a more negative variance of them is no error of the differences
 DIFFERENCE, LEAST_VALUE = 1e-7, 1e-3  # a difference quotient's step is the first times |u| plus the second
 

@@ -1,7 +1,7 @@
 """A level's error, as estimated from its distance to coarser ones."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -34,7 +34,13 @@ class MeshLevel:
     gap: float = math.inf  # to that level, over the size, in the worst field at the worst moment
 
     @classmethod
-    def of(cls, kept: KeptSteps, moments: Sequence[Kept], earlier: Sequence["MeshLevel"]) -> "MeshLevel":
+    def of(
+        cls,
+        kept: KeptSteps,
+        moments: Sequence[Kept],
+        earlier: Sequence["MeshLevel"],
+        pause: Callable[[], None],
+    ) -> "MeshLevel":
         cells, states = kept.cells, MeshValues.of(moments, kept.cells)
         volumes, u = cells.volumes.cpu().flatten(), states.u.flatten(2)
         some = u[..., :: 1 + u.shape[2] // 2**14]  # cells are nearly equal, so theirs is nearly the median
@@ -47,7 +53,7 @@ class MeshLevel:
         size = size.where(size > least, next(each for each in (size.max(), moved.max(), 1) if each > least))
         thinning = float((kept.error.cpu() / size).max())
         coarser = next((each for each in earlier[::-1] if each.count * 1.9 <= cells.count), None)
-        gap = float((_gap(states, coarser.states) / size).max()) if coarser else math.inf
+        gap = float((_gap(states, coarser.states, pause) / size).max()) if coarser else math.inf
         return cls(cells.count, states, size, size.maximum(moved), thinning, coarser, gap)
 
     @property
@@ -79,10 +85,11 @@ class MeshLevel:
         return self.own_error + self.thinning
 
 
-def _gap(fine: MeshValues, coarse: MeshValues) -> Tensor:
+def _gap(fine: MeshValues, coarse: MeshValues, pause: Callable[[], None]) -> Tensor:
     """The greatest ∫ |fine − coarse| dx (m,) at any moment, from points that line up with neither mesh."""
     gaps, each = [], constants.GAP_POINTS[len(fine.shape)]
     for moment in range(len(fine.times)):
+        pause()
         lines, weights = [], fine.times.new_ones(())
         for edges in fine.by_axis():
             shifts = GOLDEN * (torch.arange(len(edges) - 1, dtype=torch.float64)[:, None] + moment) % 1

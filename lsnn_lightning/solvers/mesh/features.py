@@ -31,14 +31,16 @@ class Features:
         return not passive or any(each.depends_on(self.names[axis]) for each in self.functions)
 
     def faces(self, axis: int, cells: int) -> Tensor:
-        """The places that must be faces: where a coefficient jumps, or peaks within a cell."""
+        """The places that must be faces: where a coefficient jumps, or leaves the cubic through its values
+        one and two cells to either side.
+        """
         given, (lower, upper) = coefficients(self.law), self.law.spans[axis]
         places, width = self._places(given, axis), (upper - lower) / cells
-        shifts = doubles([-width, -constants.INSET, 0, constants.INSET, width])
+        shifts = doubles([-2 * width, -width, -constants.INSET, 0, constants.INSET, width, 2 * width])
         around, missed = (places + shifts[:, None]).clamp(lower, upper), torch.zeros_like(places)
         for values in self._along(given, axis, around):
-            before, left, at, right, after = values.unbind(1)
-            rough = (right - left).abs() + (at - (before + after) / 2).abs()
+            first, before, left, at, right, after, last = values.unbind(1)
+            rough = (right - left).abs() + (at - (4 * (before + after) - first - last) / 6).abs()
             missed = missed.maximum((rough / values.abs().amax(1)).nan_to_num(0).amax(0))
         worst = missed.argsort(descending=True, stable=True)[: cells // 2]
         return places[worst[missed[worst] > constants.ROUGH]].sort().values

@@ -58,6 +58,8 @@ class MeshMarch:
         self.t, self.steps, self._instant = 0.0, 0, constants.INSET * law.t_end
         # By axis: the last u that was looked at, what `_look` gave, and the stop that lay ahead.
         self._seen: dict[int, tuple[Tensor, Tensor, float, float]] = {}
+        walls = [side for pair in sides for side in pair if side.side.closed and side.side.sets_flux]
+        self._walls = walls if terms.count == 1 and not law.has_diffusion else []
         self._zero = sides[0][0].zero
         self._can_leave = terms.count == 1 and can_leave(law)
 
@@ -183,9 +185,13 @@ class MeshMarch:
                 raise _RejectedError(1, wrong)
 
     def _check(self, u: Tensor) -> None:
-        """Stop where the solution has blown up, or has left the values for which its law is stated."""
+        """Stop where the solution blows up, is heaped on a wall, or leaves the values that its law has."""
         if self.implicit and float(u.abs().max()) > constants.HUGE:
             raise self._failure(u, None)
+        for side in self._walls if self.steps % constants.WALL_STEPS == 1 else ():
+            if float(side.blocked(u, self.t).max()) > constants.BLOCKED:
+                cause = "where the flux has no zero at which it could pile up. No state can stand there"
+                raise CannotAdvanceError(f"mass reaches the wall {side.side.key}, {cause}", self.t)
         if self._can_leave:
             z = self.cells.centres.flatten(0, -2).clone()
             z[:, -1] = self.t

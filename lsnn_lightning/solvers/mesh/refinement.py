@@ -1,7 +1,7 @@
 """Ever finer marches through the whole run, until the last one's estimated error is within the tolerance."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable
 
 import numpy as np
 import torch
@@ -36,16 +36,16 @@ class MeshRefinement:
         self.kept: KeptSteps | None = None
         self.failure: CannotAdvanceError | None = None
         self.end, self.limit = law.t_end, ""
-        self._left, self._last_work = work, 0.0
+        self._left, self._last_work, self._done = work, 0.0, 0.0
         self._reserve = work / 2  # for a level that takes more than was foreseen
 
-    def run(self) -> Iterator[float]:
-        """Pauses after each step, with the share of the work that seems to be done."""
+    def run(self, progress: Callable[[float], None]) -> None:
+        """`progress` is told after each step what share of the work seems to be done."""
         first, failures = constants.FIRST_CELLS[self.law.dim], 0
         count = first
         while count:
             try:
-                yield from self._march(count)
+                self._march(count, progress)
                 count = self._next()
             except _OutOfWorkError as error:
                 self.limit, count = WORK, 0
@@ -81,7 +81,7 @@ class MeshRefinement:
         # A level that would leave no room for another takes all there is, unless less is sure to do.
         return round(level.count * (most if ratio == 2 and most < 2.5 else min(ratio, most)))
 
-    def _march(self, count: int) -> Iterator[float]:
+    def _march(self, count: int, progress: Callable[[float], None]) -> None:
         last = self.levels[-1] if self.levels else None
         cells = MeshCells(self.features, count, self.device)
         march = MeshMarch(cells, last.reach.to(self.device) if last else None)
@@ -96,7 +96,8 @@ class MeshRefinement:
                 kept.add(step, surely=last is None or step.t in moments)
                 if march.terms.work > self._left + self._reserve:
                     raise _OutOfWorkError(step.t)
-                yield weight * step.t / self.end
+                self._done = max(self._done, weight * step.t / self.end)
+                progress(self._done)
         finally:
             self._left -= march.terms.work
         # The first level chooses the moments, so that they crowd where its steps do.
@@ -106,5 +107,5 @@ class MeshRefinement:
             if last
             else [kept.steps[i] for i in chosen]
         )
-        self.levels.append(MeshLevel.of(kept, shared, self.levels))
+        self.levels.append(MeshLevel.of(kept, shared, self.levels, lambda: progress(self._done)))
         self.kept, self._last_work = kept, march.terms.work

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from lsnn_lightning.equations.godunov import Godunov
 from lsnn_lightning.equations.sides import Side
 from lsnn_lightning.solvers.mesh.cells import MeshCells
 from lsnn_lightning.solvers.mesh.terms import Terms
@@ -27,6 +28,7 @@ class MeshSide:
         self._of_inner = any(each.depends_on(name) for each in given for name in law.fields)
         edge = cells.edges[side.axis][-side.end].view(1)
         self._z = cells.across(side.axis, edge) if self._of_inner else cells.nodes(self._place)
+        self._godunov: Godunov | None = None
         self._given: tuple[float, Tensor | None] | None = None
 
     def inner(self, values: Tensor) -> Tensor:
@@ -41,6 +43,25 @@ class MeshSide:
         """What the side lets through of a flux along its axis."""
         terms = self.terms
         return terms.by_field(self.side.flux(terms.as_given(offered), self._data(inner, t), self.zero))
+
+    def possible(self, inner: Tensor, t: float) -> tuple[Tensor, Tensor]:
+        """For one field, the least and the greatest flux that any state beyond the side would let pass.
+
+        Godunov's flux is monotone in that state, so the two extreme ones show them.
+        """
+        law, side, inside = self.terms.law, self.side, inner.flatten()
+        if self._godunov is None or law.flux_depends_on(side.axis, law.dim):
+            z = self.inner(self.cells.inside_faces(side.axis)[side.end][None]).flatten(0, -2).clone()
+            z[:, -1] = t
+            self._godunov = law.scalar.godunov(side.axis, z)
+        outer = (torch.full_like(inside, far) for far in self._godunov.states[[0, -1]].tolist())
+        fluxes = [self._godunov.fluxes(*(far, inside)[:: -side.outward])[0] for far in outer]
+        return torch.stack(fluxes).view(2, *inner.shape).aminmax(dim=0)
+
+    def blocked(self, u: Tensor, t: float) -> Tensor:
+        """At a wall, what the flux of one field carries into it that no state beside it could hold back."""
+        inner = self.inner(u)
+        return (torch.full_like(inner, self.zero).clamp(*self.possible(inner, t)) - self.zero).abs()
 
     def _diffusing(self, test: Callable[[str], bool]) -> Tensor | None:
         law = self.terms.law

@@ -30,11 +30,10 @@ class Mesh(BlockSolver):
         return None
 
     def blocks(self, law: Law, start: Start, progress: OnProgress) -> Iterator[SolvedBlock]:
-        tolerance, done = self.tolerance_for(law), 0.0
+        tolerance = self.tolerance_for(law)
         tighter = min(max(1, constants.DEFAULT_TOLERANCE[law.dim] / tolerance), constants.TIGHTER_WORK)
         refinement = MeshRefinement(law, tolerance, tighter * constants.MOST_WORK[law.dim], start.device)
-        for share in refinement.run():
-            progress(done := max(done, REFINING * share))
+        refinement.run(lambda share: progress(REFINING * share))
         if (kept := refinement.kept) and refinement.end * (1 - SAME_TIME) > start.time:
             steps, first, estimate = kept.steps, _cut(kept.steps, start.time), refinement.levels[-1].estimate
             length = max(1, int(len(steps) * constants.BLOCK_BYTES / kept.bytes))

@@ -88,17 +88,8 @@ class Transport:
             return wanted.masked_fill(side.feeds, side.zero)
         if self.terms.count > 1 or not side.side.feeds(self.law.fields[0]):
             return wanted
-        outward, z = side.side.outward, self.waves.z[side.side.end].narrow(self.axis, -side.side.end, 1)
-        godunov = self.law.scalar.godunov(self.axis, z.flatten(0, -2))
-        inside = inner.flatten()
-        # Godunov's flux is monotone in the outer state, so the two extreme ones show all that can pass.
-        pairs = [
-            (torch.full_like(inside, far), inside)[::-outward] for far in godunov.states[[0, -1]].tolist()
-        ]
-        least, most = (
-            torch.stack([godunov.fluxes(*pair)[0] for pair in pairs]).view(2, *inner.shape).aminmax(dim=0)
-        )
+        outward = side.side.outward
         wanted = wanted - outward * queue / dt
-        passing = wanted.clamp(least, most)
+        passing = wanted.clamp(*side.possible(inner, t))
         queue.copy_(outward * (passing - wanted) * dt)
         return passing

@@ -17,7 +17,7 @@ from lsnn_lightning.solvers.mesh.transport import half_rise
 class MeshValues(nn.Module, FiniteVolumes):
     """In each cell, its mean and a limited slope along each axis. Between two `times`, a straight line.
 
-    So a cell's integral is exactly its mean, and along an axis no value passes the neighbours' means.
+    So a cell's integral is exactly its mean, and no value, even in a corner, passes the neighbours' means.
     `u` is (times, m, *shape). In 1D `supplied` (times, m, faces) is what has entered left of each face, or of
     the first alone where that holds for all.
     """
@@ -118,9 +118,15 @@ class MeshValues(nn.Module, FiniteVolumes):
         """The means (2, N, m), and for each axis the rise from there to the upper face."""
         by_cell = self.u.movedim(1, -1)
         mean, rises = by_cell[(steps, *cells)].double(), []
+        least = most = mean
         for axis, count in enumerate(self.shape):
             beside = [cells[axis] + shift for shift in (-1, 1)]
             beside = [each % count if self.periodic[axis] else each.clamp(0, count - 1) for each in beside]
             before, after = (by_cell[(steps, *cells[:axis], each, *cells[axis + 1 :])] for each in beside)
             rises.append(half_rise(mean - before, after - mean))
-        return mean, rises
+            least, most = least.minimum(before.minimum(after)), most.maximum(before.maximum(after))
+        if len(rises) == 1:
+            return mean, rises
+        corner = torch.stack(rises).abs().sum(0).clamp(min=1e-300)
+        share = ((most - mean).minimum(mean - least) / corner).clamp(max=1)
+        return mean, [share * rise for rise in rises]

@@ -80,7 +80,7 @@ class ScalarWaves(Waves):
     def __init__(self, terms: Terms, cells: MeshCells, axis: int) -> None:
         super().__init__(terms, cells, axis)
         self._range, self._until, self._crossings = (math.inf, -math.inf), 0.0, 0.0
-        self._reached = self.law.scalar.bounds
+        self._reached, self._searched = self.law.scalar.bounds, 0.0
         self._frozen: FaceFlux | None = None
 
     def look(self, padded: Tensor, span: tuple[float, float]) -> tuple[float, Tensor | None]:
@@ -106,8 +106,13 @@ class ScalarWaves(Waves):
             z, width = self.faces.flatten(0, -2).clone(), float(self.cells.widths[axis].min())
             z[:, -1] = t
             self._frozen = FaceFlux(law, axis, z, width, self._reached)
-        elif self.timed:
+        elif self._searched != self._until and self.timed:  # between two stops its shape hardly changes
+            self.terms.charge(left, 4)
             self._frozen.move_to(t)
+        self._searched, jumps = self._until, self._frozen.jumps
+        for z in [self._frozen.z, *([jumps.z] if jumps else [])] if self.timed else ():
+            z[..., -1] = t
+        self.terms.charge(left)
         return self._frozen(left.flatten(), right.flatten()).view(left.shape)
 
     def _fastest(self, low: float, high: float, t: float) -> float:
