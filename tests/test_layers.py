@@ -20,8 +20,9 @@ ROWS = [
     {"problem"},
     {"mesh", "optim", "network"},
     {"residuals"},
-    {"solution", "reference"},
+    {"solution"},
     {"solvers", "models"},
+    {"reference"},
     {"training"},
     {"reporting"},
     {"runs"},
@@ -62,7 +63,7 @@ def allowed(path, name):
         return package != ""  # a relative import would slip past these rules
     other = inside[0] if inside and inside[0] in ROW else "__init__"
     if other == "solvers" and inside[1:] and inside[1] in SOLVERS:
-        return path.startswith(f"solvers/{inside[1]}/") or path in (
+        return path.startswith((f"solvers/{inside[1]}/", "reference/")) or path in (
             "training/methods.py",
             "solvers/adaptive.py",
         )

@@ -1,1 +1,1 @@
-"""Exact and mesh solutions to measure errors against. Training never sees them."""
+"""Solutions to measure errors against: formulas, and runs of the solvers. Training never sees them."""

@@ -1,16 +1,19 @@
 """What reporting asks of a reference solution."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 
+Heed = Callable[[], None]  # called often while a reference is made. It may end that work by raising
+
 
 class Reference(ABC):
     """A solution u(x, t) in the user's units, in float64 on the CPU.
 
-    Reports measure a run's error against it. It is a formula or a mesh solution, and says how far it can
+    Reports measure a run's error against it. It is a formula or a solver's result, and says how far it can
     itself be trusted: by a `bound`, or by its distance from its `coarser` self.
     """
 
@@ -19,7 +22,7 @@ class Reference(ABC):
 
     @abstractmethod
     def __call__(self, x: Tensor, t: float) -> Tensor:
-        """Values (N,) at the points x (N, d) at one time. Asking in rising order of time is cheapest."""
+        """Values at the points x (N, d) at one time: (N,) for one field, and (N, fields) for a system."""
 
     @abstractmethod
     def describe(self) -> dict[str, Any]:
@@ -29,16 +32,9 @@ class Reference(ABC):
         """What its own ∫ |error| dx is at most, if it knows that; otherwise `coarser` shows it."""
         return 0.0
 
-    def hold(self, t: float) -> None:  # noqa: B027
-        """It is about to be asked for times after t, and then for them again."""
-
-    def sees_the_data(self) -> bool:
-        """False if the data have features that it, and its coarser self, may have missed altogether."""
-        return True
-
     def can_judge(self) -> bool:
         """Whether its distance from its coarser self shows its error, so that it may contradict a bound."""
-        return self.sees_the_data()
+        return True
 
     def coarser(self) -> "Reference | None":
         """The same at half the resolution, unless it is a formula. The two differ by about its error."""
@@ -48,3 +44,7 @@ class Reference(ABC):
 def at_time(x: Tensor, t: float) -> Tensor:
     """The space-time points (N, d + 1) of x (N, d) at the time t."""
     return torch.cat([x, x.new_full((len(x), 1), t)], dim=1)
+
+
+def unheeded() -> None:
+    pass

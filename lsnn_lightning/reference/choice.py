@@ -1,14 +1,15 @@
 """The best reference that a problem allows."""
 
-from collections.abc import Sequence
+import math
 from typing import Any
 
 from torch import Tensor
 
 from lsnn_lightning.problem.problem import Problem
-from lsnn_lightning.reference.base import Reference, at_time
+from lsnn_lightning.reference.base import Heed, Reference, at_time, unheeded
+from lsnn_lightning.reference.mesh import GRADING_WORK, mesh_reference
 from lsnn_lightning.reference.riemann import as_riemann
-from lsnn_lightning.reference.weno import Weno
+from lsnn_lightning.reference.tight_solve import tight_solve
 
 
 class GivenExact(Reference):
@@ -29,6 +30,18 @@ def exact_reference(problem: Problem) -> Reference | None:
     return GivenExact(problem) if problem.has_exact else as_riemann(problem.law(scaled=True))
 
 
-def reference_for(problem: Problem, cells: int | None = None, keep: Sequence[float] = ()) -> Reference:
-    """An exact reference, else `Weno` with `cells` and `keep`."""
-    return exact_reference(problem) or Weno(problem.law(scaled=True), cells, keep)
+def best_reference(problem: Problem, heed: Heed = unheeded, share: float = 1.0) -> Reference | None:
+    """Exact, else the moving knots, else a mesh. Work is counted: a `share` of the usual."""
+    return (
+        exact_reference(problem)
+        or tight_solve(problem, heed, share)
+        or mesh_reference(problem.law(scaled=True), share * GRADING_WORK[problem.dim], heed)
+    )
+
+
+def reference_for(problem: Problem, cells: int = 1000) -> Reference:
+    """Exact, else a mesh with so many `cells` along the longest axis, whatever that costs."""
+    found = exact_reference(problem) or mesh_reference(problem.law(scaled=True), math.inf, cells=cells)
+    if found is None:
+        raise ValueError("this problem has no exact solution, and the mesh solver cannot solve it")
+    return found

@@ -66,7 +66,9 @@ def as_riemann(law: Law) -> Riemann | None:
 
     The jump may lie on a side, as when a constant inflow meets a constant state.
     """
-    if law.dim != 1 or law.has_source or law.flux_varies or law.side_sets_flux:
+    if law.dim != 1 or len(law.fields) > 1 or law.has_diffusion or law.has_storage:
+        return None
+    if law.has_source or law.flux_varies or law.side_sets_flux:
         return None
     (lower,), (upper,) = law.lower, law.upper
     x = lower + (upper - lower) * _fractions(PROBES)

@@ -1,44 +1,37 @@
-"""When blocks are measured, and against what, so that measuring costs less than solving did."""
+"""When blocks are measured, and against what."""
 
 import itertools
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from lsnn_lightning.equations.discontinuities import uncovered_jump
 from lsnn_lightning.equations.law import Law
 from lsnn_lightning.mesh.sampling import sobol
 from lsnn_lightning.problem.problem import Problem
 from lsnn_lightning.reference.base import Reference
 from lsnn_lightning.reference.choice import exact_reference
-from lsnn_lightning.reference.weno import Weno, affordable_cells, default_cells, marching_seconds
+from lsnn_lightning.reference.mesh import CHECKING_WORK, mesh_reference
 from lsnn_lightning.reporting.grader import Grader, heed_signals
 from lsnn_lightning.reporting.grading import DRAWS, Member, described
 from lsnn_lightning.reporting.meter import ErrorMeter, Errors, PooledMeter
-from lsnn_lightning.reporting.metrics import error_sums, norms, relative, scale_of
-from lsnn_lightning.reporting.views import trace_times
+from lsnn_lightning.reporting.metrics import error_sums, in_columns, norms, relative, scale_of
+from lsnn_lightning.reporting.scalars import by_field_tags
 from lsnn_lightning.solution import Solution
 from lsnn_lightning.training.module import BlockModule
 from lsnn_lightning.training.record import BlockRecord
 
-SHARE = 1 / 3  # of the solver's time, which a mesh is planned to take
-LEAST_SECONDS = {1: 0.4, 2: 2.0, 3: 2.0}  # by dimension: any less buys no mesh worth having
-OVERRUN = 3  # times its budget: a mesh that is still marching then is given up
 CURVE_POINTS = 2048  # at each of `DRAWS` times of a block in training
 MEASURES = {False: "points off the solver's mesh", True: "the centroids of each block's cells"}
 
 
-class _OverrunError(Exception):
-    """The mesh has taken far longer than was planned."""
-
-
 class Audit:
-    """Measures a run's blocks in order, each as soon as that can be afforded.
+    """Measures a run's blocks in order: each at once if the reference is exact, and otherwise all at the end.
 
-    An exact reference always can. A mesh waits until the solver has spent enough to pay for the finest one,
-    or else until the run ends, when it gets as many cells as the solver's time pays for.
+    They are then compared with a mesh that a fixed amount of work pays for, unless the mesh solver made any
+    of them. Its own estimate comes from finer meshes than that.
     """
 
     centroids = False  # the paper's measure
@@ -47,11 +40,9 @@ class Audit:
         self.problem, self.interrupted = problem, interrupted
         self.members = [Member({}, problem, None)]  # with their references, once measuring has begun
         self.meter: ErrorMeter | None = None
-        self.announce: Callable[[float], None] = lambda seconds: None  # told what the last mesh may take
+        self.announce: Callable[[], None] = lambda: None  # told that a mesh is about to be marched
         self.measured = 0  # blocks
-        self._failed = False
-        self._finest_seconds: float | None = None
-        self._allowed = self._spent = 0.0  # seconds, by the mesh
+        self._failed = self._needs_mesh = False
 
     @property
     def reference(self) -> Reference | None:
@@ -64,12 +55,11 @@ class Audit:
         """The index and errors of each block that is measured now. `last` says that no more will come."""
         if self._failed or self.measured == len(records):
             return
-        self._allowed = max(LEAST_SECONDS[self.problem.dim], SHARE * sum(each.seconds for each in records))
         # A meter that fails, or is interrupted, is dropped: its totals would leave part of a block out.
         self._failed = True
         meter, self.meter = self.meter or self._begin(solution, last), None
         while meter and self.measured < len(records):
-            yield self.measured, self._measure(meter, records[self.measured], solution)
+            yield self.measured, meter.measure(records[self.measured], solution.at_points)
             self.measured += 1
             if self.measured < len(records):
                 heed_signals(self.interrupted)
@@ -83,56 +73,28 @@ class Audit:
         return described(self.members) | {"measure": MEASURES[self.centroids], "resolution": resolution}
 
     def for_picture(self, solution: Solution) -> tuple[Solution, Reference | None, Law]:
-        """The first member's solution, reference and unscaled law.
-
-        The reference is left out if it has failed, or is a mesh that would keep a signal waiting.
-        """
+        """The first member's solution, its reference unless that has failed, and its unscaled law."""
         first, reference = self.members[0], self.reference if self.meter else None
-        if reference and reference.cell and self.interrupted():
-            reference = None
         return solution.at(**first.values), reference, first.problem.law(scaled=False)
 
     def while_training(self, module: BlockModule) -> dict[str, float]:
         """Errors of the block at hand, by their tags."""
         return {}
 
-    def _measure(self, meter: ErrorMeter, record: BlockRecord, solution: Solution) -> Errors:
-        try:
-            return meter.measure(record, solution.at_points)
-        except _OverrunError:  # as if it had been known to be too dear
-            self.members[0].reference = None
-            meter.compare_with(None)
-            return self._measure(meter, record, solution)
-
     def _begin(self, solution: Solution, last: bool) -> ErrorMeter | None:
         """None while the reference has to wait."""
-        if self._finest_seconds is None:  # or else it is known to be a mesh
-            self.members[0].reference = exact_reference(self.problem)
-        if self.reference is None:
-            heed_signals(self.interrupted)
+        member, heed = self.members[0], partial(heed_signals, self.interrupted)
+        if not self._needs_mesh:
+            member.reference = exact_reference(self.problem)
+        self._needs_mesh = member.reference is None
+        if self._needs_mesh and not last:
+            return None
+        if self._needs_mesh and not any(block.is_mesh for block in solution.blocks):
+            heed()
+            self.announce()
             law = self.problem.law(scaled=True)
-            if uncovered_jump(law):
-                cells = None
-            elif last:
-                self.announce(self._allowed)
-                cells = affordable_cells(law, self._allowed * self.problem.t_end / solution.t_end)
-            else:
-                cells = default_cells(law)
-                self._finest_seconds = self._finest_seconds or marching_seconds(law, cells)
-                if self._finest_seconds > self._allowed:
-                    return None
-            if cells:
-                keep = trace_times(solution.t_end if last else self.problem.t_end)
-                self.members[0].reference = Weno(law, cells, keep, self._watch)
-        return ErrorMeter(self.problem, self.reference, self.centroids, solution)
-
-    def _watch(self, seconds: float) -> None:
-        heed_signals(self.interrupted)
-        if self.meter:  # none is kept while it measures, so this march is for a picture
-            return
-        self._spent += seconds
-        if self._spent > OVERRUN * self._allowed:
-            raise _OverrunError
+            member.reference = mesh_reference(law, CHECKING_WORK[law.dim], heed, solution.t_end)
+        return ErrorMeter(self.problem, member.reference, self.centroids, solution)
 
 
 class TrainedAudit(Audit):
@@ -152,22 +114,24 @@ class TrainedAudit(Audit):
             self._failed = True  # unless the reference can be evaluated
             self._probes, self._failed = (module.frame.boxes, *self._placed(module)), False
         _, z, wanted = self._probes
-        error, size = norms(error_sums(module(z.to(module.device)).cpu(), wanted, torch.ones_like(wanted)))
-        return dict(zip(("error/l2", "error/l1"), relative(error, size, self._scale).tolist(), strict=True))
+        found = in_columns(module(z.to(module.device))).cpu()
+        error, size = norms(error_sums(found, wanted, torch.ones_like(wanted[:, 0])))
+        l2, l1 = relative(error, size, self._scale).tolist()
+        names = self.problem.law(scaled=False).fields
+        by_field = {name: {"l2": l2[i], "l1": l1[i]} for i, name in enumerate(names) if len(names) > 1}
+        return {"error/l2": max(l2), "error/l1": max(l1), **by_field_tags("error", by_field)}
 
     def _placed(self, module: BlockModule) -> tuple[Tensor, Tensor]:
         """Points (N, D) at some times of each box, which go to the members in turn, and the true values."""
         members, dim, points, wanted = self.grader.members, self.problem.dim, [], []
         references = [member.reference for member in members if member.reference]
         boxes = module.frame.from_unit(torch.tensor(module.frame.boxes, dtype=torch.float64))
-        for reference in references:
-            reference.hold(float(boxes[:, 0, -1].min()))
         for (lower, upper), level in itertools.product(boxes, range(DRAWS)):
             turn, z = level % len(members), lower.lerp(upper, sobol(CURVE_POINTS, lower, level))
             t = float(lower[-1].lerp(upper[-1], (level + 0.5) / DRAWS))
             z[:, dim:] = z.new_tensor([*members[turn].values.values(), t])
             points.append(z)
-            wanted.append(references[turn](z[:, :dim], t))
+            wanted.append(in_columns(references[turn](z[:, :dim], t)))
         return torch.cat(points), torch.cat(wanted)
 
     def _begin(self, solution: Solution, last: bool) -> ErrorMeter:

@@ -57,10 +57,10 @@ class Console(Callback):
     def on_exception(self, trainer: Trainer, pl_module: LightningModule, exception: BaseException) -> None:
         self._close()
 
-    def _announce(self, seconds: float) -> None:
+    def _announce(self) -> None:
         if self._progress:
             with self.reporter.guard("print"):
-                self._progress.wait("comparing with a mesh", seconds)
+                self._progress.wait("comparing with a mesh")
 
     def _close(self) -> None:
         if self._progress:

@@ -12,16 +12,22 @@ from lsnn_lightning.mesh.sampling import sobol
 
 POINTS, LEVELS = 2**16, 9
 BUMPS = {1: 7, 2: 3, 3: 2}  # along each axis, by dimension
-STEP = 1 / 512  # of a side, for the flux's own change along it
+STEP = 1 / 512  # of a side, for slopes along it
 
 
 def entropy_defect(law: Law, field: Callable[[Tensor], Tensor]) -> float:
-    """The entropy that is made where it may only be lost, over ∫ |v − median v| dx, at the worst level k.
+    """The entropy that is made where it may only be lost, over the size of S(v), at the worst level k.
 
-    Kruzhkov's condition is ∫∫ |v − k| φ_t + sign(v − k) [(f(v) − f(k))·∇φ + (s − div f(k)) φ] ≥ 0 for all
-    φ ≥ 0. What it lacks is summed over overlapping bumps φ inside the box. Those on a jump of the
-    flux are left out, since demand and supply decide there. `law` is unscaled.
+    With the storage S and σ = sign(v − k), Kruzhkov's condition is that for all φ ≥ 0
+
+        ∫∫ |S(v) − S(k)| φ_t + [σ (f(v) − f(k)) − D ∇|v − k|]·∇φ + σ (s − div f(k)) φ ≥ 0.
+
+    What it lacks is summed over overlapping bumps φ inside the box. Those on a jump of the flux are left
+    out, since demand and supply decide there. `law` is unscaled. A system gives NaN: its entropies, if it
+    has any, do not follow from its flux in any such way.
     """
+    if len(law.fields) > 1:
+        return math.nan
     box = torch.tensor([(*law.lower, 0), (*law.upper, law.t_end)], dtype=torch.float64)
     sides, shares, count = box[1] - box[0], sobol(POINTS, box[0], 0), BUMPS[law.dim]
     z = box[0] + sides * shares
@@ -38,16 +44,22 @@ def entropy_defect(law: Law, field: Callable[[Tensor], Tensor]) -> float:
 
     k = (v.min() + (v.max() - v.min()) * (torch.arange(LEVELS) + 0.5) / LEVELS)[:, None].expand(-1, POINTS)
     sign = (v - k).sign()
-    total, made = tested((v - k).abs(), law.dim), sign * law.source(v, z)
+    stored = law.storage(v, z)
+    total, made = tested((stored - law.storage(k, z)).abs(), law.dim), sign * law.source(v, z)
     for axis in range(law.dim):
-        total += tested(sign * (law.flux(v, axis, z) - law.flux(k, axis, z)), axis)
+        half = torch.eye(law.dim + 1, dtype=z.dtype)[axis] * sides * STEP / 2
+        beside = [(z + shift).clamp(box[0], box[1]) for shift in (-half, half)]
+        flux = sign * (law.flux(v, axis, z) - law.flux(k, axis, z))
+        if law.has_diffusion:
+            below, above = ((field(each) - k).abs() for each in beside)
+            flux -= law.diffusion(v, axis, z) * (above - below) / (STEP * sides[axis])
+        total += tested(flux, axis)
         if law.flux_varies:
-            half = torch.eye(law.dim + 1, dtype=z.dtype)[axis] * sides * STEP / 2
-            below, above = (law.flux(k, axis, (z + shift).clamp(box[0], box[1])) for shift in (-half, half))
+            below, above = (law.flux(k, axis, each) for each in beside)
             made -= sign * (above - below) / (STEP * sides[axis])
     lacking = (total + tested(made)).neg().clamp(min=0) * _clear_of_jumps(law, box, count)
     lacking = lacking.sum(1).max() * law.t_end
-    return float(lacking / (float((v - v.median()).abs().mean()) or 1.0))
+    return float(lacking / (float((stored - stored.median()).abs().mean()) or 1.0))
 
 
 def _clear_of_jumps(law: Law, box: Tensor, count: int) -> Tensor:

@@ -1,4 +1,4 @@
-"""Figures of a solution of one field.
+"""Figures of a solution, with a row for each of its fields.
 
 They use no pyplot, so they need no display and leave the user's backend alone.
 """
@@ -8,7 +8,9 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 from matplotlib.image import imsave
 
@@ -27,12 +29,13 @@ from lsnn_lightning.reporting.panels import (
     draw_traces,
 )
 from lsnn_lightning.reporting.report import Report
-from lsnn_lightning.reporting.views import Plane, trace_times
+from lsnn_lightning.reporting.views import Plane, each_field, trace_times
 from lsnn_lightning.reporting.wording import headline
 from lsnn_lightning.solution import Solution
 
 DPI = 120
-MARGINS = {"left": 0.065, "right": 0.875, "bottom": 0.115, "top": 0.84, "wspace": 0.27}
+SIDES = {"left": 0.065, "right": 0.875, "wspace": 0.27}  # of the overview in 1D
+ABOVE, BELOW, BETWEEN = 0.7, 0.5, 0.9  # its other margins, in inches
 
 
 def canvas(width: float, height: float) -> Figure:
@@ -72,33 +75,53 @@ def overview(
     report: Report | None = None,
     law: Law | None = None,
 ) -> Figure:
-    """The field, and traces against the reference. In 2D and 3D also the reference's last field.
+    """Each field, and its traces against the reference. A single field in 2D or 3D also gets the difference.
 
     The `report` gives the title. In 1D the jumps of an unscaled `law` are marked.
     """
-    times = times or trace_times(solution.t_end)
+    times, fields = times or trace_times(solution.t_end), each_field(solution, reference)
+    count = len(fields)
     if len(solution.axes) == 1:
         # Fixed margins: finding them takes longer than most runs do.
-        figure = Figure(figsize=(11.5, 4.4), dpi=DPI)
-        left, right = figure.subplots(1, 2, gridspec_kw=MARGINS)
-        draw_space_time(left, solution, law)
-        draw_traces(right, solution, reference, times, law)
-        return _titled(figure, report, solution)
-    figure = _titled(canvas(12, 7.2), report, solution)
+        row = 3.2 if count == 1 else 2.3
+        height = ABOVE + BELOW + count * (row + BETWEEN) - BETWEEN
+        margins = SIDES | {"bottom": BELOW / height, "top": 1 - ABOVE / height, "hspace": BETWEEN / row}
+        figure = Figure(figsize=(11.5, height), dpi=DPI)
+        rows = figure.subplots(count, 2, gridspec_kw=margins, squeeze=False)
+        for (left, right), (field, wanted) in zip(rows, fields, strict=True):
+            draw_space_time(left, field, law)
+            draw_traces(right, field, wanted, times, law)
+    elif reference and count == 1:
+        figure = _beside_reference(solution, reference, times)
+    else:
+        figure = canvas(15, 0.4 + 3.1 * count)
+        for (*panels, last), (field, wanted) in zip(
+            figure.subplots(count, 4, squeeze=False), fields, strict=True
+        ):
+            _draw_times(panels, field, times)
+            draw_traces(last, field, wanted, times)
+    return _titled(figure, report, solution)
+
+
+def _beside_reference(solution: Solution, reference: Reference, times: Sequence[float]) -> Figure:
+    figure = canvas(12, 7.2)
     rows = figure.add_gridspec(2, 1)
     above, below = (figure.add_subfigure(row).subplots(1, 3) for row in (rows[0], rows[1]))
-    planes = [Plane(solution, PIXELS // 2, times[i]) for i in sorted({0, len(times) // 2, len(times) - 1})]
-    norm, last = draw_planes(above, planes), planes[-1]
-    if reference:
-        wanted, name = last.reference_values(reference), reference.describe()["name"]
-        draw_field(below[0], last, wanted, f"{name}, t = {times[-1]:.4g}", norm=norm)
-        gap = draw_field(below[1], last, np.abs(last.values - wanted), f"|network − {name}|", cmap="magma_r")
-        below[1].figure.colorbar(gap)
+    norm, last = _draw_times(above, solution, times)
+    wanted, name = last.reference_values(reference), reference.describe()["name"]
+    draw_field(below[0], last, wanted, f"{name}, t = {times[-1]:.4g}", norm=norm)
+    gap = draw_field(below[1], last, np.abs(last.values - wanted), f"|solution − {name}|", cmap="magma_r")
+    below[1].figure.colorbar(gap)
     draw_traces(below[2], solution, reference, times)
-    for panel in (*above, *below):
-        if not panel.has_data():
-            panel.set_axis_off()
     return figure
+
+
+def _draw_times(panels: Sequence[Axes], field: Solution, times: Sequence[float]) -> tuple[Normalize, Plane]:
+    """At the first, the middle and the last of the times. Returns the range of colours and the last plane."""
+    planes = [Plane(field, PIXELS // 2, times[i]) for i in sorted({0, len(times) // 2, len(times) - 1})]
+    for panel in panels[len(planes) :]:
+        panel.set_axis_off()
+    return draw_planes(panels, planes), planes[-1]
 
 
 def _titled(figure: Figure, report: Report | None, solution: Solution) -> Figure:
@@ -111,30 +134,38 @@ def _titled(figure: Figure, report: Report | None, solution: Solution) -> Figure
 
 
 def breaking_lines(solution: Solution, t: float, law: Law | None = None) -> Figure:
-    """The field beside the lines on which it breaks: over space-time in 1D, else at the time t."""
-    figure = canvas(12, 5)
-    left, right = figure.subplots(1, 2)
-    if len(solution.axes) == 1:
-        draw_space_time(left, solution, law)
-    else:
-        draw_planes([left], [Plane(solution, PIXELS, t)])
-    figure.colorbar(draw_bends(right, solution, t), label="change of slope, scaled")
+    """Each field beside the lines on which its network breaks: in x and t in 1D, else at the time t."""
+    count = len(solution.fields)
+    figure = canvas(12, 1.5 + 3.5 * count)
+    for (left, right), name in zip(figure.subplots(count, 2, squeeze=False), solution.fields, strict=True):
+        if len(solution.axes) == 1:
+            draw_space_time(left, solution[name], law)
+        else:
+            draw_planes([left], [Plane(solution[name], PIXELS, t)])
+        figure.colorbar(draw_bends(right, solution[name], t), label="change of slope, scaled")
     return figure
 
 
 def slices(solution: Solution, times: Sequence[float]) -> Figure:
-    """A 3D solution on the three planes through the middle of the box: one row for each time."""
-    figure = canvas(11, 3.3 * len(times))
-    panels = figure.subplots(len(times), 3).ravel()
-    planes = [Plane(solution, PIXELS // 2, t, cut) for t in times for cut in "zyx"]
-    draw_planes(panels, planes, ax=panels, shrink=0.6)
+    """A 3D solution on the three planes through the middle of the box.
+
+    One field has a row for each time. A system has a row for each field, at the last time.
+    """
+    count = len(solution.fields)
+    times = times if count == 1 else times[-1:]
+    figure = canvas(11, 3.3 * len(times) * count)
+    groups = figure.subplots(count * len(times), 3).reshape(count, -1)
+    for panels, name in zip(groups, solution.fields, strict=True):
+        planes = [Plane(solution[name], PIXELS // 2, t, cut) for t in times for cut in "zyx"]
+        draw_planes(panels, planes, ax=panels, shrink=0.6 if count == 1 else 0.9)
     return figure
 
 
 def by_block(report: Report, solution: Solution) -> Figure:
-    """Errors against the time at which each block ends, beside the bound or else the loss terms."""
-    figure, blocks = canvas(12, 4), report["blocks"]
-    errors, losses = figure.subplots(1, 2)
+    """Errors against the time at which each block ends, beside any bound or else any loss terms."""
+    blocks, count = report["blocks"], 1 if solution.blocks[-1].is_mesh else 2
+    figure = canvas(2 + 5 * count, 4)
+    errors, *beside = figure.subplots(1, count, squeeze=False)[0]
     ends, dot = [block["span"][1] for block in blocks], 4 if len(blocks) <= MAX_EDGES else 1.5
     measured = [_by_curve(block) for block in blocks]
     against = (
@@ -143,10 +174,10 @@ def by_block(report: Report, solution: Solution) -> Figure:
         else ""
     )
     curves = [(errors, measured, f"relative error{against}")]
-    if report.get("bound") is None:
-        curves.append((losses, [block["terms"] for block in blocks], "loss"))
-    else:
-        draw_bound(losses, solution)
+    if report.get("bound") is not None:
+        draw_bound(beside[0], solution)
+    elif beside:
+        curves.append((beside[0], [block["terms"] for block in blocks], "loss"))
     for panel, rows, title in curves:
         for key in dict.fromkeys(key for row in rows for key in row):
             values = np.array([row.get(key) or np.nan for row in rows])  # a logarithmic axis has no zero
@@ -171,5 +202,6 @@ def _by_curve(block: dict[str, Any]) -> dict[str, float | None]:
         "solver's estimate": block["estimate"],
         "L2": told.get("l2"),
         "L1": told.get("l1"),
+        **{f"L1 of {name}": own["l1"] for name, own in (block.get("field_errors") or {}).items() if told},
         "mass": errors.get("mass"),
     }

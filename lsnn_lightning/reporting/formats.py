@@ -2,6 +2,7 @@
 
 import base64
 import math
+import zipfile
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import BinaryIO
@@ -41,8 +42,11 @@ def _csv(path: Path, axes: Axes, fields: Fields) -> None:
 
 
 def _npz(path: Path, axes: Axes, fields: Fields) -> None:
-    with replacing(path) as partial, partial.open("wb") as file:
-        np.savez(file, **fields, **axes)  # type: ignore[arg-type]
+    """Not by `np.savez`, which would take a field called `file` for an argument of its own."""
+    with replacing(path) as partial, zipfile.ZipFile(partial, "w") as archive:
+        for name, values in (fields | axes).items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as file:
+                np.save(file, values)
 
 
 def _netcdf(path: Path, axes: Axes, fields: Fields) -> None:
@@ -57,8 +61,14 @@ def _netcdf(path: Path, axes: Axes, fields: Fields) -> None:
         # globe, so only time has one. The problem's units are unknown, and no value is missing.
         variable.attrs = {"long_name": "time", "axis": "T"} if name == "t" else {"long_name": name}
         variable.encoding = {"_FillValue": None}
-    with replacing(path) as partial:
-        dataset.to_netcdf(partial)
+    try:
+        with replacing(path) as partial:
+            dataset.to_netcdf(partial)
+    except UnicodeEncodeError as error:
+        raise InputError(
+            f"{path}: SciPy, which writes NetCDF here, cannot spell the name {error.object}. "
+            "Install netCDF4, give the field a name in ASCII, or choose another format"
+        ) from None
 
 
 def _vtk(path: Path, axes: Axes, fields: Fields) -> None:
@@ -74,9 +84,8 @@ def _vtk(path: Path, axes: Axes, fields: Fields) -> None:
             file.writelines(_x_fastest(values, ">f8"))
             file.write(b"\n")
 
-        file.write(
-            f"# vtk DataFile Version 3.0\n{' '.join(fields)}\nBINARY\nDATASET RECTILINEAR_GRID\n".encode()
-        )
+        title = " ".join(fields)[:60]  # that line has at most 256 bytes
+        file.write(f"# vtk DataFile Version 3.0\n{title}\nBINARY\nDATASET RECTILINEAR_GRID\n".encode())
         file.write(f"DIMENSIONS {' '.join(str(len(x)) for x in coordinates)}\n".encode())
         for name, x in zip("XYZ", coordinates, strict=True):
             section(f"{name}_COORDINATES {len(x)} double", x)

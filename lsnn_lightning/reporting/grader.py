@@ -48,19 +48,28 @@ class Grader(Callback):
         if not (self.pending and self.run.finished and trainer.is_global_zero):
             return
         try:
-            apart = distance(self.members, [member.field(self.run.solution) for member in self.members])
+            apart = distance(self.members, [member.sampler(self.run.solution) for member in self.members])
         except AbandonedError:
             return
         self.pending = False
         if apart is None:
             self.tolerance, self.note = None, UNGRADED
             return
-        error, doubt, against = apart.gap / apart.size, apart.doubt / apart.size, described(self.members)
-        self.grade = {"error": error, "uncertainty": doubt, "reference": against["description"]}
-        if self.tolerance is not None and not error - doubt <= self.tolerance:
+        errors, doubts, against = apart.gap / apart.size, apart.doubt / apart.size, described(self.members)
+        names = self.run.solution.fields
+        by_field = {
+            name: {"error": error, "uncertainty": doubt}
+            for name, error, doubt in zip(names, errors.tolist(), doubts.tolist(), strict=True)
+        }
+        self.grade = {**by_field[names[int(errors.argmax())]], "reference": against["description"]}
+        if len(names) > 1:
+            self.grade["fields"] = by_field
+        worst = int((errors - doubts).argmax())
+        if self.tolerance is not None and not errors[worst] - doubts[worst] <= self.tolerance:
+            whose = "the solution's size" if len(names) == 1 else f"the size of {names[worst]}"
             self.shortfall = (
-                f"short of the tolerance of {self.tolerance:g}: the L1 error is {error:.2g} of the "
-                f"solution's size, against {against['description']}. Raise solver.steps or solver.blocks, or "
+                f"short of the tolerance of {self.tolerance:g}: the L1 error is {errors[worst]:.2g} of "
+                f"{whose}, against {against['description']}. Raise solver.steps or solver.blocks, or "
                 "try another method; `tolerance: null` is for a run that is short on purpose."
             )
 

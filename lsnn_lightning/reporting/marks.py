@@ -1,4 +1,4 @@
-"""Marks on 1D pictures where the flux jumps, and while it is switched off."""
+"""Marks on 1D pictures where the flux of a scalar law jumps, and while it is switched off."""
 
 from typing import Any
 
@@ -20,6 +20,8 @@ OUTLINED = [withStroke(linewidth=1.9, foreground="0.15")]  # to show on light an
 
 def mark_field(panel: Axes, law: Law, t_end: float) -> None:
     """On a picture over x and t, for an unscaled law: jumps in x are dashed, stretches without flux red."""
+    if len(law.fields) > 1:
+        return
     places, switches = jump_places(law, 0, 0), jump_places(law, 0, 1)
     if len(places) > MOST_PLACES or not len(places) + len(switches):
         return
@@ -33,7 +35,7 @@ def mark_field(panel: Axes, law: Law, t_end: float) -> None:
         return torch.stack(torch.broadcast_tensors(x[..., None], times[:-1].lerp(times[1:], 0.382)), -1)
 
     across = edges[:-1] + edges.diff() * evenly(0.1, 0.9, 5)[:, None]
-    stopped = (law.scalar.probed(0, at(across)) == 0).flatten(0, 1).all(0)
+    stopped = (law.scalar.probed(0, at(across)) == 0).flatten(0, 1).all(0) & (not law.has_diffusion)
     margin = INSIDE * (law.upper[0] - law.lower[0])
     jumps = differs(law, 0, at(torch.stack([places - margin, places + margin])))
     jumps &= ~(stopped[:-1] | stopped[1:])
@@ -70,7 +72,7 @@ def mark_field(panel: Axes, law: Law, t_end: float) -> None:
 
 def mark_traces(panel: Axes, law: Law) -> None:
     """On a picture of u over x, for an unscaled law: the places at which the flux ever jumps."""
-    places = jump_places(law, 0, 0).tolist()
+    places = jump_places(law, 0, 0).tolist() if len(law.fields) == 1 else []
     if 0 < len(places) <= MOST_PLACES:
         style: dict[str, Any] = {"colors": "0.55", "linestyles": ":", "linewidths": 0.9, "zorder": 0}
         panel.vlines(places, 0, 1, transform=panel.get_xaxis_transform(), label="flux jumps", **style)

@@ -12,7 +12,7 @@ from lsnn_lightning.problem.problem import Problem
 from lsnn_lightning.reference.base import Reference
 from lsnn_lightning.reporting.contradiction import contradiction, least_error
 from lsnn_lightning.reporting.grading import Member
-from lsnn_lightning.reporting.mass import ExactBalance, MassBalance
+from lsnn_lightning.reporting.mass import MassBalance, RecordedBalance
 from lsnn_lightning.reporting.metrics import Sampler, error_sums, norms, relative, scale_of, side_by_side
 from lsnn_lightning.reporting.quadrature import LEVELS, sample, time_levels
 from lsnn_lightning.solution import Solution
@@ -32,6 +32,8 @@ class Errors(NamedTuple):
 
     `resolution` holds the same `l2` and `l1` between the reference and its coarser self. If the errors are
     `below_resolution`, they measure the reference more than the solution.
+
+    For a system each is the worst field's, and `fields` has the `l2`, `l1` and `mass` of each by its name.
     """
 
     l2: float
@@ -39,16 +41,17 @@ class Errors(NamedTuple):
     mass: float
     resolution: dict[str, float] | None = None
     below_resolution: bool = False
+    fields: dict[str, dict[str, float]] | None = None
 
 
 class ErrorMeter:
     """Measures blocks in order; without a reference, only their mass.
 
-    A block's error is ‖v − u‖ / ‖u‖ over its space-time, for one field v and the reference u. The reference
+    A block's error is ‖v − u‖ / ‖u‖ over its space-time, for each field v and its reference u. The reference
     at half its resolution is measured in the same way, which shows how much of that error is its own.
 
     `centroids` chooses the paper's measure: the centroids of their cells. The `solution` is asked for its
-    bound and its exact integrals, in the blocks that have a bound.
+    bound and its records of mass, in the blocks that have them.
     """
 
     def __init__(
@@ -62,16 +65,13 @@ class ErrorMeter:
         self.scale = scale_of(problem)
         self.contradiction = ""  # the first time that the reference is further off than the bound allows
         self._balance: MassBalance | None = None
-        self._mass = 0.0
+        self._mass = torch.zeros_like(self.scale)
         self._allowed = 0.0  # the bound, integrated over the run so far
         self._levels = 0
         self._trusted = True  # until the reference is found unfit to contradict the bound
-        self.compare_with(reference)
-
-    def compare_with(self, reference: Reference | None) -> None:
         self.references = [each for each in (reference, reference and reference.coarser()) if each]
         # The `error_sums` of the solution and of the coarser reference, over the last block and the run.
-        self.block, self.run = torch.zeros(2, len(self.references), 3, 2, dtype=torch.float64)
+        self.block, self.run = self.scale.new_zeros(2, len(self.references), 3, 2, len(self.scale))
         self._largest = torch.zeros((), dtype=torch.float64)  # of the blocks' sizes
 
     @torch.no_grad()
@@ -79,19 +79,21 @@ class ErrorMeter:
         solution = self.solution if record.bound is not None and math.isfinite(record.bound) else None
         self.block, allowed = torch.zeros_like(self.run), 0.0
         for t, duration, values, volumes in self._samples(record, field) if self.references else ():
-            found, wanted, *coarser = values.T
+            found, wanted, *coarser = values.unbind(1)
             self.block += torch.stack(
                 [error_sums(each, wanted, duration * volumes) for each in (found, *coarser)]
             )
             bound = float(solution.bound(t)) if solution else math.inf
             allowed += duration * bound
             if solution and not self.contradiction:
-                error = least_error(values, volumes, self.references[0])
+                error = least_error(values[..., 0], volumes, self.references[0])
                 if error > bound and self._can_judge():
                     self.contradiction = contradiction(self.references[0], t, error, bound)
         self.run, self._allowed = self.run + self.block, self._allowed + allowed
         self._largest = self._largest.maximum(norms(self.block)[1])
-        self._mass = self._balanced(record, solution).advance(field, record.span[1])
+        balance = self._balanced(record)
+        balance.advance(field, record.span[1])
+        self._mass = balance.errors
         return self._errors(self.block, allowed, FADED * self._largest)
 
     def whole_run(self) -> Errors:
@@ -104,24 +106,31 @@ class ErrorMeter:
     def _errors(self, sums: Tensor, allowed: float = math.inf, least: Tensor | float = 0.0) -> Errors:
         """`allowed` is the bound, integrated over the same time. The size counts as no less than `least`."""
         error, size = norms(sums)
-        ratios = relative(error, size.clamp(min=least), self.scale).tolist()
-        (l2, l1), *coarser = ratios or [(math.nan, math.nan)]
+        ratios = relative(error, size.clamp(min=least), self.scale)
+        found, *coarser = ratios if len(ratios) else [self.scale.new_full((2, len(self.scale)), math.nan)]
+        figures, names = torch.cat([found, self._mass[None]]), self.law.fields
+        by_field = {
+            name: dict(zip(("l2", "l1", "mass"), own, strict=True))
+            for name, own in zip(names, figures.T.tolist(), strict=True)
+        }
+        l2, l1, mass = figures.amax(1).tolist()
+        errors = Errors(l2, l1, mass, fields=by_field if len(names) > 1 else None)
         if not coarser:
-            return Errors(l2, l1, self._mass)
-        own = dict(zip(("l2", "l1"), coarser[0], strict=True))
-        beyond_bound = float(sums[0, 0, 1]) > CLEAR * allowed and not self.contradiction
-        return Errors(l2, l1, self._mass, own, l1 < CLEAR * own["l1"] or beyond_bound)
+            return errors
+        own = dict(zip(("l2", "l1"), coarser[0].amax(1).tolist(), strict=True))
+        beyond_bound = float(sums[0, 0, 1].max()) > CLEAR * allowed and not self.contradiction
+        return errors._replace(resolution=own, below_resolution=l1 < CLEAR * own["l1"] or beyond_bound)
 
-    def _balanced(self, record: BlockRecord, solution: Solution | None) -> MassBalance:
+    def _balanced(self, record: BlockRecord) -> MassBalance:
         *upper, _ = map(max, zip(*(corner for _, corner in record.boxes), strict=True))
         # Nested blocks widen the solved region, whose balance is then drawn up again from t = 0.
         if self._balance is None or self._balance.upper != tuple(upper):
-            kind = partial(ExactBalance, solution) if solution else MassBalance
+            kind = partial(RecordedBalance, self.solution) if self.solution else MassBalance
             self._balance = kind(self.law, tuple(upper), self.scale)
         return self._balance
 
     def _samples(self, record: BlockRecord, field: Sampler) -> Iterator[tuple[float, float, Tensor, Tensor]]:
-        """Time levels with their weights. On each, the solution beside the references (N, K), and volumes."""
+        """Times with their weights. At each, the solution beside the references (N, K, m), and volumes."""
         columns = partial(side_by_side, field, self.references)
         # A coarse line of cells tells one digit at most, which a few times give as well as many.
         cell, length = self.references[0].cell, self.law.upper[0] - self.law.lower[0]
@@ -150,10 +159,12 @@ class PooledMeter(ErrorMeter):
 
     def __init__(self, members: Sequence[Member], solution: Solution) -> None:
         super().__init__(members[0].problem, None)
-        self.meters = [(ErrorMeter(each.problem, each.reference), each.field(solution)) for each in members]
+        self.meters = [(ErrorMeter(each.problem, each.reference), each.sampler(solution)) for each in members]
 
     def measure(self, record: BlockRecord, field: Sampler) -> Errors:
-        self._mass = max(meter.measure(record, own).mass for meter, own in self.meters)
+        for meter, own in self.meters:
+            meter.measure(record, own)
+        self._mass = reduce(torch.maximum, [meter._mass for meter, _ in self.meters])
         block = reduce(torch.add, [meter.block[:1] for meter, _ in self.meters])
         self.run = reduce(torch.add, [meter.run[:1] for meter, _ in self.meters])
         return self._errors(block)

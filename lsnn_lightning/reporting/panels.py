@@ -45,7 +45,7 @@ def draw_traces(
     panel.plot(x[:, 0], along(solution, x, 0.0), color="0.75", linewidth=1.2, label="t = 0")
     for t, colour in zip(times, colormaps["plasma"](np.linspace(0.8, 0.3, len(times))), strict=True):
         panel.plot(x[:, 0], along(solution, x, t), color=colour, linewidth=2.2, label=f"t = {t:.4g}")
-    if reference and reference.sees_the_data():
+    if reference:
         wanted = np.column_stack([reference(x, t).numpy() for t in times])
         first, *_ = panel.plot(x[:, 0], wanted, color="black", linewidth=0.8, linestyle="--")
         first.set_label(reference_label(reference))
@@ -110,9 +110,13 @@ def colour_range(planes: Sequence[Plane]) -> Normalize:
 
 def draw_space_time(panel: Axes, solution: Solution, law: Law | None = None) -> None:
     plane, count = Plane(solution, PIXELS), len(solution.blocks)
-    title = f"{solution.scaling.field}(x, t) in {count} block{'s' * (count > 1)}"
+    last, title = solution.blocks[-1], f"{solution.scaling.field}(x, t)"
+    title += (
+        f" on {last.network.u.shape[2]:,} cells" if last.is_mesh else f" in {count} block{'s' * (count > 1)}"
+    )
     colour_bar(draw_field(panel, plane, plane.values, title, norm=colour_range([plane])), solution)
-    _block_edges(panel, solution, "white")
+    if not last.is_mesh:  # whose blocks are only the parts in which it is saved
+        _block_edges(panel, solution, "white")
     if law:
         mark_field(panel, law, solution.t_end)
 

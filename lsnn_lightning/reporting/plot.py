@@ -13,18 +13,16 @@ from lsnn_lightning.io.layout import PICTURES_FOLDER, REPORT_FILE
 from lsnn_lightning.io.storage import check_absent, replacing
 from lsnn_lightning.problem.problem import Problem
 from lsnn_lightning.reference.base import Reference
-from lsnn_lightning.reference.choice import exact_reference
-from lsnn_lightning.reference.weno import Weno, affordable_cells
+from lsnn_lightning.reference.choice import best_reference, exact_reference
+from lsnn_lightning.reference.mesh import CHECKING_WORK, GRADING_WORK, mesh_reference
 from lsnn_lightning.reporting import figures, panels
 from lsnn_lightning.reporting.export import covered
 from lsnn_lightning.reporting.report import Report, read_report
-from lsnn_lightning.reporting.tight_solve import KIND, tight_solve
-from lsnn_lightning.reporting.views import Plane, along, diagonal, trace_times
+from lsnn_lightning.reporting.views import Plane, along, diagonal, each_field, trace_times
 from lsnn_lightning.solution import Solution
 
 FRAMES, MAX_FRAMES = 40, 1000
 ANIMATION_MS = 4000
-MESH_SECONDS = {1: 2.0, 2: 10.0, 3: 10.0}  # by dimension, for a mesh that the run itself did without
 
 
 def plot(
@@ -36,7 +34,7 @@ def plot(
     frames: int = FRAMES,
     overwrite: bool = False,
 ) -> list[Path]:
-    """Draw one field of the run in `folder` into `out`, by default its `pictures`. Returns the files.
+    """Draw the run in `folder` into `out`, by default its `pictures`. Returns the files.
 
     With the `problem`, the pictures show the reference that the report used, and in 1D where the flux jumps.
     `times` are those of the traces and fields. `frames` counts the animation's; 0 leaves it out.
@@ -47,13 +45,12 @@ def plot(
     out = out or folder / PICTURES_FOLDER
     times = covered(solution, times) if times else trace_times(solution.t_end)
     report = read_report(folder) if (folder / REPORT_FILE).exists() else None
-    reference = _reference(problem, report, times) if problem else None
+    reference = _reference(problem, solution, report) if problem else None
     law = problem.law(scaled=False) if problem else None
 
-    drawn = {
-        "solution.png": figures.overview(solution, reference, times, report, law),
-        "breaking_lines.png": figures.breaking_lines(solution, times[-1], law),
-    }
+    drawn = {"solution.png": figures.overview(solution, reference, times, report, law)}
+    if not any(block.is_mesh for block in solution.blocks):
+        drawn["breaking_lines.png"] = figures.breaking_lines(solution, times[-1], law)
     if len(solution.axes) == 3:
         drawn["slices.png"] = figures.slices(solution, times)
     if report and report["blocks"]:
@@ -71,21 +68,20 @@ def plot(
     return written
 
 
-def _reference(problem: Problem, report: Report | None, times: Sequence[float]) -> Reference | None:
-    if exact := exact_reference(problem):
+def _reference(problem: Problem, solution: Solution, report: Report | None) -> Reference | None:
+    """The report's, made again. Where a solver's run could not afford a mesh, more work is allowed now."""
+    if report and report.get("trained"):
+        return best_reference(problem)
+    if (exact := exact_reference(problem)) or any(block.is_mesh for block in solution.blocks):
         return exact
-    law, used = problem.law(scaled=True), (report or {}).get("reference") or {}
-    if used.get("kind") == KIND and (solved := tight_solve(problem)):
-        return solved
-    cells = used["cells"][0] if "cells" in used else affordable_cells(law, MESH_SECONDS[problem.dim])
-    mesh = Weno(law, cells, times) if cells else None
-    return mesh if mesh and mesh.sees_the_data() else None
+    work = CHECKING_WORK if report and report.get("reference") else GRADING_WORK
+    return mesh_reference(problem.law(scaled=True), work[problem.dim], until=solution.t_end)
 
 
 def animate(
     solution: Solution, reference: Reference | None, frames: int, path: Path, law: Law | None = None
 ) -> None:
-    """A GIF of the trace against the reference in 1D, and of the x-y field otherwise."""
+    """A GIF of each field: its trace against the reference in 1D, and otherwise its x-y plane."""
     times = np.linspace(0, solution.t_end, frames).tolist()
     scenes = _traces(solution, reference, times, law) if len(solution.axes) == 1 else _fields(solution, times)
     images = []
@@ -101,28 +97,37 @@ def animate(
 def _traces(
     solution: Solution, reference: Reference | None, times: Sequence[float], law: Law | None
 ) -> Iterator[Figure]:
-    figure, x = figures.canvas(6.4, 4), diagonal(solution)
-    panel, traces = figure.subplots(), [along(solution, x, t) for t in times]
-    (network,) = panel.plot(x[:, 0], traces[0], color=panels.ACCENT, linewidth=2.2, label="network")
-    if reference:
-        (wanted,) = panel.plot([], [], "k--", linewidth=0.8, label=reference.describe()["name"])
-    panels.frame_traces(panel, solution, traces, law)
-    figure.legend(loc="outside lower center", ncols=3, frameon=False)
-    for t, values in zip(times, traces, strict=True):
-        network.set_ydata(values)
-        if reference and t > 0:  # formulas in x / t have no value at the start
-            wanted.set_data(x[:, 0], reference(x, t))
-        panel.set_title(f"t = {t:.3g}")
+    fields, x = each_field(solution, reference), diagonal(solution)
+    figure, rows = figures.canvas(6.4, 2 + 2 * len(fields)), []
+    for panel, (field, wanted) in zip(figure.subplots(len(fields), squeeze=False).flat, fields, strict=True):
+        traces = [along(field, x, t) for t in times]
+        (own,) = panel.plot(x[:, 0], traces[0], color=panels.ACCENT, linewidth=2.2, label="solution")
+        (dashed,) = panel.plot([], [], "k--", linewidth=0.8, label=wanted and wanted.describe()["name"])
+        panels.frame_traces(panel, field, traces, law)
+        rows.append((own, traces, dashed, wanted))
+    top = figure.axes[0]
+    figure.legend(*top.get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False)
+    for frame, t in enumerate(times):
+        for own, traces, dashed, wanted in rows:
+            own.set_ydata(traces[frame])
+            if wanted and t > 0:  # formulas in x / t have no value at the start
+                dashed.set_data(x[:, 0], wanted(x, t))
+        top.set_title(f"t = {t:.3g}")
         yield figure
 
 
 def _fields(solution: Solution, times: Sequence[float]) -> Iterator[Figure]:
-    figure, planes = figures.canvas(5.4, 4.5), [Plane(solution, panels.PIXELS // 2, t) for t in times]
-    image = panels.draw_field(
-        figure.subplots(), planes[0], planes[0].values, "", norm=panels.colour_range(planes)
-    )
-    panels.colour_bar(image, solution)
-    for plane in planes:
-        image.set_data(plane.values)
-        image.axes.set_title(plane.title(digits_of_time=3))
+    count, shown = len(solution.fields), []
+    figure = figures.canvas(1 + 4.4 * count, 4.5)
+    for panel, (field, _) in zip(
+        figure.subplots(1, count, squeeze=False).flat, each_field(solution), strict=True
+    ):
+        planes = [Plane(field, panels.PIXELS // 2, t) for t in times]
+        image = panels.draw_field(panel, planes[0], planes[0].values, "", norm=panels.colour_range(planes))
+        panels.colour_bar(image, field)
+        shown.append((image, planes))
+    for frame in range(len(times)):
+        for image, planes in shown:
+            image.set_data(planes[frame].values)
+            image.axes.set_title(planes[frame].title(digits_of_time=3))
         yield figure

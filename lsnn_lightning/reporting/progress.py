@@ -15,7 +15,7 @@ from lsnn_lightning.training.record import AttemptInfo
 LINE_SHARE = 0.05  # of the run between two lines of a log, so that hundreds of blocks make twenty lines
 LINE_SECONDS = 30.0  # a log says something at least this often
 BAR_SECONDS = 0.1
-LONG_SECONDS = 2.0  # a shorter wait is not worth announcing
+LONG_SECONDS = 2.0  # a shorter run is not worth a forecast
 BAR = "{percentage:3.0f}%|{bar:10}| {desc}"
 
 
@@ -87,9 +87,10 @@ class Progress:
             self._shown = done
             self._show(f"block {entry['block']}, t = {entry['span'][1]:.4g}: {_quality(entry)}")
 
-    def wait(self, reason: str, seconds: float) -> None:
-        if seconds > LONG_SECONDS:
-            self._show(f"{reason}, for up to about {seconds:.0f} s")
+    def wait(self, reason: str) -> None:
+        """The bar says what holds up the end of the run. That is too soon over for a line of a log."""
+        if self._bar is not None:
+            self._show(reason)
 
     def close(self) -> None:
         if self._bar is not None:

@@ -22,7 +22,7 @@ LEVELS = 64  # time levels over a whole run; each block has at least one
 def sample(
     function: Callable[[Tensor], Tensor], lower: Sequence[float], upper: Sequence[float], shift: int = 0
 ) -> tuple[Tensor, Tensor]:
-    """Values (N, K) of a function of points (N, D) in a box, and weights (N,) that integrate them.
+    """Values (N, K) or (N, K, fields) of a function of points (N, D) in a box, and weights (N,) to integrate.
 
     A line gets the midpoint rule, refined where the values change most. A box gets Sobol points, which differ
     with `shift` so that the errors of several calls average out.
@@ -38,7 +38,7 @@ def sample(
 
 
 def _along_line(function: Callable[[Tensor], Tensor]) -> tuple[Tensor, Tensor]:
-    """Values (N, K) at the centres of cells that fill (0, 1), and their widths (N,)."""
+    """Values at the centres of cells that fill (0, 1), and their widths (N,)."""
 
     def at(centres: np.ndarray) -> np.ndarray:
         return function(torch.from_numpy(centres)).numpy()
@@ -46,8 +46,10 @@ def _along_line(function: Callable[[Tensor], Tensor]) -> tuple[Tensor, Tensor]:
     centres, widths = (np.arange(LINE_CELLS) + 0.5) / LINE_CELLS, np.full(LINE_CELLS, 1 / LINE_CELLS)
     values, offsets = at(centres), (np.arange(PARTS) + 0.5) / PARTS - 0.5
     for done in range(ROUNDS):
-        changes = np.abs(np.diff(values, axis=0)).sum(1)
-        if done and changes.max() <= RESOLVED * np.ptp(values):
+        by_field = np.atleast_3d(values)  # each of which counts in its own range
+        ranges = np.ptp(by_field, axis=(0, 1))
+        changes = np.abs(np.diff(by_field, axis=0)).sum(1) @ (1 / np.where(ranges > 0, ranges, 1))
+        if done and changes.max() <= RESOLVED:
             break
         changes = np.concatenate([[np.inf], changes, [np.inf]])  # the two end cells may hide a jump
         split = np.sort(np.argpartition(changes[:-1] + changes[1:], -STEEPEST)[-STEEPEST:])

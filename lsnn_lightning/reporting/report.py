@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 from lsnn_lightning.errors import InputError
 from lsnn_lightning.io.layout import REPORT_FILE
 from lsnn_lightning.io.storage import replacing
+from lsnn_lightning.reporting.wording import estimate_of
 from lsnn_lightning.training.record import BlockRecord
 
 if TYPE_CHECKING:
@@ -30,9 +31,10 @@ def block_entry(record: BlockRecord, absolute_bound: float | None) -> dict[str, 
 
 def errors_entry(errors: "Errors | None") -> dict[str, Any]:
     if errors is None:
-        return {"errors": None, "resolution": None, "below_resolution": False}
+        return {"errors": None, "field_errors": None, "resolution": None, "below_resolution": False}
     return {
         "errors": _finite({"l2": errors.l2, "l1": errors.l1, "mass": errors.mass}),
+        "field_errors": _finite(errors.fields),
         "resolution": errors.resolution,
         "below_resolution": errors.below_resolution,
     }
@@ -49,6 +51,7 @@ def build_report(
     tolerance: float | None,
     grade: dict[str, Any] | None = None,
     remark: str = "",
+    handover: str = "",
     errors: "Errors | None",
     reference: dict[str, Any] | None,
     notes: Sequence[str],
@@ -58,18 +61,25 @@ def build_report(
     within = not missed and all(block["within_tolerance"] for block in blocks)
     bounds, measured = [block["bound"] for block in blocks], errors_entry(errors)
     ending = "unsettled" if unsettled(findings) else "solved" if within else "short of tolerance"
+    bound, estimate = None if None in bounds else max(bounds, default=None), estimate_of(blocks)
+    figures = {"grade": grade, "estimate": estimate, "bound": _finite(bound)}
     return {
         "format": FORMAT,
         "status": ending if finished else "unfinished",
         **(findings or {}),
         "solver": solver,
+        "handover": handover or None,
         "trained": trained,
+        "fields": list(problem.get("fields") or ["u"]),
         "t_end": blocks[-1]["span"][1] if blocks else 0.0,
-        "bound": None if None in bounds else max(bounds, default=None),
+        "judged_by": next((name for name, figure in figures.items() if figure is not None), None),
+        "estimate": estimate,
+        "bound": bound,
         "absolute_bound": blocks[-1]["absolute_bound"] if blocks else None,
         "tolerance": tolerance,
         "grade": grade,
         "errors": measured["errors"],
+        "field_errors": measured["field_errors"],
         "below_resolution": measured["below_resolution"],
         "reference": reference,
         **{key: sum(block[key] for block in blocks) for key in ("steps", "seconds", "weights")},

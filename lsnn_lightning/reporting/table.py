@@ -11,6 +11,12 @@ from lsnn_lightning.reporting.wording import headline, upper_limit
 
 MOST_ROWS = 12  # beyond this, neighbouring blocks share a row
 TEXT_WIDTH = 110
+MESH = "mesh"
+ESTIMATES = {  # by solver: what an estimate comes from
+    "knots": "That is the distance between two solves, since the source makes the bound grow too fast.",
+    MESH: "That is an estimate from ever finer meshes, and not a bound.",
+    "level_sets": "That is an estimate from ever finer solves, and not a bound.",
+}
 # The columns that a narrow terminal loses, in this order.
 SPARE = ("stopped by", "loss", "weights", "steps", "cells")
 MARCHED = ("block", "to t", "bound", "estimate", "L2", "L1", "mass", "cells", "seconds")
@@ -30,7 +36,7 @@ TRAINED = (
 
 
 def closing_table(report: Report, width: int | None = None) -> str:
-    """The bound, the blocks and the whole run, in ASCII, with what the errors were measured against."""
+    """The error, the blocks and the whole run, with the solver and what the errors were measured against."""
     blocks, marched = report["blocks"], not report["trained"]
     size = math.ceil(len(blocks) / MOST_ROWS)
     rows = [_row(blocks[i : i + size]) for i in range(0, len(blocks), size)]
@@ -38,7 +44,9 @@ def closing_table(report: Report, width: int | None = None) -> str:
     blank = dict.fromkeys(("loss", "stopped by", *(() if marched else ("estimate",))), "")
     rows.append(_row(blocks) | {"block": "all", **blank, **_errors([whole])})
     columns = [name for name in (MARCHED if marched else TRAINED) if any(row[name] for row in rows)]
-    if len(blocks[0]["boxes"][0][0]) > 2 and marched:  # the sampled mass says less than the estimate
+    if report["solver"] == MESH:  # it has no bound, and its cells are told below
+        columns = [name for name in columns if name not in ("bound", "cells")]
+    elif len(blocks[0]["boxes"][0][0]) > 2 and marched:  # the sampled mass says less than the estimate
         columns = [name for name in columns if name not in ("bound", "cells", "mass")]
     if marched and blocks[-1]["estimate"] is None:  # those of format 1 each speak of one block alone
         columns = [name for name in columns if name != "estimate"]
@@ -51,9 +59,15 @@ def closing_table(report: Report, width: int | None = None) -> str:
             lines = _aligned(rows, columns)
     if marched and len(blocks) == 1:
         lines = lines[:-2]  # the total would repeat the one row
+    if by_field := report["field_errors"]:
+        lines += ["", *_by_field(by_field, [name for name in ("L2", "L1", "mass") if name in columns])]
 
     limits = any(row[name].startswith("<") for row in rows for name in columns)
-    notes = [*_on_blocks(report, size > 1), *_on_reference(report, "L1" in columns, limits)]
+    notes = [
+        *_on_solver(report),
+        *_on_blocks(report, size > 1),
+        *_on_reference(report, "L1" in columns, limits),
+    ]
     above, below = (
         [line for text in texts for line in textwrap.wrap(text, width or TEXT_WIDTH)]
         for texts in (_on_bound(report), notes)
@@ -65,17 +79,23 @@ def _on_bound(report: Report) -> Iterator[str]:
     if not (text := headline(report)):
         return
     yield f"{text}."
-    last = report["blocks"][-1]
     if grade := report.get("grade"):
         if grade["uncertainty"] > grade["error"] / 10:
             yield f"The reference's own error may be {grade['uncertainty']:.1e} of that size."
-    elif len(last["boxes"][0][0]) > 2:
-        if last["estimate"] is not None:
-            yield "That is an estimate from ever finer solves, and not a bound."
-    elif last["estimate"] is not None:
-        yield "That is the distance between two solves, since the source makes the bound grow too fast."
+    elif report["estimate"] is not None:
+        yield ESTIMATES.get(report["solver"], "That is the solver's own estimate, and not a bound.")
     elif math.isfinite(absolute := report["absolute_bound"] or 0.0) and absolute:
         yield f"At t = {report['t_end']:.4g} the integral of |error| dx is at most {upper_limit(absolute)}."
+
+
+def _on_solver(report: Report) -> Iterator[str]:
+    if report["solver"] == MESH:
+        *cells, _ = report["blocks"][-1]["shapes"][0]
+        yield f"Solver: mesh, second-order finite volumes on {' x '.join(map(str, cells))} cells."
+    else:
+        yield f"Solver: {report['solver']}."
+    if report["handover"]:
+        yield report["handover"]
 
 
 def _on_blocks(report: Report, shared: bool) -> Iterator[str]:
@@ -96,7 +116,8 @@ def _on_reference(report: Report, shown: bool, limits: bool) -> Iterator[str]:
     reference = report["reference"]
     if not reference:
         if report["errors"]:
-            yield "No L2 and L1: there is no exact solution, and no useful mesh within reach."
+            mesh = "" if report["solver"] == MESH else ", and no useful mesh within reach"
+            yield f"No L2 and L1: there is no exact solution{mesh}."
         return
     if not shown:
         yield f"L2 and L1 are below what {reference['description']} can tell."
@@ -104,8 +125,17 @@ def _on_reference(report: Report, shown: bool, limits: bool) -> Iterator[str]:
     yield f"L2 and L1 are relative to {reference['description']}, at {reference['measure']}."
     if limits:
         yield "< marks errors below what that reference can tell; the figure includes its own error."
-    if own := reference["kind"] == "weno3" and reference["resolution"]:
+    if own := reference["kind"] == MESH and reference["resolution"]:
         yield f"With half the cells it moves by L2 {own['l2']:.1e}, L1 {own['l1']:.1e}."
+
+
+def _by_field(errors: Mapping[str, Mapping[str, float | None]], columns: Sequence[str]) -> list[str]:
+    """A system's errors over the whole run, of which the table of blocks has the worst."""
+    figures = {field: [own[name.lower()] for name in columns] for field, own in errors.items()}
+    rows = (
+        [field, *("" if each is None else f"{each:.2e}" for each in own)] for field, own in figures.items()
+    )
+    return aligned(["field", *columns], rows, ["field"])
 
 
 def _aligned(rows: Sequence[dict[str, str]], columns: Sequence[str]) -> list[str]:

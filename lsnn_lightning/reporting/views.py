@@ -2,6 +2,7 @@
 
 import copy
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import torch
@@ -61,7 +62,6 @@ class Plane:
         Moving knots are straight only along x, so those alone are taken where the network has them.
         """
         solution = self.solution
-        solution = self.solution
         if any(each.dtype == torch.float32 for each in solution.state_dict().values()):
             solution = copy.deepcopy(solution).double()  # or rounding would bend every pixel
         values = self._values_of(solution)
@@ -79,6 +79,28 @@ class Plane:
     @torch.no_grad()
     def _values_of(self, solution: Solution) -> np.ndarray:
         return solution(*self.z.unbind(-1)).numpy()
+
+
+class FieldOf(Reference):
+    """One field of a system's reference."""
+
+    def __init__(self, reference: Reference, column: int) -> None:
+        self.reference, self.column = reference, column
+
+    def __call__(self, x: Tensor, t: float) -> Tensor:
+        return self.reference(x, t)[:, self.column]
+
+    def describe(self) -> dict[str, Any]:
+        return self.reference.describe()
+
+
+def each_field(
+    solution: Solution, reference: Reference | None = None
+) -> list[tuple[Solution, Reference | None]]:
+    """Every field as a solution of its own, with its reference."""
+    if len(solution.fields) == 1:
+        return [(solution, reference)]
+    return [(solution[name], reference and FieldOf(reference, i)) for i, name in enumerate(solution.fields)]
 
 
 def tracked(solution: Solution) -> np.ndarray:

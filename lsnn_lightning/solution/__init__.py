@@ -8,6 +8,7 @@ import copy
 import dataclasses
 import math
 import os
+import warnings
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from functools import reduce
 from pathlib import Path
@@ -36,6 +37,9 @@ if TYPE_CHECKING:
     import xarray
 
 ONLY_PLACES = "shocks: of these only `place` has a gradient by the law's tensors. Use the values beside it."
+NO_BOUND = (
+    "bound: the mesh solver has none, so it is infinite. The run's report has an estimate of the error."
+)
 
 
 class Solution(nn.Module):
@@ -80,7 +84,7 @@ class Solution(nn.Module):
         return dict(zip((*self.axes, "t"), zip((*self.lower, 0.0), self.covered, strict=True), strict=True))
 
     def __getitem__(self, field: str) -> "Solution":
-        """One field. It shares the networks of the blocks that are finished by now."""
+        """One field. It shares the values of the blocks that are finished by now."""
         if self.fields == (field,):
             return self
         view = Solution(self.scaling[field], self.lower, self.upper, self.ranges, self.values).to(self.reach)
@@ -174,6 +178,8 @@ class Solution(nn.Module):
     @uncompiled
     def bound(self, t: Coordinate) -> Any:
         """A bound on ∫ |v − u| dx at the time t, u being the true solution; infinity if there is none."""
+        if len(self.axes) == 1 and any(block.is_mesh for block in self.blocks):
+            warnings.warn(NO_BOUND, stacklevel=3)
         return like(self._quantity("bound", t=t).detach(), [t])
 
     @uncompiled
@@ -184,7 +190,7 @@ class Solution(nn.Module):
 
     @uncompiled
     def passed(self, x: Coordinate, t: Coordinate) -> Any:
-        """What has crossed x toward greater x between the times 0 and t: the integral of the flux there."""
+        """What has crossed x toward greater x between the times 0 and t: the integral of the whole flux."""
         self._need_line("passed")
         return self._result(self._quantity("passed", x=x, t=t), [x, t])
 

@@ -15,6 +15,7 @@ from torch import Tensor, nn
 from lsnn_lightning.equations.scaling import Scaling
 from lsnn_lightning.mesh.blocks import Box
 from lsnn_lightning.network.base import values_at
+from lsnn_lightning.network.tracking import FiniteVolumes
 
 CHUNK = 16_384  # points in one network call: the activations then stay in the cache
 
@@ -43,6 +44,11 @@ class FinishedBlock(nn.Module):
         self.clamp, self.column = clamp and (float(clamp[0]), float(clamp[1])), column
         times = [corner[-1] * scaling.length[-1] + scaling.origin[-1] for box in self.boxes for corner in box]
         self.t_start, self.t_end = min(times), max(times)
+
+    @property
+    def is_mesh(self) -> bool:
+        """Whether the mesh solver made it. Its `network` is then no network, but the means over cells."""
+        return isinstance(self.network, FiniteVolumes)
 
     def forward(self, z: Tensor) -> Tensor:
         values = self.own(values_at(self.network, z))

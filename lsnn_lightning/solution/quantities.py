@@ -12,6 +12,15 @@ from lsnn_lightning.network.base import BATCH, Network, weight_of
 from lsnn_lightning.network.tracking import Conservative, Shocks, TrackingNetwork
 from lsnn_lightning.solution.blocks import FinishedBlock
 
+SMEARED = (
+    "comes from the mesh solver, which spreads a shock over a few cells and does not track it. Only "
+    "`method: knots` does, for one field with no diffusion or storage"
+)
+UNTRACKED = (
+    "keeps no shocks or flows, as it comes from a trained method or from format 1. Solve again with the "
+    "default method"
+)
+
 
 class Quantities:
     """What a solution of one field gives besides its values. Only `bound` works in more than one dimension.
@@ -85,10 +94,8 @@ class Quantities:
         """The block, if its network is of the kind that keeps what is `wanted`."""
         block = self.blocks[index]
         if not isinstance(block.network, kind):
-            raise ValueError(
-                f"{wanted}: the block for {block.t_start:g} ≤ t ≤ {block.t_end:g} keeps no shocks or flows, "
-                "as it comes from `method: paper` or from format 1. Solve again with the default method"
-            )
+            reason = SMEARED if block.is_mesh else UNTRACKED
+            raise ValueError(f"{wanted}: the block for {block.t_start:g} ≤ t ≤ {block.t_end:g} {reason}")
         return block
 
 

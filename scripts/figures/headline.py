@@ -23,7 +23,7 @@ def main():
     field, lines, traces, bound = figure.subplots(1, 4, width_ratios=[1, 1, 1.1, 0.7])
     panels.draw_space_time(field, solution)
     panels.draw_bends(lines, solution, solution.t_end)
-    panels.draw_traces(traces, solution, reference_for(PROBLEM), [1, 2.5, 5])
+    panels.draw_traces(traces, solution, reference_for(PROBLEM, 400), [1, 2.5, 5])
     panels.draw_bound(bound, solution)
     field.set_title("Burgers' equation")
     traces.set_title("against finite volumes")

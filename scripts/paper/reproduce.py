@@ -28,7 +28,8 @@ import lsnn_lightning as lsnn
 from lsnn_lightning.mesh.blocks import slabs
 from lsnn_lightning.mesh.cells import Cells
 from lsnn_lightning.mesh.grid import Grid
-from lsnn_lightning.reference.choice import reference_for
+from lsnn_lightning.reference.choice import exact_reference
+from scripts.paper.weno import Weno
 
 ROOT = Path(__file__).resolve().parents[2]
 PAGE, PAGE_RESULTS = ROOT / "docs/paper.md", Path(__file__).with_name("results.json")
@@ -161,7 +162,7 @@ def measure(run: Run, solver: str, seed: int) -> dict[str, Any]:
 def block_errors(run: Run, solution: lsnn.Solution) -> list[float]:
     """Relative L2 errors over the centroids of the run's blocks and cells, whichever solver was used."""
     problem, settings = run.read()
-    reference, errors = reference_for(problem, REFERENCE_CELLS), []
+    reference, errors = exact_reference(problem) or Weno(problem.law(scaled=True), REFERENCE_CELLS), []
     for block in slabs(problem.lower, problem.upper, problem.t_end, settings["blocks"]):
         sides = zip(*block.boxes[0], (settings["h"], settings["tau"]), strict=True)
         grid = Grid.uniform(*block.boxes[0], tuple(round((b - a) / side) for a, b, side in sides))

@@ -2,7 +2,7 @@ import pytest
 import torch
 
 from lsnn_lightning.problem.problem import Problem
-from lsnn_lightning.reference.choice import reference_for
+from lsnn_lightning.reference.choice import exact_reference
 
 BURGERS = "u**2 / 2"
 STEP = "where(x <= 0, 1, 0)"
@@ -38,7 +38,7 @@ def cubic(ray):
     ],
 )
 def test_one_jump_is_solved_exactly(problem, exact):
-    reference = reference_for(problem)
+    reference = exact_reference(problem)
     assert reference.describe()["kind"] == "riemann"
     for t in (0.3 * problem.t_end, problem.t_end):
         assert (reference(X[:, None], t) - exact(X, t)).abs().max() < 1e-5
@@ -57,18 +57,18 @@ def test_one_jump_is_solved_exactly(problem, exact):
         line(BURGERS, 0, [1, -1]),
     ],
 )
-def test_anything_more_gets_the_mesh_solver(problem):
-    assert reference_for(problem).describe()["kind"] == "weno3"
+def test_anything_more_has_no_exact_reference(problem):
+    assert exact_reference(problem) is None
 
 
 @pytest.mark.parametrize(("initial", "least", "most"), [(STEP, 0, 0), ("sign(x)", 1e-6, 1e-5)])
 def test_its_coarser_self_differs_only_in_a_fan(initial, least, most):
-    reference = reference_for(line(BURGERS, initial, ["outflow", "outflow"]))
+    reference = exact_reference(line(BURGERS, initial, ["outflow", "outflow"]))
     gap = (reference(X[:, None], 0.5) - reference.coarser()(X[:, None], 0.5)).abs().mean()
     assert least <= gap <= most
 
 
 def test_a_given_exact_solution_comes_first():
-    reference = reference_for(line(BURGERS, STEP, [1, 0], exact="x + 10*t"))
+    reference = exact_reference(line(BURGERS, STEP, [1, 0], exact="x + 10*t"))
     assert reference.describe()["kind"] == "exact"
     assert torch.allclose(reference(X[:, None], 0.25), X + 2.5)

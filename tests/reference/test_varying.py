@@ -8,7 +8,7 @@ import torch
 from lsnn_lightning.functions.search import evenly
 from lsnn_lightning.problem.problem import Problem
 from lsnn_lightning.reference.choice import exact_reference
-from lsnn_lightning.reference.weno import Weno, affordable_cells
+from lsnn_lightning.reference.mesh import mesh_reference
 from lsnn_lightning.reporting.contradiction import least_error
 
 QUEUE = (1 + 0.5**0.5) / 2  # carries the slower road's capacity on the faster one
@@ -26,10 +26,14 @@ def speed_limit(at=0.0):
     return box([flux], 0.8, initial, exact=exact, parameters={"s": f"x - {at}"})
 
 
+def mesh(problem, cells):
+    return mesh_reference(problem.law(scaled=True), math.inf, cells=cells)
+
+
 def errors(problem, *meshes):
     x = 2 * torch.quasirandom.SobolEngine(problem.dim, True, 0).draw(4096, dtype=torch.float64) - 1
-    wanted, law = exact_reference(problem)(x, problem.t_end), problem.law(scaled=True)
-    return [float((Weno(law, n)(x, problem.t_end) - wanted).abs().mean()) for n in meshes]
+    wanted = exact_reference(problem)(x, problem.t_end)
+    return [float((mesh(problem, n)(x, problem.t_end) - wanted).abs().mean()) for n in meshes]
 
 
 @pytest.mark.parametrize("at", [0, 0.0137])
@@ -70,11 +74,10 @@ def test_walls_make_waves_from_a_state_that_has_none():
 
 def test_a_red_light_lets_nothing_pass_until_it_is_green():
     problem = box(["where(0 < x < 0.1 and t < 0.777, 0, 1)*u*(1 - u)"], 1.2, "0.5*(x < 0)", [0.5, "outflow"])
-    law = problem.law(scaled=True)
-    weno = Weno(law, 100)
+    road = mesh(problem, 100)
 
     def passed(t):
-        return float(law.scaling.value_from_unit(weno.averages(t / law.scaling.length[1]))[50:].mean())
+        return float(road(evenly(0, 1, 2001)[1::2, None], t).mean())
 
     assert passed(0.777) == pytest.approx(0, abs=1e-9)
     assert passed(1.2) == pytest.approx(0.25 * (1.2 - 0.777), rel=1e-3)
@@ -84,11 +87,11 @@ def test_a_red_light_lets_nothing_pass_until_it_is_green():
 @pytest.mark.parametrize(("dim", "cells", "rounding"), [(1, 50, 1e-13), (2, 16, 1e-6), (3, 8, 1e-6)])
 def test_a_closed_box_keeps_its_mass(ends, dim, cells, rounding):
     flux = ["where(x < 0.13, 2, 1 + t)*u*(1 - u)", "x*u*(1 - u)", "u*(1 - u)**2"][:dim]
-    law = box(flux, 0.5, "0.4 + 0.1*x", ends).law(scaled=True)
-    weno = Weno(law, cells)
-    first, last = weno.averages(0.0), weno.averages(law.t_end)
+    values = mesh(box(flux, 0.5, "0.4 + 0.1*x", ends), cells).values
+    first, last = values.u[[0, -1], 0].double()
+    widths = values.by_axis()[0].diff()
     assert last.max() > 1.5
-    assert float(last.double().mean()) == pytest.approx(float(first.double().mean()), abs=rounding)
+    assert float((last - first).movedim(0, -1).mul(widths).sum(-1).mean()) == pytest.approx(0, abs=rounding)
 
 
 @pytest.mark.parametrize("keys", [{"flux": "(2 + x)*u"}, {"flux": "t*u"}, {"boundary": "wall"}])
@@ -97,13 +100,16 @@ def test_the_riemann_solution_declines(state, keys):
 
 
 def test_there_is_no_mesh_for_a_jump_without_a_rule(state):
-    assert affordable_cells(state(flux="where(x < 0.3, 2, 1)*sin(6*u)").law(scaled=True), 100) is None
+    assert mesh(state(flux="where(x < 0.3, 2, 1)*sin(6*u)"), 100) is None
 
 
-@pytest.mark.parametrize(("at", "judges"), [(0, True), (0.004, False)])
-def test_a_mesh_never_contradicts_the_exact_solution(at, judges):
+@pytest.mark.parametrize("at", [0, 0.004])
+def test_a_mesh_never_contradicts_the_exact_solution(at):
     problem, x = speed_limit(at), evenly(-1, 1, 2001)[:, None]
-    weno = Weno(problem.law(scaled=True), 100)
-    assert weno.can_judge() == judges
-    values = torch.stack([each(x, 0.8) for each in (exact_reference(problem), weno, weno.coarser())], 1)
-    assert least_error(values, torch.full_like(x[:, 0], 0.001), weno) < 0
+    fine = mesh(problem, 100)
+    values = torch.stack([each(x, 0.8) for each in (exact_reference(problem), fine, fine.coarser())], 1)
+    assert fine.can_judge() and least_error(values, torch.full_like(x[:, 0], 0.001), fine) < 0
+
+
+def test_a_mesh_with_more_jumps_than_it_has_faces_for_does_not_judge():
+    assert not mesh(box(["where((x + 1) % 0.07 < 0.03, 1, 2)*u"], 0.05, 1), 40).can_judge()

@@ -11,7 +11,7 @@ from lightning.pytorch import Callback
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import lsnn_lightning as lsnn
-from lsnn_lightning.reporting import audit, figures
+from lsnn_lightning.reporting import figures
 from lsnn_lightning.reporting.meter import ErrorMeter
 from lsnn_lightning.reporting.progress import seconds_left
 from lsnn_lightning.reporting.report import block_entry, build_report, write_report
@@ -77,9 +77,7 @@ def report_on(records):
     )
 
 
-def test_the_bound_is_in_every_output(tmp_path, capsys, monkeypatch):
-    monkeypatch.setattr(audit, "affordable_cells", lambda *_: 100)  # on any machine
-    monkeypatch.setattr(audit, "OVERRUN", math.inf)
+def test_the_bound_is_in_every_output(tmp_path, capsys):
     solution = lsnn.solve(SINE, out=tmp_path)
     report, logged = strict(tmp_path / "report.json"), curves(tmp_path)
     assert report["notes"] == [] and 1e-5 < report["bound"] <= report["tolerance"] == 1e-4
@@ -93,7 +91,9 @@ def test_the_bound_is_in_every_output(tmp_path, capsys, monkeypatch):
     assert table.startswith(first) and table.isascii()
     assert figures.overview(solution, None, report=report).get_suptitle() == first
     # The mesh errs a hundred times more than the solution does.
-    assert report["below_resolution"] and "below what WENO3" in table
+    assert report["below_resolution"] and "below what the mesh solver on" in table
+    assert (report["judged_by"], report["estimate"], report["fields"]) == ("bound", None, ["u"])
+    assert "Solver: knots." in table
     assert table.splitlines()[3].split() == ["block", "to", "t", "bound", "mass", "cells", "seconds"]
 
 
@@ -156,7 +156,7 @@ def test_an_extended_run_in_a_plane_is_led_by_its_greatest_estimate():
     report = build_report(
         {},
         blocks,
-        solver="knots",
+        solver="level_sets",
         trained=False,
         finished=True,
         tolerance=1e-4,

@@ -5,7 +5,7 @@ import torch
 from samples import INFLOW, QUIET, SHOCK
 
 import lsnn_lightning as lsnn
-from lsnn_lightning.reporting import grading
+from lsnn_lightning.reference import mesh
 
 PROBLEM = lsnn.Problem(**SHOCK | {"exact": None})
 
@@ -45,11 +45,11 @@ def test_a_solution_is_graded_against_a_tighter_one(keys):
     problem = lsnn.Problem(**INFLOW | keys)
     found = lsnn.grade(lsnn.solve(problem, tolerance=1e-3, trainer=QUIET), problem)
     assert found.error < 1e-3 and found.uncertainty < 1e-4 and found.mass < 1e-3 and found.entropy < 1e-2
-    assert found.reference.startswith("the default solver")
+    assert found.reference.startswith("the moving knots")
 
 
 def test_a_mesh_s_uncertainty_covers_its_error(monkeypatch):
-    monkeypatch.setattr(grading, "default_cells", lambda law, share: 32)
+    monkeypatch.setitem(mesh.GRADING_WORK, 2, 3e5)
     plane = lsnn.Problem(["u**2 / 2", "u"], {"x": [-1, 1], "y": [0, 1]}, 0.6, "where(x < 0, 1, 0)")
     found = lsnn.grade(lambda z: jump(0.5)(z[:, ::2]), plane)
     assert found.l1 < found.uncertainty < 4 * found.l1 < 0.2

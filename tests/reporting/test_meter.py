@@ -6,7 +6,7 @@ import torch
 from lsnn_lightning.mesh.blocks import nested, slabs
 from lsnn_lightning.problem.problem import Problem
 from lsnn_lightning.reference.choice import reference_for
-from lsnn_lightning.reference.weno import Weno
+from lsnn_lightning.reference.mesh import mesh_reference
 from lsnn_lightning.reporting.grading import Member
 from lsnn_lightning.reporting.meter import ErrorMeter, PooledMeter
 from lsnn_lightning.training.record import BlockRecord
@@ -68,7 +68,7 @@ def test_a_wave_that_has_died_away_is_not_divided_by():
 
 
 def test_a_mesh_reference_tells_its_own_error():
-    meter = ErrorMeter(SHOCK, Weno(SHOCK.law(scaled=True), 200))
+    meter = ErrorMeter(SHOCK, mesh_reference(SHOCK.law(scaled=True), math.inf, cells=200))
     record = BlockRecord(0, (0, 1), (((-1, 0), (2, 1)),), ((1, 1),), 0, (), 0, {}, 0, 0, 0, "")
     errors = meter.measure(record, lambda z: (z[:, 0] < z[:, 1] / 2).double())
     assert errors.resolution["l1"] == pytest.approx(errors.l1, rel=0.25)
@@ -76,15 +76,14 @@ def test_a_mesh_reference_tells_its_own_error():
     assert errors.below_resolution
 
 
-def test_a_meter_that_loses_its_reference_goes_on_with_the_mass():
-    meter = ErrorMeter(SHOCK, Weno(SHOCK.law(scaled=True), 32))
+def test_a_meter_with_no_reference_has_the_mass():
+    meter = ErrorMeter(SHOCK, None)
     for start, end in ((0, 0.5), (0.5, 1)):
         record = BlockRecord(
             0, (start, end), (((-1, start), (2, end)),), ((1, 1),), 0, (), 0, {}, 0, 0, 0, ""
         )
         errors = meter.measure(record, lambda z: (z[:, 0] < z[:, 1] / 2 + 0.1).double())
-        assert math.isnan(errors.l1) == (end == 1)
-        meter.compare_with(None)
+        assert math.isnan(errors.l1)
     assert errors.mass == meter.whole_run().mass == pytest.approx(0.1 / 1.6, rel=1e-3)
 
 

@@ -1,6 +1,7 @@
 """The scripts that time and reproduce the published method."""
 
 import json
+import math
 from pathlib import Path
 
 import pytest
@@ -13,6 +14,7 @@ from lsnn_lightning.training.paper import PaperPlan
 from lsnn_lightning.training.paper_settings import PaperSettings
 from scripts.paper import faces, reproduce
 from scripts.paper.adam import PlainLoop
+from scripts.paper.weno import Weno
 
 ROOT = Path(__file__).parents[2]
 
@@ -46,6 +48,23 @@ def test_errors_are_relative_l2_over_centroids():
     run = reproduce.TABLES["shock"][1]["Roe"]
     errors = reproduce.block_errors(run, lambda x, t: ((x <= t / 2) & (x > -0.5)).double())
     assert errors == pytest.approx([(0.5 / (1 + t / 2)) ** 0.5 for t in (0.1, 0.3, 0.5, 0.7, 0.9)])
+
+
+def test_the_sine_s_reference_is_of_third_order_where_it_is_smooth():
+    law, gaps = lsnn.Problem("u", {"x": [0, 1]}, 0.25, "sin(2*pi*x)", {"x": "periodic"}).law(scaled=True), []
+    for cells in (80, 160):
+        weno = Weno(law, cells)
+        moved = weno.u.roll(cells // 4)
+        weno.advance(law.t_end)
+        gaps.append(float((weno.u - moved).abs().mean()))
+    assert math.log2(gaps[0] / gaps[1]) > 2.8
+
+
+def test_the_sine_s_reference_has_the_shock_of_the_moving_knots():
+    problem, _ = reproduce.SINE.read()
+    solution = lsnn.solve(problem, trainer={"enable_progress_bar": False})
+    x = torch.linspace(0, 2, 401, dtype=torch.float64)[1::2]
+    assert (Weno(problem.law(scaled=True), 400)(x[:, None], 0.4) - solution(x, 0.4)).abs().mean() < 1.5e-3
 
 
 def test_an_interrupted_table_goes_on_where_it_stopped(tmp_path, monkeypatch, capsys):

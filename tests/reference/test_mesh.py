@@ -1,3 +1,5 @@
+"""The mesh reference: its accuracy against exact solutions, and the work that it takes."""
+
 import math
 
 import pytest
@@ -6,8 +8,9 @@ import yaml
 
 from lsnn_lightning.examples import texts
 from lsnn_lightning.problem.problem import Problem
-from lsnn_lightning.reference.choice import reference_for
-from lsnn_lightning.reference.weno import Weno
+from lsnn_lightning.reference.choice import exact_reference
+from lsnn_lightning.reference.mesh import mesh_reference
+from lsnn_lightning.solvers.mesh.terms import Terms
 
 BURGERS = "u**2 / 2"
 
@@ -29,20 +32,9 @@ def points(problem):
 
 def errors(problem, meshes):
     """Mean absolute errors, at a time between two steps."""
-    x, t = points(problem), 0.97 * problem.t_end
-    want = reference_for(problem)
-    assert want.describe()["kind"] != "weno3"
-    return [float((Weno(problem.law(scaled=True), n)(x, t) - want(x, t)).abs().mean()) for n in meshes]
-
-
-def test_cell_averages_of_a_smooth_wave_converge_at_third_order():
-    law = box(["u"], 0.25, "sin(2*pi*x)", "periodic").law(scaled=True)
-    gaps = []
-    for n in (80, 160):
-        weno = Weno(law, n)
-        moved = weno.averages(0.0).roll(n // 4)
-        gaps.append(float((weno.averages(law.t_end) - moved).abs().mean()))
-    assert math.log2(gaps[0] / gaps[1]) > 2.8
+    x, t, want = points(problem), 0.97 * problem.t_end, exact_reference(problem)
+    found = (mesh_reference(problem.law(scaled=True), math.inf, cells=n) for n in meshes)
+    return [float((each(x, t) - want(x, t)).abs().mean()) for each in found]
 
 
 @pytest.mark.parametrize(
@@ -60,7 +52,7 @@ def test_cell_averages_of_a_smooth_wave_converge_at_third_order():
 def test_jumps_converge_to_the_entropy_solution(flux, left, right):
     problem = box([flux], 0.4, f"where(x <= 0, {left}, {right})", ["outflow", "outflow"], side=(-1, 1))
     coarse, fine = errors(problem, (100, 800))
-    jump = float(reference_for(problem)(points(problem), 0.0).diff().abs().max())
+    jump = float(exact_reference(problem)(points(problem), 0.0).diff().abs().max())
     assert fine < coarse / 4.5
     assert fine < jump / 800  # a jump misplaced by one cell would give this much
 
@@ -111,8 +103,8 @@ SMOOTH_3D = "sin(2*pi*(x + y + z - 0.5*t))"
         pytest.param(
             box(["u**3 / 3"] * 2, 0.3, "where(x + y < 0.7, 1, -1)", [COMPOUND] * 2, exact=COMPOUND),
             32,
-            0.8,
-            0.025,
+            0.7,
+            0.016,
             id="2D, non-convex",
         ),
         pytest.param(
@@ -130,7 +122,7 @@ SMOOTH_3D = "sin(2*pi*(x + y + z - 0.5*t))"
             id="2D, source",
         ),
         pytest.param(example("four_quadrants"), 32, 0.8, 0.02, id="2D, waves meet"),
-        pytest.param(example("source"), 100, 0.8, 0.001, id="damped shock"),
+        pytest.param(example("source"), 100, 0.6, 0.0005, id="damped shock"),
         pytest.param(
             box(["u", "-u", "u/2"], 0.2, "sin(2*pi*(x + y + z))", "periodic", exact=SMOOTH_3D),
             16,
@@ -146,29 +138,34 @@ def test_sources_boundaries_and_dimensions(problem, cells, order, limit):
     assert order is None or math.log2(coarse / fine) > order
 
 
-def test_mass_is_conserved_through_breaking():
-    law = box([BURGERS], 1, "0.5 + sin(2*pi*x)", "periodic").law(scaled=True)
-    weno = Weno(law, 64)
-    assert float(weno.averages(0.0).mean()) == pytest.approx(float(weno.averages(0.77).mean()), abs=1e-13)
+@pytest.mark.parametrize(("dim", "work"), [(1, 2e6), (1, 6e6), (2, 3e6)])
+def test_it_takes_about_the_work_that_it_is_given(monkeypatch, dim, work):
+    marches, start = [], Terms.__init__
+    monkeypatch.setattr(
+        Terms, "__init__", lambda self, *given: (marches.append(self), start(self, *given))[1]
+    )
+    initial = "sin(2*pi*x)" + " * sin(2*pi*y)" * (dim - 1)
+    mesh = mesh_reference(box([BURGERS] * dim, 0.5, initial, "periodic").law(scaled=True), work)
+    assert 0.7 * work < sum(each.work for each in marches) < 1.3 * work
+    assert mesh.describe()["cells"] == [2 * n for n in mesh.coarser().describe()["cells"]]
 
 
-def test_values_do_not_depend_on_what_was_asked_before():
-    problem = box([BURGERS], 1, "0.5 + sin(2*pi*x)", "periodic")
-    law, x = problem.law(scaled=True), points(problem)
-    wandering = Weno(law, 32, keep=[0.5])
-    for t in (0.1, 1.0, 0.5, 0.3, 0.0, 0.9):
-        assert torch.equal(wandering(x, t), Weno(law, 32)(x, t))
+def test_there_is_none_if_the_work_is_too_little_or_the_solution_blows_up():
+    assert mesh_reference(box([BURGERS], 0.5, "sin(2*pi*x)", "periodic").law(scaled=True), 1e5) is None
+    law = box(["u"], 1, 2, "periodic", source="u**2").law(scaled=True)
+    assert mesh_reference(law, 5e6) is None
+    before = mesh_reference(law, 3e6, until=0.25)
+    assert float(before(torch.tensor([[0.3]]).double(), 0.25)) == pytest.approx(4, rel=1e-3)
 
 
 @pytest.mark.parametrize("flux", ["u", BURGERS])
-def test_too_stiff_a_source_is_given_up(flux):
-    problem = box([flux], 1, "1 + sin(2*pi*x)", "periodic", source="-1e7*(u - 1)")
-    with pytest.raises(FloatingPointError, match="stiff source"):
-        Weno(problem.law(scaled=True), 32)(points(problem), 1.0)
+def test_a_stiff_source_is_followed(flux):
+    problem = box([flux], 1, "1 + sin(2*pi*x)", "periodic", source="-1e7*(u - 1)", exact=1)
+    assert errors(problem, [32])[0] < 1e-6
 
 
 def test_a_source_of_unbounded_slope_is_followed_until_the_state_is_dry():
     exact = "max(1 - t/2, 0)**2"
     for t_end in (1, 3):
-        (error,) = errors(box(["0*u"], t_end, 1, "periodic", source="-sqrt(u)", exact=exact), [16])
+        (error,) = errors(box(["0*u"], t_end, 1, "periodic", source="-sqrt(u)", exact=exact), [160])
         assert error < 1e-4

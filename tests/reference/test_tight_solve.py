@@ -1,4 +1,4 @@
-"""A 1D run of the published method is measured against the default solver, or failing that a mesh."""
+"""A 1D run of the published method is measured against the moving knots, or failing that a mesh."""
 
 import json
 import signal
@@ -7,7 +7,8 @@ import pytest
 from samples import INFLOW, PAPER, inflow
 
 import lsnn_lightning as lsnn
-from lsnn_lightning.reporting import callbacks, grading, tight_solve
+from lsnn_lightning.reference import mesh, tight_solve
+from lsnn_lightning.reporting import callbacks
 from lsnn_lightning.solvers.knots.marcher import Marcher
 
 PROBLEM = lsnn.Problem(**INFLOW)
@@ -15,7 +16,7 @@ PROBLEM = lsnn.Problem(**INFLOW)
 
 @pytest.fixture(autouse=True)
 def a_coarse_mesh_and_no_picture(monkeypatch):
-    monkeypatch.setattr(grading, "default_cells", lambda law, share: 64)
+    monkeypatch.setitem(mesh.GRADING_WORK, 1, 2e6)
     monkeypatch.setattr(callbacks.Reporter, "_draw", lambda self: None)
 
 
@@ -29,7 +30,7 @@ def test_the_errors_are_those_against_the_exact_solution(tmp_path, capsys):
     assert (found["reference"]["kind"], found["reference"]["tolerance"]) == ("knots", 1e-6)
     for block, wanted in zip(found["blocks"], exact["blocks"], strict=True):
         assert block["errors"] == pytest.approx(wanted["errors"], rel=1e-5)
-    assert "relative to the default solver with tolerance 1e-06" in capsys.readouterr().out
+    assert "relative to the moving knots with tolerance 1e-06" in capsys.readouterr().out
 
 
 @pytest.mark.parametrize(
@@ -52,7 +53,7 @@ def test_a_mesh_takes_over_where_the_knots_refuse(monkeypatch, tmp_path):
 
     monkeypatch.setattr(tight_solve, "_solve", refuse)
     found = report(tmp_path)
-    assert (found["reference"]["kind"], found["notes"]) == ("weno3", []) and found["errors"]["l2"] > 0
+    assert (found["reference"]["kind"], found["notes"]) == ("mesh", []) and found["errors"]["l2"] > 0
 
 
 def test_a_signal_ends_it_within_a_block(monkeypatch, tmp_path):

@@ -1,8 +1,7 @@
-"""The default 1D solver at a tight tolerance, as the reference for another method's run."""
+"""The moving knots at a tight tolerance, as the reference for another method's run."""
 
 import itertools
 import math
-from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -10,17 +9,17 @@ from torch import Tensor
 
 from lsnn_lightning.errors import InputError
 from lsnn_lightning.problem.problem import Problem
-from lsnn_lightning.reference.base import Reference
+from lsnn_lightning.reference.base import Heed, Reference, unheeded
 from lsnn_lightning.solution import Solution
-from lsnn_lightning.solvers.base import CannotAdvanceError, OnProgress, SolverSettings
+from lsnn_lightning.solvers.base import CannotAdvanceError, OnProgress
 from lsnn_lightning.solvers.direct import DirectSolve
+from lsnn_lightning.solvers.knots.solver import Knots
 
 # The second is a hundred times below a dense network's errors. The first costs about a hundredth as much,
 # and is still far finer than a mesh of the same cost.
 TOLERANCES = (1e-4, 1e-6)
 FEW_CELLS = 2000  # at the first tolerance: the second then takes about a second
 MOST_MARCHES = 500  # blocks and trial blocks; the examples take under a tenth of this
-KIND = "knots"
 
 
 class _OutOfWorkError(Exception):
@@ -28,7 +27,7 @@ class _OutOfWorkError(Exception):
 
 
 class TightSolve(Reference):
-    """A solution of the default solver that met its `tolerance`."""
+    """A solution of the moving knots that met its `tolerance`."""
 
     def __init__(self, solution: Solution, tolerance: float) -> None:
         self.solution, self.tolerance = solution, tolerance
@@ -41,14 +40,17 @@ class TightSolve(Reference):
         return float(self.solution.bound(t))
 
     def describe(self) -> dict[str, Any]:
-        description = f"the default solver with tolerance {self.tolerance:g}"
-        return {"kind": KIND, "name": "moving knots", "description": description, "tolerance": self.tolerance}
+        description = f"the moving knots with tolerance {self.tolerance:g}"
+        return {
+            "kind": Knots.name,
+            "name": "moving knots",
+            "description": description,
+            "tolerance": self.tolerance,
+        }
 
 
-def tight_solve(
-    problem: Problem, heed: Callable[[], None] = lambda: None, share: float = 1.0
-) -> TightSolve | None:
-    """The tightest solve that a `share` of the usual work pays for. None if the solver cannot finish any.
+def tight_solve(problem: Problem, heed: Heed = unheeded, share: float = 1.0) -> TightSolve | None:
+    """The tightest solve that a `share` of the usual work pays for. None if the knots cannot finish any.
 
     Work is counted and never timed, so that a run's grade repeats. `heed` is called after every block and
     trial block, and may end the solve by raising.
@@ -75,7 +77,7 @@ def tight_solve(
 
 def _solve(problem: Problem, tolerance: float, watch: OnProgress) -> tuple[Solution | None, int]:
     """It, or None if it misses the tolerance, and its cells."""
-    solve, cells = DirectSolve(problem, SolverSettings(tolerance)), 0
+    solve, cells = DirectSolve(problem, Knots(tolerance)), 0
     for block in solve.blocks(watch):
         if block.advice:
             return None, 0
