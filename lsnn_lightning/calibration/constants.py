@@ -42,7 +42,7 @@ STEP_TRIES = 3  # each corrects the step by up to STEP_SLACK²
 # Means along a line
 SAMPLES, FEWEST_PARTS, MOST_PARTS = 20_000, 2, 16  # a first pass costs a few milliseconds, within those parts
 REFINEMENT = 512  # a rough part ends up so many times shorter; conservation then places a jump within it
-WAYS, LATER_SAMPLES = 8, 1024  # it is cut into at least so many at once: a pass costs as much as these points
+WAYS, LATER_SAMPLES = 8, 2048  # it is cut into at least so many at once; a pass costs as much as these points
 LEAST_JUMP = 0.01  # of the spread: a smaller one is a steep slope
 
 # The standard errors

@@ -26,20 +26,22 @@ class Lines:
     quantity: OfState
     density: OfState
     primitive: AlongLine
+    tolerance: float  # of the solve
+    spread: float  # of the quantity
 
     @np.errstate(invalid="ignore")  # a quantity that is not finite gives such a mean
-    def means(
-        self, first: np.ndarray, last: np.ndarray, held: np.ndarray, error: float
-    ) -> tuple[Tensor, Tensor]:
-        """The means (N,) from `first` to `last`, to about `error`, and the size of the jumps met on the way.
+    def means(self, first: np.ndarray, last: np.ndarray, held: np.ndarray) -> tuple[Tensor, Tensor]:
+        """The means (N,) from `first` to `last`, about as exact as the solve, and the size of their jumps.
 
         Simpson's rule, on parts that are cut until it agrees with the trapezoid's. Which parts those are
         needs no gradient, so NumPy decides it, whose small steps cost a fifth of torch's.
         """
-        count = len(first)
+        count, error = len(first), constants.SOLVER_NOISE * self.tolerance * self.spread
+        # With its jump in place, a part errs as the square of its length, so a loose solve needs fewer cuts.
+        refinement = constants.REFINEMENT * min(1, constants.DEFAULT_TOLERANCE / self.tolerance) ** 0.5
         means, jumps = torch.zeros(2, count, dtype=torch.float64).unbind()
         ways = min(max(constants.SAMPLES // (2 * count), constants.FEWEST_PARTS), constants.MOST_PARTS)
-        owner, share, finest = np.arange(count), 1.0, 1 / (ways * constants.REFINEMENT)
+        owner, share, finest = np.arange(count), 1.0, 1 / (ways * refinement)
         while True:
             nodes = first[:, None] + (last - first)[:, None] * (np.arange(2 * ways + 1) / (2 * ways))
             nodes[:, -1] = last

@@ -61,7 +61,7 @@ class Misfit:
         self.study, self.data = study, data
         self.solves = 0
         self._kept = lru_cache(constants.KEPT_SOLUTIONS)(self._solved)
-        self._read = lru_cache(constants.KEPT_SOLUTIONS)(_differences)  # a step looks at its start thrice
+        self._read = lru_cache(constants.KEPT_SOLUTIONS)(torch.no_grad()(_differences))
 
     def model(self, position: Tensor, tolerance: float) -> Model:
         if position.requires_grad:

@@ -65,20 +65,14 @@ class Model:
         that is near, and not only one that crosses it.
         """
         x, t = torch.from_numpy(data.x), torch.from_numpy(data.t)
-        error = constants.SOLVER_NOISE * self.tolerance * data.spread
         try:
             if data.window and data.measures == FLUX:
                 passed = self.solution.passed(x, torch.stack([t - data.window, t]))
                 values, jumps = (passed[1] - passed[0]) / data.window, torch.zeros_like(t)
             elif data.window:
-                values, jumps = self._lines(data.measures, True).means(
-                    data.t - data.window, data.t, data.x, error
-                )
+                values, jumps = self._lines(data, True).means(data.t - data.window, data.t, data.x)
             elif cell and data.are_points:
-                first, last = self._cells(data, cell)
-                values, jumps = self._lines(data.measures, data.in_time).means(
-                    first, last, data.across, error
-                )
+                values, jumps = self._lines(data, data.in_time).means(*self._cells(data, cell), data.across)
             else:
                 values, jumps = self.at(data.measures, x, t), torch.zeros_like(t)
         except ValueError as error:  # an unknown has moved an end of the domain past a reading
@@ -103,19 +97,20 @@ class Model:
         values = [given[name].contiguous() for name in function.variables]
         return function.differentiable(*values) if self.differentiable else function(*values)  # type: ignore[attr-defined]
 
-    def _lines(self, measures: str, in_time: bool) -> Lines:
-        solution = self.solution
+    def _lines(self, data: Measurements, in_time: bool) -> Lines:
+        solution, measures, accuracy = self.solution, data.measures, (self.tolerance, data.spread)
         if in_time:
             return Lines(
                 lambda t, x: solution(x, t),
                 lambda u, t, x: self.of_state(measures, u, x, t),
                 lambda u, t, x: self.of_state(FLUX, u, x, t),
                 lambda t, x: solution.passed(x, t),
+                *accuracy,
             )
         mass = partial(solution.integral, self.problem.lower[0])
-        return Lines(solution, partial(self.of_state, measures), partial(self.of_state, "u"), mass)
+        return Lines(solution, partial(self.of_state, measures), partial(self.of_state, "u"), mass, *accuracy)
 
-    def _cells(self, data: Measurements, cell: float) -> list[np.ndarray]:
+    def _cells(self, data: Measurements, cell: float) -> tuple[np.ndarray, np.ndarray]:
         """The ends of each reading's stretch of its series: a share of half the way to the next."""
         problem, along = self.problem, data.along
         lower, upper = (0.0, problem.t_end) if data.in_time else (problem.lower[0], problem.upper[0])
@@ -123,4 +118,7 @@ class Model:
         before, after = np.r_[0, halves], np.r_[halves, 0]
         alone = ~(np.r_[False, data.neighbours] | np.r_[data.neighbours, False])
         before[alone] = after[alone] = (upper - lower) * min(constants.SCATTERED / len(along), 1 / 4) / 2
-        return [along + cell * ((along + step).clip(lower, upper) - along) for step in (-before, after)]
+        first, last = (
+            along + cell * ((along + step).clip(lower, upper) - along) for step in (-before, after)
+        )
+        return first, last

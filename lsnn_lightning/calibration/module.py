@@ -68,7 +68,8 @@ class CalibrationModule(LightningModule):
             self._refine_best()
         with torch.no_grad():
             self.position.copy_(self.best.tensor)
-        self.log("misfit", self.misfit_of(self.best), logger=False, batch_size=1)
+        # For callbacks that monitor it. `self.log` would cost a third of a small solve.
+        self.trainer.callback_metrics["misfit"] = torch.tensor(self.misfit_of(self.best))
         # Lightning counts only the steps of its own optimisers.
         if self.finished or 0 <= self.trainer.max_steps <= self.current_epoch + 1:
             self.trainer.should_stop = True

@@ -46,6 +46,8 @@ class Unknown:
             sought = self.lower * (self.upper / self.lower) ** position
         else:
             sought = self.lower * (1 - position) + self.upper * position
+        if self.knots is None:
+            return sought
         return torch.from_numpy(self.guess).index_copy(0, torch.from_numpy(self.free), sought)
 
     def slopes(self, position: Tensor) -> np.ndarray:

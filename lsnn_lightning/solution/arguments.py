@@ -45,12 +45,14 @@ class Argument:
         return (column >= self.span[0] - self._slack) & (column <= self.span[1] + self._slack)
 
     def check(self, column: Tensor) -> None:
-        if not (inside := self.inside(column)).all():
+        least, most = map(float, column.detach().aminmax()) if column.numel() else self.span
+        if not self.span[0] - self._slack <= least <= most <= self.span[1] + self._slack:
+            outside = column[~self.inside(column)][0].item()
             kind, has = (
                 (ValueError, "covers") if self.axis in COORDINATES else (InputError, "was trained for")
             )
             raise kind(
-                f"{self.name} = {column[~inside][0].item():.10g} is outside this solution, which {has} "
+                f"{self.name} = {outside:.10g} is outside this solution, which {has} "
                 f"{self.span[0]:.10g} ≤ {self.axis} ≤ {self.span[1]:.10g}"
             )
 

@@ -10,7 +10,6 @@ ray. Everything is linear in the changes of the law's parts, so autograd takes i
 does not depend on the number of unknowns.
 """
 
-import threading
 from collections.abc import Sequence
 
 import numpy as np
@@ -52,7 +51,6 @@ class Adjoint(Sensitivity):
         self.source = Variation(self.kernel, law.scalar.stated_source) if law.scalar.stated_source else None
         parts = filter(None, [self.flux, self.initial, *self.sides, self.source])
         self.held = list(dict.fromkeys(each for part in parts for each in part.held))
-        self._lock = threading.Lock()  # the kernel's programs keep their registers between calls
         self.corners = self.kernel.to_unit("x", marcher.data.corners[0])
         (self.length, self.duration), self.amplitude = law.scaling.length, law.scaling.amplitude
         # The midpoint rule on this many steps errs about as much as the solve.
@@ -107,10 +105,6 @@ class Adjoint(Sensitivity):
         """M at these points, and the field Σ if there is a source."""
         if self.obstacle:
             raise GradientError(self.obstacle)
-        with self._lock:
-            return self._carried(x, t)
-
-    def _carried(self, x: np.ndarray, t: np.ndarray) -> tuple[Tensor, SourceTerm | None]:
         if self.source is None:
             return self._solved(x, t, None), None
         source_term = SourceTerm(self.source, self.networks, self.levels, self.steps)

@@ -51,7 +51,9 @@ class ErrorBudget:
             bounds = earlier + np.exp(np.log(charges) + within)
             amounts = np.exp(logs + since[-1])
         first = np.searchsorted(times, edges[-1] - stay)
-        groups = np.unique(np.linspace(first, len(times), constants.FEWEST_BINS + 1).astype(int))
+        groups = np.linspace(first, len(times), min(len(times) - first, constants.FEWEST_BINS) + 1).astype(
+            int
+        )
         return bounds, ErrorBudget(times[groups[1:] - 1], np.add.reduceat(amounts, groups[:-1]))
 
 

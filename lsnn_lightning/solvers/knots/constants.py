@@ -64,6 +64,7 @@ CELLS_AT_ONCE = 4096  # of the balances: their temporaries then stay in the cach
 # Examining the law
 DIFFERENCE = 2e-6  # of a variable's scale: a callable's difference quotient with this step has ten digits
 KEPT = 32  # axes, and data's pieces along them, for later solves: those of a few laws
+KEPT_FITS = 4  # polylines through the initial data, which can be large: one for each coarse solve
 BLUR = 32 * EPS  # relative: a switch is placed to about one rounding, and units change it by a few more
 SAME = BLUR**0.75  # values that differ by less are one: a steep function makes this much of the blur
 BESIDE = 1e-9  # so far from a break or a shock, a point is surely on one side of it, and its value the same

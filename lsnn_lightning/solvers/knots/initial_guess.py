@@ -1,37 +1,44 @@
 """The knots from which a run starts, and the distance between two sets of knots."""
 
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 
+from lsnn_lightning.functions.expression import Node
+from lsnn_lightning.functions.switches import Graph
 from lsnn_lightning.solvers.knots import constants
+from lsnn_lightning.solvers.knots.axis import Axis
 from lsnn_lightning.solvers.knots.binding import EDGE, KNOT, LEFT, RIGHT, STRIDE, Halt, Kernel, MarchError, X
 from lsnn_lightning.solvers.knots.kernel import lib
+from lsnn_lightning.solvers.knots.resolution import own_pieces
 
 QUARTERS, SIMPSON = np.array([0.25, 0.5, 0.75]), np.array([4, 2, 4]) / 12
 
 
 class InitialData:
-    """The data at t = 0, with its jumps and kinks and the pieces on which it is smooth."""
+    """The data at t = 0, with its jumps and kinks and the pieces on which it is smooth.
 
-    def __init__(self, kernel: Kernel) -> None:
-        self.kernel, self.axis = kernel, kernel.examiner.axes["x"]
-        self.tree = kernel.law.initial.stated.tree()
-        self._curve = self.axis.curve(self.tree)
+    All that it finds follows from its arguments, which are the data's tree and axis and the units of x and u.
+    So solves that differ only in the flux can share one, which `initial_data` gives.
+    """
 
-    def fit(self, allowance: float) -> tuple[np.ndarray, float]:
-        """Knots on the data, between which a chord errs by the allowance at most; and the L1 error of all."""
+    def __init__(self, tree: Node, axis: Axis, length: float, offset: float, amplitude: float) -> None:
+        self.tree, self.axis, self.length, curve = tree, axis, length, axis.curve(tree)
+        self._values: Graph = lambda x: (curve(x) - offset) / amplitude
+
+    @lru_cache(constants.KEPT_FITS)  # noqa: B019
+    def fit(self, allowance: float) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
+        """The `corners`, with knots added until no chord errs by over the allowance; and the L1 error."""
         x, left, right = self.corners
         while True:
             width, rise = np.diff(x), left[1:] - right[:-1]
             values = self._values(x[:-1, None] + width[:, None] * QUARTERS)
             gaps = values - right[:-1, None] - rise[:, None] * QUARTERS
-            errors = np.abs(gaps) @ SIMPSON * width / self.kernel.law.scaling.length[0]
+            errors = np.abs(gaps) @ SIMPSON * width / self.length
             most = np.maximum(width // self.axis.blur, 1)
             parts = np.ceil(np.cbrt(errors / allowance)).clip(1, most).astype(int)
             if parts.max() == 1:
-                knots = with_edges(self.kernel, self.kernel.to_unit("x", x), left, right)
-                return knots, lib.MARGIN * float(errors.sum())
+                return x, left, right, lib.MARGIN * float(errors.sum())
             if parts.sum() > constants.MOST_KNOTS // 2:
                 raise MarchError(Halt.TOO_MANY, 0.0, 0.0, 0.0)
             piece = np.repeat(np.arange(len(parts)), parts - 1)
@@ -50,21 +57,23 @@ class InitialData:
         widths = np.diff(x).repeat(3) / 3
         order = values.argsort()
         median = values[order[np.searchsorted(widths[order].cumsum(), widths.sum() / 2)]]
-        return float(np.abs(values - median) @ widths) / self.kernel.law.scaling.length[0]
-
-    def _values(self, x: np.ndarray) -> np.ndarray:
-        return self.kernel.to_unit("u", self._curve(x))
+        return float(np.abs(values - median) @ widths) / self.length
 
     @cached_property
     def corners(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The edges of the smooth pieces, with the values on their left and right."""
         axis = self.axis
-        x = np.concatenate([[axis.lower], self.kernel.examiner.marks(axis, self.tree, axis), [axis.upper]])
+        x = np.concatenate(
+            [[axis.lower], own_pieces(axis, self.tree) if self.tree.names else [], [axis.upper]]
+        )
         near = self._values((x + axis.blur * np.array([[0], [-1], [1]])).clip(axis.lower, axis.upper))
         # The value at the place itself is the more exact, where it belongs to that side.
         left, right = (np.where(np.abs(side - near[0]) < constants.SAME, near[0], side) for side in near[1:])
         left[0], right[-1] = right[0], left[-1]
         return x, left, right
+
+
+initial_data = lru_cache(constants.KEPT)(InitialData)
 
 
 def with_edges(kernel: Kernel, x: np.ndarray, left: np.ndarray, right: np.ndarray) -> np.ndarray:

@@ -14,7 +14,7 @@ from lsnn_lightning.solvers.knots.binding import BULGE, LEFT, RIGHT, Halt, Kerne
 from lsnn_lightning.solvers.knots.bound import ErrorBudget, Propagation
 from lsnn_lightning.solvers.knots.cubics import PLACE, SOURCE, VALUE, cubic, phase
 from lsnn_lightning.solvers.knots.hidden import Hidden
-from lsnn_lightning.solvers.knots.initial_guess import InitialData, distance
+from lsnn_lightning.solvers.knots.initial_guess import distance, initial_data, with_edges
 from lsnn_lightning.solvers.knots.network import KnotNetwork
 from lsnn_lightning.solvers.knots.variations import has_gradient
 from lsnn_lightning.solvers.leaving import can_leave, first_exit
@@ -77,13 +77,16 @@ class Marcher:
     """
 
     def __init__(self, kernel: Kernel) -> None:
-        self.kernel, self.propagation, self.data = kernel, Propagation(kernel), InitialData(kernel)
-        self.hidden = Hidden(kernel)
+        self.kernel, self.propagation, self.hidden = kernel, Propagation(kernel), Hidden(kernel)
+        tree, scaling = kernel.law.initial.stated.tree(), kernel.law.scaling
+        units = scaling.length[0], scaling.offset, scaling.amplitude
+        self.data = initial_data(tree, kernel.examiner.axes["x"], *units)
         # Rays would have to go through every period of a steady state, so such a law gets none.
         self.differentiable = has_gradient(kernel.law)
 
     def start(self, fineness: Fineness) -> Snapshot:
-        knots, error = self.data.fit(fineness.allowance * max(self.data.size, fineness.least_size))
+        x, left, right, error = self.data.fit(fineness.allowance * max(self.data.size, fineness.least_size))
+        knots = with_edges(self.kernel, self.kernel.to_unit("x", x), left, right)
         return self.snapshot(0.0, knots, error + self.hidden.initial)
 
     def snapshot(self, time: float, knots: np.ndarray, error: float) -> Snapshot:
