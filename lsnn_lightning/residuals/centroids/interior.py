@@ -5,7 +5,7 @@ x, which the compiled sweep of the network needs to be fast.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Sequence, Sized
 
 import torch
 from torch import Tensor
@@ -97,7 +97,8 @@ class CompiledInterior(Interior):
         )
 
     def add_gradient(self, values: Tensor, out: Tensor) -> float:
-        law, c, wide, kept = self.law, self._lattice, values[self._back :], []
+        law, c, wide = self.law, self._lattice, values[self._back :]
+        kept: list[Sized] = []
         for axis, along in enumerate(self._axes):
             fluxes, speeds = law.flux(wide, axis).contiguous(), law.scalar.speed(wide, axis).contiguous()
             along.fluxes, along.speeds = pair = pointer(fluxes.numpy()), pointer(speeds.numpy())
