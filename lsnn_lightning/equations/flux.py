@@ -38,7 +38,7 @@ class Flux:
         self, function: Function, box: Ranges, survey: Survey, states: States, scaling: Scaling, axis: int
     ) -> None:
         self._arguments = (function, box, survey, states, scaling, axis)
-        self._function, self._states, self._ends = function, states, survey.usable
+        self._function, self.states, self._ends = function, states, survey.usable
         self.scaling, self.extrema, self.varies = scaling, survey.extrema, varies(function)
         self.stated = Stated(function, [states.span(self._ends), *(box if self.varies else ())], self._ends)
         self.expected_states = unit_range(self.stated.box[0], scaling)
@@ -78,7 +78,7 @@ class Flux:
 
     @computed_once
     def _end_slopes(self) -> list[float]:
-        ends = [end if math.isfinite(end) else self._states.lower for end in self._ends]
+        ends = [end if math.isfinite(end) else self.states.lower for end in self._ends]
         return self._chord(doubles(ends)).tolist()
 
     @computed_once
@@ -98,7 +98,7 @@ class Flux:
         """False for the likes of 1 / (1 + (1/u − 1)²): it is finite at 0, and the quotient rule is not."""
         if not (denominators := divisors(flux.tree)):
             return True
-        states = self._states
+        states = self.states
         span = (states.lower - 2 * states.spread, states.upper + 2 * states.spread)
         u = torch.cat(
             [evenly(*span, 1025), doubles([states.lower, states.upper]), states.landmarks(flux).clamp(*span)]
@@ -136,4 +136,4 @@ class Flux:
         return values + torch.where(past < 0, past * self._end_slopes[0], past * self._end_slopes[1])
 
     def _chord(self, u: Tensor, *place: Tensor) -> Tensor:
-        return chord_slope(self._function, u, place, self._states.step, self._ends)
+        return chord_slope(self._function, u, place, self.states.step, self._ends)

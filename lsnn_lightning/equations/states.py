@@ -37,11 +37,13 @@ class States:
         margin = self.spread if self.upper - self.lower < self.spread / 2 else 0.0
         return max(self.lower - margin, usable[0]), min(self.upper + margin, usable[1])
 
+    @property
+    def nearby(self) -> tuple[float, float]:
+        """The values among which a function's landmarks in u are sought."""
+        return self.lower - NEARBY * self.spread, self.upper + NEARBY * self.spread
+
     def landmarks(self, function: Function) -> Tensor:
-        """Those of a function in u, among these values and nearby."""
-        return function.critical_points(
-            "u", self.lower - NEARBY * self.spread, self.upper + NEARBY * self.spread
-        )
+        return function.critical_points("u", *self.nearby)
 
     @property
     def step(self) -> float:

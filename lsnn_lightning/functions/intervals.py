@@ -114,6 +114,8 @@ def _condition(op: str, a: Interval, b: Interval) -> Interval:
 
 
 def _power(a: Interval, b: Interval) -> Interval:
+    if b[0] is b[1] and b[0].size == 1 and b[0] % 1:  # the usual case, with none of the choices below
+        return _at_corners(np.power, (a[0].clip(0), a[1].clip(0)), b)
     whole = (b[0] == b[1]) & (b[0] % 1 == 0)
     odd, magnitude = whole & (b[0] % 2 == 1), _magnitude(a)
     low, high = (np.where(odd, a[i], np.where(whole, magnitude[i], a[i].clip(0))) for i in (0, 1))

@@ -1,6 +1,5 @@
 """One variable of a law: where a function breaks along it, and the branch that holds on a stretch."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache
@@ -12,6 +11,7 @@ from lsnn_lightning.functions.expression import Node, apply, constant, rebuilt
 from lsnn_lightning.functions.fitting import breaks_of
 from lsnn_lightning.functions.landmarks import Landmarks, landmarks
 from lsnn_lightning.functions.switches import Graph, Switch, changes, switch_of, switches
+from lsnn_lightning.functions.turns import turns
 from lsnn_lightning.solvers.knots import constants
 from lsnn_lightning.solvers.knots.programs import VARIABLES, Program
 
@@ -25,7 +25,7 @@ class Axis:
     name: str
     samples: np.ndarray
     blur: float  # values this close cannot be told apart
-    reach: float = math.inf  # zeros are sought no further from the middle sample: a sine has no last one
+    nearby: tuple[float, float] | None = None  # for u: where the law's analysis has sought the landmarks
 
     @staticmethod
     @lru_cache(constants.KEPT)
@@ -44,7 +44,7 @@ class Axis:
 
     def between(self, lower: float, upper: float) -> "Axis":
         inner = self.samples[(self.samples > lower) & (self.samples < upper)]
-        return Axis(self.name, np.concatenate([[lower], inner, [upper]]), self.blur, self.reach)
+        return Axis(self.name, np.concatenate([[lower], inner, [upper]]), self.blur, self.nearby)
 
     def curve(self, tree: Node, **others: float) -> Graph:
         program = Program(tree, (1.0, 1.0))  # the scales serve only slopes
@@ -67,11 +67,12 @@ class Axis:
     def _landmarks(self, tree: Node) -> Landmarks:
         if tree.is_polynomial or self.name not in tree.names:
             return Landmarks(NONE, NONE, NONE)
-        lower, upper = self.lower, self.upper
-        if upper - lower > 4 * self.reach:
-            middle = float(np.median(self.samples))
-            lower, upper = max(middle - self.reach, lower), min(middle + self.reach, upper)
-        return landmarks(tree, self.name, lower, upper)
+        low, high = self.nearby or (self.lower, self.upper)
+        if len(
+            turns(tree, self.name, low, high).unresolved
+        ):  # endless waves off the axis may have cut it short
+            low, high = max(low, self.lower), min(high, self.upper)
+        return landmarks(tree, self.name, low, high)
 
     def breaks(self, tree: Node, zeros: np.ndarray, **others: float) -> np.ndarray:
         """Where the tree jumps or has a kink: by switches in this variable alone, or at these `others`.

@@ -7,7 +7,6 @@ from itertools import pairwise
 import numpy as np
 
 from lsnn_lightning.equations.law import Law
-from lsnn_lightning.equations.states import NEARBY
 from lsnn_lightning.errors import InputError
 from lsnn_lightning.functions.expression import Node, constant
 from lsnn_lightning.functions.switches import SUMS, switches
@@ -135,10 +134,10 @@ class Examiner:
 
     def _values(self) -> Axis:
         """Even over the data and, unless the solution must stay within those, in growing steps beyond."""
-        even, amplitude = Axis.even("u", *self.states), self.scales[0]
-        steps = amplitude * (OUTWARD[:1] if self.law.scalar.keeps_range else OUTWARD)
+        even = Axis.even("u", *self.states)
+        steps = self.scales[0] * (OUTWARD[:1] if self.law.scalar.keeps_range else OUTWARD)
         samples = np.concatenate([even.lower - steps[::-1], even.samples[::2], even.upper + steps])
-        axis = Axis("u", samples, even.blur, NEARBY * amplitude)
+        axis = Axis("u", samples, even.blur, self.law.scalar.fluxes[0].states.nearby)
         return axis.between(*samples[[0, -1]].clip(*self.usable[0]))
 
     def _others(self, name: str, tree: Node, stretch: Axis) -> dict[str, np.ndarray]:
