@@ -104,10 +104,11 @@ class KnotNetwork(TrackingNetwork):
         self.bounds = torch.tensor(bounds).to(self.bounds)
 
     def forward(self, z: Tensor) -> Tensor:
-        x, t = z[..., 0], self._first_period(z[..., 1])
         if z.is_cpu and not (torch.compiler.is_compiling() or is_tracked(z) or is_tracked(self.paths)):
-            found = self.tiling.values(*_arrays(self.paths, x.flatten(), t.flatten()))  # many times faster
-            return self._stretched(torch.from_numpy(found).view(x.shape).to(z.dtype), z[..., 1])
+            x, t = z.reshape(-1, 2).unbind(1)  # with no gradient to keep, C is many times faster
+            found = self.tiling.values(*_arrays(self.paths, x, self._first_period(t) if self.period else t))
+            return self._stretched(torch.from_numpy(found).to(z.dtype), t).view(z.shape[:-1])
+        x, t = z[..., 0], self._first_period(z[..., 1])
         places, values = self.corners(self._locate(x.detach(), self._alive_at(t)), t)
         width = places[1] - places[0]
         wide = width > 0

@@ -64,8 +64,9 @@ class Tiling:
         return cells
 
     def values(self, paths: np.ndarray, x: np.ndarray, t: np.ndarray) -> np.ndarray:
-        """v at the points (N,), whose times may include the `end`."""
-        cells, values = self.locate(paths, x, t.clip(self.first, self.last)), np.empty(len(x))
+        """v at the points (N,), with their times held to those of the block."""
+        t = t.clip(self.first, self.end)
+        cells, values = self.locate(paths, x, np.minimum(t, self.last)), np.empty(len(x))
         self.call(lib.cell_values, paths, len(x), cells, x, t, values)
         return values
 
