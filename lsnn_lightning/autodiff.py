@@ -1,7 +1,7 @@
 """Which tensors torch follows, how work is kept from its transforms, and how a gradient is refused."""
 
 import functools
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, NoReturn, ParamSpec, TypeVar
 
@@ -52,12 +52,20 @@ def computed_once(method: Callable[[Any], Result]) -> "functools.cached_property
     return functools.cached_property(uncompiled(plain_torch()(method)))
 
 
+def shaped_like(flat: Tensor, tensors: Sequence[Tensor]) -> list[Tensor]:
+    """A vector of weights or gradients, as views in the shapes of these tensors."""
+    parts = flat.split([each.numel() for each in tensors])
+    return [part.view_as(each) for part, each in zip(parts, tensors, strict=True)]
+
+
 def refused(reason: str, tensors: Iterable[Tensor]) -> Tensor:
     """A zero, which raises a `GradientError` when it is differentiated by any of these tensors."""
     return _Refused.apply(reason, *tensors)
 
 
 class _Refused(torch.autograd.Function):
+    """The zero of `refused`. It raises in either mode of autograd, and only once a derivative is wanted."""
+
     generate_vmap_rule = True
 
     @staticmethod

@@ -94,7 +94,7 @@ def _parser() -> argparse.ArgumentParser:
         (_fit, "solve the problem in a config file", FIT_NOTES),
         (_calibrate, "fit a problem's parameters to measurements", CALIBRATE_NOTES),
     ):
-        _add_run_options(command(action, summary, epilog=notes, formatter_class=raw))
+        _add_run_options(command(action, summary, epilog=notes, formatter_class=raw).add_argument)
 
     add = command(_examples, "list the shipped configs, or print one").add_argument
     add("name", nargs="?", metavar="NAME")
@@ -121,8 +121,7 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _add_run_options(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument
+def _add_run_options(add: Callable[..., object]) -> None:
     add(
         "-c",
         "--config",

@@ -9,6 +9,7 @@ from lsnn_lightning.functions.breaks import breaks_among, distinct
 from lsnn_lightning.functions.piecewise import Piecewise
 from lsnn_lightning.functions.search import Curve
 from lsnn_lightning.functions.subdivision import IRRATIONAL, Sampled, Subdivision, subdivide
+from lsnn_lightning.functions.switches import Graph
 
 SAMPLES = 4096  # even points that the pieces must match. A feature that falls between two is missed
 FIRST_PIECES = 16
@@ -19,7 +20,7 @@ FEWEST_CUT = 12  # at once in a far shell: enough for a few breaks, and soon exc
 BEND = 200  # tolerances over a piece: about 2 · degree², the most that its misfit does to its slope
 
 
-def breaks_of(curve: Curve, lower: float, upper: float) -> np.ndarray:
+def breaks_of(curve: Graph, lower: float, upper: float) -> np.ndarray:
     """The rising places between two ends at which a curve jumps or has a kink, to rounding.
 
     Stretches on which it is not finite, or rough throughout, are passed over.
@@ -27,7 +28,7 @@ def breaks_of(curve: Curve, lower: float, upper: float) -> np.ndarray:
     if not lower < upper:
         return np.empty(0)
     with np.errstate(all="ignore"):
-        sampled = Sampled(_on_arrays(curve), lower, upper, SAMPLES)
+        sampled = Sampled(curve, lower, upper, SAMPLES)
         return _resolve(sampled, _first_edges(lower, upper), lambda z: np.full(len(z), MOST_CUT))[1]
 
 
@@ -51,7 +52,7 @@ def fit(
         return np.maximum(MOST_CUT / distance**2, FEWEST_CUT)
 
     with np.errstate(all="ignore"):
-        sampled = Sampled(_on_arrays(curve), lower, upper, samples)
+        sampled = Sampled(lambda z: curve(torch.from_numpy(z)).numpy(), lower, upper, samples)
         if not np.isfinite(sampled.values).all():
             return None
         if beyond:
@@ -66,10 +67,6 @@ def fit(
     return Piecewise(
         edges, coefficients[:, :terms].copy(), breaks[(breaks > edges[0]) & (breaks < edges[-1])]
     )
-
-
-def _on_arrays(curve: Curve) -> Callable[[np.ndarray], np.ndarray]:
-    return lambda z: curve(torch.from_numpy(z)).numpy()
 
 
 def _first_edges(lower: float, upper: float) -> np.ndarray:

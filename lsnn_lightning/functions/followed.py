@@ -24,8 +24,7 @@ def refuse_leaving(operation: str, operands: Sequence[Any]) -> None:
 
 def refuse_unfollowed(operation: str, operands: Sequence[Any]) -> None:
     """Also whatever is done with gradients off, as inside a `torch.autograd.Function`: no trace sees that."""
-    refuse_leaving(operation, operands)
-    if not torch.is_grad_enabled():
+    if operation in LEAVING or not torch.is_grad_enabled():
         mapped(operands, lambda tensor: tensor.requires_grad and _leave(operation))
 
 
@@ -57,9 +56,7 @@ class Followed:
         def note(operation: str, operands: Sequence[Any]) -> None:
             operation = operation.strip("_")
             if operation in JUMPING and any(getattr(each, "requires_grad", False) for each in operands):
-                found.append(
-                    (operation, [each.clone() if isinstance(each, Tensor) else each for each in operands])
-                )
+                found.append((operation, mapped(operands, Tensor.clone)))
 
         self._call(values, note)
         thresholds = (threshold_of(*each) for each in found)

@@ -173,9 +173,7 @@ class Formula(Function):
         return expanded(self.tree) if trees else self.tree
 
     def tables(self) -> list[Function]:
-        return list(
-            {id(node.function): node.function for node in self.tree.walk() if node.op == "call"}.values()
-        )
+        return list(dict.fromkeys(node.function for node in self.tree.walk() if node.op == "call"))
 
     def check_covers(self, box: Ranges) -> None:
         for table in self.tables():

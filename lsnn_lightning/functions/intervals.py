@@ -46,10 +46,6 @@ class Enclosures:
         return self.known[node]
 
 
-def enclosure(tree: Node, box: Mapping[str, Interval]) -> Interval:
-    return Enclosures(box)(tree)
-
-
 def _apply(node: Node, *args: Interval) -> Interval:
     op, a, b = node.op, args[0], args[-1]
     if node.is_condition:

@@ -199,14 +199,13 @@ def _climb(
 ) -> tuple[float, list[float]]:
     """The top of sign · function near the best of its `heights` on a grid, and where that is."""
     for _ in range(ZOOM_ROUNDS):
-        flat, point, around = int(heights.argmax()), [], []
-        for axis in reversed(axes):
-            flat, i = divmod(flat, len(axis))
+        top, point, around = np.unravel_index(int(heights.argmax()), [len(axis) for axis in axes]), [], []
+        for axis, i in zip(axes, map(int, top), strict=True):
             before, best, after = (float(axis[j]) for j in (max(i - 1, 0), i, min(i + 1, len(axis) - 1)))
             point.append(best)
             around.append(torch.cat([evenly(before, best, 5), evenly(best, after, 5)]).unique())
-        axes = around[::-1]
+        axes = around
         heights = sign * finite_values(function, _grid(axes))
         if heights.min() == heights.max():  # on a plateau, or at a top that is level to rounding
             break
-    return float(heights.max()), point[::-1]
+    return float(heights.max()), point

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.polynomial import Chebyshev, Polynomial, chebyshev
+from numpy.polynomial import Chebyshev, Polynomial, chebyshev, polynomial
 
 EPS = sys.float_info.epsilon
 IRRATIONAL = (5**0.5 - 1) / 2  # keeps edges off round numbers: a kink on an edge is seen from neither side
@@ -97,7 +97,8 @@ def subdivide(curve: Sampled, edges: np.ndarray, limits: Callable[[np.ndarray], 
         piece = (np.searchsorted(a, z, "right") - 1).clip(0)
         inside = (z > a[piece]) & (z < b[piece])
         z, values, piece = z[inside], values[inside], piece[inside]
-        gaps = np.abs(_horner(coefficients, piece, (z - a[piece]) / (b - a)[piece]) - values)
+        shares = (z - a[piece]) / (b - a)[piece]
+        gaps = np.abs(polynomial.polyval(shares, coefficients.T.take(piece, 1), tensor=False) - values)
         missed = np.bincount(piece[gaps > 2 * tolerance[piece]], minlength=len(a)) > 0
 
         # A piece that is finite in part is cut too, until the place at which the curve ends is known.
@@ -142,10 +143,3 @@ def _polynomials(curve: Sampled, a: np.ndarray, b: np.ndarray) -> tuple[np.ndarr
     partly = ~finite.all(1)
     coefficients[partly], misfit[partly] = np.nan, np.where(finite[partly].any(1), np.inf, 0.0)
     return coefficients, misfit, tolerance
-
-
-def _horner(coefficients: np.ndarray, piece: np.ndarray, share: np.ndarray) -> np.ndarray:
-    value = np.zeros_like(share)
-    for column in coefficients.T[::-1]:
-        value = value * share + column[piece]
-    return value

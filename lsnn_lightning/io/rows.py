@@ -84,10 +84,8 @@ class TableRows:
             numbers = [self._number(text, mark, i // len(columns)) for i, text in enumerate(cells.flat)]
             cells = np.reshape(numbers, cells.shape)
         values = np.array(cells, dtype=np.float64)
-        if not np.isfinite(values).all():
-            raise InputError(
-                f"{self.place(np.argwhere(~np.isfinite(values))[0, 0])}: a value is missing or not finite"
-            )
+        if len(bad := np.argwhere(~np.isfinite(values))):
+            raise InputError(f"{self.place(bad[0, 0])}: a value is missing or not finite")
         return values
 
     def _decimal_mark(self, cells: np.ndarray) -> str:

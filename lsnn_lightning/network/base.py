@@ -81,10 +81,8 @@ class Network(nn.Module, ABC):
 
 def weight_of(module: nn.Module, default: Tensor) -> Tensor:
     """A tensor with the module's precision and device: a parameter, else a buffer, else the `default`."""
-    for tensor in itertools.chain(module.parameters(), module.buffers()):
-        if tensor.is_floating_point():
-            return tensor
-    return default
+    tensors = itertools.chain(module.parameters(), module.buffers())
+    return next(filter(Tensor.is_floating_point, tensors), default)
 
 
 def values_at(module: nn.Module, z: Tensor) -> Tensor:

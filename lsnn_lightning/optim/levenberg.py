@@ -8,6 +8,8 @@ import torch
 from torch import Tensor
 from torch.nn.utils import parameters_to_vector
 
+from lsnn_lightning.autodiff import shaped_like
+
 FIRST_DAMPING = 1.0  # times the loss: a first step then moves no weight by more than its scale
 TRIALS = 6  # refusals in a row before a step gives up; by then the damping has grown a millionfold
 # Without given scales a weight θ has scale √(1 + 0.3 θ²), so large ones grow geometrically.
@@ -25,12 +27,6 @@ class SumOfSquares(Protocol):
 
     def normal_equations(self) -> tuple[Tensor, Tensor]:
         """JᵀJ and Jᵀr, with J the Jacobian of r by the flattened weights. The caller may overwrite them."""
-        ...
-
-
-class CurvedSumOfSquares(SumOfSquares, Protocol):
-    def unforeseen(self, step: Tensor) -> Tensor:
-        """Once the weights have moved by `step`: Jᵀ times the residuals' change, less J step."""
         ...
 
 
@@ -59,8 +55,9 @@ class LevenbergMarquardt(torch.optim.Optimizer):
     large a change of each weight is a large one. The damping stays above `safety_factor` times the loss,
     which keeps steps from fitting what the network cannot represent.
 
-    With `geodesic`, the closure returns a `CurvedSumOfSquares`, and a second solve bends each step along the
-    valley (Transtrum and Sethna's acceleration, with the curvature taken from the step itself).
+    With `geodesic`, a second solve bends each step along the valley (Transtrum and Sethna's acceleration,
+    with the curvature taken from the step itself). The closure's result then needs a method
+    `unforeseen(step)`: once the weights have moved by `step`, Jᵀ times the residuals' change, less J step.
     """
 
     def __init__(
@@ -117,5 +114,5 @@ class LevenbergMarquardt(torch.optim.Optimizer):
 
     def _assign(self, weights: Tensor) -> None:
         parameters = self.param_groups[0]["params"]
-        for parameter, part in zip(parameters, weights.split([p.numel() for p in parameters]), strict=True):
-            parameter.copy_(part.view_as(parameter))
+        for parameter, part in zip(parameters, shaped_like(weights, parameters), strict=True):
+            parameter.copy_(part)

@@ -14,6 +14,8 @@ from lsnn_lightning.training.record import AttemptInfo, BlockRecord
 
 
 class Console(Callback):
+    """Shows a progress bar while the run goes on, and at its end the table of the `reporter`."""
+
     def __init__(self, reporter: Reporter) -> None:
         self.reporter, self.run = reporter, reporter.run
         self._progress: Progress | None = None

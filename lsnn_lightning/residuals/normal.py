@@ -80,13 +80,11 @@ class Evaluation:
         return self._sums @ factors, 2 * self._products(None) @ factors
 
     def _rows(self) -> Iterator[Rows]:
-        chunks = iter(self._functional.rows(self._network))
-        while True:
-            with torch.set_grad_enabled(self._functional.needs_autograd):
-                rows = next(chunks, None)
-            if rows is None:
-                return
-            yield rows
+        @torch.set_grad_enabled(self._functional.needs_autograd)  # only while a chunk is being made
+        def chunks() -> Iterator[Rows]:
+            yield from self._functional.rows(self._network)
+
+        return chunks()
 
     def _products(self, matrix: Tensor | None) -> Tensor:
         """This process's share (P, 1 + M) of Jᵀr and of the mass rows' Jacobian. `matrix` gets JᵀJ."""

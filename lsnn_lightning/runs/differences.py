@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from lsnn_lightning.autodiff import plain_torch
+from lsnn_lightning.autodiff import plain_torch, shaped_like
 from lsnn_lightning.errors import GradientError, InputError
 from lsnn_lightning.functions.held import Held
 from lsnn_lightning.network.tracking import Sensitivity
@@ -83,6 +83,8 @@ class Differences(Sensitivity):
     def _figure(self, read: Callable[[Solution], Tensor], count: int, jumps: bool = False) -> Tensor:
         """One that `jumps` within a step, as a shock passes its point, has the slope of the other side."""
 
+        copies = [each.copy for each in self.held]
+
         def gradients(weights: Tensor) -> list[Tensor]:
             centre, pairs = self._solved()
             here, sums = read(centre), []
@@ -93,12 +95,9 @@ class Differences(Sensitivity):
                     gentler = torch.where(before.abs() < after.abs(), before / back, after / on)
                     slopes = torch.where((slopes - gentler).abs() < gentler.abs(), slopes, gentler)
                 sums.append(slopes @ weights)
-            parts = torch.stack(sums).split([each.copy.numel() for each in self.held])
-            return [
-                part.view_as(each.copy).to(each.copy) for part, each in zip(parts, self.held, strict=True)
-            ]
+            return list(map(Tensor.to, shaped_like(torch.stack(sums), copies), copies))
 
-        return _Deferred.apply(gradients, count, *(each.copy for each in self.held))
+        return _Deferred.apply(gradients, count, *copies)
 
     def _solved(self) -> tuple[Solution, list[Pair]]:
         with self._lock, plain_torch():

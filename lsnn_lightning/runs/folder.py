@@ -47,11 +47,9 @@ class RunFolder:
         number = max(map(int, tails), default=0)
         while not (resume and number):
             number += 1
-            try:
+            with suppress(FileExistsError):  # another run took it just now
                 Path(f"{stem}-{number}").mkdir()
                 break
-            except FileExistsError:  # another run took it just now
-                continue
         return cls(f"{stem}-{number}")
 
     @contextmanager

@@ -98,9 +98,7 @@ class SolverSettings:
 
     def check(self) -> None:
         value = self.tolerance
-        if value is None:
-            return
-        if isinstance(value, bool) or not isinstance(value, int | float) or not TIGHTEST <= value < 1:
+        if value is not None and not (isinstance(value, int | float) and TIGHTEST <= value < 1):
             raise InputError(
                 f"solver.tolerance: expected at least {TIGHTEST:g} and below 1, got {brief(value)}"
             )

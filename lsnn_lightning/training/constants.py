@@ -45,6 +45,8 @@ DEFAULT_CELLS = {1: 200, 2: 100, 3: 40}
 
 # `method: sampled`. Widths are those of fronts, as parts of the domain's side.
 class Usual(NamedTuple):
+    """The sizes that serve a usual problem, for the settings that the user leaves out."""
+
     widths: list[int]
     cells: int
     steps: int  # of a run in one block

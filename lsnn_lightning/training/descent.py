@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from lsnn_lightning.autodiff import shaped_like
 from lsnn_lightning.training.plan import Attempt, Reason
 
 FINAL = (Reason.NOT_FINITE, Reason.EARLY)  # these end the attempt, and not only its round
@@ -97,9 +98,8 @@ class Descent:
 
     @torch.no_grad()
     def set_weights(self, weights: Tensor) -> None:
-        pieces = weights.split([parameter.numel() for parameter in self.parameters])
-        for parameter, piece in zip(self.parameters, pieces, strict=True):
-            parameter.copy_(piece.view_as(parameter))
+        for parameter, piece in zip(self.parameters, shaped_like(weights, self.parameters), strict=True):
+            parameter.copy_(piece)
 
     @property
     def _round_steps(self) -> int:

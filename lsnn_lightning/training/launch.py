@@ -18,10 +18,9 @@ LAUNCH_VARIABLES = ("TORCHELASTIC_RUN_ID", "SLURM_JOB_ID", "SLURM_STEP_ID", "SLU
 
 def launched() -> tuple[int, int] | None:
     """The most processes on a node and the nodes, if torchrun or srun has started several."""
-    environment = os.environ
     if TorchElasticEnvironment.detect():
-        world = int(environment["WORLD_SIZE"])
-        nodes = world // int(environment.get("LOCAL_WORLD_SIZE", world))
+        world = int(os.environ["WORLD_SIZE"])
+        nodes = world // int(os.environ.get("LOCAL_WORLD_SIZE", world))
     elif tasks := srun_tasks():
         world, nodes = tasks
     else:

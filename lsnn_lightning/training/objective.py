@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.utils import parameters_to_vector
 
+from lsnn_lightning.autodiff import shaped_like
 from lsnn_lightning.mesh.cells import Cells
 from lsnn_lightning.processes import ProcessGroup
 from lsnn_lightning.residuals.normal import Evaluation
@@ -19,13 +20,12 @@ class _WithGradient(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, loss: Tensor, gradient: Callable[[Tensor], Tensor], *parameters: Tensor) -> Tensor:
-        ctx.gradient, ctx.shapes = gradient, [parameter.shape for parameter in parameters]
+        ctx.gradient, ctx.parameters = gradient, parameters
         return loss.clone()
 
     @staticmethod
     def backward(ctx: Any, factor: Tensor) -> tuple[Tensor | None, ...]:  # type: ignore[override]
-        pieces = ctx.gradient(factor).split([shape.numel() for shape in ctx.shapes])
-        return None, None, *(piece.view(shape) for piece, shape in zip(pieces, ctx.shapes, strict=True))
+        return None, None, *shaped_like(ctx.gradient(factor), ctx.parameters)
 
 
 class Objective:
@@ -47,10 +47,8 @@ class Objective:
     def direct_closure(self) -> Callable[[], Tensor]:
         """What `loss` and its backward pass do, at half the cost on a small block. It owns the gradients."""
         flat, world = parameters_to_vector(self.parameters).detach(), self.processes.world
-        for parameter, piece in zip(
-            self.parameters, flat.split([each.numel() for each in self.parameters]), strict=True
-        ):
-            parameter.grad = piece.view_as(parameter)
+        for parameter, piece in zip(self.parameters, shaped_like(flat, self.parameters), strict=True):
+            parameter.grad = piece
 
         def closure() -> Tensor:
             loss, gradient = self.functional.gradient(self.network)
@@ -91,12 +89,10 @@ class Objective:
         if self.processes.world == 1:
             return loss.item()
         gradients = [each.grad for each in self.parameters if with_gradients and each.grad is not None]
-        parts = [*(gradient.flatten() for gradient in gradients), loss.flatten()]
-        *means, mean = (self.processes.sum(torch.cat(parts)) / self.processes.world).split(
-            list(map(len, parts))
-        )
+        total = self.processes.sum(torch.cat([each.flatten() for each in (*gradients, loss)]))
+        *means, mean = shaped_like(total / self.processes.world, [*gradients, loss])
         for gradient, own in zip(gradients, means, strict=True):
-            gradient.copy_(own.view_as(gradient))
+            gradient.copy_(own)
         return mean.item()
 
 

@@ -29,7 +29,6 @@ class Reason(StrEnum):
     TARGET = "target reached"
     PLATEAU = "no more gain"
     STALLED = "optimiser stalled"
-    UNDONE = "start was better"
     EARLY = "early stopping"
     NOT_FINITE = "loss not finite"
 

@@ -1,7 +1,6 @@
 """What is told about a block: when an attempt at it starts, and when it is finished."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,11 +8,9 @@ import torch
 
 from lsnn_lightning.equations.scaling import Scaling
 from lsnn_lightning.io.plain import plain
-from lsnn_lightning.mesh.blocks import Block
+from lsnn_lightning.mesh.blocks import Block, Box
 from lsnn_lightning.network.base import Network
 from lsnn_lightning.solution import Solution
-
-Corners = tuple[tuple[float, ...], tuple[float, ...]]
 
 
 @dataclass
@@ -41,7 +38,7 @@ class BlockRecord:
 
     index: int  # from 0
     span: tuple[float, float]  # first and last time
-    boxes: tuple[Corners, ...]  # the lower and upper corner of each space-time box, time last
+    boxes: tuple[Box, ...]  # the lower and upper corner of each space-time box, time last
     shapes: tuple[tuple[int, ...], ...]  # cells along each axis of each box
     cells: int
     widths: tuple[int, ...]
@@ -64,11 +61,11 @@ class BlockRecord:
     def of(cls, solution: Solution, tally: Tally, **figures: Any) -> "BlockRecord":
         """Of a solution's last block. `figures` are the fields that only its method knows."""
         block = solution.blocks[-1]
-        boxes = _in_user_units(Block(block.boxes), solution.scaling)
+        region = _in_user_units(Block(block.boxes), solution.scaling)
         return cls(
             index=len(solution.blocks) - 1,
-            span=_span(boxes),
-            boxes=boxes,
+            span=(region.t_start, region.t_end),
+            boxes=region.boxes,
             cells=sum(math.prod(shape) for shape in figures["shapes"] if shape),
             widths=tuple(block.network.widths) if isinstance(block.network, Network) else (),
             weights=count_weights(block.network),
@@ -79,17 +76,14 @@ class BlockRecord:
 
 def span_of(block: Block, scaling: Scaling) -> tuple[float, float]:
     """Its first and last time, in the user's units."""
-    return _span(_in_user_units(block, scaling))
+    region = _in_user_units(block, scaling)
+    return region.t_start, region.t_end
 
 
 def count_weights(network: torch.nn.Module) -> int:
     return sum(parameter.numel() for parameter in network.parameters())
 
 
-def _in_user_units(block: Block, scaling: Scaling) -> tuple[Corners, ...]:
+def _in_user_units(block: Block, scaling: Scaling) -> Block:
     boxes = scaling.from_unit(torch.tensor(block.boxes, dtype=torch.float64))
-    return tuple((tuple(lower), tuple(upper)) for lower, upper in boxes.tolist())
-
-
-def _span(boxes: Sequence[Corners]) -> tuple[float, float]:
-    return min(lower[-1] for lower, _ in boxes), max(upper[-1] for _, upper in boxes)
+    return Block(tuple((tuple(lower), tuple(upper)) for lower, upper in boxes.tolist()))

@@ -126,13 +126,11 @@ def _check_module(key: str, given: object, example: str) -> None:
 
 
 def _check_class(key: str, given: object, expected: str) -> None:
-    if isinstance(given, dict):
-        check_keys(f"solver.{key}", given, ["class_path", "init_args"])
-    path = given.get("class_path") if isinstance(given, dict) else None
+    entry = given if isinstance(given, dict) else {}
+    check_keys(f"solver.{key}", entry, ["class_path", "init_args"])
+    path, arguments = entry.get("class_path"), entry.get("init_args") or {}
     if not (isinstance(path, str) and "." in path and all(map(str.isidentifier, path.split(".")))):
         raise InputError(f"solver.{key}: expected {expected}, got {brief(given)}")
-    assert isinstance(given, dict)
-    arguments = given.get("init_args") or {}
     try:
         json.dumps(dict(**arguments))
     except (TypeError, ValueError) as error:

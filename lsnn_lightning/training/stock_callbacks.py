@@ -1,7 +1,6 @@
 """Lightning's own callbacks in a run of many blocks: which are refused, and what the others need."""
 
 import warnings
-from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -69,9 +68,6 @@ def _objection(callback: Callback, trainer: Trainer, logged: bool) -> str:
             return SENSELESS[kind.__name__]
     if isinstance(callback, NEED_LOGGER) and not logged:
         return "the run has no logger; give it a folder or a trainer.logger"
-    on_cpu = trainer.strategy.root_device.type == "cpu"
-    if isinstance(callback, stock.DeviceStatsMonitor) and on_cpu and not find_spec("psutil"):
-        return "on a CPU it needs `pip install psutil`"
     if isinstance(callback, stock.EarlyStopping) and not (
         callback.monitor.startswith(WITHIN_BLOCK)
         or {callback.stopping_threshold, callback.divergence_threshold} != {None}

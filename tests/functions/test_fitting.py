@@ -18,6 +18,10 @@ def on_tensors(function):
     return lambda z: torch.from_numpy(function(z.numpy()))
 
 
+def breaks_on_tensors(curve, lower, upper):
+    return breaks_of(lambda z: curve(torch.from_numpy(z)).numpy(), lower, upper)
+
+
 def network(activation, dtype):
     with torch.random.fork_rng():
         torch.manual_seed(0)
@@ -50,7 +54,7 @@ CURVES = {
 @pytest.mark.parametrize("name", CURVES)
 def test_breaks_are_found_to_rounding(name):
     curve, expected = CURVES[name]
-    np.testing.assert_allclose(breaks_of(curve, -1.0, 1.0), expected, rtol=0, atol=2e-15)
+    np.testing.assert_allclose(breaks_on_tensors(curve, -1.0, 1.0), expected, rtol=0, atol=2e-15)
 
 
 @pytest.mark.parametrize("beyond", [False, True])
@@ -69,17 +73,17 @@ def test_units_do_not_matter(origin, length, height):
         return height * ((share - 0.3).abs() + (share > 0.7) + share.sin())
 
     expected = origin + length * np.array([0.3, 0.7])
-    np.testing.assert_allclose(breaks_of(curve, origin, origin + length), expected, rtol=4e-15)
+    np.testing.assert_allclose(breaks_on_tensors(curve, origin, origin + length), expected, rtol=4e-15)
 
 
 def test_every_kink_of_a_long_table_is_found():
     knots, rows = np.linspace(0, 1, 2001), np.random.default_rng(0).random(2001)
-    found = breaks_of(on_tensors(lambda z: np.interp(z, knots, rows)), 0.0, 1.0)
+    found = breaks_of(lambda z: np.interp(z, knots, rows), 0.0, 1.0)
     np.testing.assert_allclose(found, knots[1:-1], rtol=0, atol=1e-14)
 
 
 def test_breaks_are_found_beside_a_stretch_without_values():
-    found = breaks_of(lambda z: z.sqrt() + (z - 0.5).abs(), -1.0, 1.0)
+    found = breaks_on_tensors(lambda z: z.sqrt() + (z - 0.5).abs(), -1.0, 1.0)
     np.testing.assert_allclose(found, [0.5], rtol=0, atol=2e-15)
 
 
@@ -99,14 +103,16 @@ def test_a_smooth_network_takes_few_calls_and_is_matched_to_its_own_noise(dtype,
 
 
 def test_a_kink_shows_through_single_precision():
-    found = breaks_of(lambda z: ((z.float() - 0.3).abs() + z.float().sin()).double(), -1.0, 1.0)
+    found = breaks_on_tensors(lambda z: ((z.float() - 0.3).abs() + z.float().sin()).double(), -1.0, 1.0)
     np.testing.assert_allclose(found, [0.3], rtol=0, atol=3e-7)
 
 
 def test_the_kinks_of_a_relu_network_are_its_neurons():
     layers, curve = network(torch.nn.ReLU, torch.float64)
     kinks = (-layers[0].bias / layers[0].weight[:, 0]).sort().values
-    np.testing.assert_allclose(breaks_of(curve, -1.0, 1.0), kinks[kinks.abs() < 1], rtol=0, atol=1e-13)
+    np.testing.assert_allclose(
+        breaks_on_tensors(curve, -1.0, 1.0), kinks[kinks.abs() < 1], rtol=0, atol=1e-13
+    )
 
 
 def test_pieces_go_far_beyond_the_stretch():

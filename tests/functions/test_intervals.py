@@ -6,7 +6,7 @@ import torch
 
 from lsnn_lightning.functions.expression import FUNCTIONS_OF_ONE
 from lsnn_lightning.functions.formula import Formula
-from lsnn_lightning.functions.intervals import enclosure
+from lsnn_lightning.functions.intervals import Enclosures
 
 OF_TWO = [
     "x + y",
@@ -41,9 +41,8 @@ def test_limits_hold_the_values_and_close_in_on_them(text):
     lower, widths = random.uniform(-3, 3, (2, 600)), np.repeat([3, 0.3, 1e-7], 200)
     points = lower[:, None] + widths * random.random((2, 200, 600))
     values = formula(*torch.from_numpy(points)).numpy()
-    low, high = enclosure(
-        formula.tree, {"x": (lower[0], lower[0] + widths), "y": (lower[1], lower[1] + widths)}
-    )
+    box = {"x": (lower[0], lower[0] + widths), "y": (lower[1], lower[1] + widths)}
+    low, high = Enclosures(box)(formula.tree)
     assert not ((values < low - 1e-12) | (values > high + 1e-12)).any()
     narrow = np.isfinite(values).all(0) & (widths < 1e-3)
     assert np.median(high[narrow] - low[narrow]) < 1e-5
@@ -52,4 +51,4 @@ def test_limits_hold_the_values_and_close_in_on_them(text):
 def test_a_speck_between_any_samples_is_seen():
     tree = Formula("f", ("x", "y"), "where(hypot(x - 0.3, y - 0.4) < 1e-9, 2, 0)").tree
     box = {"x": (np.array([0, 0.5]), np.array([0.5, 1])), "y": (np.zeros(2), np.ones(2))}
-    assert enclosure(tree, box)[1].tolist() == [2, 0]
+    assert Enclosures(box)(tree)[1].tolist() == [2, 0]

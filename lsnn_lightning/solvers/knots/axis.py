@@ -1,11 +1,9 @@
 """One variable of a law: where a function breaks along it, and the branch that holds on a stretch."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
-import torch
 
 from lsnn_lightning.functions.expression import Node, apply, constant, rebuilt
 from lsnn_lightning.functions.fitting import breaks_of
@@ -94,7 +92,7 @@ class Axis:
         """The breaks of the callables in a tree, which show only in their values."""
         calls = [node for node in tree.walk() if node.op == "call" and self.name in node.names]
         curves = [self.curve(node, **others) for node in calls]
-        return self.distinct(*(breaks_of(_on_tensors(curve), self.lower, self.upper) for curve in curves))
+        return self.distinct(*(breaks_of(curve, self.lower, self.upper) for curve in curves))
 
     def _changes_of(self, switch: Switch, known: np.ndarray, **others: float) -> np.ndarray:
         curve = self.curve(switch.argument, **others)
@@ -157,7 +155,3 @@ def _is_variable(node: Node) -> bool:
     return node.op == "variable" or (
         node.op in ("minimum", "maximum") and not node.args[1].names and _is_variable(node.args[0])
     )
-
-
-def _on_tensors(curve: Graph) -> Callable[[torch.Tensor], torch.Tensor]:
-    return lambda z: torch.from_numpy(np.ascontiguousarray(curve(z.numpy())))

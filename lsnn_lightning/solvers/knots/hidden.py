@@ -4,7 +4,7 @@ import numpy as np
 
 from lsnn_lightning.errors import InputError
 from lsnn_lightning.functions.expression import Node
-from lsnn_lightning.functions.intervals import Interval, enclosure
+from lsnn_lightning.functions.intervals import Enclosures, Interval
 from lsnn_lightning.functions.turns import turns
 from lsnn_lightning.solvers.knots import constants
 from lsnn_lightning.solvers.knots.binding import Kernel
@@ -73,9 +73,8 @@ def _limits(tree: Node, boxes: np.ndarray, u: Interval | None = None) -> Interva
     if not len(boxes):
         return np.empty(0), np.empty(0)
     x, t = boxes.T
-    low, high, _ = np.broadcast_arrays(
-        *enclosure(tree, {"x": tuple(x), "t": tuple(t), "u": u or tuple(x)}), x[0]
-    )
+    limits = Enclosures({"x": tuple(x), "t": tuple(t), "u": u or tuple(x)})
+    low, high, _ = np.broadcast_arrays(*limits(tree), x[0])
     return low, high
 
 

@@ -100,9 +100,6 @@ class KnotNetwork(TrackingNetwork):
         """The most knots at one time, with the two ends. A shock counts once."""
         return (self.tiling.most_alive + 1,)
 
-    def set_bounds(self, bounds: np.ndarray) -> None:
-        self.bounds = torch.tensor(bounds).to(self.bounds)
-
     def forward(self, z: Tensor) -> Tensor:
         if z.is_cpu and not (torch.compiler.is_compiling() or is_tracked(z) or is_tracked(self.paths)):
             x, t = z.reshape(-1, 2).unbind(1)  # with no gradient to keep, C is many times faster

@@ -129,7 +129,7 @@ class _Control:
         if forecast.estimate is not None:
             error = ErrorEstimate(forecast.estimate, ratio if self.bounded else None)
         if not self.bounded:
-            network.set_bounds(np.full(1, np.inf))
+            network.bounds = network.bounds.new_full((1,), np.inf)
         return SolvedBlock(
             (now, self.time),
             network,

@@ -11,7 +11,7 @@ from torch import Tensor
 from lsnn_lightning.equations.law import Law
 from lsnn_lightning.equations.terms import Stated
 from lsnn_lightning.functions.expression import Node
-from lsnn_lightning.functions.intervals import Interval, enclosure
+from lsnn_lightning.functions.intervals import Enclosures, Interval
 from lsnn_lightning.solvers.level_sets import constants
 from lsnn_lightning.solvers.level_sets.features import Features, search, thinned
 
@@ -35,6 +35,10 @@ class Face:
     @cached_property
     def box(self) -> np.ndarray:
         return whole_box(self.law)[:, self.axes].copy()
+
+    @property
+    def volume(self) -> float:
+        return float(np.ptp(self.box, axis=0).prod())
 
     def embedded(self, points: np.ndarray) -> np.ndarray:
         """The points (N, d + 1) of space-time that have these coordinates along the axes."""
@@ -76,9 +80,8 @@ class Face:
         ends = ends * scaling.length + scaling.origin
         box = {name: (ends[0, :, axis], ends[1, :, axis]) for axis, name in enumerate(names)}
         u = np.array([scaling.offset + scaling.amplitude * self.state])
-        least, greatest = (
-            self.shift + self.factor * end for end in enclosure(self._tree, {**box, "u": (u, u)})
-        )
+        limits = Enclosures({**box, "u": (u, u)})
+        least, greatest = (self.shift + self.factor * end for end in limits(self._tree))
         if self._samples is not None:
             count, (shares, values) = round(1 / (upper - lower)[0, 0]), self._samples
             keys, asked = (_keys(each, count) for each in (shares, lower))

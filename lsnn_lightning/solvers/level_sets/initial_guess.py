@@ -55,19 +55,16 @@ class Given:
                 values if 1 < len(values) <= constants.MOST_PLATEAUS and not self._hides(values) else None
             )
         self.kinks = np.empty(0) if moving or self.range[0] == self.range[1] else _kinks(law, *self.range)
-        self.volume = float(np.ptp(self.faces[START].box, axis=0).prod())
+        self.volume = self.faces[START].volume
         self.size = self.volume * size_of(start.means, start.volumes)
         # What the sides could bring in, at the greatest speed.
         usual = start.means @ start.volumes
         self.supply = sum(
-            np.ptp(self.faces[key].box, axis=0).prod() * float(np.abs(each.means - usual) @ each.volumes)
+            self.faces[key].volume * float(np.abs(each.means - usual) @ each.volumes)
             for key, each in self.features.items()
             if key != START
         )
-        self.hidden = sum(
-            float(np.ptp(self.faces[key].box, axis=0).prod()) * each.hidden
-            for key, each in self.features.items()
-        )
+        self.hidden = sum(self.faces[key].volume * each.hidden for key, each in self.features.items())
         self.slope = constants.STEEP if self.plateaus is not None else constants.SLOPE * self._breadth()
 
     def levels(self, bands: int, least_range: float) -> np.ndarray:
@@ -94,7 +91,7 @@ class Given:
             (found.corners[:, None] + found.sizes[:, None, None] * shares).reshape(-1, dim)
         )
         gaps = np.abs(stack(points).clip(*self.range) - face(points)).reshape(-1, count).mean(1)
-        return float(gaps @ found.volumes * np.ptp(face.box, axis=0).prod())
+        return float(gaps @ found.volumes * face.volume)
 
     def _level_functions(self, face: Face, levels: np.ndarray, points: np.ndarray) -> np.ndarray:
         z, cuts = face.embedded(points), levels

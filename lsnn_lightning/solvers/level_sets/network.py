@@ -55,14 +55,11 @@ class LevelNetwork(Network):
         network = cls(asdict(carrier.passage), len(carrier.levels), drift, inner, sides)
         network.levels.copy_(torch.from_numpy(carrier.levels))
         network.drift.fill(carrier.drift)
-        for field, stack in zip(network.stacks, (carrier.inner, *carrier.sides.values()), strict=True):
+        fields: list[Any] = [network.inner, *network.sides.values()]
+        for field, stack in zip(fields, (carrier.inner, *carrier.sides.values()), strict=True):
             field.fill(stack.tree)
             field.levels.copy_(torch.from_numpy(stack.levels))
         return network
-
-    @property
-    def stacks(self) -> list[Any]:
-        return [self.inner, *self.sides.values()]
 
     @property
     def widths(self) -> tuple[int, ...]:

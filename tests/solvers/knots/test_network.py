@@ -55,7 +55,7 @@ def test_a_period_repeats_values_and_adds_up_flows():
 def test_bounds_hold_for_equal_parts_and_can_be_given_up():
     network = by_hand()
     assert network.bound(doubles(0, 0.49, 0.51, 1)).tolist() == [1, 1, 2, 2]
-    network.set_bounds(np.full(1, np.inf))
+    network.bounds = network.bounds.new_full((1,), np.inf)
     assert unpack(pack(network)).bound(doubles(0.3)).item() == math.inf
 
 

@@ -107,7 +107,7 @@ static void settle_edge(March *m, Node *n) {
     }
 }
 
-/* Where a source has arriving_value a front's trace to a level, the place of that level may leave the front behind. */
+/* Where a source has carried a front's trace to a level, the place of that level may leave the front behind. */
 static void release_levels(March *m, Node *n) {
     for (int side = 0; side < 2; side++) {
         const Region *region = n->region[side];
