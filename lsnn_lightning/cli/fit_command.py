@@ -53,10 +53,8 @@ def fit(options: argparse.Namespace, calibrating: bool = False) -> int:
     ):  # as `python -m` would, but last, so that no file here hides an installed package
         sys.path.append(os.getcwd())
     with allowing(options.allow_import):
-        problem, solver = (
-            Problem.from_dict(config.pop("problem")),
-            Solver.from_dict(config.pop("solver", None)),
-        )
+        problem = Problem.from_dict(config.pop("problem"))
+        solver = Solver.from_dict(config.pop("solver", None))
         for file in files:  # a run's own config repeats that run, whatever the defaults are now
             if (folder := RunFolder(file.parent)).config_file == file and folder.identity_file.exists():
                 with contextlib.suppress(InputError):
@@ -116,11 +114,9 @@ def _merged(files: Sequence[Path], own: Path | None) -> tuple[dict[str, Any], di
 def _updated(section: Any, later: Any) -> Any:
     if not (isinstance(section, dict) and isinstance(later, dict)):
         return later
-    return (
-        section
-        | later
-        | ({"parameters": _parameters(section) | _parameters(later)} if _parameters(later) else {})
-    )
+    if parameters := _parameters(later):
+        later = later | {"parameters": _parameters(section) | parameters}
+    return section | later
 
 
 def _parameters(problem: Any) -> dict[str, Any]:

@@ -282,9 +282,8 @@ class PythonFunction(Function):
 
         # Data can have narrow pulses, and are searched as closely as for their range.
         name = self.variables[i]
-        pieces = fit(
-            curve, *box[i], beyond=name == "u", samples=SAMPLES if name == "u" else POINTS_PER_AXIS[1]
-        )
+        samples = SAMPLES if name == "u" else POINTS_PER_AXIS[1]
+        pieces = fit(curve, *box[i], beyond=name == "u", samples=samples)
         if pieces is None:
             return None
         # Equal neighbours, as in `rates[bucketize(t, edges)]`, hide a break that the gradients still have.

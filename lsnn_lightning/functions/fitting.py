@@ -64,9 +64,8 @@ def fit(
     if beyond:
         edges, coefficients = _closed(edges, coefficients, lower, upper)
     terms = 1 + np.flatnonzero(np.nan_to_num(coefficients).any(0)).max(initial=1)
-    return Piecewise(
-        edges, coefficients[:, :terms].copy(), breaks[(breaks > edges[0]) & (breaks < edges[-1])]
-    )
+    inner = breaks[(breaks > edges[0]) & (breaks < edges[-1])]
+    return Piecewise(edges, coefficients[:, :terms].copy(), inner)
 
 
 def _first_edges(lower: float, upper: float) -> np.ndarray:

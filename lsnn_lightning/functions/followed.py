@@ -64,10 +64,8 @@ class Followed:
 
     def _call(self, values: Sequence[Tensor], observe: Observer) -> Tensor:
         function, (before, count) = self._function, self._solved_for
-        if (
-            not torch.equal(function(*self._probes).nan_to_num(), before.nan_to_num())
-            or len(function.held()) > count
-        ):
+        same = torch.equal(function(*self._probes).nan_to_num(), before.nan_to_num())
+        if not same or len(function.held()) > count:
             raise GradientError(
                 f"{function.key}: has changed since the solve. Solve again for its gradients."
             )

@@ -46,9 +46,8 @@ class HeldTable(Table):
         tree = super().as_tree(box)
         if tree.op != "piecewise" or not any(each.copy.requires_grad for each in self.held()):
             return tree
-        return Node(
-            tree.op, tree.args, function=dataclasses.replace(tree.function, breaks=tree.function.edges[1:-1])
-        )
+        pieces = dataclasses.replace(tree.function, breaks=tree.function.edges[1:-1])
+        return Node(tree.op, tree.args, function=pieces)
 
     def followed(self, *values: Tensor) -> Tensor:
         return along_line(self._coordinate(values), *self._columns(), self._extends)

@@ -128,9 +128,8 @@ def _at_corners(function: Elementwise, *args: Interval) -> Interval:
 @cache
 def _named(op: str) -> Elementwise:
     """NumPy's function where it has one by torch's name, since its calls cost a tenth as much."""
-    return getattr(np, {"mul": "multiply", "neg": "negative"}.get(op, op), None) or _on_arrays(
-        getattr(torch, op)
-    )
+    name = {"mul": "multiply", "neg": "negative"}.get(op, op)
+    return getattr(np, name, None) or _on_arrays(getattr(torch, op))
 
 
 def _on_arrays(function: Callable[..., torch.Tensor]) -> Elementwise:

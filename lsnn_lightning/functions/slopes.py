@@ -57,9 +57,8 @@ def slopes(nodes: Iterable[Node], name: str) -> dict[Node, Node]:
 def _chained(node: Node, inner: list[Node]) -> Node:
     a, b, da, db = node.args[0], node.args[-1], inner[0], inner[-1]
     if node.function is not None:
-        return _times(
-            next(d for d in inner if not d.equals(0)), Node("chord", node.args, function=node.function)
-        )
+        slope = next(d for d in inner if not d.equals(0))
+        return _times(slope, Node("chord", node.args, function=node.function))
     match node.op:
         case "add" | "sub" | "neg":
             return apply(node.op, *inner)

@@ -118,11 +118,9 @@ class Columns:
         if best == places and not any(self.headings[i].rules_out(v) for v, i in pairs if v not in named):
             return
         mine, other = (f"`columns: {[i + 1 for i in order]}`" for order in (places, best))
-        advice = (
-            f"Add {other} beside `file` to follow the header, or"
-            if best != places
-            else "If that is meant, add"
-        )
+        advice = "If that is meant, add"
+        if best != places:
+            advice = f"Add {other} beside `file` to follow the header, or"
         raise InputError(
             f"{self.rows.origin}: the header contradicts the order of the columns, which would take "
             f"{self._taken(wanted, places)}. {advice} {mine} to keep the order."

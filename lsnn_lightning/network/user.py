@@ -63,11 +63,9 @@ class UserNetwork(Network):
 
     def _given(self, z: Tensor) -> Tensor:
         """New points, since the module may write to them."""
-        return (
-            self.units.from_unit(z).contiguous()
-            if self.units
-            else z.clone(memory_format=torch.contiguous_format)
-        )
+        if self.units:
+            return self.units.from_unit(z).contiguous()
+        return z.clone(memory_format=torch.contiguous_format)
 
     def jacobian(self, z: Tensor) -> Tensor:
         def value(weights: dict[str, Tensor], point: Tensor) -> Tensor:

@@ -42,9 +42,8 @@ class Evaluation:
             count += len(values)
             keep = self._kept is not None and count <= chunk_size(KEPT_ROWS, sums.device)
             self._kept = [*(self._kept or ()), rows] if keep else None
-        self._keeps_jacobians = bool(self._kept) and count * self._size <= chunk_size(
-            KEPT_ENTRIES, sums.device
-        )
+        most = chunk_size(KEPT_ENTRIES, sums.device)
+        self._keeps_jacobians = bool(self._kept) and count * self._size <= most
         self._sums, sums = sums, total(sums)
         self._mass = sums[1:]
         self.loss: float = float(sums[0] + self._mass @ self._mass)

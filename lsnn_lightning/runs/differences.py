@@ -149,9 +149,8 @@ class Differences(Sensitivity):
 
     def _solve(self, held: Held, values: Tensor) -> Solution:
         """With these values for one tensor, and those of the run for the others."""
-        fixed = {id(each.given): each.copy.detach() for each in self._stated.held()} | {
-            id(held.given): values
-        }
+        fixed = {id(each.given): each.copy.detach() for each in self._stated.held()}
+        fixed[id(held.given)] = values
         box = {"domain": {"x": self._stated.box[0]}, "t_end": self._t_end}
         try:
             solve = DirectSolve(Problem(**self._stated.at(fixed) | box), SolverSettings(self.tolerance))

@@ -112,9 +112,8 @@ def check_seed(key: str, seed: object) -> None:
 
 def _settings(seed: int, solver: Solver) -> dict[str, Any]:
     """By key in a config. The method comes first, since the other keys depend on it."""
-    return _plain({f"solver.{key}": value for key, value in solver.to_dict().items()}) | {
-        "seed_everything": seed
-    }
+    keys = {f"solver.{key}": value for key, value in solver.to_dict().items()}
+    return _plain(keys) | {"seed_everything": seed}
 
 
 def _plain(values: dict[str, Any]) -> dict[str, Any]:

@@ -61,9 +61,7 @@ class BlockwiseStopping(Callback):
         stopper.on_validation_end(trainer, self.module)
         stopper.on_train_epoch_end(trainer, self.module)
         if trainer.should_stop and self.monitor.startswith(WITHIN_BLOCK):
-            trainer.should_stop = stopper.stopping_reason not in (
-                *ENDS_BLOCK,
-                EarlyStoppingReason.NOT_STOPPED,
-            )
+            reason = stopper.stopping_reason
+            trainer.should_stop = reason not in (*ENDS_BLOCK, EarlyStoppingReason.NOT_STOPPED)
             self.module.stop_early()
         trainer.should_stop |= stopping

@@ -39,9 +39,8 @@ class Interruption(Callback):
         trainer.should_stop |= bool(self._received)
 
     def on_train_batch_end(self, trainer: Trainer, *_: Any, **__: Any) -> None:
-        counts = process_group(trainer).sum(
-            torch.tensor([int(number in self._received) for number in SIGNALS])
-        )
+        own = torch.tensor([int(number in self._received) for number in SIGNALS])
+        counts = process_group(trainer).sum(own)
         for number, count in zip(SIGNALS, counts.tolist(), strict=True):
             if count:
                 self.signal, trainer.should_stop = number, True

@@ -121,9 +121,8 @@ class Solver:
                 return [stated(item) for item in value]
             return describe(value) if isinstance(value, nn.Module) else value
 
-        return {"method": self.name} | {
-            key: stated(getattr(self.settings, key)) for key in _keys(self.method)
-        }
+        settings = {key: stated(getattr(self.settings, key)) for key in _keys(self.method)}
+        return {"method": self.name} | settings
 
 
 def _unquoted(value: Any) -> Any:

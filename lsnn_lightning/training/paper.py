@@ -63,11 +63,9 @@ class PaperPlan(Recipe):
         if settings.shape == "nested":
             check_one_sided(law)
         # For each point a chunk holds a row of the Jacobian, or else activations.
-        activations = (
-            max(sum(self.own_network().widths), math.isqrt(weights))
-            if settings.network
-            else sum(settings.widths)
-        )
+        activations = sum(settings.widths)
+        if settings.network:
+            activations = max(sum(self.own_network().widths), math.isqrt(weights))
         numbers = weights if self.faces or "lm" in settings.optimizers else activations
         self._chunk_cells = max(1, min(CHUNK_CELLS, CHUNK_NUMBERS // numbers))
 

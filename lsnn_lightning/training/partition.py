@@ -41,9 +41,8 @@ class Timeline:
         blocks = (nested if self.shape == "nested" else slabs)(lower, upper, first, count)
         for end in self.ends[1:]:
             start = blocks[-1].t_end
-            blocks += slabs(
-                lower, upper, end, self._whole((end - start) * count / first, len(blocks), end), start
-            )
+            more = self._whole((end - start) * count / first, len(blocks), end)
+            blocks += slabs(lower, upper, end, more, start)
         return blocks
 
     def _whole(self, wanted: float, earlier: int, end: float) -> int:

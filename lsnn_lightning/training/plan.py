@@ -82,10 +82,8 @@ class Attempt:
     @property
     def stages(self) -> tuple[OptimizerStage, ...]:
         steps = self.stopping.steps
-        return (
-            OptimizerStage(self.optimizer, steps, self.scheduler, max(1, min(self.rounds, steps))),
-            *self.later,
-        )
+        first = OptimizerStage(self.optimizer, steps, self.scheduler, max(1, min(self.rounds, steps)))
+        return first, *self.later
 
     @property
     def budget(self) -> int:

@@ -71,11 +71,8 @@ class ResidualLoss(nn.Module):
             box = whole_box(law, ((*law.lower, 0.0), (*law.upper, law.t_end)), given.like.device)
             seed = int(torch.randint(2**62, (), device="cpu"))
             sample = draw_sample(law, box, field, initial, self.cells, self.width, seed)
-            self._functional, self._drawn_for, self._calls = (
-                SampledFunctional(Cells((sample,)), law, initial),
-                wanted,
-                0,
-            )
+            self._functional = SampledFunctional(Cells((sample,)), law, initial)
+            self._drawn_for, self._calls = wanted, 0
         self._calls += 1
         terms: dict[str, Any] = {}
         mass: Any = 0

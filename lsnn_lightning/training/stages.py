@@ -34,11 +34,8 @@ def stages_of(
                 )
             schedule = None
         scheduler = schedule and constructor("solver.scheduler", schedule, LRScheduler)
-        stages.append(
-            OptimizerStage(
-                partial(_for_network, _optimizer(given, settings.rate, geodesic)), count, scheduler
-            )
-        )
+        optimizer = partial(_for_network, _optimizer(given, settings.rate, geodesic))
+        stages.append(OptimizerStage(optimizer, count, scheduler))
     return stages
 
 

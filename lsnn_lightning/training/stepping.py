@@ -86,18 +86,14 @@ class Stepper:
 
         def evaluate() -> StepLoss | float:
             closure()
-            objective = self.objective
-            return (
-                StepLoss(self._loss, objective, objective.evaluation, objective.curvature)
-                if self._squares
-                else self._loss
-            )
+            if not self._squares:
+                return self._loss
+            return StepLoss(self._loss, self.objective, self.objective.evaluation, self.objective.curvature)
 
         self._calls = 0
         reached = optimizer.step(closure=evaluate)
-        self.descent.count(
-            self._loss if reached is None else float(reached), getattr(self.optimizer, "stalled", False)
-        )
+        stalled = getattr(self.optimizer, "stalled", False)
+        self.descent.count(self._loss if reached is None else float(reached), stalled)
 
     def bundle(self, most: int) -> None:
         """Up to so many more steps of the round, unseen by Lightning. They give the same weights."""

@@ -84,9 +84,8 @@ def _objection(callback: Callback, trainer: Trainer, logged: bool) -> str:
 
 
 def _monitored(callback: Callback) -> str:
-    return (
-        (callback.monitor or "") if isinstance(callback, stock.EarlyStopping | stock.ModelCheckpoint) else ""
-    )
+    monitors = stock.EarlyStopping, stock.ModelCheckpoint
+    return (callback.monitor or "") if isinstance(callback, monitors) else ""
 
 
 def _monitors_error(callback: Callback) -> bool:

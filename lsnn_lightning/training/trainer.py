@@ -81,10 +81,8 @@ def is_followed(options: Mapping[str, Any]) -> bool:
         "val_check_interval",
         "fast_dev_run",
     )
-    limited, own_logger = (
-        options.get("max_steps") not in (None, -1),
-        options.get("logger") not in (None, True, False),
-    )
+    limited = options.get("max_steps") not in (None, -1)
+    own_logger = options.get("logger") not in (None, True, False)
     return limited or own_logger or any(map(options.get, watching))
 
 

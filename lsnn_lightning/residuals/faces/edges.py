@@ -38,9 +38,8 @@ class FaceInterface:
         def slopes() -> Slopes:
             return Slopes(nodes.points.mean(1), face, torch.arange(len(face), device=face.device), 2 * weight)
 
-        yield Rows(
-            "interface", add_up(face, weight * nodes.values(network).sum(1), self.count) - self.target, slopes
-        )
+        masses = add_up(face, weight * nodes.values(network).sum(1), self.count)
+        yield Rows("interface", masses - self.target, slopes)
 
 
 class FaceSide:
@@ -72,10 +71,8 @@ class FaceSide:
         v, points = nodes.values(network), nodes.points
         other = given(points.flatten(0, 1)).view_as(v) if given else network(points + self.shift)
         state, face = self._state(v, other), faces[nodes.pieces.line]
-        weight, flux = (
-            self.side.outward * self.scale * nodes.weights,
-            self.law.flux(torch.stack([state, v]), 0),
-        )
+        weight = self.side.outward * self.scale * nodes.weights
+        flux = self.law.flux(torch.stack([state, v]), 0)
         values = add_up(face, weight * (flux[0] - flux[1]).sum(1), self.count)
         yield Rows("boundary", values, partial(self._slopes, points, face, weight, v, other, state))
 

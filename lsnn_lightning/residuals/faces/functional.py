@@ -48,9 +48,8 @@ class FaceFunctional(Functional):
         states = (least, greatest if greatest > least else least + 1)
 
         waves = math.pi * torch.arange(MODES).to(times) / (law.upper[0] - law.lower[0])
-        weight = MASS_WEIGHT / math.sqrt(
-            math.prod(b - a for a, b in zip(grid.lower, grid.upper, strict=True))
-        )
+        volume = math.prod(b - a for a, b in zip(grid.lower, grid.upper, strict=True))
+        weight = MASS_WEIGHT / math.sqrt(volume)
 
         def modes(x: Tensor, scale: float) -> Tensor:
             return torch.cos((x[:, None] - law.lower[0]) * waves) * (weight / scale)

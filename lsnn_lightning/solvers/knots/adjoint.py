@@ -88,14 +88,10 @@ class Adjoint(Sensitivity):
         places, times = self._arrays(x, t)
         sides = (places + constants.BESIDE_JUMP * np.array([[-1], [1]])).clip(*self.kernel.edges[[0, -1]])
         left, right = self._potential(sides.ravel(), np.tile(times, 2))[0].view(2, -1)
-        fall = (
-            -np.diff(values_at(self.networks, inside(self.kernel, sides), times), axis=0)[0] * self.amplitude
-        )
-        return (right - left) * torch.from_numpy(
-            np.divide(
-                1, fall, np.zeros_like(fall), where=np.abs(fall) > constants.LEAST_CHORD * self.amplitude
-            )
-        )
+        before, after = values_at(self.networks, inside(self.kernel, sides), times)
+        fall = (before - after) * self.amplitude
+        clear = np.abs(fall) > constants.LEAST_CHORD * self.amplitude
+        return (right - left) * torch.from_numpy(np.divide(1, fall, np.zeros_like(fall), where=clear))
 
     def _arrays(self, x: Tensor, t: Tensor) -> tuple[np.ndarray, np.ndarray]:
         places, times = (each.numpy(force=True).astype(float) for each in (x, t))
@@ -171,12 +167,10 @@ class Adjoint(Sensitivity):
         gains.append((ray, t, self._on_edge(x, t, u) * torch.from_numpy(weight)))
 
         ray, x, t, u, weight = rays.met(Met.SWITCH)
-        shift = _first_shift(
-            [self.flux, *self.sides], "t", u=u, x=np.stack([x, x - 4 * INSET, x + 4 * INSET]), t=t
-        )
-        gains.append(
-            (ray, t, shift * torch.from_numpy(-self.length * self.amplitude / self.duration * weight))
-        )
+        around = np.stack([x, x - 4 * INSET, x + 4 * INSET])
+        shift = _first_shift([self.flux, *self.sides], "t", u=u, x=around, t=t)
+        factor = -self.length * self.amplitude / self.duration
+        gains.append((ray, t, shift * torch.from_numpy(factor * weight)))
         return gains
 
     def _held_values(self, x: np.ndarray, t: np.ndarray) -> Tensor:
@@ -189,9 +183,8 @@ class Adjoint(Sensitivity):
             steps = torch.from_numpy(np.diff(levels)[:, None])
             point = {"u": values_at(self.networks, ends, middles), "x": ends, "t": middles}
             growth = self.duration * steps * self.source.secant(point["u"], point["u"], x=ends, t=middles)
-            gains = (
-                self.duration * steps * self.source.change(**point) * torch.exp(growth / 2 - growth.cumsum(0))
-            )
+            decay = torch.exp(growth / 2 - growth.cumsum(0))
+            gains = self.duration * steps * self.source.change(**point) * decay
             point = point | {"t": levels[:-1, None]}
             near = constants.BESIDE * levels[-1]
             grown = running(growth.T).T.exp()
@@ -210,14 +203,12 @@ class Adjoint(Sensitivity):
         change = masses[:-1] + lap * masses[-1]
         left, right = (self.initial.values(x=x + k * constants.AT_FOOT) for k in (-1, 1))
         own = torch.from_numpy(self.kernel.from_unit("u", rays.feet[:, VALUE])).nan_to_num(float("inf"))
-        own = torch.where(
-            torch.from_numpy(on_edge), left, own.clamp(left.minimum(right), left.maximum(right))
-        )
+        between = own.clamp(left.minimum(right), left.maximum(right))
+        own = torch.where(torch.from_numpy(on_edge), left, between)
         change = change + (left - own) * self.initial.shift("x", x=x)[0]
         point = {"u": np.zeros_like(x), "x": x, "t": np.zeros_like(x)}
-        return change + left * torch.from_numpy(on_edge) * _first_shift(
-            [self.flux, self.source], "x", **point
-        )
+        shift = _first_shift([self.flux, self.source], "x", **point)
+        return change + left * torch.from_numpy(on_edge) * shift
 
     def _initial_masses(self, x: np.ndarray) -> Tensor:
         """∫ δu dx at t = 0 up to each place, with the jumps that lie clearly left of it."""
@@ -240,8 +231,7 @@ def _first_shift(parts: Sequence[Variation | None], name: str, **point: np.ndarr
     shift = torch.zeros(len(point["t"]), dtype=torch.float64)
     for part in reversed(parts):
         if part and part.moves(name) and len(shift):
-            for own, found in zip(
-                *(each.view(-1, len(shift)) for each in part.shift(name, **point)), strict=True
-            ):
+            shifts, jumps = (each.view(-1, len(shift)) for each in part.shift(name, **point))
+            for own, found in zip(shifts, jumps, strict=True):
                 shift = torch.where(found, own, shift)
     return shift

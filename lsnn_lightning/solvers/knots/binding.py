@@ -192,9 +192,8 @@ class Kernel:
 
     def _edge(self, index: int, x: float) -> dict[str, Any]:
         if 0 < index < len(self.regions) or self.law.periodic(0):
-            rule, states = rule_between(
-                self.examiner, self.regions[index - 1], self.regions[index % len(self.regions)]
-            )
+            left, right = self.regions[index - 1], self.regions[index % len(self.regions)]
+            rule, states = rule_between(self.examiner, left, right)
             return {"rule": rule, "range": self.to_unit("u", states).tolist()}
         side, axes = self.law.sides[0][index > 0], self.examiner.axes
         if side.data is None:

@@ -51,9 +51,8 @@ class ErrorBudget:
             bounds = earlier + np.exp(np.log(charges) + within)
             amounts = np.exp(logs + since[-1])
         first = np.searchsorted(times, edges[-1] - stay)
-        groups = np.linspace(first, len(times), min(len(times) - first, constants.FEWEST_BINS) + 1).astype(
-            int
-        )
+        count = min(len(times) - first, constants.FEWEST_BINS)
+        groups = np.linspace(first, len(times), count + 1).astype(int)
         return bounds, ErrorBudget(times[groups[1:] - 1], np.add.reduceat(amounts, groups[:-1]))
 
 
@@ -88,9 +87,8 @@ class Propagation:
         law = self.kernel.law
         step = constants.STRAY * 2 ** math.ceil(math.log2(max(reached[1] - reached[0], 1)))
         low, high = step * (math.floor(reached[0] / step) - 1), step * (math.ceil(reached[1] / step) + 1)
-        return law.scalar.bounds[0] if self._holds(0) else low, law.scalar.bounds[1] if self._holds(
-            1
-        ) else high
+        least, greatest = law.scalar.bounds
+        return least if self._holds(0) else low, greatest if self._holds(1) else high
 
     def _holds(self, end: int) -> bool:
         """Whether the source never pushes past this end of the data, which is then a barrier."""
@@ -136,9 +134,8 @@ class Propagation:
             edges, source = self._sampled(region, region.source, u.clip(*kernel.examiner.usable[1]))
             slopes = np.nan_to_num(source[..., 1], posinf=np.inf, neginf=0).reshape(len(source), -1)
             rates = slopes.max(1)
-            rates += np.where(
-                rates == 0, 0, constants.SLOPE_MARGIN * np.minimum(np.abs(rates), rates - slopes.min(1))
-            )
+            margins = constants.SLOPE_MARGIN * np.minimum(np.abs(rates), rates - slopes.min(1))
+            rates += np.where(rates == 0, 0, margins)
             if region.rough or len(region.levels):  # a step up is an infinite slope
                 inner = u[(u >= kernel.examiner.usable[1][0]) & (u <= kernel.examiner.usable[1][1])]
                 steps = np.diff(self._sampled(region, region.source, inner)[1][..., 0])
@@ -156,6 +153,5 @@ class Propagation:
 def _spread(edges: list[float]) -> np.ndarray:
     """Points (pieces, n) across each piece, just clear of its ends."""
     ends = np.array(edges)
-    return ends[:-1, None] + np.diff(ends)[:, None] * np.linspace(
-        constants.BESIDE, 1 - constants.BESIDE, constants.SLOPE_POINTS
-    )
+    shares = np.linspace(constants.BESIDE, 1 - constants.BESIDE, constants.SLOPE_POINTS)
+    return ends[:-1, None] + np.diff(ends)[:, None] * shares

@@ -54,9 +54,8 @@ class CoarseSolve:
 
     @property
     def inflated(self) -> bool:
-        return max(float(b.max()) for b, _ in self.curves) > constants.USELESS_GROWTH * (
-            self.charged + self.standing
-        )
+        greatest = max(float(bounds.max()) for bounds, _ in self.curves)
+        return greatest > constants.USELESS_GROWTH * (self.charged + self.standing)
 
 
 @dataclass(frozen=True)
@@ -92,8 +91,5 @@ class PowerLaw:
             return self
         way = math.log(coarse.allowance / fine.allowance)
         order, growth = math.log(coarse.ratio / fine.ratio) / way, math.log(fine.cells / coarse.cells) / way
-        return PowerLaw(
-            min(max(constants.ORDER / 4, order), constants.BEST_ORDER),
-            max(growth, 1 - constants.BEST_ORDER),
-            True,
-        )
+        order = min(max(constants.ORDER / 4, order), constants.BEST_ORDER)
+        return PowerLaw(order, max(growth, 1 - constants.BEST_ORDER), measured=True)

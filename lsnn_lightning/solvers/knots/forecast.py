@@ -108,27 +108,22 @@ class Forecaster:
                     return None
                 solve.blocks = [*solve.blocks, block] if solve.cells <= 2 * constants.WHOLE_RUN_CELLS else []
                 solve.snapshots += [block.snapshot] * (block.snapshot.time in self.stops)
-                solve.times.append(
-                    np.linspace(block.marched.start, block.snapshot.time, len(block.bounds) + 1)[1:]
-                )
+                edges = np.linspace(block.marched.start, block.snapshot.time, len(block.bounds) + 1)
+                solve.times.append(edges[1:])
                 solve.curves.append((block.bounds, block.sizes))
                 solve.standing = max(solve.standing, block.marched.standing.max())
-                solve.charged += (
-                    block.bounds[-1]
-                    if block.period
-                    else block.marched.charges.sum() + self.marcher.rounding(block.marched)
-                )
+                if block.period:
+                    solve.charged += block.bounds[-1]
+                else:
+                    solve.charged += block.marched.charges.sum() + self.marcher.rounding(block.marched)
         except MarchError as error:
             if error.halt == Halt.TOO_MANY:
                 return None
             self.failure = self.marcher.kernel.explain(error)
             end = self.start + constants.BEFORE_FAILURE * (error.t - self.start)
             self.stops = [stop for stop in self.stops if stop < end] + [end]
-            return (
-                self._try(allowance)
-                if end > self.start + self.marcher.kernel.moment / constants.BLUR**0.5
-                else None
-            )
+            shortest = self.marcher.kernel.moment / constants.BLUR**0.5
+            return self._try(allowance) if end > self.start + shortest else None
         return solve if solve.snapshots else None
 
     def _like(

@@ -7,7 +7,7 @@ import numpy as np
 from lsnn_lightning.functions.expression import Node
 from lsnn_lightning.functions.switches import Graph
 from lsnn_lightning.solvers.knots import constants
-from lsnn_lightning.solvers.knots.axis import Axis
+from lsnn_lightning.solvers.knots.axis import NONE, Axis
 from lsnn_lightning.solvers.knots.binding import EDGE, KNOT, LEFT, RIGHT, STRIDE, Halt, Kernel, MarchError, X
 from lsnn_lightning.solvers.knots.kernel import lib
 from lsnn_lightning.solvers.knots.resolution import own_pieces
@@ -63,9 +63,8 @@ class InitialData:
     def corners(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The edges of the smooth pieces, with the values on their left and right."""
         axis = self.axis
-        x = np.concatenate(
-            [[axis.lower], own_pieces(axis, self.tree) if self.tree.names else [], [axis.upper]]
-        )
+        inner = own_pieces(axis, self.tree) if self.tree.names else NONE
+        x = np.concatenate([[axis.lower], inner, [axis.upper]])
         near = self._values((x + axis.blur * np.array([[0], [-1], [1]])).clip(axis.lower, axis.upper))
         # The value at the place itself is the more exact, where it belongs to that side.
         left, right = (np.where(np.abs(side - near[0]) < constants.SAME, near[0], side) for side in near[1:])

@@ -197,9 +197,8 @@ class KnotNetwork(TrackingNetwork):
         s = phase(paths, t)
         left, right = self._stretched(cubic(paths, VALUE, s), time)
         jumps = (right - left).abs() > constants.LEAST_JUMP
-        return Shocks(
-            *(field[jumps] for field in (cubic(paths, PLACE, s)[1], left, right, speed(paths, s)[1]))
-        )
+        fields = cubic(paths, PLACE, s)[1], left, right, speed(paths, s)[1]
+        return Shocks(*(field[jumps] for field in fields))
 
     def knots(self, t: float) -> tuple[np.ndarray, np.ndarray]:
         """The places of the inner knots at a time in the first period, and which of them are jumps."""

@@ -117,9 +117,8 @@ class _Search:
                 shares = np.fmax(shares, spread / spread.max(0))
             if node in self.watched:
                 size = self.watched[node] = np.abs(seen[np.isfinite(seen)]).max(initial=self.watched[node])
-                suspect |= (
-                    np.maximum(high - greatest, least - low) > greatest - least + constants.UNSEEN * size
-                )
+                excess = np.maximum(high - greatest, least - low)
+                suspect |= excess > greatest - least + constants.UNSEEN * size
         return (tips | (suspect & (shares >= constants.LEAST_SHARE * shares.max(0)))).T
 
 

@@ -39,9 +39,8 @@ class RayTimes:
         # In how many times its own scale the run is done: that in which a wave crosses, or the source acts.
         scales, self.obstacle = end if source or any("x" in r.flux.tree.names for r in regions) else 0.0, ""
         if source and feeds_back:
-            x = inside(
-                kernel, np.append(np.linspace(kernel.edges[0], kernel.edges[-1], steps + 1), kernel.edges)
-            )
+            grid = np.linspace(kernel.edges[0], kernel.edges[-1], steps + 1)
+            x = inside(kernel, np.append(grid, kernel.edges))
             t = np.quantile((even[1:] + even[:-1]) / 2, np.linspace(0, 1, steps), method="nearest")[:, None]
             u = values_at(networks, x, t)
             rate = float(source.secant(u, u, x=x, t=t).abs().max()) * kernel.law.scaling.length[1]
@@ -83,9 +82,8 @@ class RayTimes:
         for u in self._kernel.to_unit("u", levels):
             if low - constants.STRAY <= u <= high + constants.STRAY:
                 halves = constants.LEAST_CHORD * np.array([[-1, 1], [-0.01, 0.01]])[..., None, None]
-                wide, narrow = (
-                    self._source.values(u=u + halves, x=x, t=t).diff(dim=1).abs().flatten(1).amax(1)
-                )
+                rises = self._source.values(u=u + halves, x=x, t=t).diff(dim=1)
+                wide, narrow = rises.abs().flatten(1).amax(1)
                 if narrow > wide / 2:
                     return True
         return False
@@ -107,9 +105,8 @@ def _has_late_fan(kernel: Kernel, network: KnotNetwork) -> bool:
     """Whether a cell opens from a point inside a region, as under a non-convex flux where shocks collide."""
     since = network.spans[:, 0]
     (left, right), values = (each.numpy() for each in network.corners(torch.arange(len(since)), since))
-    opens = (
-        (since.numpy() > 0) & (right - left < constants.AT_FOOT) & (np.ptp(values, axis=0) > constants.UNFELT)
-    )
+    jumps = np.ptp(values, axis=0) > constants.UNFELT
+    opens = (since.numpy() > 0) & (right - left < constants.AT_FOOT) & jumps
     return bool((np.abs(left[opens, None] - kernel.edges).min(1) > constants.AT_FOOT).any())
 
 

@@ -52,11 +52,8 @@ def trace(
     places = rays[:, PLACE, None].repeat(len(levels), 1) if keep else None
     merge, found = not (keep or kernel.law.flux_varies), [NOTE.empty(0)]
     for network in reversed(networks):
-        tiling, paths, count = (
-            network.tiling,
-            network.paths.numpy(force=True),
-            constants.NOTES_PER_RAY * len(x),
-        )
+        tiling, paths = network.tiling, network.paths.numpy(force=True)
+        count = constants.NOTES_PER_RAY * len(x)
         while (rays[:, TIME] > network.t_start).any():
             moved, notes = rays.copy(), NOTE.empty(count)
             block = paths, pointer(tiling.tree[0], FORK), kernel.struct, network.t_start

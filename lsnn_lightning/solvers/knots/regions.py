@@ -86,21 +86,18 @@ class Examiner:
         if tree.names == {axis.name}:
             return own_pieces(axis, tree)
         if any({"x", "t"} <= node.names for node, _ in switches(tree)):  # `plane.py` finds where those switch
-            return axis.distinct(
-                self.breaks(axis, tree), *(self.marks(axis, arg, within) for arg in tree.args)
-            )
+            inner = (self.marks(axis, arg, within) for arg in tree.args)
+            return axis.distinct(self.breaks(axis, tree), *inner)
         breaks, program = self.breaks(axis, tree), Program(tree, self.scales)
         others = {name: values[:, None] for name, values in self._others(axis.name, tree, within).items()}
         edges = smooth_pieces(
             axis, lambda z: program(**others, **{axis.name: z[None]}), breaks, axis.zeros(tree)
         )
-        if len(edges) > len(breaks) and any(
-            n.op in (*SUMS, "call") and {"x", "t"} <= n.names for n in tree.walk()
-        ):
+        mixed = any(n.op in (*SUMS, "call") and {"x", "t"} <= n.names for n in tree.walk())
+        if len(edges) > len(breaks) and mixed:
             # The feature may travel, and was seen only where it happened to be.
-            count = min(
-                round((axis.upper - axis.lower) / np.diff([axis.lower, *edges]).min()), constants.MOST_EVEN
-            )
+            narrowest = np.diff([axis.lower, *edges]).min()
+            count = min(round((axis.upper - axis.lower) / narrowest), constants.MOST_EVEN)
             return axis.distinct(breaks, np.linspace(axis.lower, axis.upper, count + 1))
         return edges
 
@@ -166,10 +163,8 @@ class Examiner:
             edges = np.concatenate([[time.lower], self.breaks(time, tree), [time.upper]])
             for early, late in list(pairwise(edges))[: constants.MOST_EVEN // constants.WAYS]:
                 shares = np.array([[1 / np.pi], [2 / np.e]])
-                points = np.array([stretch.lower, early]) + shares * (
-                    stretch.upper - stretch.lower,
-                    late - early,
-                )
+                sides = stretch.upper - stretch.lower, late - early
+                points = np.array([stretch.lower, early]) + shares * sides
                 one, other = (axis.breaks(tree, NONE, x=x, t=t) for x, t in points)
                 levels.append(_repeated(axis, [one, other]))
                 moving |= len(levels[-1]) < max(len(one), len(other))

@@ -41,10 +41,8 @@ def smooth_pieces(axis: Axis, curves: Graph, breaks: np.ndarray, zeros: np.ndarr
         nodes = (a + half)[:, None] + (half - axis.blur).clip(0)[:, None] * NODES
         at_nodes = np.nan_to_num(curves(nodes.ravel()), posinf=0, neginf=0)
         both = np.concatenate([at_nodes, np.nan_to_num(values, posinf=0, neginf=0)], 1)
-        size = np.maximum(
-            size,
-            np.ptp(both, axis=1, keepdims=True) + constants.BLUR / constants.RESOLVED * np.abs(both).max(),
-        )
+        rounding = constants.BLUR / constants.RESOLVED * np.abs(both).max()
+        size = np.maximum(size, np.ptp(both, axis=1, keepdims=True) + rounding)
         terms = at_nodes.reshape(len(size), len(a), -1) @ FIT.T
         misfit = (np.abs(terms[..., -1]) / np.maximum(size, 1e-300)).max(0)
 

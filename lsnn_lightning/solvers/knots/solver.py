@@ -185,9 +185,8 @@ class _Control:
         # Past the limit on cells the rest is marched ever more coarsely, and the bound says what that cost.
         over = max(0, (self.snapshot.cells if self.snapshot else 0) / constants.MOST_CELLS - 1)
         allowance = forecast.allowance / constants.FINER ** min(over * constants.COARSENING, 16)
-        fineness = Fineness(
-            min(allowance, max(forecast.allowance, constants.COARSEST_ALLOWANCE)), forecast.floor
-        )
+        coarsest = max(forecast.allowance, constants.COARSEST_ALLOWANCE)
+        fineness = Fineness(min(allowance, coarsest), forecast.floor)
         try:
             return self.marcher.block(self.snapshot or self.marcher.start(fineness), fineness, later[0])
         except MarchError as error:

@@ -33,9 +33,8 @@ class SourceTerm:
         marks = self.kernel.to_unit("x", np.concatenate([region.places for region in self.kernel.regions]))
         marks = np.append(marks, self.kernel.law.knots[0])
         sides = np.concatenate([edges[1:] - INSET / 2, edges[:-1] + INSET / 2])
-        self.grid = np.union1d(
-            inside(self.kernel, np.append(np.linspace(edges[0], edges[-1], count + 1), marks)), sides
-        )
+        even = np.linspace(edges[0], edges[-1], count + 1)
+        self.grid = np.union1d(inside(self.kernel, np.append(even, marks)), sides)
         self.direct: Tensor | None = None  # (steps, nodes): what each step adds left of each of its `nodes`
         self.at_switches: Tensor | None = None  # and what the moved beginning of that step does
         self.moved: list[tuple[float, Tensor]] = []  # a jump in x that moves, and what each step adds there
@@ -56,20 +55,16 @@ class SourceTerm:
                 for z in (edges[1:-1] - constants.BESIDE, edges[1:-1] + constants.BESIDE)
             ]
             shift, found = source.shift("x", **near[0] | {"x": edges[1:-1]})
-            jumps = (
-                (source.values(**near[0]) - source.values(**near[1]))
-                * shift
-                * torch.from_numpy(self.steps[:, None])
-            )
+            falls = source.values(**near[0]) - source.values(**near[1])
+            jumps = falls * shift * torch.from_numpy(self.steps[:, None])
             self.moved = [(edges[1 + i], jumps[:, i]) for i in found.any(0).nonzero()[:, 0].tolist()]
         self.direct = running(masses) * torch.from_numpy(self.steps[:, None])
         if source.moves("t"):
             point = {"u": values_at(networks, x, levels[:-1, None]), "x": x}
             near = constants.BESIDE * levels[-1]
             before, after = (source.values(**point, t=levels[:-1, None] + k * near) for k in (-1, 1))
-            self.at_switches = running(
-                (before - after) * source.shift("t", **point, t=levels[:-1, None])[0] * widths
-            )
+            delay = source.shift("t", **point, t=levels[:-1, None])[0]
+            self.at_switches = running((before - after) * delay * widths)
 
     def along(self, places: np.ndarray, until: np.ndarray) -> Tensor:
         """∫ Σ dt along some paths (N, levels), from the start `until` some times."""
@@ -88,9 +83,8 @@ class SourceTerm:
         for level in self.levels:
             places, jumps = self._knots(level)
             shocks = places[jumps]
-            x.append(
-                np.concatenate([self.grid[[0, -1]], shocks - constants.BESIDE, shocks + constants.BESIDE])
-            )
+            beside = shocks - constants.BESIDE, shocks + constants.BESIDE
+            x.append(np.concatenate([self.grid[[0, -1]], *beside]))
             t.append(np.full(len(x[-1]), level))
         return inside(self.kernel, np.concatenate(x)), np.concatenate(t)
 
@@ -165,9 +159,8 @@ class SourceTerm:
             beyond = ((high - edge) / np.maximum(high - low, 1e-300)).clip(0, 1)
             added = added + jump * torch.from_numpy((beyond + laps) * shares)
         if self.at_switches is not None:
-            added = added + self._at(self.nodes, self.at_switches, places[:, :-1]) * torch.from_numpy(
-                shares > 0
-            )
+            switched = self._at(self.nodes, self.at_switches, places[:, :-1])
+            added = added + switched * torch.from_numpy(shares > 0)
         return added
 
     def _at(self, grid: np.ndarray, sums: Tensor, places: np.ndarray) -> Tensor:

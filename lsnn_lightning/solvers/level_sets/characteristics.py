@@ -122,9 +122,8 @@ class Characteristics:
         """By how much (d + 1,) a polynomial in time misses the ways back from x, between its nodes."""
         shares, inverse = _interpolation(self.terms)
         between = shares - np.diff(shares, prepend=0) / 2
-        ways = self.ways_back(
-            thinned(levels, 5), start, start + (end - start) * np.append(shares, between), x
-        )
+        times = start + (end - start) * np.append(shares, between)
+        ways = self.ways_back(thinned(levels, 5), start, times, x)
         weights = between[:, None] ** np.arange(1, self.terms + 1) @ inverse
         guess = np.einsum("ij,njpa->nipa", weights, ways[:, : self.terms])
         return np.abs(guess - ways[:, self.terms :]).mean((0, 2)).max(0)
@@ -196,9 +195,8 @@ class Characteristics:
             pair[..., axis] = z[..., axis].clamp(lower + constants.DIFFERENCE, upper - constants.DIFFERENCE)
             pair[0, ..., axis] -= constants.DIFFERENCE
             pair[1, ..., axis] += constants.DIFFERENCE
-            total += self.law.flux(k.expand(2, *k.shape), axis, pair).diff(dim=0)[0] / (
-                2 * constants.DIFFERENCE
-            )
+            behind, ahead = self.law.flux(k.expand(2, *k.shape), axis, pair)
+            total += (ahead - behind) / (2 * constants.DIFFERENCE)
         return total
 
     def _search(self, term: int, axes: list[int], state: float) -> np.ndarray:

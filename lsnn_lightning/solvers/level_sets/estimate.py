@@ -65,9 +65,8 @@ def _sample(moment: Moment, wanted: float) -> tuple[np.ndarray, np.ndarray]:
     """Points and weights. Half go evenly to the leaves, and half by the mass at stake in each."""
     stack = moment.stack
     (corners, sizes), stakes = stack.tree.leaves, stack.volumes * np.ptp(stack.states, axis=1)
-    count = np.clip(
-        constants.HITS * stakes.sum() / wanted, constants.POINTS / len(stack.levels), constants.POINTS
-    )
+    needed = constants.HITS * stakes.sum() / wanted
+    count = np.clip(needed, constants.POINTS / len(stack.levels), constants.POINTS)
     counts = np.ceil(count / 2 * (1 / len(stakes) + stakes / (stakes.sum() or 1))).astype(int)
     leaf = np.arange(len(counts)).repeat(counts)
     return corners[leaf] + sizes[leaf] * spread(len(leaf), stack.tree.dim), (stack.volumes / counts)[leaf]

@@ -51,9 +51,8 @@ class Given:
         self.plateaus = None
         if not moving and all(each.plateaus is not None for each in found):
             values = np.unique(np.concatenate([each.plateaus for each in found]))
-            self.plateaus = (
-                values if 1 < len(values) <= constants.MOST_PLATEAUS and not self._hides(values) else None
-            )
+            if 1 < len(values) <= constants.MOST_PLATEAUS and not self._hides(values):
+                self.plateaus = values
         self.kinks = np.empty(0) if moving or self.range[0] == self.range[1] else _kinks(law, *self.range)
         self.volume = self.faces[START].volume
         self.size = self.volume * size_of(start.means, start.volumes)
@@ -87,9 +86,8 @@ class Given:
         face, found = self.faces[key], self.features[key]
         count, dim = max(constants.POINTS // 4, 2 * len(found.sizes)) // len(found.sizes), len(face.axes)
         shares = spread(count * len(found.sizes), dim).reshape(-1, count, dim)
-        points = face.from_unit(
-            (found.corners[:, None] + found.sizes[:, None, None] * shares).reshape(-1, dim)
-        )
+        in_cells = found.corners[:, None] + found.sizes[:, None, None] * shares
+        points = face.from_unit(in_cells.reshape(-1, dim))
         gaps = np.abs(stack(points).clip(*self.range) - face(points)).reshape(-1, count).mean(1)
         return float(gaps @ found.volumes * face.volume)
 
@@ -144,6 +142,5 @@ def _face(law: Law, key: int, data: Data | WallStates) -> Face:
         axes[key // 2], base[key // 2] = law.dim, whole_box(law)[key % 2, key // 2]
     if isinstance(data, WallStates):
         return Face(law, axes, base, data.value, None, 1.0)
-    return Face(
-        law, axes, base, data, data.stated, 1 / scaling.amplitude, -scaling.offset / scaling.amplitude
-    )
+    factor, shift = 1 / scaling.amplitude, -scaling.offset / scaling.amplitude
+    return Face(law, axes, base, data, data.stated, factor, shift)

@@ -78,9 +78,8 @@ def groups(face: Face, found: Features, sides: list[int]) -> Iterator[Jumps]:
     rest = np.ones(len(found.owner), bool)
     at_start = face.law.dim not in face.axes
     for side in sides if at_start else ():
-        edge = (found.across == side // 2) & (
-            np.abs(found.crossings[:, side // 2] - side % 2) < constants.ON_EDGE
-        )
+        on_side = np.abs(found.crossings[:, side // 2] - side % 2) < constants.ON_EDGE
+        edge = (found.across == side // 2) & on_side
         rest &= ~edge
         if edge.any():
             yield Jumps(face, found, edge, side)
@@ -110,9 +109,8 @@ def _discs(
     ways = (points - centres.repeat(counts, 0)) @ basis
     spreads, axes = np.linalg.eigh(np.add.reduceat(ways[:, :, None] * ways[:, None], first))
     radii = np.maximum.reduceat(np.linalg.norm(ways, axis=1), first)
-    flat = (spreads[:, 0] < constants.FLAT**2 * spreads[:, 1]) & (
-        spreads[:, 1] > constants.ON_EDGE * spreads[:, -1]
-    )
+    on_no_line = spreads[:, 1] > constants.ON_EDGE * spreads[:, -1]
+    flat = (spreads[:, 0] < constants.FLAT**2 * spreads[:, 1]) & on_no_line
     sides = np.minimum.reduceat(low, first), np.maximum.reduceat(high, first)
     discs = np.column_stack([centres, axes[:, :, 0] @ basis.T, radii, 0 * radii, *sides])
     dots = np.column_stack([points, np.zeros((len(points), 6)), low, high])
@@ -134,9 +132,8 @@ def _continued(discs: np.ndarray, face: Face, frame: np.ndarray) -> Iterator[np.
                 last = thinned(np.flatnonzero(room < 1.1 * discs[:, RADIUS] * rate), constants.CONTINUED)
                 more = discs[last]
                 more[:, RADIUS] = constants.FARTHEST
-                more[:, CENTRE] += (
-                    along[last] / rate[last, None] * (constants.FARTHEST + discs[last, RADIUS, None])
-                )
+                direction = along[last] / rate[last, None]
+                more[:, CENTRE] += direction * (constants.FARTHEST + discs[last, RADIUS, None])
                 yield more
 
 
@@ -148,18 +145,16 @@ def _nested(discs: np.ndarray) -> np.ndarray:
         centres = discs[:, CENTRE].reshape(count, -1, 4)
         order = centres[np.arange(count), :, np.ptp(centres, axis=1).argmax(1)].argsort(1)
         discs = discs[(order + np.arange(count)[:, None] * order.shape[1]).ravel()]
-    return np.concatenate(
-        [discs[:1], *(_round(discs.reshape(count, -1, DISC.width)) for count in counts), discs]
-    )
+    holders = (_round(discs.reshape(count, -1, DISC.width)) for count in counts)
+    return np.concatenate([discs[:1], *holders, discs])
 
 
 def _round(discs: np.ndarray) -> np.ndarray:
     """For each row of flat discs (N, M), a thick one that holds them."""
     centres, normals, radii = discs[..., CENTRE].mean(1), discs[..., NORMAL], discs[..., RADIUS]
     ways, normal = discs[..., CENTRE] - centres[:, None], normals[:, normals.shape[1] // 2]
-    tilts = (1 - (normals @ normal[..., None])[..., 0] ** 2).clip(0) ** 0.5 * np.linalg.norm(
-        normal, axis=1, keepdims=True
-    )
+    sines = (1 - (normals @ normal[..., None])[..., 0] ** 2).clip(0) ** 0.5
+    tilts = sines * np.linalg.norm(normal, axis=1, keepdims=True)
     depth = (np.abs(ways @ normal[..., None])[..., 0] + radii * tilts).max(1)
     radius = (np.linalg.norm(ways, axis=2) + radii).max(1)
     return np.column_stack([centres, normal, radius, depth, discs[..., LOW].min(1), discs[..., HIGH].max(1)])

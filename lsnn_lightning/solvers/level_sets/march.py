@@ -162,10 +162,8 @@ class March:
         if self.paths.moving:
             levels = self._relevelled(now, end, x, np.append(ahead[:, -1], entering))
         box = stack.tree.box
-        probes = np.where(
-            self._periodic, box[0] + (ahead[:, :-1] - box[0]) % np.ptp(box, axis=0), ahead[:, :-1]
-        )
-        return levels, probes
+        wrapped = box[0] + (ahead[:, :-1] - box[0]) % np.ptp(box, axis=0)
+        return levels, np.where(self._periodic, wrapped, ahead[:, :-1])
 
     def _relevelled(self, now: Moment, end: float, x: np.ndarray, states: np.ndarray) -> np.ndarray:
         """Even levels round some states, in step with where the old ones have gone at the places x.
@@ -222,9 +220,8 @@ class March:
         if not self.paths.straight:
             x = np.concatenate([thinned(now.stack.landmarks()[0], constants.PROBES), self.paths.probes[:16]])
             waver = self.paths.waver(np.unique(now.stack.levels), self._anchor.time, now.time, x)
-            stray += waver[:-1].sum() * now.stack.variation + waver[-1] * min(
-                self.given.volume, 4 * self.size
-            )
+            volume = min(self.given.volume, 4 * self.size)
+            stray += waver[:-1].sum() * now.stack.variation + waver[-1] * volume
         return stray <= self.stage_budget
 
     def _closed(self) -> Stage:

@@ -76,9 +76,8 @@ class LevelNetwork(Network):
         tracked = torch.is_grad_enabled() and (z.requires_grad or self.inner.values.requires_grad)
         plain = all(each.is_cpu and each.dtype == torch.float64 for each in (z, self.levels))
         if tracked or not plain or torch.compiler.is_compiling():
-            return _crest(self.levels, self._level_functions(points[:, :-1], points[:, -1])).reshape(
-                z.shape[:-1]
-            )
+            phi = self._level_functions(points[:, :-1], points[:, -1])
+            return _crest(self.levels, phi).reshape(z.shape[:-1])
         sides = {int(key): side.stack() for key, side in self.sides.items()}  # type: ignore[operator]
         carrier = Carrier(self.passage, self.levels.numpy(), self.drift.tree(), self.inner.stack(), sides)
         array = np.asarray(points.detach())
@@ -88,9 +87,8 @@ class LevelNetwork(Network):
         """φ (N, K) at the feet."""
         passage, dim = self.passage, x.shape[1]
         drift = self.drift.values[0, :1] if passage.even else self.drift(x[:, None])
-        powers = ((t[:, None] - passage.start) / passage.span) ** torch.arange(
-            1, passage.terms + 1, device=t.device
-        )
+        share = (t[:, None] - passage.start) / passage.span
+        powers = share ** torch.arange(1, passage.terms + 1, device=t.device)
         way = (powers[..., None, None] * drift.unflatten(1, (passage.terms, passage.paths, dim + 1))).sum(1)
         x, way, rise = x[:, None], way[..., :-1], way[..., -1]
         if passage.paths == 2:
@@ -131,9 +129,8 @@ def _pooled(levels: Tensor, phi: Tensor) -> Tensor:
     fixed, fitted = phi.detach(), torch.full_like(phi, torch.inf)
     for first in range(len(levels)):
         means = (fixed * weights)[:, first:].cumsum(1) / weights[first:].cumsum(0)
-        fitted = torch.cat(
-            [fitted[:, :first], fitted[:, first:].minimum(means.flip(1).cummax(1)[0].flip(1))], 1
-        )
+        tops = means.flip(1).cummax(1)[0].flip(1)
+        fitted = torch.cat([fitted[:, :first], fitted[:, first:].minimum(tops)], 1)
     # The means again, now that their members are known, so that autograd has one short way through them.
     pool = nn.functional.pad(fitted.diff() != 0, (1, 0)).cumsum(1)
     sums, totals = (

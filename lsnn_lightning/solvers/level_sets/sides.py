@@ -37,9 +37,8 @@ class Inlet:
         box = self.face.box.copy()
         box[:, self.axis] = start, end
         if self.paths.bends:
-            inflow = self._inflow(
-                inner.levels, box[0] + spread(constants.PROBES, len(box[0])) * np.ptp(box, axis=0)
-            )
+            probes = box[0] + spread(constants.PROBES, len(box[0])) * np.ptp(box, axis=0)
+            inflow = self._inflow(inner.levels, probes)
             if ((inflow.max(1) > 0) & (inflow.min(1) < 0)).any():
                 oracle = partial(self._admitted, inner)
                 return Stack.grown(inner.levels, box, oracle, budget, self.landmarks(start, end))
@@ -53,9 +52,8 @@ class Inlet:
         if self.paths.moving:
             place = (inner.levels - self.data.levels[0]) / (self.data.levels[1] - self.data.levels[0])
             band = place.astype(int).clip(0, len(self.data.levels) - 2)
-            given = np.ascontiguousarray(
-                given[:, band] + (place - band) * (given[:, band + 1] - given[:, band])
-            )
+            below, above = given[:, band], given[:, band + 1]
+            given = np.ascontiguousarray(below + (place - band) * (above - below))
         out = np.empty_like(given)
         call(lib.godunov, *given.shape, self._inflow(inner.levels, points), beside, given, out)
         return out

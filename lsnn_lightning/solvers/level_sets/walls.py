@@ -43,9 +43,8 @@ class WallStates:
                 "default solver takes only in one dimension. `solver: {method: paper}` takes it in any."
             )
         outward = self.outflux(doubles([self._typical]), self._places)
-        needed = [self._below] * bool(outward.min() < -constants.NO_FLUX) + [self._above] * bool(
-            outward.max() > constants.NO_FLUX
-        )
+        drains, piles = bool(outward.min() < -constants.NO_FLUX), bool(outward.max() > constants.NO_FLUX)
+        needed = [self._below] * drains + [self._above] * piles
         self.states, self.leaks = [state for state in needed if state is not None], None in needed
 
     def outflux(self, u: Tensor, z: Tensor) -> Tensor:
@@ -72,7 +71,6 @@ class WallStates:
             return float(states[0])
         before = torch.cat([doubles([np.inf]), sizes[:-2]])
         dips = ((sizes[:-1] < before) & (sizes[:-1] <= sizes[1:])).nonzero()[:8, 0]
-        found = peaks(
-            self._strength, states[(dips - 1).clamp(min=0)], states[dips + 1], -torch.ones(len(dips))
-        )
+        before, after = states[(dips - 1).clamp(min=0)], states[dips + 1]
+        found = peaks(self._strength, before, after, -torch.ones(len(dips)))
         return next((float(state) for state in found if self._strength(state) <= constants.NO_FLUX), None)
