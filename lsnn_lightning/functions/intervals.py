@@ -46,10 +46,6 @@ class Enclosures:
         return self.known[node]
 
 
-def enclosure(tree: Node, box: Mapping[str, Interval]) -> Interval:
-    return Enclosures(box)(tree)
-
-
 def _apply(node: Node, *args: Interval) -> Interval:
     op, a, b = node.op, args[0], args[-1]
     if node.is_condition:
@@ -114,6 +110,8 @@ def _condition(op: str, a: Interval, b: Interval) -> Interval:
 
 
 def _power(a: Interval, b: Interval) -> Interval:
+    if b[0] is b[1] and b[0].size == 1 and b[0] % 1:  # the usual case, with none of the choices below
+        return _at_corners(np.power, (a[0].clip(0), a[1].clip(0)), b)
     whole = (b[0] == b[1]) & (b[0] % 1 == 0)
     odd, magnitude = whole & (b[0] % 2 == 1), _magnitude(a)
     low, high = (np.where(odd, a[i], np.where(whole, magnitude[i], a[i].clip(0))) for i in (0, 1))
@@ -130,9 +128,8 @@ def _at_corners(function: Elementwise, *args: Interval) -> Interval:
 @cache
 def _named(op: str) -> Elementwise:
     """NumPy's function where it has one by torch's name, since its calls cost a tenth as much."""
-    return getattr(np, {"mul": "multiply", "neg": "negative"}.get(op, op), None) or _on_arrays(
-        getattr(torch, op)
-    )
+    name = {"mul": "multiply", "neg": "negative"}.get(op, op)
+    return getattr(np, name, None) or _on_arrays(getattr(torch, op))
 
 
 def _on_arrays(function: Callable[..., torch.Tensor]) -> Elementwise:

@@ -42,9 +42,8 @@ class Evaluation:
             count += len(values)
             keep = self._kept is not None and count <= chunk_size(KEPT_ROWS, sums.device)
             self._kept = [*(self._kept or ()), rows] if keep else None
-        self._keeps_jacobians = bool(self._kept) and count * self._size <= chunk_size(
-            KEPT_ENTRIES, sums.device
-        )
+        most = chunk_size(KEPT_ENTRIES, sums.device)
+        self._keeps_jacobians = bool(self._kept) and count * self._size <= most
         self._sums, sums = sums, total(sums)
         self._mass = sums[1:]
         self.loss: float = float(sums[0] + self._mass @ self._mass)
@@ -80,13 +79,11 @@ class Evaluation:
         return self._sums @ factors, 2 * self._products(None) @ factors
 
     def _rows(self) -> Iterator[Rows]:
-        chunks = iter(self._functional.rows(self._network))
-        while True:
-            with torch.set_grad_enabled(self._functional.needs_autograd):
-                rows = next(chunks, None)
-            if rows is None:
-                return
-            yield rows
+        @torch.set_grad_enabled(self._functional.needs_autograd)  # only while a chunk is being made
+        def chunks() -> Iterator[Rows]:
+            yield from self._functional.rows(self._network)
+
+        return chunks()
 
     def _products(self, matrix: Tensor | None) -> Tensor:
         """This process's share (P, 1 + M) of Jᵀr and of the mass rows' Jacobian. `matrix` gets JᵀJ."""

@@ -29,7 +29,6 @@ class Reason(StrEnum):
     TARGET = "target reached"
     PLATEAU = "no more gain"
     STALLED = "optimiser stalled"
-    UNDONE = "start was better"
     EARLY = "early stopping"
     NOT_FINITE = "loss not finite"
 
@@ -83,10 +82,8 @@ class Attempt:
     @property
     def stages(self) -> tuple[OptimizerStage, ...]:
         steps = self.stopping.steps
-        return (
-            OptimizerStage(self.optimizer, steps, self.scheduler, max(1, min(self.rounds, steps))),
-            *self.later,
-        )
+        first = OptimizerStage(self.optimizer, steps, self.scheduler, max(1, min(self.rounds, steps)))
+        return first, *self.later
 
     @property
     def budget(self) -> int:

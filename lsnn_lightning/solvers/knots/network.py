@@ -100,14 +100,12 @@ class KnotNetwork(TrackingNetwork):
         """The most knots at one time, with the two ends. A shock counts once."""
         return (self.tiling.most_alive + 1,)
 
-    def set_bounds(self, bounds: np.ndarray) -> None:
-        self.bounds = torch.tensor(bounds).to(self.bounds)
-
     def forward(self, z: Tensor) -> Tensor:
-        x, t = z[..., 0], self._first_period(z[..., 1])
         if z.is_cpu and not (torch.compiler.is_compiling() or is_tracked(z) or is_tracked(self.paths)):
-            found = self.tiling.values(*_arrays(self.paths, x.flatten(), t.flatten()))  # many times faster
-            return self._stretched(torch.from_numpy(found).view(x.shape).to(z.dtype), z[..., 1])
+            x, t = z.reshape(-1, 2).unbind(1)  # with no gradient to keep, C is many times faster
+            found = self.tiling.values(*_arrays(self.paths, x, self._first_period(t) if self.period else t))
+            return self._stretched(torch.from_numpy(found).to(z.dtype), t).view(z.shape[:-1])
+        x, t = z[..., 0], self._first_period(z[..., 1])
         places, values = self.corners(self._locate(x.detach(), self._alive_at(t)), t)
         width = places[1] - places[0]
         wide = width > 0
@@ -199,9 +197,8 @@ class KnotNetwork(TrackingNetwork):
         s = phase(paths, t)
         left, right = self._stretched(cubic(paths, VALUE, s), time)
         jumps = (right - left).abs() > constants.LEAST_JUMP
-        return Shocks(
-            *(field[jumps] for field in (cubic(paths, PLACE, s)[1], left, right, speed(paths, s)[1]))
-        )
+        fields = cubic(paths, PLACE, s)[1], left, right, speed(paths, s)[1]
+        return Shocks(*(field[jumps] for field in fields))
 
     def knots(self, t: float) -> tuple[np.ndarray, np.ndarray]:
         """The places of the inner knots at a time in the first period, and which of them are jumps."""

@@ -7,7 +7,6 @@ from itertools import pairwise
 import numpy as np
 
 from lsnn_lightning.equations.law import Law
-from lsnn_lightning.equations.states import NEARBY
 from lsnn_lightning.errors import InputError
 from lsnn_lightning.functions.expression import Node, constant
 from lsnn_lightning.functions.switches import SUMS, switches
@@ -87,21 +86,18 @@ class Examiner:
         if tree.names == {axis.name}:
             return own_pieces(axis, tree)
         if any({"x", "t"} <= node.names for node, _ in switches(tree)):  # `plane.py` finds where those switch
-            return axis.distinct(
-                self.breaks(axis, tree), *(self.marks(axis, arg, within) for arg in tree.args)
-            )
+            inner = (self.marks(axis, arg, within) for arg in tree.args)
+            return axis.distinct(self.breaks(axis, tree), *inner)
         breaks, program = self.breaks(axis, tree), Program(tree, self.scales)
         others = {name: values[:, None] for name, values in self._others(axis.name, tree, within).items()}
         edges = smooth_pieces(
             axis, lambda z: program(**others, **{axis.name: z[None]}), breaks, axis.zeros(tree)
         )
-        if len(edges) > len(breaks) and any(
-            n.op in (*SUMS, "call") and {"x", "t"} <= n.names for n in tree.walk()
-        ):
+        mixed = any(n.op in (*SUMS, "call") and {"x", "t"} <= n.names for n in tree.walk())
+        if len(edges) > len(breaks) and mixed:
             # The feature may travel, and was seen only where it happened to be.
-            count = min(
-                round((axis.upper - axis.lower) / np.diff([axis.lower, *edges]).min()), constants.MOST_EVEN
-            )
+            narrowest = np.diff([axis.lower, *edges]).min()
+            count = min(round((axis.upper - axis.lower) / narrowest), constants.MOST_EVEN)
             return axis.distinct(breaks, np.linspace(axis.lower, axis.upper, count + 1))
         return edges
 
@@ -135,10 +131,10 @@ class Examiner:
 
     def _values(self) -> Axis:
         """Even over the data and, unless the solution must stay within those, in growing steps beyond."""
-        even, amplitude = Axis.even("u", *self.states), self.scales[0]
-        steps = amplitude * (OUTWARD[:1] if self.law.scalar.keeps_range else OUTWARD)
+        even = Axis.even("u", *self.states)
+        steps = self.scales[0] * (OUTWARD[:1] if self.law.scalar.keeps_range else OUTWARD)
         samples = np.concatenate([even.lower - steps[::-1], even.samples[::2], even.upper + steps])
-        axis = Axis("u", samples, even.blur, NEARBY * amplitude)
+        axis = Axis("u", samples, even.blur, self.law.scalar.fluxes[0].states.nearby)
         return axis.between(*samples[[0, -1]].clip(*self.usable[0]))
 
     def _others(self, name: str, tree: Node, stretch: Axis) -> dict[str, np.ndarray]:
@@ -167,10 +163,8 @@ class Examiner:
             edges = np.concatenate([[time.lower], self.breaks(time, tree), [time.upper]])
             for early, late in list(pairwise(edges))[: constants.MOST_EVEN // constants.WAYS]:
                 shares = np.array([[1 / np.pi], [2 / np.e]])
-                points = np.array([stretch.lower, early]) + shares * (
-                    stretch.upper - stretch.lower,
-                    late - early,
-                )
+                sides = stretch.upper - stretch.lower, late - early
+                points = np.array([stretch.lower, early]) + shares * sides
                 one, other = (axis.breaks(tree, NONE, x=x, t=t) for x, t in points)
                 levels.append(_repeated(axis, [one, other]))
                 moving |= len(levels[-1]) < max(len(one), len(other))
