@@ -92,7 +92,11 @@ class Model:
         if measures == "u":
             return u
         problem = self.problem
-        function: Function = problem.statement.fluxes[0] if measures == FLUX else quantity(problem, measures)
+        function: Function = (
+            problem.statement.fluxes[0][problem.fields[0]]
+            if measures == FLUX
+            else quantity(problem, measures)
+        )
         given = dict(zip("uxt", torch.broadcast_tensors(u, x, t), strict=True))
         values = [given[name].contiguous() for name in function.variables]
         return function.differentiable(*values) if self.differentiable else function(*values)  # type: ignore[attr-defined]

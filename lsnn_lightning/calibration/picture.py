@@ -121,7 +121,7 @@ def _draw_flux(panel: Axes, study: Study, model: Model) -> None:
     if changed := not torch.equal(guess, fitted):
         panel.plot(u, guess, **GUESS)  # type: ignore[arg-type]
     panel.plot(u, fitted, color=ACCENT, linewidth=2, label="fitted" if changed else "as given")
-    flux = problem.statement.fluxes[0]
+    flux = problem.statement.fluxes[0][problem.fields[0]]
     where = [f"{name} = {axis.mean():.4g}" for name, axis in (("x", x), ("t", t)) if flux.depends_on(name)]
     panel.set(
         title="flux" + " at " * bool(where) + ", ".join(where), xlabel="u, over the states of the solution"

@@ -1,4 +1,4 @@
-"""The flux in the solver's units. It runs in the optimiser's inner loop."""
+"""The flux and the storage of one field in the solver's units. They run in the optimiser's inner loop."""
 
 import math
 from collections.abc import Callable
@@ -48,7 +48,7 @@ class Flux:
         self._factor = self._speed_unit / scaling.amplitude
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Flux, self._arguments
+        return type(self), self._arguments
 
     @property
     def zero(self) -> float:
@@ -137,3 +137,9 @@ class Flux:
 
     def _chord(self, u: Tensor, *place: Tensor) -> Tensor:
         return chord_slope(self._function, u, place, self.states.step, self._ends)
+
+
+class Storage(Flux):
+    """Ŝ(û, x̂) = S(u, x) / amplitude. It is the flux along the axis of time, −1, and is never shifted."""
+
+    _base = 0.0

@@ -9,18 +9,22 @@ import torch
 from torch import Tensor
 
 from lsnn_lightning.autodiff import computed_once
-from lsnn_lightning.equations.flux import Flux
+from lsnn_lightning.equations.coupled import Coupled
 from lsnn_lightning.equations.scalar import ScalarLaw
 from lsnn_lightning.equations.scaling import ParameterRanges, Scaling
 from lsnn_lightning.equations.sides import Periodic, Side
-from lsnn_lightning.equations.terms import Data, Source, by_field
-from lsnn_lightning.functions.function import Ranges
+from lsnn_lightning.equations.terms import Data
+from lsnn_lightning.functions.function import Function, Ranges
 from lsnn_lightning.functions.search import doubles
+
+# One kind of term, by field. Each has its function as `stated`. For one field it is a `Flux`, a `Source`, a
+# `Diffusion` or a `Storage`; for a system all of them together are `Coupled`.
+Terms = Mapping[str, Any]
 
 
 @dataclass(frozen=True, eq=False)
 class Law:
-    """∂t u_i + div f_i(u, z) = s_i(u, z) for each field u_i, on a box, in the units of `scaling`.
+    """∂t S_i(u, x) + div(f_i(u, z) − D_i(u, z) ∇u_i) = s_i(u, z) for each field u_i, in `scaling`'s units.
 
     A point z is (x..., t). Values have the fields along a last axis, as a solution's do, and no such axis if
     there is one field. Results have the dtype and device of the arguments. A law holds no exact solution.
@@ -33,6 +37,8 @@ class Law:
         sides: By axis, the lower and the upper side.
         fluxes: By axis, and then by field.
         sources: By field. A field that is left out has none.
+        diffusions: Likewise.
+        storages: By field. A field that is left out stores itself.
         ranges: With these the law stands for a family. Its points then have those parameters, from 0 to 1,
             between space and time.
         members: Some plain laws of that family, by which to check it.
@@ -43,10 +49,10 @@ class Law:
     data_ranges: Mapping[str, tuple[float, float]]
     initial: Data
     sides: tuple[tuple[Side, ...], ...]
-    fluxes: tuple[Mapping[str, Flux], ...]
-    sources: Mapping[str, Source]
-    diffusions: Mapping[str, Any] = field(default_factory=dict)
-    storages: Mapping[str, Any] = field(default_factory=dict)
+    fluxes: tuple[Terms, ...]
+    sources: Terms
+    diffusions: Terms = field(default_factory=dict)
+    storages: Terms = field(default_factory=dict)
     ranges: ParameterRanges = field(default_factory=dict)
     members: tuple["Law", ...] = ()
 
@@ -54,11 +60,17 @@ class Law:
     def fields(self) -> tuple[str, ...]:
         return self.scaling.fields
 
+    @property
+    def variables(self) -> tuple[str, ...]:
+        """What its functions call the fields. To them a single field is u, whatever its name."""
+        return self.fields if len(self.fields) > 1 else ("u",)
+
     @cached_property
     def scalar(self) -> ScalarLaw:
         name = self.scaling.field  # refuses a system
         fluxes = [along[name] for along in self.fluxes]
-        return ScalarLaw(fluxes, self.sources.get(name), self.all_sides(), self.data_ranges[name])
+        more = self.diffusions.get(name), self.storages.get(name)
+        return ScalarLaw(fluxes, self.sources.get(name), self.all_sides(), self.data_ranges[name], *more)
 
     @property
     def units(self) -> Scaling:
@@ -93,16 +105,20 @@ class Law:
 
         They are a table's rows, and a formula's switches and zeros, however narrow the feature.
         """
-        functions = [flux.stated.function for along in self.fluxes for flux in along.values()]
-        functions += [*self.initial.functions.values(), *(s.stated.function for s in self.sources.values())]
-        functions += [function for side in self.all_sides() for function in side.functions.values()]
-        knots = []
+        functions, knots = self.functions(), []
         for i, (name, (lower, upper)) in enumerate(zip([*"xyz"[: self.dim], "t"], self.box, strict=True)):
             marks = [each.landmarks(name, lower, upper) for each in functions if each.depends_on(name)]
             z = torch.cat([doubles([]), *marks])
             z = z[(lower <= z) & (z <= upper)]
             knots.append(((z - self.scaling.origin[i]) / self.scaling.length[i]).unique())
         return tuple(knots)
+
+    def functions(self) -> list[Function]:
+        """All that the user gave."""
+        terms = (*self.fluxes, self.sources, self.diffusions, self.storages)
+        data = (self.initial.functions, *(side.functions for side in self.all_sides()))
+        stated = [term.stated.function for by_field in terms for term in by_field.values()]
+        return stated + [function for by_field in data for function in by_field.values()]
 
     def all_sides(self) -> Iterator[Side]:
         return (side for pair in self.sides for side in pair)
@@ -111,11 +127,16 @@ class Law:
         return isinstance(self.sides[axis][0], Periodic)
 
     def unknown_side(self, known: Collection[type[Side]]) -> str | None:
-        """Why a method that treats only the `known` kinds of side must refuse this law, if it must."""
+        """Why a method for u_t + div f = s, with the `known` kinds of side, refuses this law, if it does."""
+        if len(self.fields) > 1:
+            return f"it has the fields {', '.join(self.fields)}, and the method takes only one"
+        for key, terms in (("diffusion", self.diffusions), ("storage", self.storages)):
+            if terms:
+                return f"it has problem.{key}, and the method takes none"
         for side in self.all_sides():
             if type(side) not in known:
                 names = ", ".join(kind.name for kind in known)
-                return f"{side.key} is a side of kind {side.name}, and it knows only these: {names}"
+                return f"{side.key} is a side of kind {side.name}, and the method knows only these: {names}"
         return None
 
     @property
@@ -129,14 +150,6 @@ class Law:
     @property
     def has_storage(self) -> bool:
         return bool(self.storages)
-
-    def diffusion(self, u: Tensor, axis: int, z: Tensor) -> Tensor:
-        """D along an axis, whose length scales it, at values u (...) and points z (..., d+1)."""
-        return torch.zeros_like(u)
-
-    def storage(self, u: Tensor, z: Tensor) -> Tensor:
-        """S at values u (...) and points z (..., d+1)."""
-        return u
 
     @property
     def side_sets_flux(self) -> bool:
@@ -155,12 +168,21 @@ class Law:
 
     def flux(self, u: Tensor, axis: int, z: Tensor | None = None) -> Tensor:
         """f along an axis, at values u (...) and points z (..., d+1). It is differentiable in u."""
-        return by_field([flux.value(u, z) for flux in self.fluxes[axis].values()])
+        return self._value(self.fluxes[axis], u, z)
 
     def source(self, u: Tensor, z: Tensor) -> Tensor:
         """s at values u (...) and points z (..., d+1). It is differentiable in u."""
-        found = {name: source.value(u, z) for name, source in self.sources.items()}
-        if not found:
+        return self._value(self.sources, u, z) if self.sources else torch.zeros_like(u)
+
+    def diffusion(self, u: Tensor, axis: int, z: Tensor) -> Tensor:
+        """D along an axis, whose length scales it, at values u and points z. It is differentiable in u."""
+        if not self.diffusions:
             return torch.zeros_like(u)
-        like = next(iter(found.values()))
-        return by_field([found[name] if name in found else torch.zeros_like(like) for name in self.fields])
+        return self._value(self.diffusions, u, z) * (self.scaling.length[-1] / self.scaling.length[axis] ** 2)
+
+    def storage(self, u: Tensor, z: Tensor) -> Tensor:
+        """The user's S over the field's amplitude, at values u and points z. It is differentiable in u."""
+        return self._value(self.storages, u, z) if self.storages else u
+
+    def _value(self, terms: Terms, u: Tensor, z: Tensor | None) -> Tensor:
+        return (terms if isinstance(terms, Coupled) else terms[self.fields[0]]).value(u, z)

@@ -20,7 +20,7 @@ def refuse_lone_places(function: Function, box: Ranges, is_flux: bool) -> None:
     In a flux, nor must one whose only effect is at an end of the domain, as that of `x < 2000` can be.
     """
     for axis, name in enumerate(function.variables):
-        if name in ("u", "t") or not function.depends_on(name):
+        if name not in ("x", "y", "z") or not function.depends_on(name):
             continue
         for condition in _conditions(function.formula(), name):
             for place in _lone_places(function, condition, name, *box[axis], is_flux):

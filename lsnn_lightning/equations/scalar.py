@@ -24,17 +24,25 @@ class ScalarLaw:
     worked out when it is first asked for, and only once. Values are in the solver's units.
 
     `bounds` are the least and greatest of the initial and boundary `data`. A law `is_uniform` if its flux and
-    its sides lead to no state outside the range of those that are there. If it has no source either, it
-    `keeps_range`: the solution stays within `bounds`.
+    its sides lead to no state outside the range of those that are there, and it stores u itself. If it has
+    no source either, it `keeps_range`: the solution stays within `bounds`. Speeds and Riemann solvers are
+    those of the flux alone, whatever the diffusion and the storage.
     """
 
     def __init__(
-        self, fluxes: Sequence[Flux], source: Source | None, sides: Iterable[Side], data: tuple[float, float]
+        self,
+        fluxes: Sequence[Flux],
+        source: Source | None,
+        sides: Iterable[Side],
+        data: tuple[float, float],
+        diffusion: Source | None = None,
+        storage: Flux | None = None,
     ) -> None:
         self.fluxes, self.source, self._data = fluxes, source, data
+        self._terms = (*fluxes, source, diffusion, storage)
         self.bounds = unit_range(data, fluxes[0].scaling)
         along = any(flux.stated.function.depends_on(name) for flux, name in zip(fluxes, "xyz", strict=False))
-        self.is_uniform = not along and all(side.keeps_range for side in sides)
+        self.is_uniform = not along and storage is None and all(side.keeps_range for side in sides)
         self.keeps_range = self.is_uniform and source is None
 
     def expected_states(self, axis: int = 0) -> tuple[float, float]:
@@ -44,7 +52,7 @@ class ScalarLaw:
     @computed_once
     def ends(self) -> tuple[RangeEnd, RangeEnd]:
         """The two ends of the values of u for which the law is stated, in the user's units."""
-        return ends_of([term.stated for term in (*self.fluxes, self.source) if term], self._data)
+        return ends_of([term.stated for term in self._terms if term], self._data)
 
     def stated_flux(self, axis: int) -> Stated:
         return self.fluxes[axis].stated

@@ -1,13 +1,14 @@
 """The sides of a law's box, and what each kind puts beyond it and lets through it."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import ClassVar
 
 import torch
 from torch import Tensor
 
+from lsnn_lightning.equations.coupled import CoupledData
 from lsnn_lightning.equations.terms import Data
 from lsnn_lightning.functions.function import Function
 
@@ -21,14 +22,18 @@ class Side(ABC):
     really passes. A method that does this works for any kind. One that cannot lists the kinds that it knows,
     and refuses the others with `Law.unknown_side`.
 
-    `functions` are what the user gave for the side, by field. The sides of a `Law` also have them as `data`,
-    in the solver's units.
+    Under diffusion a side also says of each field whether it `holds` its value, or `feeds` it. Nothing else
+    diffuses through it.
+
+    `fields` are all the law's. `functions` are what the user gave for the side, by field. The sides of
+    a `Law` also have them as `data`, in the solver's units.
     """
 
     axis: int
     end: int
+    fields: tuple[str, ...]
     functions: Mapping[str, Function] = field(default_factory=dict)
-    data: Data | None = None
+    data: Data | CoupledData | None = None
 
     name: ClassVar[str]  # in messages and, for a kind that takes no data, in a config
     closed: ClassVar[bool] = False  # no mass leaves the box here
@@ -49,8 +54,15 @@ class Side(ABC):
         return type(self).flux is not Side.flux
 
     def given(self, z: Tensor, inner: Tensor | None = None) -> Tensor | None:
-        """Its data, if it has any, at points z (N, d+1). A method with fixed points asks only once."""
-        return self.data(z) if self.data else None
+        """Its data, if it has any, at points z (..., d+1). A field that it does not name gets 0.
+
+        A method with fixed points asks only once, unless the side `uses_inner`, the state just inside.
+        """
+        return self.data(z, inner) if self.data else None
+
+    @property
+    def uses_inner(self) -> bool:
+        return any(each.depends_on(name) for each in self.functions.values() for name in self.fields)
 
     def holds(self, field: str) -> bool:
         """Whether, under diffusion, the field has a set value on the side."""
@@ -67,6 +79,15 @@ class Side(ABC):
     def flux(self, offered: Tensor, given: Tensor | None, zero: float) -> Tensor:
         """What passes along the axis. `zero` is the flux where nothing passes, which scaling may shift."""
         return offered
+
+    def _where(self, test: Callable[[str], bool], chosen: Tensor, other: Tensor) -> Tensor:
+        """Values (..., fields) that are the `chosen` ones for the fields that pass a test."""
+        marks = [test(name) for name in self.fields]
+        if len(marks) == 1:
+            return chosen if marks[0] else other
+        pairs = (each.unbind(-1) for each in torch.broadcast_tensors(chosen, other))
+        picked = [a if mark else b for mark, a, b in zip(marks, *pairs, strict=True)]
+        return torch.stack(picked).movedim(0, -1)
 
 
 class Periodic(Side):
@@ -90,23 +111,58 @@ class Outflow(Side):
         return inner
 
 
+@dataclass(frozen=True, eq=False)
 class Wall(Side):
-    """Nothing passes. Mass piles up against it, or drains from it, until the flux beside it is zero."""
+    """Nothing passes. Mass piles up against it, or drains from it, until the flux beside it is zero.
+
+    A system may have a mirror: the `signs`, by field, that reverse its flux. Its image then lies beyond the
+    wall. A field that changes sign, as a momentum does, is 0 on the wall, and its flux is the wall's push.
+    """
+
+    signs: tuple[int, ...] = ()
 
     name, closed = "wall", True
 
+    def holds(self, field: str) -> bool:
+        return bool(self.signs) and self.signs[self.fields.index(field)] < 0
+
     def outer(self, inner: Tensor, given: Tensor | None) -> Tensor:
-        return inner
+        return self._where(self.holds, -inner, inner) if self.signs else inner
 
     def flux(self, offered: Tensor, given: Tensor | None, zero: float) -> Tensor:
-        return torch.full_like(offered, zero)
+        return self._where(self.holds, offered, torch.full_like(offered, zero))
 
 
 class GivenValue(Side):
-    """The state beyond the side is given. Through the numerical flux it acts only where waves enter."""
+    """The state beyond the side is given. Through the numerical flux it acts only where waves enter.
+
+    A field that is not named has its value just inside. Under diffusion the others are held at theirs.
+    """
 
     name, keeps_range = "given value", True
 
+    def holds(self, field: str) -> bool:
+        return field in self.functions and not self.feeds(field)
+
     def outer(self, inner: Tensor, given: Tensor | None) -> Tensor:
         assert given is not None
-        return given
+        return self._where(self.holds, given, inner)
+
+
+@dataclass(frozen=True, eq=False)
+class Flow(GivenValue):
+    """For each field that is `fed`, the data are what enters in unit time, by flux and diffusion together.
+
+    They are in the units of the flux, and are no states. Any other field is as at a `GivenValue`.
+    """
+
+    fed: frozenset[str] = frozenset()
+
+    name, keeps_range = "flow", False
+
+    def feeds(self, field: str) -> bool:
+        return field in self.fed
+
+    def flux(self, offered: Tensor, given: Tensor | None, zero: float) -> Tensor:
+        assert given is not None
+        return self._where(self.feeds, (zero - self.outward * given).expand_as(offered), offered)

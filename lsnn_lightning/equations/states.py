@@ -57,16 +57,17 @@ def expected_states(
     source: Function | None,
     box: Ranges,
     closed: bool,
+    gain: float = 1.0,
 ) -> States:
     """The range of the `data` or, if that is much less, how far the source moves them in a space-time box.
 
-    `closed` says that nothing leaves the box.
+    `closed` says that nothing leaves the box. u moves by `gain` times what the source adds.
     """
     low, high = data
     rounding = ROUNDING * max(abs(low), abs(high))
     if source is not None:
         safe = finite_source_range(source, box, data, high - low or abs(low) or 1.0)
-        fall, rise = _drift(source, fluxes, sum(safe) / 2, box, closed)
+        fall, rise = _drift(source, fluxes, sum(safe) / 2, box, closed, gain)
         if max(rise, -fall) > max(DOMINANT * (high - low), rounding):
             return States(low + fall, high + rise, high - low + rise - fall)
     return States(low, high, high - low if high - low > rounding else abs(low) or 1.0)
@@ -84,7 +85,7 @@ def finite_source_range(
 
 
 def _drift(
-    source: Function, fluxes: Sequence[Function], start: float, box: Ranges, closed: bool
+    source: Function, fluxes: Sequence[Function], start: float, box: Ranges, closed: bool, gain: float
 ) -> tuple[float, float]:
     """Roughly how far below (≤ 0) and above (≥ 0) a constant state the source takes u.
 
@@ -92,7 +93,7 @@ def _drift(
     strength all the time, cut down until the source still pushes that way, adds up to that much in time, and
     is not outdone by what the flux carries off.
     """
-    t_end, at_start = box[-1][1], [(start, start), *box]
+    t_end, at_start = gain * box[-1][1], [(start, start), *box]
     least, greatest = value_range(source, at_start)
     fall, rise = min(least, 0.0) * t_end, max(greatest, 0.0) * t_end
     drift = rise if rise > -fall else fall
@@ -107,7 +108,7 @@ def _drift(
     push = source(*torch.broadcast_tensors(start + change[:, None], *places.T[1:])) * math.copysign(1, drift)
     too_far = (push[0] > 0).any() & ~(push > 0).any(1)
     *across, in_time = (_largest_integral(source, places[:32], i, at_start) for i in range(1, len(at_start)))
-    too_far |= change.abs() > (1.01 * in_time or math.inf)
+    too_far |= change.abs() > (1.01 * gain * in_time or math.inf)
     kept = abs(float(source(*scatter(at_start, 4096)).mean())) * t_end if closed else 0.0
     for flux, supplied in zip(fluxes, across, strict=True):
         carried = (flux(doubles([start])) - flux(start + change)).abs()

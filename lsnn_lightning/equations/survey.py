@@ -43,18 +43,20 @@ def survey(flux: Function, data: tuple[float, float], states: States) -> Survey:
     if flux.is_polynomial and flux(evenly(*data, 3)).abs().max() < HUGE:  # no end, pole or jump to seek
         whole = (-math.inf, math.inf)
         return Survey(whole, _top_speed(flux, states, *whole), Extrema(flux, data, states, whole))
-    low, high = finite_ends(flux, data, states.spread)
+    (low, high), name = finite_ends(flux, data, states.spread), flux.written[0]
     inner, marks = evenly(low, high, INNER_POINTS), states.landmarks(flux)
     check_finite(flux, torch.cat([inner, marks, inner.new_zeros(1)]).clamp(low, high), data)
     negligible = NEGLIGIBLE_JUMP * float(torch.stack(flux(inner).aminmax()).diff())
     for place in breaks(flux, inner, negligible):
-        raise InputError(f"{flux.key}: jumps or is not finite near u = {place:.6g}. It must be continuous.")
+        raise InputError(
+            f"{flux.key}: jumps or is not finite near {name} = {place:.6g}. It must be continuous."
+        )
 
     below, above = away_from(low, -states.spread, marks), away_from(high, states.spread, marks)
     lower = low if low > data[0] else usable_end(flux, below, negligible)
     upper = high if high < data[1] else usable_end(flux, above, negligible)
     if lower == upper:
-        raise InputError(f"{flux.key}: finite at u = {lower:.6g} alone, so its waves have no speed")
+        raise InputError(f"{flux.key}: finite at {name} = {lower:.6g} alone, so its waves have no speed")
     extrema = Extrema(flux, (low, high), states, (lower, upper))
     extrema.check_count()
     return Survey((lower, upper), _top_speed(flux, states, lower, upper), extrema)
@@ -64,7 +66,7 @@ def check_finite(flux: Function, points: Tensor, data: tuple[float, float]) -> N
     bad = points[~(flux(points).abs() < HUGE)]
     if len(bad):
         raise InputError(
-            f"{flux.key}: not finite at u = {float(bad[0]):.6g}, "
+            f"{flux.key}: not finite at {flux.written[0]} = {float(bad[0]):.6g}, "
             f"and the data run from {data[0]:.6g} to {data[1]:.6g}"
         )
 

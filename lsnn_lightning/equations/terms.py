@@ -1,4 +1,4 @@
-"""The data and the source in the solver's units, and what they share with the flux."""
+"""The data, the source and the diffusion in the solver's units, and what they share with the flux."""
 
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -82,7 +82,8 @@ class Coordinates:
     """
 
     def __init__(self, function: Function, box: Ranges, scaling: Scaling) -> None:
-        self._box, self._scaling = function.inside(box), scaling
+        states = [(0.0, 0.0)] * (len(function.variables) - len(box))
+        self._box, self._scaling = function.inside([*states, *box])[len(states) :], scaling
         self._used = [
             i for i, name in enumerate(function.variables[-len(box) :]) if function.depends_on(name)
         ]
@@ -110,9 +111,23 @@ class Data:
         """The function of the one field."""
         return Stated(self.functions[self._scaling.field], self._box)
 
-    def __call__(self, z: Tensor) -> Tensor:
+    def __call__(self, z: Tensor, inner: Tensor | None = None) -> Tensor:
         values = by_field([function(*coordinates(z)) for function, coordinates in self._parts])
-        return self._scaling.value_to_unit(values).to(z)
+        return self._to_unit(values).to(z)
+
+    def _to_unit(self, values: Tensor) -> Tensor:
+        return self._scaling.value_to_unit(values)
+
+
+class FlowData(Data):
+    """What enters through a side of one field in unit time, in the units of the flux along its `axis`."""
+
+    def __init__(self, functions: Mapping[str, Function], box: Ranges, scaling: Scaling, axis: int) -> None:
+        super().__init__(functions, box, scaling)
+        self._factor = scaling.length[-1] / scaling.length[axis] / scaling.amplitude
+
+    def _to_unit(self, values: Tensor) -> Tensor:
+        return values * self._factor
 
 
 class Source:
@@ -146,6 +161,11 @@ class Source:
             )
         self.stated = Stated(function, [states.span(self._ends), *box], self._ends)
 
+    @property
+    def _unit(self) -> float:
+        """What the function's slope is multiplied by. Its value is divided by the amplitude too."""
+        return self._scaling.length[-1]
+
     def _inputs(self, v: Tensor, z: Tensor) -> tuple[Tensor, ...]:
         return torch.broadcast_tensors(self._scaling.value_from_unit(widen(v)), *self._coordinates(z))
 
@@ -156,7 +176,7 @@ class Source:
         values = self._function(u.clamp(*self._ends), *place)
         if self._slope is None and not (finite := values.isfinite()).all():
             values = torch.where(finite, values, self._function(u.clamp(*self._safe), *place))
-        return (values * (self._scaling.length[-1] / self._scaling.amplitude)).to(v)
+        return (values * (self._unit / self._scaling.amplitude)).to(v)
 
     def slope(self, v: Tensor, z: Tensor) -> Tensor:
         u, *place = self._inputs(v, z)
@@ -165,4 +185,12 @@ class Source:
         else:
             chord = chord_slope(self._function, u, place, self._step, self._ends).nan_to_num(0, 0, 0)
             slope = torch.where(u == u.clamp(*self._ends), chord, 0)
-        return (slope * self._scaling.length[-1]).to(v)
+        return (slope * self._unit).to(v)
+
+
+class Diffusion(Source):
+    """D(u, z) of one field, in the user's units, at û and ẑ. Past its ends it goes on as a source does."""
+
+    @property
+    def _unit(self) -> float:
+        return self._scaling.amplitude

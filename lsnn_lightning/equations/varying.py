@@ -27,7 +27,8 @@ class Rebound(Function):
     """
 
     def __init__(self, key: str, function: Function, variables: tuple[str, ...], **fixed: float) -> None:
-        super().__init__(key, variables)
+        written = dict(zip(function.variables, function.written, strict=True))
+        super().__init__(key, variables, tuple(written.get(name, name) for name in variables))
         self.function, self.fixed = function, fixed
 
     def __call__(self, *values: Tensor) -> Tensor:
@@ -71,6 +72,20 @@ def scattered_along(box: Ranges, count: int, places: Mapping[int, Tensor]) -> Te
     return torch.cat(points)
 
 
+def points_for(functions: Sequence[Function], names: Sequence[str], box: Ranges, count: int) -> Tensor:
+    """Points (N, len(box)) inside a box of named coordinates, which miss no layer or pulse of any function.
+
+    `count` are scattered. Others lie between the functions' landmarks along each coordinate, and beside them.
+    """
+    places = {}
+    for i, (name, (lower, upper)) in enumerate(zip(names, box, strict=True)):
+        if marks := [each.critical_points(name, lower, upper) for each in functions if each.depends_on(name)]:
+            edges = torch.cat([*marks, doubles([lower, upper])]).clamp(lower, upper).unique()
+            along = torch.lerp(edges[:-1], edges[1:], doubles([[1e-6], [0.5], [1 - 1e-6]])).T.flatten()
+            places[i] = along[:: 1 + len(along) // SCATTERED]
+    return scattered_along(box, count, places)
+
+
 def varies(flux: Function) -> bool:
     return len(flux.variables) > 1
 
@@ -108,4 +123,6 @@ def _check_diagonals(flux: Function, box: Ranges) -> None:
 
         for share in breaks(along, evenly(0, 1, DIAGONAL), largest_jump=math.inf):
             z = torch.lerp(start, stop, share)
-            raise InputError(f"{at_point(flux, z[1:]).key}: grows without bound near u = {z[0]:.6g}")
+            raise InputError(
+                f"{at_point(flux, z[1:]).key}: grows without bound near {flux.written[0]} = {z[0]:.6g}"
+            )

@@ -55,8 +55,14 @@ class PythonFunction(Function):
     Parameters named after variables get those (`lambda t: ...`); otherwise it gets all variables in order.
     """
 
-    def __init__(self, key: str, variables: tuple[str, ...], function: Callable[..., Any]) -> None:
-        super().__init__(key, variables)
+    def __init__(
+        self,
+        key: str,
+        variables: tuple[str, ...],
+        function: Callable[..., Any],
+        written: tuple[str, ...] = (),
+    ) -> None:
+        super().__init__(key, variables, written)
         self.function = function
         self._picks = self._match_parameters()
         self._held: dict[int, Held] = {}  # the tensors that its calls have taken from outside
@@ -64,11 +70,11 @@ class PythonFunction(Function):
         self._trees: dict[tuple[float, ...], tuple[bytes, Node]] = {}  # by box, with the values at the probes
 
     def _match_parameters(self) -> list[int]:
-        everything = list(range(len(self.variables)))
+        everything = list(range(len(self.written)))
         # np.sin and SciPy's splines call their one argument x, whatever the user means by it.
         unclear = InputError(
-            f"{self.key}: cannot tell which of {', '.join(self.variables)} the function takes. "
-            f"Wrap it, as in `lambda {self.variables[-1]}: f({self.variables[-1]})`."
+            f"{self.key}: cannot tell which of {', '.join(self.written)} the function takes. "
+            f"Wrap it, as in `lambda {self.written[-1]}: f({self.written[-1]})`."
         )
         if getattr(self.function, "nin", len(everything)) != len(everything):
             raise unclear
@@ -77,17 +83,17 @@ class PythonFunction(Function):
         except (TypeError, ValueError):
             return everything
         positional = [p for p in signature.parameters.values() if p.kind <= p.POSITIONAL_OR_KEYWORD]
-        names = [p.name for p in positional if p.default is p.empty or p.name in self.variables]
+        names = [p.name for p in positional if p.default is p.empty or p.name in self.written]
         if names == ["x"] and len(everything) > 1 and not inspect.isfunction(self.function):
             raise unclear
-        if names and set(names) <= set(self.variables):
-            return [self.variables.index(name) for name in names]
+        if names and set(names) <= set(self.written):
+            return [self.written.index(name) for name in names]
         try:
             signature.bind(*everything)
         except TypeError:
             raise InputError(
                 f"{self.key}: the function takes ({', '.join(signature.parameters)}); "
-                f"it must take ({', '.join(self.variables)}), or some of them by those names"
+                f"it must take ({', '.join(self.written)}), or some of them by those names"
             ) from None
         return everything
 
@@ -99,6 +105,12 @@ class PythonFunction(Function):
         if like.device.type not in self._styles:
             self._styles[like.device.type] = self._find_style(args)
         return self._where_defined(self._styles[like.device.type], args).reshape(like.shape)
+
+    def taking(self, variables: tuple[str, ...], written: tuple[str, ...]) -> "PythonFunction":
+        """The function with further variables after its own, which it ignores."""
+        function = copy.copy(self)
+        function.variables, function.written = variables, written
+        return function
 
     def given(self) -> Any:
         return self.function
@@ -314,7 +326,9 @@ class PythonFunction(Function):
 
         points = scatter(box, CHECKS)
         try:
-            return torch.equal(PythonFunction(self.key, self.variables, without)(*points), self(*points))
+            return torch.equal(
+                PythonFunction(self.key, self.variables, without, self.written)(*points), self(*points)
+            )
         except Exception:
             return False
 

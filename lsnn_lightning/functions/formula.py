@@ -22,6 +22,7 @@ from lsnn_lightning.functions.expression import (
     compile_tree,
     constant,
     rebuilt,
+    substitute,
     variable,
 )
 from lsnn_lightning.functions.function import Function, Ranges, Threshold, digest
@@ -46,6 +47,8 @@ OPERATORS: dict[type, str] = {
     **{ast.Lt: "lt", ast.LtE: "le", ast.Gt: "gt", ast.GtE: "ge", ast.Eq: "eq", ast.NotEq: "ne"},
     **{ast.And: "logical_and", ast.Or: "logical_or", ast.Not: "logical_not", ast.USub: "neg"},
 }
+DERIVATIVES = ("diff", "grad", "div", "laplace", "laplacian", "dx", "dxx")  # as other programs write them
+NO_DERIVATIVES = "A formula has no derivatives: for a term D*u_xx, or a flux -D*u_x, write `diffusion: D`."
 MASK_OPERATORS = {ast.BitAnd: "logical_and", ast.BitOr: "logical_or"}
 
 
@@ -75,7 +78,8 @@ SYNONYMS = {
 class Formula(Function):
     """A formula in the given variables, such as `where(x <= t/2, 1, 0)`, or a number.
 
-    `symbolic` is its tree with the parameters' numbers as variables, and `tree` has their values.
+    `symbolic` is its tree with the parameters' numbers as variables, and the names as they were written.
+    `tree` has their values, and u for a single field.
     """
 
     def __init__(
@@ -85,13 +89,15 @@ class Formula(Function):
         text: str | float | Node,
         parameters: Parameters | None = None,
     ) -> None:
-        super().__init__(key, variables)
         self.text, self.parameters = text, parameters or Parameters()
+        super().__init__(key, variables, self.parameters.written(variables))
         if isinstance(text, str):
-            self.symbolic = _Reader(key, variables, self.parameters).parse(text)
+            self.symbolic = _Reader(key, self.written, self.parameters).parse(text)
         else:
             self.symbolic = text if isinstance(text, Node) else constant(text)
         self.tree = self.parameters.folded(self.symbolic)
+        if self.written != variables:
+            self.tree = substitute(self.tree, self.parameters.fields[0], variable("u"))
         self._compiled = compile_tree(self.tree, variables)
         tensors = [each for name, each in self.parameters.tensors.items() if name in self.symbolic.names]
         self._held = tensors + [each for table in self.tables() for each in table.held()]
@@ -114,7 +120,7 @@ class Formula(Function):
     def thresholds(self, name: str, *values: Tensor) -> list[Threshold]:
         found = []
         for node in self.symbolic.walk():
-            if name not in node.names or "u" in node.names:
+            if name not in node.names or not node.names.isdisjoint(self.parameters.fields):
                 continue
             if node.op == "call":
                 found += node.function.thresholds(name, values[self.variables.index(name)])
@@ -128,7 +134,7 @@ class Formula(Function):
 
         A branch that is not taken, or a root at 0, gives that use a gradient of NaN, which stands for none.
         """
-        like, names, columns = values[0], list(self.variables), list(values)
+        like, names, columns = values[0], list(self.written), list(values)
 
         def following(node: Node) -> Node:
             if node.op == "call":
@@ -334,7 +340,9 @@ class _Reader:
         written = self.text.encode()[syntax.col_offset : syntax.end_col_offset].decode()
         if written in self.parameters.trees or written in (*self.variables, *CONSTANTS):
             return written
-        alike = [name for name in self.parameters.trees if _folded(name) == _folded(written)]
+        alike = [
+            name for name in (*self.parameters.trees, *self.variables) if _folded(name) == _folded(written)
+        ]
         if len(alike) > 1:
             raise self.error(
                 f"{written} could be any of the parameters {', '.join(alike)}. Copy one of these."
@@ -360,7 +368,12 @@ class _Reader:
             raise self.error(f"{name} is not finite")
         if name in FUNCTIONS:
             raise self.error(f"{name} is a function; write {name}(...)")
-        if name in ("u", "x", "y", "z", "t") and self.variables:
+        fields = "|".join(map(re.escape, ("u", *self.parameters.fields)))
+        if re.fullmatch(rf"(d2?)?({fields})_?(d?[xyz]2?){{1,2}}", name):
+            raise self.error(f"unknown name {brief(name)}. {NO_DERIVATIVES}")
+        if re.fullmatch(rf"({fields})_t", name):
+            raise self.error(f"unknown name {brief(name)}. The time derivative is that of `storage`.")
+        if name in ("u", *self.parameters.fields, "x", "y", "z", "t") and self.variables:
             raise self.error(f"unknown name '{name}'. This may depend on {', '.join(self.variables)} only.")
         ends = ["outflow", "periodic", "wall"] if ".boundary" in self.key else []
         known = [*self.variables, *self.parameters.trees, *CONSTANTS, *ends]
@@ -369,6 +382,8 @@ class _Reader:
     def call(self, name: str, args: list[Node]) -> Node:
         if name in self.variables or name in CONSTANTS or (name in self.parameters.trees):
             raise self.error(f"{name} is not a function; write {name}*(...) for a product")
+        if name in DERIVATIVES:
+            raise self.error(f"unknown function {brief(name)}. {NO_DERIVATIVES}")
         if SYNONYMS.get(name, name) not in FUNCTIONS:
             raise self.error(f"unknown function {brief(name)}. {suggest(name, FUNCTIONS)}")
         count, build = FUNCTIONS[SYNONYMS.get(name, name)]

@@ -36,10 +36,13 @@ class Followable(Protocol):
 
 
 class Function(ABC):
-    """An elementwise function of named variables, in the user's units. `key` names it in messages."""
+    """An elementwise function of named variables, in the user's units. `key` names it in messages.
 
-    def __init__(self, key: str, variables: tuple[str, ...]) -> None:
-        self.key, self.variables = key, variables
+    The variable of a single field is u, whatever the user calls it. `written` has the user's names.
+    """
+
+    def __init__(self, key: str, variables: tuple[str, ...], written: tuple[str, ...] = ()) -> None:
+        self.key, self.variables, self.written = key, variables, written or variables
 
     @abstractmethod
     def __call__(self, *values: Tensor) -> Tensor:

@@ -11,6 +11,7 @@ from lsnn_lightning.devices import moved
 from lsnn_lightning.errors import InputError
 from lsnn_lightning.functions.callables import PythonFunction
 from lsnn_lightning.functions.held import Capturing, Held, Replacing
+from lsnn_lightning.io.columns import COORDINATES
 
 
 class ModuleFunction(PythonFunction):
@@ -20,16 +21,20 @@ class ModuleFunction(PythonFunction):
     matters, as (N, 1) or (N,): the only one there is, or time for a side. It is run in float64 if it can be.
     """
 
-    def __init__(self, key: str, variables: tuple[str, ...], module: nn.Module) -> None:
+    def __init__(
+        self, key: str, variables: tuple[str, ...], module: nn.Module, written: tuple[str, ...] = ()
+    ) -> None:
+        written = written or variables
         self.module = module = getattr(module, "_orig_mod", module)  # what `torch.compile` has wrapped
         parts = chain(module.parameters(), module.buffers())
         self._parts = [(part, (part.device, part.dtype)) for part in parts if part.is_floating_point()]
         names = list(inspect.signature(module.forward).parameters)
-        named = [name for name in names if name in variables]
-        ways = [(named, None), (named, 1)] if len(named) > 1 else [(list(variables), -1)]
-        if len(named) <= 1 and (named == ["u"] or "u" not in variables[:-1]):
-            only = named if named == ["u"] else [variables[-1]]
-            ways += [(only, -1), (only, None)]
+        named, fields = [name for name in names if name in written], {*written} - COORDINATES
+        ways = [(named, None), (named, 1)] if len(named) > 1 else [(list(written), -1)]
+        if len(named) == 1 and named[0] in fields:
+            ways += [(named, -1), (named, None)]
+        elif len(named) <= 1 and fields.isdisjoint(written[:-1]):
+            ways += [([written[-1]], -1), ([written[-1]], None)]
         failure: Exception = ValueError()
         for self._used, self._shape in ways:
             for self._wide in (True, False):
@@ -39,16 +44,16 @@ class ModuleFunction(PythonFunction):
                 except Exception as error:
                     failure = error
                 else:
-                    super().__init__(key, variables, self._run)
+                    super().__init__(key, variables, self._run, written)
                     self._held |= {id(part): Held.of(part) for part, _ in self._parts}
                     return
         raise InputError(
-            f"{key}: the module must map a tensor (N, {len(variables)}) of {', '.join(variables)} to N "
+            f"{key}: the module must map a tensor (N, {len(variables)}) of {', '.join(written)} to N "
             f"values ({str(failure).partition(chr(10))[0]})"
         )
 
     def _match_parameters(self) -> list[int]:
-        return [self.variables.index(name) for name in self._used]
+        return [self.written.index(name) for name in self._used]
 
     def _run(self, *values: Tensor) -> Tensor:
         """`_shape` is None for flat arguments, 1 for columns, and −1 for one matrix."""

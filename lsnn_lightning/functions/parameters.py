@@ -19,6 +19,17 @@ class Parameters:
     numbers: dict[str, float] = field(default_factory=dict)
     tensors: dict[str, Held] = field(default_factory=dict)  # the numbers that were given as such
     named: set[str] = field(default_factory=set)  # by the formulas read so far
+    fields: tuple[str, ...] = ("u",)
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        """Those that stand for the fields in a function. A single field's is u, whatever its name."""
+        return self.fields if len(self.fields) > 1 else ("u",)
+
+    def written(self, variables: tuple[str, ...]) -> tuple[str, ...]:
+        """Some variables as the user writes them."""
+        names = dict(zip(self.variables, self.fields, strict=True))
+        return tuple(names.get(name, name) for name in variables)
 
     def folded(self, tree: Node) -> Node:
         """The tree at the numbers' values."""

@@ -14,9 +14,10 @@ from lsnn_lightning.functions.function import Function, Ranges
 Curve = Callable[[Tensor], Tensor]
 
 # Even points along each axis, by the number of axes that vary: some 10⁵ in all, a few milliseconds' work.
-POINTS_PER_AXIS = {0: 1, 1: 65_537, 2: 257, 3: 41, 4: 17}
+POINTS_PER_AXIS = {0: 1, 1: 65_537, 2: 257, 3: 41, 4: 17, 5: 11}
 MAX_POINTS = 2**21  # landmarks are thinned so that a grid of them stays under about this size
 ZOOM_POINTS, ZOOM_ROUNDS = 33, 12  # each round narrows a bracket 16 or 32 times; twelve reach rounding
+PRIMES = [n for n in range(2, 200) if all(n % k for k in range(2, n))]  # their roots keep no time together
 
 
 def evenly(lower: float, upper: float, count: int) -> Tensor:
@@ -29,7 +30,7 @@ def doubles(values: Sequence[Any]) -> Tensor:
 
 def scatter(box: Ranges, count: int = 1024) -> list[Tensor]:
     """Coordinates of points spread through the inside of a box and off its planes of symmetry."""
-    steps = doubles([2, 3, 5, 7, 11, 13, 17, 19, 23, 29, 31][: len(box)]).sqrt()
+    steps = doubles(PRIMES[: len(box)]).sqrt()
     shares = (evenly(1, count, count)[:, None] * steps) % 1
     return [lower + (upper - lower) * shares[:, i] for i, (lower, upper) in enumerate(box)]
 
@@ -123,7 +124,7 @@ def finite_values(function: Function, points: Sequence[Tensor]) -> Tensor:
     bad = (~values.isfinite()).nonzero()
     if len(bad):
         at = int(bad[0])
-        place = _place(function, [float(coordinate[at]) for coordinate in points])
+        place = place_of(function, [float(coordinate[at]) for coordinate in points])
         raise InputError(f"{function.key}: not finite at {place}, where it gives {float(values[at])}")
     return values
 
@@ -154,11 +155,17 @@ def _check_bounded(function: Function, box: Ranges, point: Sequence[float]) -> N
     inside = near.clamp(lower, upper)
     sizes = function(*inside.unbind(-1)).abs().where((inside == near).all(-1), 0).amax(1)
     if sizes[0] > 10 * sizes[1] > 100 * sizes[2] > 0:
-        raise InputError(f"{function.key}: grows without bound near {_place(function, point)}")
+        raise InputError(f"{function.key}: grows without bound near {place_of(function, point)}")
 
 
-def _place(function: Function, point: Sequence[float]) -> str:
-    return ", ".join(f"{name} = {value:.6g}" for name, value in zip(function.variables, point, strict=True))
+def place_of(function: Function, point: Sequence[float], used: bool = False) -> str:
+    """A point as a message names it: by all the variables, or by the first and the others that are `used`."""
+    named = enumerate(zip(function.variables, function.written, point, strict=True))
+    return ", ".join(
+        f"{name} = {value:.6g}"
+        for i, (own, name, value) in named
+        if not (used and i) or function.depends_on(own)
+    )
 
 
 def strongest_point(function: Function, box: Ranges) -> list[float]:

@@ -28,13 +28,18 @@ ZERO, ONE = constant(0.0), constant(1.0)
 
 def derivative(tree: Node, name: str) -> Node | None:
     """∂tree/∂name for torch to evaluate, or None unless the tree is small and tame."""
-    if name in tree.names and tree.size > LARGEST_DIFFERENTIATED:
+    if (name in tree.names and tree.size > LARGEST_DIFFERENTIATED) or not is_tame(tree, name):
         return None
+    return slopes(tree.in_order(), name)[tree]
+
+
+def is_tame(tree: Node, name: str) -> bool:
+    """Whether its slope in this variable is finite wherever it is itself, so that autograd can follow it."""
     for node in tree.in_order():
         whole_power = node.op == "pow" and node.args[1].value >= 1 and node.args[1].value.is_integer()
         if name in node.names and not (node.op in TAME or whole_power):
-            return None
-    return slopes(tree.in_order(), name)[tree]
+            return False
+    return True
 
 
 def slopes(nodes: Iterable[Node], name: str) -> dict[Node, Node]:

@@ -32,6 +32,7 @@ class Origin:
     ends: tuple[str, str]
     raw: bytes
     columns: str = ""  # which was taken as what
+    first: str = ""  # the name in the heading of its first coordinate
 
 
 def _on_grid(points: Sequence[Tensor], table: Tensor, *axes: Tensor) -> Tensor:
@@ -74,6 +75,7 @@ class Table(Function):
         self.knots = {name: torch.tensor(np.ascontiguousarray(axis)) for name, axis in knots.items()}
         self.values = torch.tensor(np.ascontiguousarray(values))
         self._origin, self._extends, self.columns = origin, extends, origin.columns
+        self.first_heading = origin.first
         grid = (self.values, *self.knots.values())
         self._parts = {torch.device("cpu"): self._line() if len(knots) == 1 else grid}
 
@@ -181,4 +183,5 @@ class Table(Function):
         grid, buffer = torch.meshgrid(*self.knots.values(), indexing="ij"), io.BytesIO()
         np.save(buffer, torch.stack([*grid, self.values], -1).flatten(0, -2).numpy())
         name = "-".join(re.findall(r"\w+", self.key)[1:]) + ".npy"
-        return {"file": Path(entry.get("file", name)).name}, buffer.getvalue()
+        of = {"of": entry["of"]} if "of" in entry else {}
+        return {"file": Path(entry.get("file", name)).name, **of}, buffer.getvalue()

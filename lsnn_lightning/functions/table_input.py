@@ -10,28 +10,34 @@ import numpy as np
 
 from lsnn_lightning.errors import InputError, brief, check_keys
 from lsnn_lightning.functions.table import Origin, Table
-from lsnn_lightning.io.columns import Columns
+from lsnn_lightning.io.columns import COORDINATES, Columns
 from lsnn_lightning.io.delimited import read_delimited
 from lsnn_lightning.io.rows import ARRAYS, TableRows, check_array, read_npy
 
 FILE_KEYS = ("file", "columns", "decimal")
-OVER_TIME = ("t", "u")  # the columns of boundary data that are the same all over a side
+TABLE_KEYS = (*FILE_KEYS, "rows")
 MAX_QUOTED = 20_000  # numbers given as lists that a config or a report repeats
 
 
 def read_table(key: str, variables: tuple[str, ...], columns: tuple[str, ...], given: Any) -> Table:
-    """A table with the named `columns`: its coordinates, which are among the `variables`, then its value."""
+    """A table with the named `columns`: its coordinates, which are among the `variables`, then its value.
+
+    Any other coordinate is the variable u, under the name of its field. Data on a side that have only two
+    columns are the same all over it. An entry `of` is kept, but it is for the caller to follow.
+    """
     if isinstance(given, os.PathLike):
         given = {"file": given}
     if isinstance(given, Mapping):
-        check_keys(key, given, ("rows",) if "rows" in given and "file" not in given else FILE_KEYS)
+        known = ("rows",) if "rows" in given and "file" not in given else FILE_KEYS
+        check_keys(key, [name for name in given if name != "of" or given[name] != columns[0]], known)
     elif "t" in columns and len(given) == 2:  # two columns, or two rows: too few for a grid
-        columns = OVER_TIME
+        columns = columns[-2:]
     try:
         if isinstance(given, Mapping) and "rows" not in given:
             rows, entry = rows_from_file(given)
         else:
             rows, entry = rows_from_arrays(given["rows"] if isinstance(given, Mapping) else given, columns)
+        entry |= {"of": given["of"]} if isinstance(given, Mapping) and "of" in given else {}
         height, width = rows.cells.shape
         if not rows.lines and height == len(columns) < width and "columns" not in entry:
             rows = TableRows(rows.origin, rows.cells.T)  # as np.array([x, u]) gives
@@ -48,21 +54,21 @@ def read_table(key: str, variables: tuple[str, ...], columns: tuple[str, ...], g
 def _arranged(
     key: str, variables: tuple[str, ...], wanted: tuple[str, ...], rows: TableRows, entry: dict[str, Any]
 ) -> Table:
-    columns = Columns(rows, wanted, entry.get("columns"), len(OVER_TIME if "t" in wanted else wanted))
+    columns = Columns(rows, wanted, entry.get("columns"), 2 if "t" in wanted else len(wanted))
     if "t" in wanted and columns.count == 2 < len(wanted):
-        wanted = OVER_TIME
-    places = columns.places(wanted)
+        wanted = wanted[-2:]
+    places, of_field = columns.places(wanted), wanted[0] not in COORDINATES
     numbers = rows.numbers(places, entry.get("decimal"))
     if len(wanted) == 2:
-        order = _order_line(rows, numbers, wanted[0], jumps=wanted[0] != "u")
+        order = _order_line(rows, numbers, wanted[0], jumps=not of_field)
         knots, values = [numbers[order, 0]], numbers[order, 1]
         ends = (rows.place(order[0]), rows.place(order[-1]))
     else:
         knots, values = _arrange_grid(rows, numbers, wanted)
         ends = (rows.origin, rows.origin)
-    axes = dict(zip(wanted[:-1], knots, strict=True))
-    origin = Origin(entry, ends, rows.raw, columns.account(wanted, places))
-    return Table(key, variables, axes, values, origin, extends=wanted[0] == "u")
+    axes = {name if name in variables else "u": axis for name, axis in zip(wanted[:-1], knots, strict=True)}
+    origin = Origin(entry, ends, rows.raw, columns.account(wanted, places), columns.headings[places[0]].name)
+    return Table(key, variables, axes, values, origin, extends=of_field)
 
 
 def rows_from_file(given: Mapping[str, Any]) -> tuple[TableRows, dict[str, Any]]:

@@ -30,7 +30,8 @@ class Columns:
 
     def __init__(self, rows: TableRows, wanted: Sequence[str], chosen: Any, fewest: int) -> None:
         self.rows, self.chosen = rows, chosen
-        self.headings = _header(rows, [*wanted, *COORDINATES], chosen)
+        names = [*(name.lower() for name in wanted), *COORDINATES]
+        self.headings = [_called(each, wanted) for each in _header(rows, names, chosen)]
         self.usable = list(range(rows.cells.shape[1]))
         if chosen is None and len(self.usable) > 2:
             self.usable = self.usable[rows.has_index() :]
@@ -53,10 +54,10 @@ class Columns:
             return [self._find(choice) for choice in self.chosen]
         bare = [OTHER_NAMES.get(self.headings[i].bare, self.headings[i].bare) for i in self.usable]
         # Any curve may be headed x, y.
-        if sorted(bare) == ["x", "y"] and len(wanted) == 2 and wanted[0] in "xu":
+        if sorted(bare) == ["x", "y"] and len(wanted) == 2 and wanted[0] not in ("y", "z", "t"):
             return [self.usable[bare.index(name)] for name in "xy"]
         named = self._named(wanted)
-        stray = set(bare) & COORDINATES - set(wanted) and not (wanted[0] == "u" and self.count == 2)
+        stray = set(bare) & COORDINATES - set(wanted) and (wanted[0] in COORDINATES or self.count != 2)
         if stray or len(wanted) not in (self.count, len(named)):
             texts = [self.headings[i].text for i in self.usable]
             found = f"{self.count} columns" + (f" ({brief(', '.join(texts))[1:-1]})" if any(texts) else "")
@@ -105,7 +106,8 @@ class Columns:
 
     def _check(self, wanted: Sequence[str], places: list[int], named: dict[str, int]) -> None:
         """Refuse the order if the header fits another better, or plainly has no column for a variable."""
-        contents = [*wanted[:-1], "f" if wanted[-1] == "f" else "value"]
+        variables = [name if name in COORDINATES else "u" for name in wanted[:-1]]
+        contents = [*variables, "f" if wanted[-1] == "f" else "value"]
 
         def objections(order: Sequence[int]) -> int:
             return sum(self.headings[i].speaks_against(c) for i, c in zip(order, contents, strict=True))
@@ -114,8 +116,8 @@ class Columns:
             o for o in permutations(places) if all(o[wanted.index(name)] == named[name] for name in named)
         ]
         best = list(min(orders, key=objections))
-        pairs = zip(wanted[:-1], places, strict=False)
-        if best == places and not any(self.headings[i].rules_out(v) for v, i in pairs if v not in named):
+        each = zip(wanted, variables, places, strict=False)
+        if best == places and not any(self.headings[i].rules_out(v) for n, v, i in each if n not in named):
             return
         mine, other = (f"`columns: {[i + 1 for i in order]}`" for order in (places, best))
         advice = "If that is meant, add"
@@ -140,6 +142,15 @@ class Columns:
         texts = [each.text for each in self.headings if each.text]
         hint = suggest(sought.bare, texts) if texts and not found else f"Use a number from 1 to {width}."
         raise InputError(f"{self.rows.origin}: no single column {brief(choice)}. {hint}")
+
+
+def _called(heading: Heading, wanted: Sequence[str]) -> Heading:
+    """A name with capitals is that of a field. T is then no time, unless it is written t."""
+    written = heading.text.strip()[: len(heading.bare)]
+    for name in wanted:
+        if name != heading.bare == name.lower() and (written == name or heading.bare not in COORDINATES):
+            return replace(heading, bare=name, name=name, hints=frozenset())
+    return heading
 
 
 def _header(rows: TableRows, names: Sequence[str], chosen: Any) -> list[Heading]:

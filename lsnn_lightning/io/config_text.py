@@ -1,6 +1,7 @@
 """Reads a YAML or JSON config as people save it. Importing this does not import torch."""
 
 import re
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,8 @@ MAX_ENTRIES = 20_000  # with aliases written out
 MAX_DEPTH = 30
 TOO_DEEP = f"nested more than {MAX_DEPTH} deep"
 NAMED = ("parameters", "unknowns", "vary")  # their keys are names in formulas, where k is not K
+# Under these, the keys that are not a table's are the names of fields, where e is not E.
+BY_FIELD = ("flux", "source", "diffusion", "storage", "initial", "exact", "x", "y", "z")
 
 FOREIGN_LINE = re.compile(r"^ *(?:```|// ).*", re.MULTILINE)  # a Markdown fence, or a comment in JSON
 TAG = "tag:yaml.org,2002:"
@@ -46,21 +49,28 @@ def read_value(text: str) -> Any:
         return text
 
 
+def is_table(keys: Iterable[Any]) -> bool:
+    """Whether a mapping with these keys states a table."""
+    return any(str(key).lower() in ("file", "rows") for key in keys)
+
+
 def _lower_keys(entry: dict[Any, Any]) -> dict[str, Any]:
     return {str(key).lower(): value for key, value in entry.items()}
 
 
-def _locate_tables(entry: Any, folder: Path) -> Any:
+def _locate_tables(entry: Any, folder: Path, by_field: bool = False) -> Any:
     if isinstance(entry, list):
-        return [_locate_tables(item, folder) for item in entry]
+        return [_locate_tables(item, folder, by_field) for item in entry]
     if not isinstance(entry, dict):
         return entry
+    if by_field and not is_table(entry):
+        return {name: _locate_tables(each, folder, by_field) for name, each in entry.items()}
     located: dict[str, Any] = {}
     for key, value in _lower_keys(entry).items():
         if key in NAMED and isinstance(value, dict):
             located[key] = {name: _locate_tables(each, folder) for name, each in value.items()}
         else:
-            located[key] = _locate_tables(value, folder)
+            located[key] = _locate_tables(value, folder, key in BY_FIELD)
     if isinstance(name := located.get("file"), str):
         name = name.replace("\\", "/")
         located["file"] = str(Path.home() / name[2:] if name.startswith("~/") else folder / name)
@@ -129,7 +139,7 @@ class _Loader(yaml.SafeLoader):
         except RecursionError:
             raise _refusal(TOO_DEEP, self.get_mark()) from None
 
-    def check(self, node: yaml.Node, parents: tuple[yaml.Node, ...], any_case: bool = True) -> yaml.Node:
+    def check(self, node: yaml.Node, parents: tuple[yaml.Node, ...], under: str = "") -> yaml.Node:
         """Walk the tree as its readers will, through every alias: a few lines can stand for a vast one."""
         self.entries += 1
         if node in parents:
@@ -140,11 +150,13 @@ class _Loader(yaml.SafeLoader):
             raise _refusal(f"more than {MAX_ENTRIES:,} entries, with aliases written out", node.start_mark)
         if isinstance(node, yaml.SequenceNode):
             for item in node.value:
-                self.check(item, (*parents, node))
+                self.check(item, (*parents, node), under)
         elif isinstance(node, yaml.MappingNode):
-            _check_keys(node, any_case)
+            by_field = under in BY_FIELD and not is_table(key.value for key, _ in node.value)
+            _check_keys(node, any_case=not (by_field or under in NAMED))
             for key, value in node.value:
-                self.check(value, (*parents, node), any_case=key.value.lower() not in NAMED)
+                inner = under if by_field else "" if under in NAMED else key.value.lower()
+                self.check(value, (*parents, node), inner)
         return node
 
 

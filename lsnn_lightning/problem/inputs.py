@@ -1,5 +1,7 @@
 """Reads the values of a problem's keys, as a config or a Python caller gives them."""
 
+import contextlib
+import inspect
 import math
 import numbers
 import os
@@ -10,26 +12,20 @@ from typing import Any
 import numpy as np
 from torch import Tensor, nn
 
-from lsnn_lightning.equations.sides import GivenValue, Outflow, Periodic, Side, Wall
-from lsnn_lightning.errors import InputError, brief, check_keys, suggest
+from lsnn_lightning.equations.sides import Outflow, Periodic, Side, Wall
+from lsnn_lightning.errors import InputError, brief, check_keys
 from lsnn_lightning.functions.callables import PythonFunction, takes_one_argument
 from lsnn_lightning.functions.formula import Formula, HeldNumber, number
 from lsnn_lightning.functions.function import Function
 from lsnn_lightning.functions.held_table import table_of
 from lsnn_lightning.functions.modules import ModuleFunction
 from lsnn_lightning.functions.parameters import Parameters
+from lsnn_lightning.functions.table import Table
 from lsnn_lightning.io.plain import plain_entry
 
 AXES = ("x", "y", "z")
-FIELD = "u"  # the name of the one field
 FILE_NAME = re.compile(r".{1,500}\.(?:csv|tsv|txt|dat|npy|xlsx?)", re.IGNORECASE)
 KINDS: dict[str, type[Side]] = {kind.name: kind for kind in (Periodic, Outflow, Wall)}  # that a word states
-# What other codes call their boundaries, and what to write here.
-OTHER_KINDS = {
-    "inflow|inlet|dirichlet|fixed": "Give the value that enters, as a number, a formula or a table.",
-    r"neumann|extrap\w*|open|free|outlet|transmissive|zero.?gradient": "For a zero gradient write `outflow`.",
-    r"closed|reflect\w*|no.?flux|solid": "For an end that nothing passes write `wall`.",
-}
 
 # A side shorter than this share of its distance from zero holds too few float64 values to mesh.
 THINNEST_SIDE = 1e-11
@@ -47,13 +43,13 @@ def read_function(
             raise InputError(f"{key}: to read a table, write {{file: {given}}}")
         return Formula(key, variables, given, parameters)
     if isinstance(given, nn.Module):
-        return ModuleFunction(key, variables, given)
+        return ModuleFunction(key, variables, given, parameters.written(variables))
     if callable(given):
-        return PythonFunction(key, variables, given)
+        return PythonFunction(key, variables, given, parameters.written(variables))
     if isinstance(given, Tensor) and given.numel() == 1:
         return HeldNumber(key, variables, given)
     if isinstance(given, numbers.Real) or getattr(given, "ndim", None) == 0:
-        return Formula(key, variables, number(key, given))
+        return Formula(key, variables, number(key, given), Parameters(fields=parameters.fields))
     if columns and (isinstance(given, Mapping | os.PathLike | list | tuple) or hasattr(given, "ndim")):
         return table_of(key, variables, columns, plain_entry(given))
     kinds = "a number, a formula or {file: ...}" if columns else "a number or a formula"
@@ -93,8 +89,10 @@ def read_domain(given: Any, parameters: Parameters) -> dict[str, tuple[float, fl
     return domain
 
 
-def read_fluxes(given: Any, axes: tuple[str, ...], parameters: Parameters) -> tuple[Function, ...]:
-    """One function for each axis: of u alone, or of u and all coordinates if it depends on any of those."""
+def read_fluxes(
+    key: str, field: str, given: Any, axes: tuple[str, ...], parameters: Parameters
+) -> tuple[Function, ...]:
+    """A field's flux along each axis. It takes the coordinates only if it depends on any of them."""
     parts = list(given) if isinstance(given, list | tuple) else [given]
     if (
         len(axes) == 1
@@ -103,64 +101,83 @@ def read_fluxes(given: Any, axes: tuple[str, ...], parameters: Parameters) -> tu
     ):
         parts = [given]  # the rows or columns of one table
     if len(parts) != len(axes):
-        raise InputError(
-            f"problem.flux: expected one flux for each axis ({', '.join(axes)}), got {len(parts)}"
-        )
-    keys = [f"problem.flux[{i}]" for i in range(len(axes))] if len(axes) > 1 else ["problem.flux"]
-    return tuple(_read_flux(key, axes, part, parameters) for key, part in zip(keys, parts, strict=True))
+        raise InputError(f"{key}: expected one flux for each axis ({', '.join(axes)}), got {len(parts)}")
+    keyed = zip([f"{key}[{i}]" for i in range(len(axes))] if len(axes) > 1 else [key], parts, strict=True)
+    if len(parameters.fields) > 1:
+        return tuple(read_term(key, field, (*axes, "t"), part, parameters, "f") for key, part in keyed)
+    return tuple(_read_flux(key, axes, part, parameters) for key, part in keyed)
 
 
 def _read_flux(key: str, axes: tuple[str, ...], given: Any, parameters: Parameters) -> Function:
+    """That of a single field. A callable of one argument is f(u), whatever it calls that argument."""
     if isinstance(given, Function):
         return given
     if isinstance(given, np.vectorize) and not takes_one_argument(given.pyfunc):
         given = given.pyfunc  # the wrapper hides the arguments' names
     if isinstance(given, str) or (callable(given) and not takes_one_argument(given)):
-        flux = read_function(key, ("u", *axes, "t"), given, parameters, ("u", "f"))
+        flux = read_function(key, ("u", *axes, "t"), given, parameters, (*parameters.fields, "f"))
         if not isinstance(flux, Formula) or not flux.symbolic.names.isdisjoint([*axes, "t"]):
             return flux
-    return read_function(key, ("u",), given, parameters, ("u", "f"))
+    return read_function(key, ("u",), given, parameters, (*parameters.fields, "f"))
 
 
-def read_boundary(given: Any, axes: tuple[str, ...], parameters: Parameters) -> tuple[tuple[Side, ...], ...]:
-    """The two sides of each axis. One entry stands for both sides, and one word for all axes."""
-    if given is None:
-        given = {}
-    elif isinstance(given, str):
-        if _kind("problem.boundary", given) is None:
-            raise InputError(f"problem.boundary: unknown kind {brief(given)}. {suggest(given, KINDS)}")
-        given = dict.fromkeys(axes, given)
-    if not isinstance(given, Mapping):
-        raise InputError(
-            f"problem.boundary: expected ends by axis, as in {{x: [1, outflow]}}, got {brief(given)}"
-        )
-    check_keys("problem.boundary", given, axes)
-    return tuple(_read_sides(axis, axes, given.get(axis, Outflow.name), parameters) for axis in axes)
+def read_term(
+    key: str,
+    field: str,
+    coordinates: tuple[str, ...],
+    given: Any,
+    parameters: Parameters,
+    value: str,
+    narrow: bool = True,
+) -> Function:
+    """A function of the fields alone, or of them and all the `coordinates` if it depends on any of those.
+
+    A callable that names no coordinate is given the fields, if it can take them. A table is of its own
+    `field`, unless its entry `of` names another variable, and its second column is called `value`.
+    Unless it is to be `narrow`, the function has all the variables, and ignores those that it does not use.
+    """
+    if isinstance(given, Function):
+        return given
+    everything = (*parameters.variables, *coordinates)
+    states = parameters.variables if narrow else everything
+    if callable(given):
+        names = argument_names(given)
+        # A spline or a module calls its one argument x, whatever the user means by it.
+        if {*names}.isdisjoint(coordinates) or (names == ["x"] and not inspect.isfunction(given)):
+            with contextlib.suppress(InputError):
+                function = read_function(key, parameters.variables, given, parameters)
+                assert isinstance(function, PythonFunction)
+                return function.taking(states, parameters.written(states))
+        return read_function(key, everything, given, parameters)
+    if isinstance(given, list | tuple) and all(isinstance(each, str | numbers.Real) for each in given):
+        raise InputError(f"{key}: expected one number, formula or table, got {brief(given)}")
+    of = field
+    if isinstance(given, Mapping) and "of" in given:
+        of = read_variable(f"{key}.of", given["of"], parameters.written(everything))
+        given = {**given, "of": of}
+    variables = everything if isinstance(given, str) or of in coordinates else states
+    function = read_function(key, variables, given, parameters, (of, value))
+    if isinstance(function, Table) and "of" not in function.describe():
+        if (heading := function.first_heading) in coordinates:
+            raise InputError(f"{key}: say what the first column is, with `of: {heading}` or `of: {field}`")
+    elif isinstance(function, Formula) and function.symbolic.names.isdisjoint(coordinates):
+        return read_function(key, states, given, parameters)
+    return function
 
 
-def _kind(key: str, given: Any) -> type[Side] | None:
-    """The kind of side that a word names, if it is such a word."""
-    word = given.strip().lower() if isinstance(given, str) else ""
-    for kinds, advice in OTHER_KINDS.items():
-        if re.fullmatch(kinds, word):
-            raise InputError(f"{key}: there is no kind {brief(given)}. {advice}")
-    return KINDS.get(word)
+def read_variable(key: str, given: Any, variables: tuple[str, ...]) -> str:
+    """The variable that a table is `of`. Only the name of a field minds its letter case."""
+    name = given.strip() if isinstance(given, str) else given
+    name = name.lower() if isinstance(name, str) and name not in variables else name
+    if name not in variables:
+        found = "missing" if name is None else f"cannot be {brief(name)}"
+        raise InputError(f"{key}: {found}. Say what the first column is: one of {', '.join(variables)}.")
+    return name
 
 
-def _read_sides(axis: str, axes: tuple[str, ...], given: Any, parameters: Parameters) -> tuple[Side, Side]:
-    key = f"problem.boundary.{axis}"
-    pair = given if isinstance(given, list | tuple) else (given, given)
-    if len(pair) != 2 or (isinstance(given, Mapping) and not {"file", "rows"} & set(given)):
-        raise InputError(f"{key}: expected `periodic` or [lower end, upper end], got {brief(given)}")
-    index, columns = axes.index(axis), (*(other for other in axes if other != axis), "t", FIELD)
-
-    def read(end: int) -> Side:
-        if kind := _kind(f"{key}[{end}]", pair[end]):
-            return kind(index, end)
-        function = read_function(f"{key}[{end}]", (*axes, "t"), pair[end], parameters, columns)
-        return GivenValue(index, end, {FIELD: function})
-
-    lower, upper = read(0), read(1)
-    if isinstance(lower, Periodic) != isinstance(upper, Periodic):
-        raise InputError(f"{key}: only one end is periodic. Write `{axis}: periodic` for both.")
-    return lower, upper
+def argument_names(given: Any) -> list[str]:
+    """Those of a callable, as far as it tells them."""
+    try:
+        return list(inspect.signature(getattr(given, "forward", getattr(given, "pyfunc", given))).parameters)
+    except (TypeError, ValueError):
+        return []

@@ -1,6 +1,5 @@
 """Reads a problem's `parameters`."""
 
-import keyword
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
@@ -8,7 +7,7 @@ from torch import Tensor
 
 from lsnn_lightning.errors import InputError, brief
 from lsnn_lightning.functions.expression import Node, variable
-from lsnn_lightning.functions.formula import CONSTANTS, FUNCTIONS, SPELLINGS, SYNONYMS, Formula, number
+from lsnn_lightning.functions.formula import Formula, number
 from lsnn_lightning.functions.function import Function
 from lsnn_lightning.functions.held import Held
 from lsnn_lightning.functions.held_table import table_of
@@ -16,26 +15,26 @@ from lsnn_lightning.functions.parameters import Parameters
 from lsnn_lightning.functions.table import Table
 from lsnn_lightning.io.headings import OTHER_NAMES
 from lsnn_lightning.io.plain import plain_entry
-from lsnn_lightning.problem.inputs import AXES, FILE_NAME, KINDS
+from lsnn_lightning.problem.inputs import AXES, FILE_NAME, read_variable
+from lsnn_lightning.problem.names import check_name
 
-VARIABLES = ("u", *AXES, "t")
-RESERVED = {*VARIABLES, *CONSTANTS, *FUNCTIONS, *SYNONYMS, *KINDS, "nan", "inf", "infinity"}
+COORDINATES = (*AXES, "t")
 KEY = "problem.parameters"
 
 
 class Definitions(Mapping[str, Node]):
     """Each parameter's tree. It is read when it is first named, so their order does not matter."""
 
-    def __init__(self, given: Any) -> None:
+    def __init__(self, given: Any, fields: tuple[str, ...]) -> None:
         if not isinstance(given, Mapping | None):
             raise InputError(f"{KEY}: expected values by name, as in {{vmax: 30}}, got {brief(given)}")
         self.given = dict(given or {})
-        self.parameters = Parameters(self)
+        self.parameters = Parameters(self, fields=fields)
         self.tables: dict[str, Table] = {}
         self._trees: dict[str, Node] = {}
         self._reading: list[str] = []
         for name in self.given:
-            _check_name(name)
+            check_name(KEY, name, fields)
         for name in self.given:
             self[name]
 
@@ -67,14 +66,14 @@ class Definitions(Mapping[str, Node]):
     def anew(self) -> dict[str, Any]:
         """The section to read again, for the present values of its tensors. No file is in it."""
         tables = {
-            name: table.given() | {"of": table.variables[0]} if table.held() else table
+            name: table.given() | {"of": self._of(table)} if table.held() else table
             for name, table in self.tables.items()
         }
         return self.given | tables
 
     def describe(self, describe: Callable[[Function], Any]) -> dict[str, Any]:
         """The section as a config states it, with each table as `describe` gives it."""
-        tables = {name: {**describe(table), "of": table.variables[0]} for name, table in self.tables.items()}
+        tables = {name: {**describe(table), "of": self._of(table)} for name, table in self.tables.items()}
         texts = {name: text for name, text in self.given.items() if isinstance(text, str)}
         return {name: (self.parameters.numbers | texts | tables)[name] for name in self.given}
 
@@ -83,16 +82,21 @@ class Definitions(Mapping[str, Node]):
         stated = self.describe(lambda table: {"rows": table.fingerprint([(0.0, t_end)])})
         return {f"{KEY}.{name}": "".join(str(value).split()) for name, value in stated.items()}
 
+    def _of(self, table: Table) -> str:
+        return self.parameters.written(table.variables)[0]
+
     def _read(self, name: str, given: Any) -> Node:
         key = f"{KEY}.{name}"
         if isinstance(given, Mapping | Table):
-            table = self.tables[name] = given if isinstance(given, Table) else _table(key, given)
-            return Node("call", [variable(table.variables[0])], function=table)
+            table = self.tables[name] = (
+                given if isinstance(given, Table) else _table(key, given, self.parameters)
+            )
+            return Node("call", [variable(self._of(table))], function=table)
         if isinstance(given, str):
             if FILE_NAME.fullmatch(given):
                 raise InputError(f"{key}: to read a table, write {{file: {given}, of: x}}")
-            tree = Formula(key, VARIABLES, given, self.parameters).symbolic
-            if tree.names.isdisjoint(VARIABLES):
+            formula = Formula(key, (*self.parameters.variables, *COORDINATES), given, self.parameters)
+            if (tree := formula.symbolic).names.isdisjoint(formula.written):
                 number(key, given, self.parameters)  # refuses one that is not finite
             if tree.names:
                 return tree
@@ -106,23 +110,10 @@ class Definitions(Mapping[str, Node]):
         return variable(name)
 
 
-def _check_name(name: Any) -> None:
-    if not isinstance(name, str) or not name.isidentifier():
-        raise InputError(f"{KEY}: {brief(name)} is not a name. Use letters, digits and _, a letter first.")
-    if sign := next((sign for sign in SPELLINGS if sign in name), None):
-        raise InputError(f"{KEY}.{name}: a formula reads {sign} as {SPELLINGS[sign]}. Choose another name.")
-    if name in RESERVED or name.lower() in ("pi", *KINDS) or keyword.iskeyword(name):
-        raise InputError(f"{KEY}.{name}: this name is reserved. Choose another, such as {name}0.")
-
-
-def _table(key: str, given: Mapping[str, Any]) -> Table:
-    entry = plain_entry(given)
-    name = entry.pop("of", None)
-    name = name.strip().lower() if isinstance(name, str) else name
-    if name not in VARIABLES:
-        found = "missing" if name is None else f"cannot be {brief(name)}"
-        raise InputError(f"{key}.of: {found}. Say what the first column is: one of {', '.join(VARIABLES)}.")
+def _table(key: str, given: Mapping[str, Any], parameters: Parameters) -> Table:
+    entry, variables = plain_entry(given), (*parameters.variables, *COORDINATES)
+    name = read_variable(f"{key}.of", entry.pop("of", None), written := parameters.written(variables))
     column = key.rpartition(".")[2].lower()  # as a header's names are read
     column = OTHER_NAMES.get(column, column)
-    column = "value" if column in VARIABLES else column
-    return table_of(key, (name,), (name, column), entry)
+    column = "value" if column in ("u", name.lower(), *COORDINATES) else column
+    return table_of(key, (variables[written.index(name)],), (name, column), entry)

@@ -9,6 +9,7 @@ from torch import Tensor
 from lsnn_lightning.autodiff import uncompiled
 from lsnn_lightning.equations.law import Law
 from lsnn_lightning.equations.scaling import ParameterRanges, Scaling
+from lsnn_lightning.equations.terms import by_field
 from lsnn_lightning.errors import InputError, brief, check_keys
 from lsnn_lightning.functions.function import widen
 from lsnn_lightning.problem.family import Family
@@ -16,18 +17,21 @@ from lsnn_lightning.problem.reading import Reading
 from lsnn_lightning.problem.statement import Statement
 
 REQUIRED_KEYS = ("flux", "domain", "t_end", "initial")
-OPTIONAL_KEYS = ("boundary", "source", "exact", "parameters")
+OPTIONAL_KEYS = ("boundary", "source", "exact", "parameters", "fields", "diffusion", "storage")
 
 
 class Problem:
-    """u_t + div f = s on a box for 0 < t < t_end, in any consistent units. Bad input raises `InputError`.
+    """∂t S + div(f − D ∇u) = s for each field u, on a box for 0 < t < t_end, in any consistent units.
 
-    The keys and the data are checked at once. The flux and the source are examined over the data's range when
-    the problem's `law` is first needed, which is before a solve does any work.
+    Bad input raises `InputError`. The keys and the data are checked at once. The terms are examined at the
+    data's states when the problem's `law` is first needed, which is before a solve does any work.
 
-    A function is a number, a formula, or a callable written for NumPy, torch or single numbers. The flux and
-    the initial and boundary data may also be tables: `{"file": path}`, arrays `(x, u)` or a list of rows.
-    Any number in them may be a tensor, and the problem follows it when an optimiser steps it.
+    With several `fields`, each function is given by field, as in `initial={"h": 1, "q": 0}`, and u below
+    stands for all of them.
+
+    A function is a number, a formula, or a callable written for NumPy, torch or single numbers. The flux, the
+    diffusion, the storage and the data may also be tables: `{"file": path}`, arrays `(x, u)` or a list of
+    rows. Any number in them may be a tensor, and the problem follows it when an optimiser steps it.
 
     Args:
         flux: f, a function of u, x, y, z, t; a list with one for each axis in 2D and 3D. A callable of one
@@ -35,12 +39,16 @@ class Problem:
         domain: The ends of each axis, as in `{"x": [0, 1], "y": [0, "2*pi"]}`.
         t_end: The last time.
         initial: u at t = 0, a function of x, y, z.
-        boundary: By axis, "periodic" or a pair of ends, each "outflow" (the default), "wall" or a function
-            of x, y, z, t. A given value acts only where waves enter.
+        boundary: By axis, "periodic" or a pair of ends, each "outflow" (the default), "wall", a function
+            of x, y, z, t, or `{"flow": q}` with such a function. Without diffusion a given value acts only
+            where waves enter.
         source: s, a function of u, x, y, z, t.
         exact: The solution, a function of x, y, z, t. It is used only to report errors.
         parameters: By name, what any formula may use: numbers, formulas, or tables such as
             `{"file": path, "of": "x"}`.
+        fields: Their names, as in `["h", "q"]`. If left out there is one, u.
+        diffusion: D ≥ 0, a function of u, x, y, z, t.
+        storage: S, a function of u, x, y, z that rises with its field. If left out, it is that field.
     """
 
     def __init__(
@@ -53,8 +61,23 @@ class Problem:
         source: Any = None,
         exact: Any = None,
         parameters: Any = None,
+        fields: Any = None,
+        diffusion: Any = None,
+        storage: Any = None,
     ) -> None:
-        given = (flux, domain, t_end, initial, boundary, source, exact, parameters)
+        given = (
+            flux,
+            domain,
+            t_end,
+            initial,
+            boundary,
+            source,
+            exact,
+            parameters,
+            fields,
+            diffusion,
+            storage,
+        )
         self._reading = Reading(dict(zip(REQUIRED_KEYS + OPTIONAL_KEYS, given, strict=True)))
         self._follows = True  # its tensors, when they are changed in place
         self.axes, self.fields = self._reading.stated.axes, self._reading.stated.fields
@@ -117,8 +140,8 @@ class Problem:
 
     def identity(self) -> dict[str, Any]:
         """What a run keeps, in plain JSON types, to tell whether it is resumed with the same problem."""
-        expected, stated = self._present().analysis.states, self.statement
-        states = [expected.lower, expected.lower + expected.spread]
+        expected, stated = self._present().analysis.spans, self.statement
+        states = [end for span in expected.values() for end in span]
         identity = {"t_end": self.t_end, "states": states, "keys": stated.fingerprints(self.t_end, states)}
         parameters = stated.definitions.fingerprints(self.t_end)
         return identity | ({"parameters": parameters} if parameters else {})
@@ -128,6 +151,8 @@ class Problem:
 
         A parameter is named if it has changed, but counts only through the keys that use it.
         """
+        if len(identity["states"]) != 2 * len(self.fields):
+            return "problem.fields"
         before, now = identity["keys"], self.statement.fingerprints(identity["t_end"], identity["states"])
         key = next((key for key in {**now, **before} if now.get(key) != before.get(key)), None)
         before, now = (
@@ -143,13 +168,13 @@ class Problem:
 
     @property
     def has_exact(self) -> bool:
-        return self.statement.exact is not None
+        return bool(self.statement.exact)
 
     def exact_values(self, z: Tensor) -> Tensor:
-        """The exact solution (...) at points z (..., d+1), in the user's units."""
-        if self.statement.exact is None:
+        """The exact solution (...), or (..., fields), at points z (..., d+1), in the user's units."""
+        if not self.has_exact:
             raise ValueError("the problem has no exact solution")
-        return self.statement.exact(*widen(z).unbind(-1)).to(z)
+        return by_field([exact(*widen(z).unbind(-1)) for exact in self.statement.exact.values()]).to(z)
 
     def law(self, scaled: bool, scaling: Scaling | None = None, ranges: ParameterRanges | None = None) -> Law:
         """What solvers see: of unit size if `scaled`, else in the user's units.

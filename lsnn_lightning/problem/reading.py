@@ -4,21 +4,23 @@ from collections.abc import Mapping
 from typing import Any
 
 from lsnn_lightning.autodiff import computed_once, plain_torch, uncompiled
+from lsnn_lightning.equations.coupled import Spans
 from lsnn_lightning.equations.law import Law
 from lsnn_lightning.functions.callables import PythonFunction
 from lsnn_lightning.functions.function import Function, Ranges
 from lsnn_lightning.functions.search import finite_values, scatter, value_range
-from lsnn_lightning.problem.analysis import ScalarAnalysis
+from lsnn_lightning.problem.analysis import Analysis, ScalarAnalysis
 from lsnn_lightning.problem.inputs import check_size
 from lsnn_lightning.problem.statement import Statement
+from lsnn_lightning.problem.system import SystemAnalysis
 
 
 class Reading:
     """A problem's keys, read into a `Statement` and put to the checks that hold for any law.
 
     Those are that the data are finite, and that each table covers what is asked of it. The `analysis` of the
-    flux and the source waits until a law is wanted. `data_range` has the least and greatest of the data. What
-    an `earlier` reading found of a formula or a table that is still in use is not sought again.
+    terms waits until a law is wanted. `data_ranges` has the least and greatest of each field's data, of which
+    flows are none. What an `earlier` reading found of a formula or a table still in use is not sought again.
     """
 
     @uncompiled
@@ -30,24 +32,29 @@ class Reading:
             if earlier:
                 stated.definitions.parameters.named |= earlier.stated.definitions.parameters.named
             known = earlier._ranges if earlier and earlier.stated.box == stated.box else {}
-            for function, box in stated.data():
+            found: dict[str, list[float]] = {name: [] for name in stated.fields}
+            for function, box, name in stated.data():
+                if function.variables[0] not in stated.variables:  # else it needs the state just inside
+                    function.check_covers(box := stated.box_of(function, {}, box))
+                    kept = None if isinstance(function, PythonFunction) else known.get(function)
+                    self._ranges[function] = kept or value_range(function, box)
+                    found.get(name or "", []).extend(self._ranges[function])
+            self.data_ranges = {name: (min(ends), max(ends)) for name, ends in found.items()}
+            for name, ends in self.data_ranges.items():
+                check_size(stated.initial[name].key, "the data are", max(map(abs, ends)))
+            self._states = dict(zip(stated.variables, self.data_ranges.values(), strict=True))
+            for function, box in stated.boxed(self._states):
                 function.check_covers(box)
-                kept = None if isinstance(function, PythonFunction) else known.get(function)
-                self._ranges[function] = kept or value_range(function, box)
-            lows, highs = zip(*self._ranges.values(), strict=True)
-            self.data_range = min(lows), max(highs)
-            check_size("problem.initial", "the data are", max(map(abs, self.data_range)))
-            for function in filter(None, (*stated.terms(), stated.exact)):
-                function.check_covers(stated.box_of(function, self.data_range))
-            if stated.exact is not None:
-                finite_values(stated.exact, scatter(stated.box))
-            self._signatures = self._signed(self.data_range)
+            for function in stated.exact.values():
+                finite_values(function, scatter(stated.box))
+            self._signatures = self._signed(self._states)
 
     @computed_once
-    def analysis(self) -> ScalarAnalysis:
-        analysis = ScalarAnalysis(self.stated, self.data_range)
-        if (states := (analysis.states.lower, analysis.states.upper)) != self.data_range:
-            self._signatures += self._signed(states)
+    def analysis(self) -> Analysis:
+        kind = SystemAnalysis if len(self.stated.fields) > 1 else ScalarAnalysis
+        analysis = kind(self.stated, self.data_ranges)
+        if analysis.reached != self._states:
+            self._signatures += self._signed(analysis.reached)
         return analysis
 
     def is_outdated(self, callables: bool) -> bool:
@@ -61,5 +68,5 @@ class Reading:
         with plain_torch():
             return any(function.signature(box) != before for function, box, before in self._signatures)
 
-    def _signed(self, states: tuple[float, float]) -> list[tuple[PythonFunction, Ranges, tuple[Any, ...]]]:
+    def _signed(self, states: Spans) -> list[tuple[PythonFunction, Ranges, tuple[Any, ...]]]:
         return [(function, box, function.signature(box)) for function, box in self.stated.callables(states)]

@@ -5,33 +5,34 @@ from typing import Any
 
 from torch import Tensor
 
-from lsnn_lightning.equations.sides import Periodic, Side
+from lsnn_lightning.equations.coupled import Spans
+from lsnn_lightning.equations.sides import Flow, Periodic, Side
 from lsnn_lightning.errors import InputError
 from lsnn_lightning.functions.callables import PythonFunction
+from lsnn_lightning.functions.expression import Node, constant, variable
 from lsnn_lightning.functions.formula import Formula, number
 from lsnn_lightning.functions.function import Function, Ranges
 from lsnn_lightning.functions.held import Held, Holding, mapped
 from lsnn_lightning.functions.table import Table
 from lsnn_lightning.io.layout import INPUTS_FOLDER
-from lsnn_lightning.problem.inputs import (
-    FIELD,
-    check_size,
-    read_boundary,
-    read_domain,
-    read_fluxes,
-    read_function,
-)
+from lsnn_lightning.problem.boundary import read_boundary
+from lsnn_lightning.problem.inputs import check_size, read_domain, read_fluxes, read_function, read_term
+from lsnn_lightning.problem.names import by_field, read_fields
 from lsnn_lightning.problem.parameters import Definitions
+
+ByField = dict[str, Function]
 
 
 class Statement:
     """The `keys` that a `Problem` is given, read into functions in the user's units.
 
     `box` has the ends of each axis and then of time. `sides` has the lower and the upper side of each axis.
+    Functions are by field, and the `fluxes` by axis before that. `variables` stand for the fields in them.
     """
 
     def __init__(self, keys: Mapping[str, Any]) -> None:
-        self.definitions = Definitions(keys.get("parameters"))
+        self.fields = read_fields(keys.get("fields"))
+        self.definitions = Definitions(keys.get("parameters"), self.fields)
         named = self.definitions.parameters
         self._extent = Holding({key: keys[key] for key in ("domain", "t_end")})
         domain, t_end = self._extent.copies.values()
@@ -44,13 +45,36 @@ class Statement:
         self._domain = {a: list(map(self._as_stated, domain[a], spans[a])) for a in self.axes}
         self._t_end = self._as_stated(t_end, self.t_end)
 
-        self.fields, coordinates = (FIELD,), (*self.axes, "t")
-        self.fluxes = read_fluxes(keys["flux"], self.axes, named)
-        self.initial = read_function("problem.initial", self.axes, keys["initial"], named, (*self.axes, "u"))
-        self.sides = read_boundary(keys.get("boundary"), self.axes, named)
-        self.source, self.exact = (
-            None if keys.get(key) is None else read_function(f"problem.{key}", variables, keys[key], named)
-            for key, variables in (("source", (FIELD, *coordinates)), ("exact", coordinates))
+        fields, axes, coordinates = self.fields, self.axes, (*self.axes, "t")
+        self.variables, system = named.variables, len(fields) > 1
+
+        def read(key: str, reader: Callable[[str, str, Any], Any], needed: bool = False) -> dict[str, Any]:
+            entries = by_field(f"problem.{key}", keys.get(key), fields, needed)
+            return {name: reader(place, name, given) for name, (place, given) in entries.items()}
+
+        def source(key: str, name: str, given: Any) -> Function:
+            if system:
+                return read_term(key, name, coordinates, given, named, "source")
+            return read_function(key, ("u", *coordinates), given, named)
+
+        fluxes = read("flux", lambda key, name, given: read_fluxes(key, name, given, axes, named), True)
+        self.fluxes = tuple({name: fluxes[name][axis] for name in fields} for axis in range(len(axes)))
+        self.initial: ByField = read(
+            "initial", lambda key, name, given: read_function(key, axes, given, named, (*axes, name)), True
+        )
+        self.sides = read_boundary(keys.get("boundary"), axes, named)
+        self.sources: ByField = read("source", source)
+        self.diffusions: ByField = read(
+            "diffusion",
+            lambda key, name, given: read_term(key, name, coordinates, given, named, "diffusion", system),
+        )
+        self.storages: ByField = read(
+            "storage", lambda key, name, given: read_term(key, name, axes, given, named, "storage")
+        )
+        self.exact: ByField = read(
+            "exact",
+            lambda key, _, given: read_function(key, coordinates, given, named),
+            needed=keys.get("exact") is not None,
         )
 
     def face(self, side: Side) -> Ranges:
@@ -59,20 +83,34 @@ class Statement:
     def all_sides(self) -> Iterator[Side]:
         return (side for pair in self.sides for side in pair)
 
-    def box_of(self, function: Function, states: tuple[float, float]) -> Ranges:
-        """The range of each of a function's variables, with the field's among these `states`."""
-        spans = dict(zip((*self.axes, "t", FIELD), (*self.box, states), strict=True))
+    def box_of(self, function: Function, states: Spans, box: Ranges | None = None) -> Ranges:
+        """The range of each of a function's variables: the fields' `states`, and the box or a part of it."""
+        spans = {**states, **dict(zip((*self.axes, "t"), box or self.box, strict=True))}
         return [spans[name] for name in function.variables]
 
-    def data(self) -> Iterator[tuple[Function, Ranges]]:
-        """The initial and the given boundary data, each with the box on which it is needed."""
-        yield self.initial, self.box[:-1]
+    def data(self) -> Iterator[tuple[Function, Ranges, str | None]]:
+        """The initial and the boundary data, each with its part of the box, and the field whose state it is.
+
+        A flow is the state of none.
+        """
+        yield from ((function, self.box, name) for name, function in self.initial.items())
         for side in self.all_sides():
-            yield from ((function, self.face(side)) for function in side.functions.values())
+            for name, function in side.functions.items():
+                yield function, self.face(side), None if side.feeds(name) else name
 
     def terms(self) -> list[Function]:
-        """The fluxes, and the source if there is one."""
-        return [*self.fluxes, *filter(None, [self.source])]
+        """The fluxes, sources, diffusions and storages."""
+        terms = (*self.fluxes, self.sources, self.diffusions, self.storages)
+        return [function for each in terms for function in each.values()]
+
+    def acting_diffusions(self) -> ByField:
+        """Less those that are 0, so that the methods which take no diffusion take such a law."""
+        return {name: f for name, f in self.diffusions.items() if not _is(f, constant(0.0))}
+
+    def acting_storages(self) -> ByField:
+        """Less those that are their field itself."""
+        own = dict(zip(self.fields, self.variables, strict=True))
+        return {name: f for name, f in self.storages.items() if not _is(f, variable(own[name]))}
 
     def tables(self) -> list[Table]:
         return [*self.definitions.tables.values(), *(f for f in self.functions() if isinstance(f, Table))]
@@ -83,11 +121,12 @@ class Statement:
 
     def functions(self) -> list[Function]:
         """Those on which the solution depends."""
-        return [*self.fluxes, *(function for function, _ in self.data()), *filter(None, [self.source])]
+        fluxes = [function for along in self.fluxes for function in along.values()]
+        return [*fluxes, *(function for function, *_ in self.data()), *self.terms()[len(fluxes) :]]
 
     def held(self) -> list[Held]:
         """All the tensors in it."""
-        functions = [*self.functions(), *filter(None, [self.exact])]
+        functions = [*self.functions(), *self.exact.values()]
         return [*self.definitions.held(), *self._extent.held, *(each for f in functions for each in f.held())]
 
     def tracked(self) -> list[Tensor]:
@@ -101,11 +140,16 @@ class Statement:
         given = [each for each in self._extent.held if each.copy is not self._extent.copies["t_end"]]
         return given + [each for formula in formulas for each in formula.held()]
 
-    def callables(self, states: tuple[float, float]) -> list[tuple[PythonFunction, Ranges]]:
+    def callables(self, states: Spans) -> list[tuple[PythonFunction, Ranges]]:
         """Each with the box on which it is needed, for these `states`."""
-        rest = filter(None, (*self.terms(), self.exact))
-        boxed = [*self.data(), *((function, self.box_of(function, states)) for function in rest)]
-        return [(function, box) for function, box in boxed if isinstance(function, PythonFunction)]
+        return [
+            (function, box) for function, box in self.boxed(states) if isinstance(function, PythonFunction)
+        ]
+
+    def boxed(self, states: Spans) -> list[tuple[Function, Ranges]]:
+        """Every function, with the range of each of its variables."""
+        data = [(function, self.box_of(function, states, box)) for function, box, _ in self.data()]
+        return data + [(each, self.box_of(each, states)) for each in (*self.terms(), *self.exact.values())]
 
     def varied(self, parameters: Mapping[str, Any], callables: bool = False) -> dict[str, Any]:
         """The section to read again, with some parameters replaced.
@@ -133,22 +177,36 @@ class Statement:
         return mapped(keys | {"parameters": self.definitions.anew()}, lambda tensor: values[id(tensor)])
 
     def _keys(self, describe: Callable[[Function], Any]) -> dict[str, Any]:
-        fluxes = [describe(function) for function in self.fluxes]
-        sides = [
-            [describe(side.functions[FIELD]) if side.functions else side.name for side in pair]
-            for pair in self.sides
-        ]
-        optional = {"source": self.source, "exact": self.exact}
+        def entry(by_field: Mapping[str, Any]) -> Any:
+            return dict(by_field) if len(self.fields) > 1 else by_field[self.fields[0]]
+
+        def described(functions: Mapping[str, Function]) -> Any:
+            return entry({name: describe(function) for name, function in functions.items()})
+
+        def of_side(side: Side) -> Any:
+            given = {name: describe(function) for name, function in side.functions.items()}
+            given |= {name: {Flow.name: given[name]} for name in filter(side.feeds, given)}
+            alone = len(self.fields) == 1 and self.fields[0].lower() != Flow.name
+            return (entry(given) if alone else given) if given else side.name
+
+        fluxes = {name: [describe(along[name]) for along in self.fluxes] for name in self.fields}
+        optional = {
+            "source": self.sources,
+            "diffusion": self.diffusions,
+            "storage": self.storages,
+            "exact": self.exact,
+        }
         return {
-            "flux": fluxes if len(fluxes) > 1 else fluxes[0],
+            **({} if self.fields == ("u",) else {"fields": list(self.fields)}),
+            "flux": entry({name: each if len(each) > 1 else each[0] for name, each in fluxes.items()}),
             "domain": {axis: list(ends) for axis, ends in self._domain.items()},
             "t_end": self._t_end,
-            "initial": describe(self.initial),
+            "initial": described(self.initial),
             "boundary": {
-                axis: Periodic.name if isinstance(self.sides[i][0], Periodic) else sides[i]
-                for i, axis in enumerate(self.axes)
+                axis: Periodic.name if isinstance(pair[0], Periodic) else [*map(of_side, pair)]
+                for axis, pair in zip(self.axes, self.sides, strict=True)
             },
-            **{key: describe(function) for key, function in optional.items() if function is not None},
+            **{key: described(functions) for key, functions in optional.items() if functions},
         }
 
     def portable(self) -> tuple[dict[str, Any], dict[str, bytes]]:
@@ -170,15 +228,23 @@ class Statement:
         return self.section(describe), files
 
     def fingerprints(self, t_end: float, states: Sequence[float]) -> dict[str, str]:
-        """By key, a text that changes when its function does, up to `t_end` and over these `states`."""
-        box = (*self.box[:-1], (0.0, t_end), (states[0], states[1]))
-        spans = dict(zip((*self.axes, "t", FIELD), box, strict=True))
-        prints = {f"problem.domain.{axis}": repr([end + 0.0 for end in spans[axis]]) for axis in self.axes}
-        for function in filter(None, (*self.fluxes, self.initial, self.source, self.exact)):
-            prints[function.key] = function.fingerprint([spans[name] for name in function.variables])
+        """By key, a text that changes when its function does, up to `t_end` and over these `states`.
+
+        Those are the lower and the upper end for each field in turn.
+        """
+        spans = dict(zip(self.variables, zip(states[::2], states[1::2], strict=True), strict=True))
+        prints = {} if self.fields == ("u",) else {"problem.fields": " ".join(self.fields)}
+        for axis, ends in zip(self.axes, self.box, strict=False):
+            prints[f"problem.domain.{axis}"] = repr([end + 0.0 for end in ends])
+
+        def of(function: Function, box: Ranges) -> str:
+            return function.fingerprint(self.box_of(function, spans, [*box[:-1], (0.0, t_end)]))
+
+        for each in (*self.fluxes, self.initial, self.sources, self.diffusions, self.storages, self.exact):
+            prints |= {function.key: of(function, self.box) for function in each.values()}
         for side in self.all_sides():
-            face, given = [*self.face(side)[:-1], (0.0, t_end)], side.functions.get(FIELD)
-            prints[side.key] = given.fingerprint(face) if given else side.name
+            given = (f.key.removeprefix(side.key) + of(f, self.face(side)) for f in side.functions.values())
+            prints[side.key] = " ".join(given) or side.name
         return prints
 
     def _as_stated(self, given: Any, value: float) -> str | float:
@@ -187,3 +253,10 @@ class Statement:
         return (
             given if isinstance(given, str) and Formula("problem", (), given, named).symbolic.names else value
         )
+
+
+def _is(function: Function, leaf: Node) -> bool:
+    """Whether it is just that number or variable. One that holds a tensor is more, as its gradient shows."""
+    if not isinstance(function, Formula) or function.held():
+        return False
+    return (function.tree.op, function.tree.name, function.tree.value) == (leaf.op, leaf.name, leaf.value)

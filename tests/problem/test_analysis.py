@@ -38,7 +38,7 @@ def test_bad_data_are_refused_at_once(state):
 def test_only_what_uses_a_changed_parameter_is_read_again(state):
     problem = state(flux="k*u", initial="b*x", parameters={"k": 1, "a": 1, "b": "2*a"})
     faster = problem.with_parameters({"k": 3})
-    assert faster.statement.initial is problem.statement.initial and faster.uses("b")
+    assert faster.statement.initial["u"] is problem.statement.initial["u"] and faster.uses("b")
     assert faster.law(True).t_end == pytest.approx(3) and faster.law(True) is faster.law(True)
     for values, top in (({"k": 2}, 2), ({"a": 4}, 8), ({"b": 5}, 5), ({"a": "k"}, 6)):
         assert faster.with_parameters(values).law(False).scalar.bounds == (0, top)

@@ -71,7 +71,7 @@ def test_kinds_of_parameter(state, parameters, expected):
     assert torch.allclose(flux_of(problem), expected * U)
     assert torch.equal(flux_of(pickle.loads(pickle.dumps(problem))), flux_of(problem))
     law = problem.law(scaled=True)
-    assert torch.equal(pickle.loads(pickle.dumps(law)).speed(U, 0, Z), law.scalar.speed(U, 0, Z))
+    assert torch.equal(pickle.loads(pickle.dumps(law)).scalar.speed(U, 0, Z), law.scalar.speed(U, 0, Z))
     json.dumps([problem.to_dict(), problem.identity()])
 
 
@@ -187,7 +187,7 @@ def test_a_run_resumes_only_with_the_same_parameters_but_for_its_end(road):
     ],
 )
 def test_letters_that_look_alike_keep_their_own_values(state, formula, names, expected):
-    assert state(initial=formula, parameters=names).statement.initial(doubles([0.5])) == expected
+    assert state(initial=formula, parameters=names).statement.initial["u"](doubles([0.5])) == expected
 
 
 def test_a_name_that_would_be_taken_for_another_is_refused(refusal):

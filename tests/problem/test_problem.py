@@ -95,7 +95,7 @@ def test_knots_mark_the_times_at_which_an_inflow_or_a_source_switches(state):
 
 def test_the_exact_solution_does_not_reach_the_law(state):
     given, plain = (state(exact=exact).law(scaled=True) for exact in ("100 * x * t", None))
-    assert (given.scaling, given.bounds) == (plain.scaling, plain.bounds)
+    assert (given.scaling, given.scalar.bounds) == (plain.scaling, plain.scalar.bounds)
     assert state(exact="100 * x * t").exact_values(doubles([[0.5, 0.1]])).tolist() == [5]
 
 

@@ -20,7 +20,7 @@ class Diffusion:
     def __init__(self, terms: Terms, cells: MeshCells, sides: list[tuple[MeshSide, ...]]) -> None:
         self.terms, self.cells, self.sides, law = terms, cells, sides, terms.law
         given = [term.stated.function for term in law.diffusions.values()]
-        self._fixed = not any(each.depends_on(name) for each in given for name in (*law.fields, "t"))
+        self._fixed = not any(each.depends_on(name) for each in given for name in (*law.variables, "t"))
         self._z = [cells.inside_faces(axis) for axis in range(law.dim)]
         self._laplacian: Laplacian | None = None
 

@@ -94,8 +94,8 @@ class Features:
             name: each.clamp(*ends) for name, each, ends in zip(self.names, columns, law.box, strict=True)
         }
         shares = evenly(0.1, 0.9, len(lines)).view(-1, *[1] * places.ndim).expand_as(columns[0])
-        for name, (low, high) in law.data_ranges.items():
-            known[name] = low + shares * (high - low or law.scaling[name].amplitude)
+        for variable, (name, (low, high)) in zip(law.variables, law.data_ranges.items(), strict=True):
+            known[variable] = low + shares * (high - low or law.scaling[name].amplitude)
         return [each(*(known[name] for name in each.variables)).nan_to_num(0, 0, 0) for each in given]
 
 

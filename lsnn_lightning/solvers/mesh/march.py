@@ -227,7 +227,7 @@ class MeshMarch:
         """Whether anything is carried along an axis. In 1D the sweep also counts what passes."""
         law = self.law
         given = [term.stated.function for term in law.fluxes[axis].values()]
-        moves = any(each.depends_on(name) for each in given for name in (*law.fields, "xyz"[axis]))
+        moves = any(each.depends_on(name) for each in given for name in (*law.variables, "xyz"[axis]))
         return law.dim == 1 or (self.cells.shape[axis] > 1 and (moves or law.side_sets_flux))
 
 

@@ -25,7 +25,7 @@ class MeshSide:
         self.zero = law.scalar.zero_flux(side.axis) if terms.count == 1 else 0.0
         given = side.functions.values()
         self._timed = any(each.depends_on("t") for each in given)
-        self._of_inner = any(each.depends_on(name) for each in given for name in law.fields)
+        self._of_inner = side.uses_inner
         edge = cells.edges[side.axis][-side.end].view(1)
         self._z = cells.across(side.axis, edge) if self._of_inner else cells.nodes(self._place)
         self._godunov: Godunov | None = None

@@ -18,7 +18,7 @@ class Sources:
     def __init__(self, terms: Terms, cells: MeshCells) -> None:
         self.terms, self.cells, law = terms, cells, terms.law
         given = [term.stated.function for term in law.sources.values()]
-        self.of_state = any(each.depends_on(name) for each in given for name in law.fields)
+        self.of_state = any(each.depends_on(name) for each in given for name in law.variables)
         self._timed, self._z = any(each.depends_on("t") for each in given), cells.centres.clone()
         self._nodes: tuple[Tensor, Tensor, Tensor] | None = None
         self._steady: Tensor | None = None
