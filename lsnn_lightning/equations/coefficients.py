@@ -19,6 +19,7 @@ STATES = 65  # across a range, at each sampled point
 SETTING_OFF = 1e-3  # share of the way to the expected states over which constant data are checked
 CHANGES = 2 ** evenly(-200, 200, 3201)  # of u, among which that which a flow causes is sought
 NEARLY = 0.99  # of the most that can enter: a flux that levels off reaches no more
+FACTOR = " It is all that is stored, so for a porosity of 0.3 write 0.3*{}."
 
 
 def refuse_negative(function: Function, value: float, where: str) -> InputError:
@@ -26,7 +27,9 @@ def refuse_negative(function: Function, value: float, where: str) -> InputError:
 
 
 def refuse_falling(function: Function, field: str, where: str) -> InputError:
-    return InputError(f"{function.key}: does not rise with {field} near {where}, as a storage must.")
+    own = function.variables[function.written.index(field)]
+    hint = "" if function.depends_on(own) else FACTOR.format(field)
+    return InputError(f"{function.key}: does not rise with {field} near {where}, as a storage must.{hint}")
 
 
 class Coefficients:
@@ -49,7 +52,7 @@ class Coefficients:
         low, high = self.data
         u = doubles([low, high if high > low else low + (abs(low) or 1.0)])
         capacity = float((self._stored(u).diff() / u.diff()).abs().nanmedian())
-        diffusion = float(self._diffusing(evenly(*u.tolist(), 3)).nanmean()) if drains else 0.0
+        diffusion = float(self._diffusing(u[0].lerp(u[1], evenly(0, 1, 3))).nanmean()) if drains else 0.0
         width = min(upper - lower for lower, upper in self.box[:-1])
         # A steady source s between two held sides raises u by s·width² / (8 D).
         loss = 8 * diffusion * self.box[-1][1] / width**2

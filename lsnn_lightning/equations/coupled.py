@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from lsnn_lightning.equations.scaling import Scaling
-from lsnn_lightning.equations.terms import Stated
+from lsnn_lightning.equations.terms import Data, Stated
 from lsnn_lightning.functions.expression import Node, constant, variable
 from lsnn_lightning.functions.formula import Formula
 from lsnn_lightning.functions.function import Function, widen
@@ -63,7 +63,7 @@ class Coupled(Mapping[str, Component]):
         identity: bool = False,
     ) -> None:
         self._arguments = (functions, spans, scaling, factors, identity)
-        self.functions, self._spans, self._scaling, fields = functions, spans, scaling, scaling.fields
+        self.functions, self._spans, self.scaling, fields = functions, spans, scaling, scaling.fields
         self._trees = [
             _tree(functions[name]) if name in functions else variable(name) if identity else constant(0.0)
             for name in fields
@@ -123,7 +123,7 @@ class Coupled(Mapping[str, Component]):
             return []
         if z is None:
             raise ValueError("this term varies in place or time, so it needs the points z")
-        z, origin, length = widen(z.detach()), self._scaling.origin, self._scaling.length
+        z, origin, length = widen(z.detach()), self.scaling.origin, self.scaling.length
         return [
             (z[..., i] * length[i]).add_(origin[i]).clamp_(*self._spans[name])
             for name, i in self._used.items()
@@ -131,7 +131,7 @@ class Coupled(Mapping[str, Component]):
 
     @cached_property
     def _compiled(self) -> Callable[[Sequence[Tensor]], list[Tensor]]:
-        return compile_together(self._trees, [*self._scaling.fields, *self._used])
+        return compile_together(self._trees, [*self.scaling.fields, *self._used])
 
     def _tensors(self, device: torch.device) -> tuple[Tensor, ...]:
         """By field: the amplitudes, the factors, and the usual sizes in the solver's units."""
@@ -143,11 +143,13 @@ class Coupled(Mapping[str, Component]):
         return self._on_device[device]
 
 
-class CoupledData:
+class CoupledData(Data):
     """What a side of a system is given, at points and with the state just inside them."""
 
-    def __init__(self, term: Coupled, fields: Sequence[str]) -> None:
-        self._term, self._count = term, len(fields)
+    def __init__(self, term: Coupled) -> None:
+        super().__init__({}, (), term.scaling)
+        fields = term.scaling.fields
+        self.functions, self._term, self._count = term.functions, term, len(fields)
         self._of_inner = any(each.depends_on(name) for each in term.functions.values() for name in fields)
 
     def __call__(self, z: Tensor, inner: Tensor | None = None) -> Tensor:

@@ -8,7 +8,6 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from lsnn_lightning.equations.coupled import CoupledData
 from lsnn_lightning.equations.terms import Data
 from lsnn_lightning.functions.function import Function
 
@@ -31,9 +30,9 @@ class Side(ABC):
 
     axis: int
     end: int
-    fields: tuple[str, ...]
+    fields: tuple[str, ...] = ("u",)
     functions: Mapping[str, Function] = field(default_factory=dict)
-    data: Data | CoupledData | None = None
+    data: Data | None = None
 
     name: ClassVar[str]  # in messages and, for a kind that takes no data, in a config
     closed: ClassVar[bool] = False  # no mass leaves the box here

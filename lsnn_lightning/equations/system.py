@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from functools import partial
 
 import torch
 from torch import Tensor
@@ -78,7 +77,7 @@ class SystemSurvey:
         rows = torch.linspace(0, len(self.u) - 1, MIRRORED).long()
         u, z = self.u[rows], self._on(wall, self.z[rows])
         stirred = 0.1 * torch.stack(scatter([(0, 1)] * u.shape[1], MIRRORED), 1) * self.sizes
-        return mirror_signs(partial(self._flux(wall.axis), z=z), u + stirred)
+        return mirror_signs(lambda near: self.law.flux(near, wall.axis, z), u + stirred)
 
     def _sample(self) -> tuple[Tensor, Tensor, Tensor]:
         """The states, their points, and by field the greatest flow through any side."""

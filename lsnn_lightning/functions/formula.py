@@ -369,7 +369,7 @@ class _Reader:
         if name in FUNCTIONS:
             raise self.error(f"{name} is a function; write {name}(...)")
         fields = "|".join(map(re.escape, ("u", *self.parameters.fields)))
-        if re.fullmatch(rf"(d2?)?({fields})_?(d?[xyz]2?){{1,2}}", name):
+        if re.fullmatch(rf"(d2?)?({fields})_?(d?[xyz]2?){{1,4}}", name):
             raise self.error(f"unknown name {brief(name)}. {NO_DERIVATIVES}")
         if re.fullmatch(rf"({fields})_t", name):
             raise self.error(f"unknown name {brief(name)}. The time derivative is that of `storage`.")

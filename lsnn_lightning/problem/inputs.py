@@ -123,7 +123,7 @@ def _read_flux(key: str, axes: tuple[str, ...], given: Any, parameters: Paramete
 
 def read_term(
     key: str,
-    field: str,
+    field: str | None,
     coordinates: tuple[str, ...],
     given: Any,
     parameters: Parameters,
@@ -132,8 +132,8 @@ def read_term(
 ) -> Function:
     """A function of the fields alone, or of them and all the `coordinates` if it depends on any of those.
 
-    A callable that names no coordinate is given the fields, if it can take them. A table is of its own
-    `field`, unless its entry `of` names another variable, and its second column is called `value`.
+    A callable that names no coordinate is given the fields, if it can take them. A table is of the variable
+    that its entry `of` names, or else of `field`, and its second column is called `value`.
     Unless it is to be `narrow`, the function has all the variables, and ignores those that it does not use.
     """
     if isinstance(given, Function):
@@ -141,6 +141,7 @@ def read_term(
     everything = (*parameters.variables, *coordinates)
     states = parameters.variables if narrow else everything
     if callable(given):
+        given = given.pyfunc if isinstance(given, np.vectorize) else given
         names = argument_names(given)
         # A spline or a module calls its one argument x, whatever the user means by it.
         if {*names}.isdisjoint(coordinates) or (names == ["x"] and not inspect.isfunction(given)):
@@ -152,11 +153,11 @@ def read_term(
     if isinstance(given, list | tuple) and all(isinstance(each, str | numbers.Real) for each in given):
         raise InputError(f"{key}: expected one number, formula or table, got {brief(given)}")
     of = field
-    if isinstance(given, Mapping) and "of" in given:
-        of = read_variable(f"{key}.of", given["of"], parameters.written(everything))
+    if isinstance(given, Mapping) and ("of" in given or not field):
+        of = read_variable(f"{key}.of", given.get("of"), parameters.written(everything))
         given = {**given, "of": of}
     variables = everything if isinstance(given, str) or of in coordinates else states
-    function = read_function(key, variables, given, parameters, (of, value))
+    function = read_function(key, variables, given, parameters, (of, value) if of else ())
     if isinstance(function, Table) and "of" not in function.describe():
         if (heading := function.first_heading) in coordinates:
             raise InputError(f"{key}: say what the first column is, with `of: {heading}` or `of: {field}`")

@@ -53,8 +53,8 @@ class Statement:
             return {name: reader(place, name, given) for name, (place, given) in entries.items()}
 
         def source(key: str, name: str, given: Any) -> Function:
-            if system:
-                return read_term(key, name, coordinates, given, named, "source")
+            if system or isinstance(given, Mapping):
+                return read_term(key, None, coordinates, given, named, "source", system)
             return read_function(key, ("u", *coordinates), given, named)
 
         fluxes = read("flux", lambda key, name, given: read_fluxes(key, name, given, axes, named), True)

@@ -71,7 +71,7 @@ class SystemAnalysis(Analysis):
                 for name, amplitude in zip(fields, scaling.amplitudes, strict=True)
             ]
             face = spans | dict(zip((*stated.axes, "t"), stated.face(side), strict=True))
-            return replace(side, data=CoupledData(Coupled(side.functions, face, scaling, factors), fields))
+            return replace(side, data=CoupledData(Coupled(side.functions, face, scaling, factors)))
 
         return Law(
             box=stated.box,
