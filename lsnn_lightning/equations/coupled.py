@@ -1,5 +1,7 @@
 """The terms of a system in the solver's units. They run in a solver's inner loop."""
 
+import itertools
+import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,7 +12,7 @@ from torch import Tensor
 
 from lsnn_lightning.equations.scaling import Scaling
 from lsnn_lightning.equations.terms import Data, Stated
-from lsnn_lightning.functions.expression import Node, constant, variable
+from lsnn_lightning.functions.expression import Node, apply, constant, rebuilt, variable
 from lsnn_lightning.functions.formula import Formula
 from lsnn_lightning.functions.function import Function, widen
 from lsnn_lightning.functions.sharing import compile_together
@@ -18,6 +20,7 @@ from lsnn_lightning.functions.slopes import is_tame
 
 STEP = 1e-6  # of a value, in a central difference
 LEAST = 1e-3  # of a field's size: a smaller value takes the step of this one, which rounding leaves whole
+OVERSHOOT = 0.01  # of a table's range: it goes straight on this far, since data may lie on its last row
 
 Spans = Mapping[str, tuple[float, float]]  # the lower and upper end of each variable, by its name
 
@@ -65,7 +68,11 @@ class Coupled(Mapping[str, Component]):
         self._arguments = (functions, spans, scaling, factors, identity)
         self.functions, self._spans, self.scaling, fields = functions, spans, scaling, scaling.fields
         self._trees = [
-            _tree(functions[name]) if name in functions else variable(name) if identity else constant(0.0)
+            _tree(functions[name], fields)
+            if name in functions
+            else variable(name)
+            if identity
+            else constant(0.0)
             for name in fields
         ]
         coordinates = [name for name in spans if name not in fields]
@@ -160,8 +167,20 @@ class CoupledData(Data):
         return self._term.value(inner, z)
 
 
-def _tree(function: Function) -> Node:
+def _tree(function: Function, fields: Sequence[str]) -> Node:
     if isinstance(function, Formula):
-        return function.tree
+        return _ended(function.tree, fields)
     args = [variable(name) if function.depends_on(name) else constant(0.0) for name in function.variables]
-    return Node("call", args, function=function)
+    return _ended(Node("call", args, function=function), fields)
+
+
+def _ended(node: Node, fields: Sequence[str]) -> Node:
+    """The tree with NaN wherever it takes a table of a field beyond its rows."""
+    if node.op != "call":
+        return rebuilt(node, [_ended(arg, fields) for arg in node.args]) if node.args else node
+    for table, name in itertools.product(node.function.tables(), fields):
+        if table.depends_on(name):
+            first, last = table.landmarks(name, -math.inf, math.inf)[[0, -1]].tolist()
+            off = apply("abs", apply("sub", variable(name), (first + last) / 2))
+            node = apply("where", apply("le", off, (0.5 + OVERSHOOT) * (last - first)), node, math.nan)
+    return node

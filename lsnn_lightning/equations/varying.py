@@ -46,6 +46,9 @@ class Rebound(Function):
     def as_tree(self, box: Ranges) -> Node:
         return Node("call", [variable(name) for name in self.variables], function=self)
 
+    def tables(self) -> list[Function]:
+        return self.function.tables()
+
     def landmarks(self, name: str, lower: float, upper: float) -> Tensor:
         return self.function.landmarks(name, lower, upper) if self.depends_on(name) else doubles([])
 

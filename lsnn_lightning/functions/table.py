@@ -139,7 +139,7 @@ class Table(Function):
         return [self]
 
     def landmarks(self, name: str, lower: float, upper: float) -> Tensor:
-        return self.knots[name]
+        return self.knots.get(name, doubles([]))
 
     def known_range(self, box: Ranges) -> tuple[float, float]:
         self.check_covers(box)

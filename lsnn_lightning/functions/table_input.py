@@ -128,7 +128,7 @@ def _order_line(rows: TableRows, numbers: np.ndarray, name: str, jumps: bool) ->
     faults = {
         f"is out of order. Sort the rows by {name}.": steps == -direction,
         "is given three times. A jump takes two rows.": np.r_[False, (steps[1:] == 0) & (steps[:-1] == 0)],
-        "is given twice, but a flux cannot jump": (steps == 0) & (not jumps),
+        "is given twice, but a flux cannot jump, nor can any table of a field": (steps == 0) & (not jumps),
     }
     for reason, faulty in faults.items():
         if faulty.any():

@@ -142,9 +142,9 @@ def read_term(
     states = parameters.variables if narrow else everything
     if callable(given):
         given = given.pyfunc if isinstance(given, np.vectorize) else given
-        names = argument_names(given)
+        named = {*argument_names(given)} & {*parameters.fields, *coordinates}
         # A spline or a module calls its one argument x, whatever the user means by it.
-        if {*names}.isdisjoint(coordinates) or (names == ["x"] and not inspect.isfunction(given)):
+        if named.isdisjoint(coordinates) or (named == {"x"} and not inspect.isroutine(given)):
             with contextlib.suppress(InputError):
                 function = read_function(key, parameters.variables, given, parameters)
                 assert isinstance(function, PythonFunction)

@@ -4,10 +4,11 @@ import math
 
 import pytest
 import torch
-from samples import QUIET
 
 import lsnn_lightning as lsnn
 from lsnn_lightning.functions.search import doubles, evenly
+from lsnn_lightning.solvers.direct import DirectSolve
+from lsnn_lightning.solvers.mesh.solver import Mesh
 
 LINE = {"domain": {"x": [0, 1]}, "t_end": 0.5}
 SOUND = LINE | {"fields": "p v", "flux": {"p": "v", "v": "p"}, "initial": {"p": 0, "v": 0}}
@@ -110,7 +111,9 @@ def test_a_flow_is_no_state():
 
 
 def solved(keys):
-    return lsnn.solve(lsnn.Problem.from_dict(keys), solver={"method": "mesh"}, trainer=QUIET)
+    solve = DirectSolve(lsnn.Problem.from_dict(keys), Mesh())
+    assert list(solve.blocks())
+    return solve.solution
 
 
 def test_a_flow_warms_a_face_as_in_a_half_space():

@@ -13,6 +13,9 @@ from samples import QUIET
 import lsnn_lightning as lsnn
 from lsnn_lightning.functions.search import doubles, evenly
 from lsnn_lightning.io.config_text import read_config
+from lsnn_lightning.solvers.direct import DirectSolve
+from lsnn_lightning.solvers.knots.solver import Knots
+from lsnn_lightning.solvers.mesh.solver import Mesh
 
 LINE = {"domain": {"x": [0, 2]}, "t_end": 0.5}
 DAM = LINE | {
@@ -129,6 +132,10 @@ def test_a_part_that_several_fields_have_is_worked_out_once(monkeypatch):
 
 def test_a_system_ends_with_nan_and_one_field_goes_on():
     assert problem(DAM, source={"q": "sqrt(h)"}).law(False).source(-U, Z)[:, 1].isnan().all()
+    table = problem(DAM, source={"q": {"rows": [[1, 0], [2, 1]], "of": "h"}}).law(False)
+    assert table.source(doubles([[0.9, 0], [1, 0], [2, 0], [2.1, 0]]), Z[:1])[:, 1].nan_to_num(
+        9
+    ).tolist() == [9, 0, 1, 9]
     law = problem(COLUMN, diffusion="C**1.5", storage="C + C**1.5").law(False)
     close(law.diffusion(-C, 0, Z), 0 * C)
     close(law.storage(-C, Z), -C, 1e-2)
@@ -141,7 +148,7 @@ def test_no_diffusion_and_a_storage_of_u_leave_the_law_plain():
     assert problem(COLUMN, diffusion=torch.zeros((), requires_grad=True)).law(True).has_diffusion
 
 
-@pytest.mark.parametrize("method", ["knots", "mesh"])
+@pytest.mark.parametrize("method", [Knots, Mesh])
 def test_the_name_of_one_field_changes_nothing(method):
     def solved(name):
         keys = {
@@ -149,9 +156,11 @@ def test_the_name_of_one_field_changes_nothing(method):
             "source": f"-{name}",
             "boundary": {"x": [{name: 1}, "outflow"]},
         }
-        keys |= {"diffusion": f"0.01*{name}"} if method == "mesh" else {}
+        keys |= {"diffusion": f"0.01*{name}"} if method is Mesh else {}
         stated = problem(COLUMN, fields=[name], **keys)
-        return lsnn.solve(stated, solver={"method": method, "tolerance": 0.05}, trainer=QUIET)
+        solve = DirectSolve(stated, method(0.05))
+        assert list(solve.blocks())
+        return solve.solution
 
     plain, named = solved("u"), solved("Sw")
     assert tuple(named.fields) == ("Sw",)
@@ -318,12 +327,12 @@ MISTAKES = [
     (DAM, {"initial": {"h": "1 - (0.7 < x < 0.7001)", "q": 0}}, "problem.flux.q: not finite at h = 0, q = 0"),
     (DAM, {"source": {"h": "log(q)"}}, "problem.source.h: not finite at h = 2, q = 0"),
     (DAM, {"flux": {"h": "q", "q": "-4*h"}}, "problem.flux: its wave speeds are complex, 0 ± 2i, at h = "),
-    (DAM, {"initial": {"h": "1 - x", "q": 0}}, "problem.flux: its wave speeds are complex"),
+    (DAM, {"initial": {"h": "0.93 - x", "q": 0}}, "problem.flux: its wave speeds are complex"),
     (DAM, {"diffusion": {"q": "1.5 - h"}}, "problem.diffusion.q: is negative, -0.5, at h = 2"),
     (DAM, {"storage": {"q": "h - q"}}, "problem.storage.q: does not rise with q"),
     (DAM, {"storage": {"h": "h + q", "q": "q + h"}}, "problem.storage: does not rise with the fields"),
     (DAM, {"source": {"q": ROCK}}, "problem.source.q.of: missing"),
-    (DAM, {"storage": {"h": ROCK}}, "problem.storage.h: arrays, row 2: the table covers h from 0 to 1"),
+    (DAM, {"storage": {"h": ROCK}}, "problem.storage.h: the table, row 2: the table covers h from 0 to 1"),
     (DAM, {"source": {"q": "q_xx"}}, "problem.source.q: unknown name 'q_xx'. A formula has no derivatives"),
     (COLUMN, {"flux": "C - 0.1*C_x"}, "write `diffusion: D`"),
     (COLUMN, {"source": "u_xx"}, "write `diffusion: D`"),
