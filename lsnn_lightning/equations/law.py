@@ -129,10 +129,10 @@ class Law:
     def unknown_side(self, known: Collection[type[Side]]) -> str | None:
         """Why a method for u_t + div f = s, with the `known` kinds of side, refuses this law, if it does."""
         if len(self.fields) > 1:
-            return f"it has the fields {', '.join(self.fields)}, and the method takes only one"
+            return f"it has several fields, {', '.join(self.fields)}, and the method takes only one"
         for key, terms in (("diffusion", self.diffusions), ("storage", self.storages)):
             if terms:
-                return f"it has problem.{key}, and the method takes none"
+                return f"it has {key}, and the method takes none"
         for side in self.all_sides():
             if type(side) not in known:
                 names = ", ".join(kind.name for kind in known)

@@ -29,7 +29,7 @@ from lsnn_lightning.training.paper_settings import PaperSettings
 from lsnn_lightning.training.partition import Timeline
 from lsnn_lightning.training.plan import Accepted, Attempt, Outcome, Reason, Stopping, Verdict
 from lsnn_lightning.training.recipe import Recipe, compares_losses, probes, trial_optimizers
-from lsnn_lightning.training.refusals import check_line, check_one_sided, check_sides, check_transport_alone
+from lsnn_lightning.training.refusals import check_line, check_one_sided, check_transport_alone
 from lsnn_lightning.training.stages import stages_of
 from lsnn_lightning.training.starts.characteristics import start_on_characteristics
 from lsnn_lightning.training.starts.constants import RAMP_CELLS, THINNEST_RAMP
@@ -52,8 +52,7 @@ class PaperPlan(Recipe):
         # Adam's noise is far above float32's rounding.
         precise = self.faces or any(map(compares_losses, trial_optimizers(self.stages)))
         self.dtype = torch.float64 if precise else torch.float32
-        check_transport_alone(law)
-        check_sides(law, KNOWN_SIDES, "method: `paper`")
+        check_transport_alone(law, KNOWN_SIDES, "method: `paper`")
         if self.faces:
             check_line(law, "residual: faces")
         if settings.start == "characteristics":

@@ -13,20 +13,6 @@ from lsnn_lightning.residuals.faces.edges import KNOWN_SIDES
 from lsnn_lightning.training.constants import NEGLIGIBLE_LEAK, NEGLIGIBLE_SPEED, SPEED_SAMPLES, WALL_SAMPLES
 
 
-def check_transport_alone(law: Law) -> None:
-    """The published method knows one field, with a flux and a source."""
-    for present, what in (
-        (len(law.fields) > 1, "several fields"),
-        (law.has_diffusion, "diffusion"),
-        (law.has_storage, "storage"),
-    ):
-        if present:
-            raise InputError(
-                f"solver.method: `paper` does not take this problem: it has {what}. "
-                "Use `method: sampled` to train a network, or `method: mesh`."
-            )
-
-
 def check_law(law: Law) -> None:
     """Refuse a jump of the flux or a wall at which Godunov's flux has no answer.
 
@@ -59,9 +45,11 @@ def _check_wall(law: Law, wall: Side) -> None:
         )
 
 
-def check_sides(law: Law, known: Collection[type[Side]], option: str) -> None:
+def check_transport_alone(law: Law, known: Collection[type[Side]], option: str) -> None:
     if reason := law.unknown_side(known):
-        raise InputError(f"solver.{option} does not take this problem: {reason}.")
+        raise InputError(
+            f"solver.{option} does not take this problem: {reason}. `sampled` and `mesh` take it."
+        )
 
 
 def check_line(law: Law, option: str) -> None:
@@ -77,7 +65,7 @@ def check_line(law: Law, option: str) -> None:
             raise InputError(
                 f"solver.{key}: {value} does not cover {what}; use {instead}, or the default solver"
             )
-    check_sides(law, KNOWN_SIDES, option)
+    check_transport_alone(law, KNOWN_SIDES, option)
 
 
 def check_one_sided(law: Law) -> None:
