@@ -47,11 +47,10 @@ class Reporter(Callback):
         audit: Audit,
         folder: Path | None,
         settings: Mapping[str, Any],
-        name: str,
         grader: Grader | None = None,
         findings: Report | None = None,
     ) -> None:
-        self.name, self.grader, self.findings = name, grader, findings
+        self.grader, self.findings = grader, findings
         self.run, self.audit, self.folder, self.settings = run, audit, folder, settings
         self.active = False  # on the first process, until the run has ended
         self._failed = False
@@ -70,7 +69,8 @@ class Reporter(Callback):
         return build_report(
             self.settings["problem"],
             self.entries,
-            solver=self.name,
+            solver=self.run.solver_name,
+            handover=self.run.handover,
             trained=isinstance(self.run, BlockOrchestrator),
             finished=self.run.finished and not stopped,
             missed=bool(grader and grader.shortfall),

@@ -40,6 +40,14 @@ class Console(Callback):
             with self.reporter.guard("print"):
                 self._progress.work(self.run.progress)
 
+    def on_handover(self, trainer: Trainer, text: str) -> None:
+        """The mesh starts afresh, and so does the bar."""
+        if self._progress:
+            with self.reporter.guard("print"):
+                self._progress.close()
+                show([text])
+                self._progress = Progress(self.run.progress, self._start)
+
     def on_train_batch_end(self, trainer: Trainer, *_: Any, **__: Any) -> None:
         if self._progress:
             with self.reporter.guard("print"):

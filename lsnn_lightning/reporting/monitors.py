@@ -19,7 +19,6 @@ def monitors(
     folder: Path | None,
     settings: Mapping[str, Any],
     *,
-    name: str,
     grader: "Grader | None",
     findings: dict[str, Any] | None,
     centroids: bool,
@@ -29,8 +28,8 @@ def monitors(
 ) -> list[Callback]:
     """The callbacks of a run, to be placed after those that save it.
 
-    `settings` are logged as hyper-parameters, and their `problem` goes into the report, as do the solver's
-    `name` and the `findings` of a calibration.
+    `settings` are logged as hyper-parameters, and their `problem` goes into the report, as do the
+    `findings` of a calibration.
     A trained run has a `grader`, and `centroids` chooses the paper's measure of its error.
     Without a `folder` nothing is written, and without `verbose` nothing is printed. `logged` says that a
     logger or a callback reads the errors. Measuring is given up once `interrupted()`.
@@ -42,5 +41,5 @@ def monitors(
     from lsnn_lightning.reporting.console import Console
 
     audit = TrainedAudit(grader, centroids) if grader else Audit(problem, interrupted)
-    reporter = Reporter(run, audit, folder, settings, name, grader, findings)
+    reporter = Reporter(run, audit, folder, settings, grader, findings)
     return [reporter, Console(reporter)] if verbose else [reporter]

@@ -83,7 +83,7 @@ def run(
     else:
         chain = SolverAdapter(resumed, nothing(law))
         module, data = SolverModule(chain), None
-    interruption = Interruption()
+    chain.solver_name, interruption = name, Interruption()
     with quiet_lightning(), ExitStack() as stack:
         trainer = build_trainer(spec.trainer, first_plan.budget if first_plan else 0)
         events = choose_folder is not None and spec.trainer.get("logger") is not False
@@ -114,7 +114,6 @@ def run(
                     "solver": portable(spec.solver) if folder else spec.solver.to_dict(),
                     "problem": problem.portable()[0] if folder else problem.to_dict(),
                 },
-                name=name,
                 grader=grader,
                 findings=findings,
                 centroids=given.method.centroid_errors and not given.on_faces,

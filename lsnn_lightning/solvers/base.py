@@ -47,6 +47,9 @@ class SolvedBlock:
     state: dict[str, Any]  # enough to go on from here, in tensors and plain values
     advice: str = ""  # why the block misses the tolerance and what to change; empty if it does not
     clamp: tuple[float, float] | None = None  # the range to which the values are held
+    # The run's error, once it is clear that the solver's work will not meet the tolerance, and infinity if
+    # it is going to give up. None for a miss that another method would share, as of a feature in the data.
+    outlook: float | None = None
     # The rest is only reported. The finite-volume `loss`, by term, is worked out if someone asks.
     shape: tuple[int, ...] = ()  # its cells along each axis
     loss: Callable[[], dict[str, float]] = dict
@@ -65,6 +68,9 @@ class Start:
     blocks: Sequence[nn.Module] = ()
     state: Mapping[str, Any] = field(default_factory=dict)
     device: torch.device = CPU  # on which to compute, for a solver that can
+    work: float | None = (
+        None  # the values that a solver which refines may work out, in place of its own budget
+    )
 
 
 class OnProgress(Protocol):
@@ -78,7 +84,10 @@ class OnProgress(Protocol):
 
 
 class CannotAdvanceError(Exception):
-    """The run stops, and keeps its finished blocks. The user reads "`failure` at t = ..."."""
+    """The run stops, and keeps its finished blocks. The user reads "`failure` at t = ...".
+
+    Unless it is a `GaveUpError`, the law has no solution past that time, and no other solver is tried.
+    """
 
     def __init__(self, failure: str, time: float) -> None:
         super().__init__(failure, time)
@@ -86,6 +95,14 @@ class CannotAdvanceError(Exception):
 
     def message(self, scaling: Scaling) -> str:
         return f"{self.failure} at t = {self.time * scaling.length[-1]:g}"
+
+
+class GaveUpError(CannotAdvanceError):
+    """The solver cannot go on, though the law may well have a solution."""
+
+
+class RefusalError(InputError):
+    """A solver's examination has found what it does not take, though another may. Its `refusal` tells it."""
 
 
 @dataclass

@@ -6,8 +6,8 @@ from typing import Any
 from lsnn_lightning.mesh.blocks import Block
 from lsnn_lightning.problem.problem import Problem
 from lsnn_lightning.solution import Solution
-from lsnn_lightning.solvers.adaptive import solver_for
-from lsnn_lightning.solvers.base import OnProgress, SolvedBlock, SolverSettings, Start
+from lsnn_lightning.solvers.adaptive import solve_for
+from lsnn_lightning.solvers.base import BlockSolver, OnProgress, SolvedBlock, SolverSettings, Start
 
 
 def _unwatched(done: float, state: dict[str, Any] | None = None) -> None:
@@ -19,12 +19,21 @@ class DirectSolve:
 
     def __init__(self, problem: Problem, settings: SolverSettings) -> None:
         self.law = problem.law(scaled=True)
-        self.solver = solver_for(self.law, settings)
+        self._solve = solve_for(self.law, settings, Start())
         self.solution = Solution(self.law.scaling, problem.lower, problem.upper)
+
+    @property
+    def solver(self) -> BlockSolver:
+        """After a hand-over, the one whose answer was kept."""
+        return self._solve.solver
+
+    @property
+    def handover(self) -> str:
+        return self._solve.handover
 
     def blocks(self, progress: OnProgress = _unwatched) -> Iterator[SolvedBlock]:
         law = self.law
-        for block in self.solver.blocks(law, Start(), progress):
+        for block in self._solve.blocks(progress):
             boxes = Block.slab(law.lower, law.upper, *block.span).boxes
             self.solution.append(block.values.requires_grad_(False), boxes, block.clamp)
             yield block

@@ -16,6 +16,8 @@ LOOKS = 2**14  # points of a block
 STRAY = 0.01  # of the spread of u: so far past an end may be the error of a network
 CELL = 0.02  # of the domain: some of the points lie this near to a wall or a jump of the flux
 STILL = 1e-6  # of the spread of u in the whole run: a smaller push is rounding
+REACH, REACH_STATES = 7, 2**15  # powers of ten round the unit of u, in which states 0.1% apart are looked at
+HELD = 1e-3  # of a flow: between two of those states, a flux that falls to this share touches zero
 
 
 def can_leave(law: Law) -> bool:
@@ -57,6 +59,21 @@ def exit_in(law: Law, block: Block, network: Network) -> CannotAdvanceError | No
     u = values_at(network, z.to(next(network.parameters()).device)).to(z)
     low, high = law.scalar.expected_states()
     return first_exit(law, u, z, STRAY * (high - low))
+
+
+def can_stand(law: Law, axis: int, outward: int, u: float, z: Tensor) -> bool:
+    """Whether some state lets nothing pass the point z (d + 1,), where u meets an obstacle `outward` of it.
+
+    Mass that flows toward the obstacle piles up, and otherwise drains away. So the flux must come to zero
+    above u, or else below it, before the law's values end. It may only touch zero, or tend to it.
+    """
+    zero, scaling = law.scalar.zero_flux(axis), law.scaling
+    flow = float(law.flux(z.new_tensor(u), axis, z)) - zero
+    way = 1 if outward * flow > 0 else -1
+    end = (law.scalar.ends[way > 0].u - scaling.offset) / scaling.amplitude
+    steps = torch.logspace(-REACH, REACH, REACH_STATES, dtype=z.dtype).clamp(max=max(way * (end - u), 0))
+    flows = law.flux(u + way * steps, axis, z.expand(len(steps), -1)) - zero
+    return bool((flows * math.copysign(1, flow) <= HELD * abs(flow)).any())
 
 
 def _growth(law: Law, u: Tensor, z: Tensor) -> Tensor:

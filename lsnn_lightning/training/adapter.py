@@ -16,9 +16,10 @@ from lsnn_lightning.equations.law import Law
 from lsnn_lightning.mesh.blocks import Block
 from lsnn_lightning.processes import ProcessGroup
 from lsnn_lightning.solution import Solution
-from lsnn_lightning.solvers.adaptive import solver_for
+from lsnn_lightning.solvers.adaptive import solve_for
 from lsnn_lightning.solvers.base import (
     SAME_TIME,
+    BlockSolver,
     CannotAdvanceError,
     ErrorEstimate,
     SolvedBlock,
@@ -60,16 +61,19 @@ class SolverAdapter(BlockRun):
         super().on_fit_start(trainer, pl_module)
         self._processes = process_group(trainer)
         settings, self.law = self.prepare(self._processes)
-        self.solver = solver_for(self.law, settings)
-        self.tolerance = self.solver.tolerance_for(self.law)
-        self.solution.remark = self.solver.remark(self.law)
         start = Start(
             self._reached(),
             [block.network for block in self.solution.blocks],
             self._state or {},
             self._processes.device,
         )
-        self._blocks = self.solver.blocks(self.law, start, self._on_progress)
+        self._solve = solve = solve_for(self.law, settings, start)
+        self.solver, self.solver_name, self.handover = solve.solver, solve.solver.name, solve.handover
+        self.tolerance, self.solution.remark = (
+            self.solver.tolerance_for(self.law),
+            self.solver.remark(self.law),
+        )
+        self._blocks = solve.blocks(self._on_progress)
         self._take_stock()
 
     def on_train_epoch_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
@@ -88,7 +92,7 @@ class SolverAdapter(BlockRun):
         """The next block, unless the run is stopped or fails before it is finished."""
         self._started = time.perf_counter()
         try:
-            record = self._solve() if self._processes.rank == 0 else self._receive()
+            record = self._next() if self._processes.rank == 0 else self._receive()
         except _StoppedError:
             record = None
         if record:
@@ -100,6 +104,15 @@ class SolverAdapter(BlockRun):
         trainer.should_stop |= self.finished or record is None
         return record
 
+    def _follow(self, solver: BlockSolver, handover: str) -> None:
+        """Take note of who solves, which a hand-over may change, and tell of that when it begins."""
+        if handover and not self.handover:
+            self._done = self._reached() / self.law.t_end
+            tell(self._module.trainer, "on_handover", handover)
+        if solver.name != self.solver_name:
+            self.solution.remark = solver.remark(self.law)
+        self.solver, self.solver_name, self.handover = solver, solver.name, handover
+
     def _reached(self) -> float:
         return self.solution.blocks[-1].boxes[-1][1][-1] if self.solution.blocks else 0.0
 
@@ -107,23 +120,25 @@ class SolverAdapter(BlockRun):
         share = self._reached() / self.law.t_end
         self._done, self.finished = max(self._done, share), share >= 1 - SAME_TIME
 
-    def _solve(self) -> BlockRecord | None:
+    def _next(self) -> BlockRecord | None:
         record = None
         try:
             with self._module.trainer.profiler.profile("BlockSolver.blocks"):  # type: ignore[attr-defined]
                 record = self._kept(next(self._blocks))
         except CannotAdvanceError as error:
             self.failure = error.message(self.law.scaling)
+            self._follow(self._solve.solver, self._solve.handover)
         if self._processes.world > 1:
             self._meet(has_news=True)
             block = record and (vars(record), self.solution.pack(slice(-1, None)))
-            self._processes.broadcast((self.failure, block))
+            self._processes.broadcast((self.failure, block, self.solver, self.handover))
         return record
 
     def _receive(self) -> BlockRecord | None:
         while not self._meet(has_news=False):
             pass
-        self.failure, block = self._processes.broadcast((None, None))
+        self.failure, block, solver, handover = self._processes.broadcast((None,) * 4)
+        self._follow(solver, handover)
         if block is None:
             return None
         (solved,) = Solution.unpack([block[1]]).blocks
@@ -132,6 +147,7 @@ class SolverAdapter(BlockRun):
 
     def _kept(self, block: SolvedBlock) -> BlockRecord:
         law, error, self._state = self.law, block.error, block.state
+        self._follow(self._solve.solver, self._solve.handover)
         boxes = Block.slab(law.lower, law.upper, *block.span).boxes
         self.solution.append(block.values.requires_grad_(False), boxes, block.clamp)
         terms, missed = block.loss(), error and self.tolerance and error.value > self.tolerance
@@ -148,6 +164,7 @@ class SolverAdapter(BlockRun):
         )
 
     def _on_progress(self, done: float, state: dict[str, Any] | None = None) -> None:
+        self._follow(self._solve.solver, self._solve.handover)
         trainer, self._done = self._module.trainer, done
         if state is not None:  # or else a run with a short `max_time` would never get on
             self._state = state

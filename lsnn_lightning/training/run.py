@@ -25,10 +25,13 @@ class BlockRun(Callback):
 
         on_block_start(trainer, info: AttemptInfo)                before every attempt
         on_block_progress(trainer)                                while a solver works on a block
+        on_handover(trainer, text: str)                           when the default turns to the mesh
         on_block_end(trainer, record: BlockRecord, solution)      after every finished block
     """
 
     tolerance: float | None = None  # by which the method judges its own blocks, if it does
+    solver_name = ""  # the method that makes the blocks, as the report has it
+    handover = ""  # what the user is told of one, if there has been one
 
     def __init__(self, solution: Solution) -> None:
         self.solution = solution

@@ -12,10 +12,10 @@ import numpy as np
 import torch
 
 import lsnn_lightning as lsnn
-from lsnn_lightning.solvers.base import SolverSettings
 from lsnn_lightning.solvers.direct import DirectSolve
 from lsnn_lightning.solvers.knots import constants
 from lsnn_lightning.solvers.knots.binding import Kernel
+from lsnn_lightning.solvers.knots.solver import Knots
 from scripts.benchmarks.ablation_2d import level_sets
 from scripts.sweeps.exact_masses import lax_oleinik
 
@@ -57,7 +57,7 @@ def marched(section, tolerance, least_squares=True, allowance=constants.FIRST_AL
         patch.object(constants, "FIRST_ALLOWANCE", allowance),
     ):
         started = time.process_time()
-        solve = DirectSolve(problem, SolverSettings(tolerance))
+        solve = DirectSolve(problem, Knots(tolerance))
         list(solve.blocks())
         return solve.solution, time.process_time() - started
 

@@ -16,9 +16,9 @@ import yaml
 
 import lsnn_lightning as lsnn
 from lsnn_lightning import examples
-from lsnn_lightning.solvers.base import SolverSettings
 from lsnn_lightning.solvers.direct import DirectSolve
 from lsnn_lightning.solvers.level_sets import carrier, constants, faces, jumps, kernel, march, stack
+from lsnn_lightning.solvers.level_sets.solver import LevelSets
 from scripts.install.compiler import build
 from scripts.peers.cases import CASES
 
@@ -74,7 +74,7 @@ class Plane:
             if time.process_time() - started > LIMIT:
                 raise TimeoutError
 
-        solve = DirectSolve(problem, SolverSettings(TOLERANCE))
+        solve = DirectSolve(problem, LevelSets(TOLERANCE))
         try:
             blocks, solution = list(solve.blocks(watch)), solve.solution
             estimate = f"{blocks[-1].error.value:.1e}"

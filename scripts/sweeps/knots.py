@@ -17,8 +17,8 @@ import numpy as np
 import torch
 
 import lsnn_lightning as lsnn
-from lsnn_lightning.solvers.base import SolverSettings
 from lsnn_lightning.solvers.direct import DirectSolve
+from lsnn_lightning.solvers.knots.solver import Knots
 from scripts.sweeps.random_pitfalls import pitfall
 from scripts.sweeps.random_problems import problem
 
@@ -36,7 +36,7 @@ class Result:
 
 
 def solved(section, tolerance):
-    solve = DirectSolve(lsnn.Problem(**section), SolverSettings(tolerance))
+    solve = DirectSolve(lsnn.Problem(**section), Knots(tolerance))
     missed = [block for block in solve.blocks() if block.advice]
     return solve.solution, not missed
 

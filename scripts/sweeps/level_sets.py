@@ -1,4 +1,4 @@
-"""Hold the default solver's estimate in 2D and 3D against its true error, on seeded random problems.
+"""Hold the level sets' estimate in 2D and 3D against its true error, on seeded random problems.
 
 python -m scripts.sweeps.level_sets 2 --seeds 2000 2060
 """
@@ -10,8 +10,8 @@ import numpy as np
 from scipy.stats import qmc
 
 import lsnn_lightning as lsnn
-from lsnn_lightning.solvers.base import SolverSettings
 from lsnn_lightning.solvers.direct import DirectSolve
+from lsnn_lightning.solvers.level_sets.solver import LevelSets
 from scripts.sweeps.random_planes import RandomPlane, random_plane
 
 POINTS, TIMES = 2**18, 7
@@ -31,7 +31,7 @@ def relative_error(case: RandomPlane, solution: lsnn.Solution) -> float:
 def judge(case: RandomPlane) -> tuple[bool, float, float, float]:
     """Whether the tolerance was said to be met, the estimate, the error and the CPU seconds."""
     started = time.process_time()
-    solve = DirectSolve(lsnn.Problem(**case.problem), SolverSettings(case.tolerance))
+    solve = DirectSolve(lsnn.Problem(**case.problem), LevelSets(case.tolerance))
     *_, last = solve.blocks()
     seconds = time.process_time() - started
     return not last.advice, last.error.value, relative_error(case, solve.solution), seconds

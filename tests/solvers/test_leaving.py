@@ -10,6 +10,7 @@ import lsnn_lightning as lsnn
 
 pytestmark = pytest.mark.usefixtures("no_reports")
 RISING = {"g": {"of": "u", "rows": [[0, 1], [1, 1.5]]}}  # u′ = g reaches 1 at t = 2 log 1.5
+LEVEL_SETS = {"method": "level_sets"}
 TRAINED = {"method": "sampled", "steps": 15, "cells": 200, "widths": [5, 5], "blocks": 3, "tolerance": None}
 
 
@@ -43,7 +44,12 @@ def test_a_flux_is_used_near_its_pole():
         (({"rows": [[0, 0], [1, 2]]}, 300, 0.5, 1), {}, "u = 1, where problem.flux ends", 0.5),
         (("u**1.5", 2, 1, -1), {}, "u = 0, where problem.flux ends", 1),
         (("u", 1, 0, "1/(1 - u)"), {}, "u = 0.995, where problem.source ends", 0.5),
-        (("u**1.5", 2, 1, -1), {"dim": 2}, r"u = 0, where problem.flux\[0\] ends .* y = ", 1),
+        (
+            ("u**1.5", 2, 1, -1),
+            {"dim": 2, "solver": LEVEL_SETS},
+            r"u = 0, where problem.flux\[0\] ends .* y = ",
+            1,
+        ),
         (("u**1.5", 2, 1, -1), {"solver": TRAINED}, "u = 0, where problem.flux ends", 1),
     ],
 )
@@ -64,7 +70,9 @@ def test_a_solution_may_come_to_rest_at_an_end():
     assert solve("u**1.5", 3, "1 + 0.2*sin(2*pi*x)", "-sqrt(u)")(0.5, 3) == pytest.approx(0, abs=1e-4)
 
 
-@pytest.mark.parametrize(("dim", "solver"), [(2, {"tolerance": 0.1}), (1, TRAINED | {"steps": 40})])
+@pytest.mark.parametrize(
+    ("dim", "solver"), [(2, LEVEL_SETS | {"tolerance": 0.1}), (1, TRAINED | {"steps": 40})]
+)
 def test_mass_that_a_wall_piles_up_past_a_table_stops_the_run(dim, solver):
     table = {"rows": [[0, 0], [1, 1], [2, 0.5]]}  # its last row still sends mass at the wall
     box = {name: [0, 1] for name in "xy"[:dim]}

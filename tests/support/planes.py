@@ -19,10 +19,11 @@ class LastRecord(Callback):
         self.record = record
 
 
-def solve(problem, tolerance=None):
+def solve(problem, tolerance=None, method="level_sets"):
     """The solution, and the estimate of its error."""
     last = LastRecord()
-    solution = lsnn.solve(problem, tolerance=tolerance, trainer=QUIET | {"callbacks": [last]})
+    solver = {"method": method, "tolerance": tolerance}
+    solution = lsnn.solve(problem, solver=solver, trainer=QUIET | {"callbacks": [last]})
     return solution, last.record.estimate
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from lsnn_lightning.equations.law import Law
 from lsnn_lightning.equations.sides import Outflow, Wall
 from lsnn_lightning.functions.expression import constant, substitute
+from lsnn_lightning.functions.search import doubles
 from lsnn_lightning.kernels.binding import Record, call, enumeration, pointer
 from lsnn_lightning.solvers.knots import constants
 from lsnn_lightning.solvers.knots.cubics import PATH, SOURCE
@@ -15,6 +16,7 @@ from lsnn_lightning.solvers.knots.jumps import Rule, refuse_moving_jumps, rule_b
 from lsnn_lightning.solvers.knots.kernel import ffi, lib
 from lsnn_lightning.solvers.knots.programs import Program
 from lsnn_lightning.solvers.knots.regions import Examiner, Region
+from lsnn_lightning.solvers.leaving import can_stand
 
 KNOT, FLOW, SIZE = (Record(ffi, name) for name in ("Knot", "Flow", "Size"))
 X, LEFT, RIGHT, EDGE, STRIDE, BULGE = KNOT.columns("x", "left", "right", "edge", "stride", "bulge")
@@ -146,6 +148,19 @@ class Kernel:
             tuple(block.range),
             tuple(block.trace_errors),
             block.drift,
+        )
+
+    def is_final(self, error: MarchError) -> bool:
+        """Whether the law has no solution past a failure. Otherwise only the knots cannot go on."""
+        if error.halt != Halt.NO_STATE:
+            return error.halt == Halt.BLOW_UP or bool(error.cause)
+        (lower, upper), places = self.law.spans[0], error.x + constants.BESIDE * np.array([-1, 1])
+        if self.law.periodic(0):
+            places = lower + (places - lower) % (upper - lower)
+        return not all(
+            can_stand(self.law, 0, outward, error.u, doubles([x, error.t + self.moment]))
+            for outward, x in zip((1, -1), places.tolist(), strict=True)
+            if lower < x < upper
         )
 
     def explain(self, error: MarchError) -> str:

@@ -26,6 +26,8 @@ class Forecast:
     estimate: float | None = None  # of the error over the size, where a source has made the bound useless
     advice: str = ""  # why the tolerance is out of reach
     failure: str = ""  # why the run cannot go past its last stop
+    final: bool = True  # no other method could either
+    outlook: float | None = None  # the error that the run will have, if its work cannot meet the tolerance
 
 
 class Forecaster:
@@ -46,7 +48,7 @@ class Forecaster:
         watch: Callable[[], None] | None = None,
     ) -> None:
         self.marcher, self.snapshot, self.tolerance, self.watch = marcher, snapshot, tolerance, watch
-        self.stops, self.failure = [marcher.kernel.law.t_end], ""
+        self.stops, self.failure, self.final = [marcher.kernel.law.t_end], "", False
         self.floor, self.flat = constants.FIRST_FLOOR, False
         self.start = snapshot.time if snapshot else 0.0
         self.blocks: list[MarchedBlock] = []  # of the forecast run, if a coarse solve was that run
@@ -119,7 +121,7 @@ class Forecaster:
         except MarchError as error:
             if error.halt == Halt.TOO_MANY:
                 return None
-            self.failure = self.marcher.kernel.explain(error)
+            self.failure, self.final = self.marcher.kernel.explain(error), self.marcher.kernel.is_final(error)
             end = self.start + constants.BEFORE_FAILURE * (error.t - self.start)
             self.stops = [stop for stop in self.stops if stop < end] + [end]
             shortest = self.marcher.kernel.moment / constants.BLUR**0.5
@@ -138,11 +140,12 @@ class Forecaster:
         else:
             shares = constants.FIRST_SHARE + (1 - constants.FIRST_SHARE) * solve.ratios[some] / solve.ratio
         outline = (self.stops, solve.least_size, times[some].tolist(), shares.tolist())
-        return Forecast(allowance, solve.floor, *outline, estimate, advice, self.failure)
+        outlook = (solve.ratio if estimate is None else estimate) if advice else None
+        return Forecast(allowance, solve.floor, *outline, estimate, advice, self.failure, self.final, outlook)
 
     def _nowhere(self) -> Forecast:
         failure = self.failure or f"the solution needs more than {_LIMITS} at any tolerance,"
-        return Forecast(constants.FIRST_ALLOWANCE, 1.0, [], 1.0, [], [], failure=failure)
+        return Forecast(constants.FIRST_ALLOWANCE, 1.0, [], 1.0, [], [], failure=failure, final=self.final)
 
     def _out_of_reach(self, solve: CoarseSolve, rule: PowerLaw | None) -> Forecast:
         """The coarse solve stands, so that the answer comes promptly."""

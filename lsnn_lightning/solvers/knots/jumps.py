@@ -7,6 +7,7 @@ import numpy as np
 from lsnn_lightning.errors import InputError
 from lsnn_lightning.functions.switches import Graph
 from lsnn_lightning.kernels.binding import enumeration
+from lsnn_lightning.solvers.base import RefusalError
 from lsnn_lightning.solvers.knots import constants
 from lsnn_lightning.solvers.knots.axis import NONE
 from lsnn_lightning.solvers.knots.kernel import ffi
@@ -38,9 +39,9 @@ def rule_between(examiner: Examiner, left: Region, right: Region) -> tuple[Rule,
     valid = {rule: span for rule, span in spans.items() if span}
     place = f"problem.flux: it jumps at x = {left.upper:.6g}"
     if not valid:
-        raise InputError(
+        raise RefusalError(
             f"{place}, and has both a maximum and a minimum there for u between {low:.6g} and {high:.6g}. "
-            "What passes a jump is defined only for one of the two. Make the change in x continuous."
+            "The knots know what passes a jump only for one of the two."
         )
     # A shape that holds for all u decides. Otherwise a positive flux is part of a hump, and a negative one of
     # its mirror image.
@@ -64,9 +65,9 @@ def refuse_moving_jumps(examiner: Examiner, region: Region) -> None:
     for t in time.upper * (np.arange(1, constants.JUMP_TIMES + 1) * 5**0.5 % 1):
         x = axis.distinct(axis.breaks(tree, NONE, t=t), axis.hidden_breaks(tree, u=states[-2], t=t))[:, None]
         if len(x) and (found := _differ(*(region.flux(states, x + k * axis.blur, t) for k in (-2, 2)))).any():
-            raise InputError(
-                f"problem.flux: it has a jump that moves, at x = {x[found][0, 0]:.6g} when t = {t:.6g}. Only "
-                "jumps that stand still are solved. Smooth it, as with tanh, or let the frame move with it."
+            raise RefusalError(
+                f"problem.flux: it has a jump that moves, at x = {x[found][0, 0]:.6g} when t = {t:.6g}. The "
+                "knots follow only jumps that stand still."
             )
 
 

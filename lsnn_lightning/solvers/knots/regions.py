@@ -7,9 +7,9 @@ from itertools import pairwise
 import numpy as np
 
 from lsnn_lightning.equations.law import Law
-from lsnn_lightning.errors import InputError
 from lsnn_lightning.functions.expression import Node, constant
 from lsnn_lightning.functions.switches import SUMS, switches
+from lsnn_lightning.solvers.base import RefusalError
 from lsnn_lightning.solvers.knots import constants
 from lsnn_lightning.solvers.knots.axis import NONE, Axis
 from lsnn_lightning.solvers.knots.plane import curves, lines
@@ -64,9 +64,9 @@ class Examiner:
         axis = self.axes["x"]
         breaks = axis.distinct(*(self.breaks(axis, tree) for tree in (self.flux, self.source)))
         if len(breaks) >= constants.MOST_REGIONS:
-            raise InputError(
+            raise RefusalError(
                 f"problem: the flux and the source have {len(breaks):,} jumps and kinks in x, and the "
-                f"limit is {constants.MOST_REGIONS:,}. Thin the table."
+                f"limit is {constants.MOST_REGIONS:,}."
             )
         return [self._region(axis.between(*ends)) for ends in pairwise([axis.lower, *breaks, axis.upper])]
 

@@ -1,6 +1,7 @@
 """`method: knots`: one march to a block, at the allowance that coarse solves forecast."""
 
 import dataclasses
+import math
 from bisect import bisect_left
 from collections.abc import Iterator, Sequence
 from functools import lru_cache, partial
@@ -20,7 +21,9 @@ from lsnn_lightning.solvers.base import (
     CannotAdvanceError,
     ErrorBound,
     ErrorEstimate,
+    GaveUpError,
     OnProgress,
+    RefusalError,
     SolvedBlock,
     Start,
 )
@@ -48,7 +51,10 @@ class Knots(BlockSolver):
             return f"it has {law.dim} dimensions of space, and the knots move along one"
         if reason := law.unknown_side((Periodic, Outflow, Wall, GivenValue)):
             return reason
-        _marcher(law)
+        try:
+            _marcher(law)
+        except RefusalError as error:
+            return str(error)
         return None
 
     def blocks(self, law: Law, start: Start, progress: OnProgress) -> Iterator[SolvedBlock]:
@@ -136,6 +142,7 @@ class _Control:
             error,
             self._state(block.snapshot, forecast),
             advice="" if (error.value if error else ratio) <= self.tolerance else self._advice(forecast),
+            outlook=self._outlook(forecast, error.value if error else ratio),
             shape=(len(network.spans),),
             loss=partial(loss, self.law, network),
             reason="steady state" if block.period else "marched",
@@ -153,6 +160,13 @@ class _Control:
             return None
         factor = constants.AIM * (limit - carried) / (ratio - carried)
         return forecast.allowance * max(factor ** (1 / constants.ORDER), constants.FINER)
+
+    def _outlook(self, forecast: Forecast, error: float) -> float | None:
+        """The coarse solves mostly tell it before the first block. No work mends what the data may hide."""
+        if forecast.failure:
+            return None if forecast.final else math.inf
+        worst = max(error, forecast.outlook or 0.0)
+        return worst if worst > self.tolerance and not self.marcher.hidden.keys else None
 
     def _advice(self, forecast: Forecast) -> str:
         hidden = self.marcher.hidden.keys
@@ -181,7 +195,8 @@ class _Control:
         later = [stop for stop in forecast.stops if stop > self.time]
         if not later:  # the last stop lies a little before the failure
             since = self.outset.time
-            raise CannotAdvanceError(forecast.failure, since + (self.time - since) / constants.BEFORE_FAILURE)
+            kind = CannotAdvanceError if forecast.final else GaveUpError
+            raise kind(forecast.failure, since + (self.time - since) / constants.BEFORE_FAILURE)
         # Past the limit on cells the rest is marched ever more coarsely, and the bound says what that cost.
         over = max(0, (self.snapshot.cells if self.snapshot else 0) / constants.MOST_CELLS - 1)
         allowance = forecast.allowance / constants.FINER ** min(over * constants.COARSENING, 16)
@@ -190,7 +205,8 @@ class _Control:
         try:
             return self.marcher.block(self.snapshot or self.marcher.start(fineness), fineness, later[0])
         except MarchError as error:
-            raise CannotAdvanceError(self.marcher.kernel.explain(error), error.t) from None
+            kind = CannotAdvanceError if self.marcher.kernel.is_final(error) else GaveUpError
+            raise kind(self.marcher.kernel.explain(error), error.t) from None
 
     def _state(self, snapshot: Snapshot, forecast: Forecast) -> dict[str, Any]:
         """Saved runs fix its keys."""

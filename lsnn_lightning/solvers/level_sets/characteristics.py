@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 
 from lsnn_lightning.equations.law import Law
-from lsnn_lightning.errors import InputError
+from lsnn_lightning.solvers.base import RefusalError
 from lsnn_lightning.solvers.level_sets import constants
 from lsnn_lightning.solvers.level_sets.faces import Face, whole_box
 from lsnn_lightning.solvers.level_sets.features import thinned
-from lsnn_lightning.solvers.level_sets.tree import Tree, grow, spread
+from lsnn_lightning.solvers.level_sets.tree import Tree, Watch, grow, spread, watched
 
 
 class Characteristics:
@@ -40,7 +40,7 @@ class Characteristics:
             for state in constants.SEARCH_STATES
         ]
         scattered = self._box[0] + spread(constants.PROBES, law.dim + 1) * np.ptp(self._box, axis=0)
-        points = np.concatenate([scattered, *marks])
+        self._marks = points = np.concatenate([scattered, *marks])
         self.probes = thinned(points[:, :-1], constants.MARKS)
 
         z, states = torch.from_numpy(points)[:, None], torch.linspace(0, 1, 65, dtype=torch.float64)
@@ -58,6 +58,13 @@ class Characteristics:
         knots = law.knots[-1].numpy() if not self.steady else np.empty(0)
         inside = (knots > constants.INSIDE * law.t_end) & (knots < (1 - constants.INSIDE) * law.t_end)
         self.stops = np.append(knots[inside], law.t_end)
+
+    def is_barrier(self, k: float, way: int) -> bool:
+        """Whether no path passes the state k upward, or downward if `way` is −1. Then no solution does."""
+        dense = self._box[0] + spread(constants.CHUNK, self.law.dim + 1) * np.ptp(self._box, axis=0)
+        z = torch.from_numpy(np.concatenate([dense, self._marks]))
+        rise = way * self._growth(torch.full_like(z[:, 0], k), z) * self.law.t_end
+        return bool((rise <= constants.NOISE).all())
 
     def follow(
         self,
@@ -97,7 +104,14 @@ class Characteristics:
         return ways.reshape(len(x), len(times), len(k), -1)
 
     def drift(
-        self, levels: np.ndarray, start: float, end: float, terms: int, variation: float, budget: float
+        self,
+        levels: np.ndarray,
+        start: float,
+        end: float,
+        terms: int,
+        variation: float,
+        budget: float,
+        watch: Watch,
     ) -> Tree:
         """The ways back for a `Carrier`. Their errors move a solution of this `variation` by `budget`."""
         box, dim = np.ascontiguousarray(self._box[:, :-1]), self.law.dim
@@ -114,7 +128,9 @@ class Characteristics:
                 errors = (misfit.reshape(len(misfit), terms, -1, dim + 1) - 2 * noise).clip(0) @ weights
                 return volume * errors.mean(2).max(1)
 
-            tree = grow(box, lambda x: ways(x).reshape(len(x), -1), judge, budget, self.probes)
+            at_once = 1 + constants.CHUNK // (terms * len(self.chords(levels)[0]))
+            oracle = watched(lambda x: ways(x).reshape(len(x), -1), watch, at_once)
+            tree = grow(box, oracle, judge, budget, self.probes)
         values = inverse @ tree.values.reshape(*tree.values.shape[:2], terms, -1)
         return Tree(box, tree.child, values.reshape(tree.values.shape))
 
@@ -220,9 +236,8 @@ class Characteristics:
             z = face.embedded(face.from_unit(found.crossings[sideways][:1]))[0]
             z = z * scaling.length + scaling.origin
             place = ", ".join(f"{'xyz'[axis]} = {z[axis]:.4g}" for axis in axes if axis < law.dim)
-            raise InputError(
-                f"{stated.function.key}: jumps at {place}, which the default solver takes only in one "
-                "dimension. Smooth the jump, or use `solver: {method: paper}`."
+            raise RefusalError(
+                f"{stated.function.key}: jumps at {place}, and level sets need a continuous flux"
             )
         return face.embedded(face.from_unit(found.probes))
 

@@ -13,7 +13,7 @@ from lsnn_lightning.solvers.level_sets.faces import whole_box
 from lsnn_lightning.solvers.level_sets.initial_guess import Given
 from lsnn_lightning.solvers.level_sets.march import Moment, Stage
 from lsnn_lightning.solvers.level_sets.stack import size_of
-from lsnn_lightning.solvers.level_sets.tree import spread
+from lsnn_lightning.solvers.level_sets.tree import Watch, spread
 
 
 @dataclass(frozen=True)
@@ -29,10 +29,13 @@ class Look:
     leak: float
 
 
-def looks(given: Given, index: int, stage: Stage, coarser: Sequence[Carrier], wanted: float) -> list[Look]:
+def looks(
+    given: Given, index: int, stage: Stage, coarser: Sequence[Carrier], wanted: float, watch: Watch
+) -> list[Look]:
     """At each of the stage's moments, with enough points to tell an error of the size `wanted`."""
     found, leak = [], sum(wall_leaks(given, stage.carrier))
     for moment in stage.moments[bool(index) :]:
+        watch()
         x, weights = _sample(moment, wanted)
         values = moment.stack(x).clip(*given.limits)
         others = (stage.carrier, carrier_at(coarser, moment.time) if coarser else stage.carrier)

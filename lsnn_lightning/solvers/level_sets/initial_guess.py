@@ -9,10 +9,11 @@ from scipy.signal import find_peaks
 from lsnn_lightning.equations.law import Law
 from lsnn_lightning.equations.terms import Data
 from lsnn_lightning.solvers.level_sets import constants
+from lsnn_lightning.solvers.level_sets.characteristics import Characteristics
 from lsnn_lightning.solvers.level_sets.faces import Face, whole_box
 from lsnn_lightning.solvers.level_sets.jumps import groups
 from lsnn_lightning.solvers.level_sets.stack import Stack, size_of
-from lsnn_lightning.solvers.level_sets.tree import spread
+from lsnn_lightning.solvers.level_sets.tree import Watch, spread, watched
 from lsnn_lightning.solvers.level_sets.walls import WallStates
 
 START = -1  # among the sides' numbers 2 · axis + end, that of the face t = 0
@@ -28,7 +29,8 @@ class Given:
     that stay what they are along characteristics, and not `moving` ones.
     """
 
-    def __init__(self, law: Law, moving: bool) -> None:
+    def __init__(self, law: Law, paths: Characteristics) -> None:
+        moving = paths.moving
         self.law, self.faces, self.walls = law, {START: _face(law, START, law.initial)}, []
         for axis, pair in enumerate(law.sides):
             for end, side in enumerate(pair):
@@ -47,7 +49,7 @@ class Given:
         found, start = self.features.values(), self.features[START]
         ends = [*law.scalar.bounds, *(end for each in found for end in each.extremes)]
         self.range = min(ends), max(ends)
-        self.limits = (-np.inf, np.inf) if moving else self.range  # of the solution
+        self.limits = _limits(paths, *self.range) if moving else self.range  # of the solution
         self.plateaus = None
         if not moving and all(each.plateaus is not None for each in found):
             values = np.unique(np.concatenate([each.plateaus for each in found]))
@@ -76,9 +78,9 @@ class Given:
         counts = np.ceil(np.diff(ends) / (even[1] - even[0]) - 1e-9).clip(1).astype(int)
         return np.concatenate([np.linspace(ends[i], ends[i + 1], n + 1) for i, n in enumerate(counts)])
 
-    def stack(self, key: int, levels: np.ndarray, budget: float) -> Stack:
+    def stack(self, key: int, levels: np.ndarray, budget: float, watch: Watch) -> Stack:
         face, found = self.faces[key], self.features[key]
-        oracle = partial(self._level_functions, face, levels)
+        oracle = watched(partial(self._level_functions, face, levels), watch)
         return Stack.grown(levels, face.box, oracle, budget, face.from_unit(found.probes))
 
     def misfit(self, key: int, stack: Stack) -> float:
@@ -122,6 +124,19 @@ def even_levels(least: float, greatest: float, bands: int, least_range: float) -
     """They reach half a band past each end, so that a state there lies between two."""
     band = max(greatest - least, least_range) / bands
     return least + band * (np.arange(bands + 2) - 0.5)
+
+
+def _limits(paths: Characteristics, least: float, greatest: float) -> tuple[float, float]:
+    """The range that a solution keeps although its levels move, which may be infinite at either end.
+
+    An end is that of the data if no path passes it, or else u = 0 if none passes that. Levels must reach past
+    the solution, and without these limits it would swing out to them beside a jump.
+    """
+    zero, ends = -paths.law.scaling.offset / paths.law.scaling.amplitude, []
+    for way, end in ((-1, least), (1, greatest)):
+        states = [end, zero] if way * (zero - end) > 0 else [end]
+        ends.append(next((k for k in states if paths.is_barrier(k, way)), way * np.inf))
+    return ends[0], ends[1]
 
 
 def _kinks(law: Law, least: float, greatest: float) -> np.ndarray:

@@ -12,9 +12,11 @@ from lsnn_lightning.solvers.level_sets.features import thinned
 from lsnn_lightning.solvers.level_sets.initial_guess import START, Given, even_levels
 from lsnn_lightning.solvers.level_sets.sides import Inlet
 from lsnn_lightning.solvers.level_sets.stack import Stack, capped
-from lsnn_lightning.solvers.level_sets.tree import Oracle, TooFineError
+from lsnn_lightning.solvers.level_sets.tree import Oracle, TooFineError, Watch, watched
 
-TOO_MUCH_WORK = f"more than {constants.MOST_WORK:,} values of level functions"
+
+def too_much_work(most: float) -> str:
+    return f"more than {most:,.0f} values of level functions"
 
 
 @dataclass(frozen=True)
@@ -41,6 +43,7 @@ class March:
     """One pass through time. Each step carries the level functions on, and grows a new tree for them.
 
     It aims at an error of `fineness` times the solution's size, which counts as at least `least_size`.
+    It calls `watch` all along, and lets pass what that raises.
 
     Where outlines meet at an angle or curve, a step errs by the square of its length. So the steps go in
     pairs, and each pair is held against one step of twice the length, which also takes that error out.
@@ -56,8 +59,9 @@ class March:
         least_size: float,
         steps: float,
         end: float,
+        watch: Watch,
     ) -> None:
-        self.given, self.paths, self.fineness, self.end = given, paths, fineness, end
+        self.given, self.paths, self.fineness, self.end, self.watch = given, paths, fineness, end, watch
         self.size, self.work, self.time, self.steps = max(given.size, least_size), 0, 0.0, 0
         self.bands = int(np.ceil(constants.BANDS / fineness**0.5))
         if not paths.bends and (given.plateaus is not None or not (given.jumps or paths.moving)):
@@ -84,12 +88,11 @@ class March:
         """That of any solution of this size. Levels that span less would not see an error that matters."""
         return self.size / self.given.volume
 
-    def run(self) -> Iterator[Stage | None]:
-        """The stages, and None after each pair of steps."""
+    def run(self) -> Iterator[Stage]:
         given, levels = self.given, self.given.levels(self.bands, self._least_range)
         # A side's errors enter once, and not at every step.
         budgets = {key: self.step_budget if key == START else self.part_budget for key in given.faces}
-        stacks = {key: given.stack(key, levels, budget) for key, budget in budgets.items()}
+        stacks = {key: given.stack(key, levels, budget, self.watch) for key, budget in budgets.items()}
         self.misfits = [given.misfit(key, stack) for key, stack in stacks.items()]
         first = stacks.pop(START)
         self.sides = {key: Inlet(key, given.faces[key], stack, self.paths) for key, stack in stacks.items()}
@@ -113,8 +116,7 @@ class March:
             if length < shortest or np.abs(now.stack.levels).max() > constants.HUGE / 8:
                 raise TooFineError("ever shorter steps")
             if self.work > constants.MOST_WORK:
-                raise TooFineError(TOO_MUCH_WORK)
-            yield None
+                raise TooFineError(too_much_work(constants.MOST_WORK))
         yield self._closed()
 
     def _pair(self, now: Moment, end: float) -> tuple[Moment, Moment, float]:
@@ -131,6 +133,7 @@ class March:
 
     def _step(self, now: Moment, end: float, levels: np.ndarray) -> Oracle:
         carried = self._carrier(now, end, levels, 1, self.step_budget).at_end
+        carried = watched(carried, self.watch)
         if self.paths.moving and self.paths.bends:
             return lambda x: capped(levels, carried(x), self.given.slope)
         return carried
@@ -190,9 +193,12 @@ class March:
         passage = Passage(now.time, end - now.time, *shape, self._periodic)
         # A step's drift and sides err alike at every step, and in every march whose trees they share.
         allowed = min(budget, self.stage_budget * (end - now.time) / end)
-        drift = paths.drift(levels, now.time, end, terms, variation, allowed)
+        drift = paths.drift(levels, now.time, end, terms, variation, allowed, self.watch)
         self.work += drift.values.size * constants.SUBSTEPS
-        sides = {key: side.during(now.time, end, now.stack, allowed) for key, side in self.sides.items()}
+        sides = {
+            key: side.during(now.time, end, now.stack, allowed, self.watch)
+            for key, side in self.sides.items()
+        }
         return Carrier(passage, levels, drift, now.stack, sides)
 
     @property
@@ -216,7 +222,7 @@ class March:
     def _reaches(self, now: Moment) -> bool:
         """Whether the open stage holds at a later moment, and its polynomials in time on the way."""
         carrier = self._carrier(self._anchor, now.time, now.stack.levels, 1, self.part_budget)
-        stray = now.stack.distance(carrier.at_end)
+        stray = now.stack.distance(watched(carrier.at_end, self.watch))
         if not self.paths.straight:
             x = np.concatenate([thinned(now.stack.landmarks()[0], constants.PROBES), self.paths.probes[:16]])
             waver = self.paths.waver(np.unique(now.stack.levels), self._anchor.time, now.time, x)

@@ -2,20 +2,21 @@
 
 import contextlib
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
 import numpy as np
 
+from lsnn_lightning.solvers.base import GaveUpError
 from lsnn_lightning.solvers.level_sets import constants
 from lsnn_lightning.solvers.level_sets.carrier import Carrier
 from lsnn_lightning.solvers.level_sets.characteristics import Characteristics
 from lsnn_lightning.solvers.level_sets.constants import RATIO
 from lsnn_lightning.solvers.level_sets.estimate import Look, looks, wall_leaks
 from lsnn_lightning.solvers.level_sets.initial_guess import Given
-from lsnn_lightning.solvers.level_sets.march import TOO_MUCH_WORK, March
-from lsnn_lightning.solvers.level_sets.tree import TooFineError
+from lsnn_lightning.solvers.level_sets.march import March, too_much_work
+from lsnn_lightning.solvers.level_sets.tree import TooFineError, Watch
 
 
 @dataclass(frozen=True)
@@ -60,28 +61,40 @@ class Refinement:
     """If the error falls r times from one march to the next, the finer one's is at most their gap over r − 1.
 
     r is taken from the gaps so far, but is at most the ratio of the finenesses and at least its root.
+    All marches together get a budget of `work`, if another solver stands ready.
     """
 
-    def __init__(self, given: Given, paths: Characteristics, tolerance: float, history: History) -> None:
+    def __init__(
+        self,
+        given: Given,
+        paths: Characteristics,
+        tolerance: float,
+        history: History,
+        work: float | None,
+        watch: Watch,
+    ) -> None:
+        self.work, self._watch = work or math.inf, watch
         self.given, self.paths, self.tolerance, self.history = given, paths, tolerance, history
         self.carriers: list[Carrier] = []  # of the last march
         self.march: March | None = None
 
-    def run(self) -> Iterator[None]:
-        """Pauses after each pair of steps. Only `history` need be kept to take it up again."""
+    def run(self) -> None:
+        """If the `watch` stops it, only `history` need be kept to take it up again."""
         history = self.history
         if history.levels:
-            yield from self._repeat()
+            self._repeat()
         while not history.limit and (fineness := self._next()):
             seen: list[Look] = []
             try:
-                yield from self._march(fineness, history.levels, seen)
+                self._march(fineness, history.levels, seen)
                 history.levels.append(self._judged(seen))
             except TooFineError as error:
                 assert self.march is not None
                 if len(history.levels) > 1:
                     history.limit = str(error)
                     return
+                if self.work < math.inf:
+                    raise GaveUpError(f"the solution takes {error} to follow,", self.march.time) from None
                 history.failure, history.levels = f"the solution blows up, or takes {error} to follow,", []
                 history.end, self.carriers = constants.BEFORE_FAILURE * self.march.time, []
                 if not history.end:
@@ -94,6 +107,20 @@ class Refinement:
             return 0.0
         weight = min(self.tolerance / self.march.fineness, 1) ** (self.given.law.dim + 0.5)
         return weight * self.march.time / self.march.end
+
+    @property
+    def gives_up(self) -> bool:
+        """Whether a failure is surely the solver's own, since the solution keeps a finite range."""
+        return bool(np.isfinite(self.given.limits).all())
+
+    @property
+    def outlook(self) -> float | None:
+        """The error at which the work has run out, unless its cause is one that no work mends."""
+        if self.history.failure:
+            return math.inf if self.gives_up else None
+        level = self.history.levels[-1]
+        short = level.estimates[-1] > self.tolerance and level.fixed <= self.tolerance / 2
+        return level.estimates[-1] if short else None
 
     def advice(self) -> str:
         """Why the last march is short of the tolerance, and what to change."""
@@ -111,13 +138,18 @@ class Refinement:
         unit = 10 ** math.floor(math.log10(level.estimates[-1]))
         looser = math.ceil(level.estimates[-1] / unit) * unit
         instead = f", or accept this with `solver.tolerance: {looser:g}`" if looser < 1 else ""
-        return f"A finer march would take {self.history.limit}. Shorten the run or smooth the data{instead}."
+        more = (
+            "Ask for `method: level_sets`, which has more work, shorten"
+            if self.work < constants.MOST_WORK
+            else "Shorten"
+        )
+        return f"A finer march would take {self.history.limit}. {more} the run or smooth the data{instead}."
 
-    def _repeat(self) -> Iterator[None]:
+    def _repeat(self) -> None:
         """March the last level again. Another machine or release may not match it, and then starts afresh."""
         history, last = self.history, self.history.levels[-1]
         with contextlib.suppress(TooFineError):
-            yield from self._march(last.fineness, history.levels[:-1])
+            self._march(last.fineness, history.levels[:-1])
             assert self.march is not None
             if (self.march.work, len(self.carriers)) == (last.work, len(last.estimates)):
                 return
@@ -133,28 +165,33 @@ class Refinement:
             met = last.estimates[-1] <= self.tolerance
             if (met and last.fineness < enough * RATIO**0.5) or last.fixed > self.tolerance / 2:
                 return None
-            if last.work**2 / levels[-2].work > constants.MOST_WORK:
-                self.history.limit = TOO_MUCH_WORK
+            foreseen, left = last.work**2 / levels[-2].work, self.work - sum(each.work for each in levels)
+            if foreseen > min(left, constants.MOST_WORK):
+                self.history.limit = too_much_work(min(self.work, constants.MOST_WORK))
                 return None
         return last.fineness / RATIO
 
-    def _march(
-        self, fineness: float, below: list[RefinementLevel], seen: list[Look] | None = None
-    ) -> Iterator[None]:
+    def _march(self, fineness: float, below: list[RefinementLevel], seen: list[Look] | None = None) -> None:
         """The march that follows some levels. Its looks at the one before go into `seen`."""
         given = self.given
         carriers: list[Carrier] = []
         size = below[-1].size if below else max(given.size, given.supply + self.paths.supply) or given.volume
         steps = below[-1].steps * RATIO if below else math.inf
+        left = self.work - sum(each.work for each in below)
+
+        def watch() -> None:
+            self._watch()
+            if march.work > left:
+                raise TooFineError(too_much_work(self.work))
+
         self.march = march = March(
-            given, self.paths, fineness, constants.LEAST_SIZE * size, steps, self.history.end
+            given, self.paths, fineness, constants.LEAST_SIZE * size, steps, self.history.end, watch
         )
         for stage in march.run():
-            if stage and seen is not None:
+            if seen is not None:
                 wanted = max(self.tolerance, fineness / 2) * march.size
-                seen += looks(given, len(carriers), stage, self.carriers, wanted)
-            carriers += [stage.carrier] if stage else []
-            yield
+                seen += looks(given, len(carriers), stage, self.carriers, wanted, self._watch)
+            carriers.append(stage.carrier)
         self.carriers = carriers
 
     def _judged(self, seen: list[Look]) -> RefinementLevel:

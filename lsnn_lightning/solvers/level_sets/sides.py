@@ -10,7 +10,7 @@ from lsnn_lightning.solvers.level_sets.characteristics import Characteristics
 from lsnn_lightning.solvers.level_sets.faces import Face
 from lsnn_lightning.solvers.level_sets.kernel import lib
 from lsnn_lightning.solvers.level_sets.stack import Stack
-from lsnn_lightning.solvers.level_sets.tree import lattice, spread
+from lsnn_lightning.solvers.level_sets.tree import Watch, lattice, spread, watched
 
 
 class Inlet:
@@ -32,7 +32,7 @@ class Inlet:
         points[:, self.axis] = points[:, self.axis].clip(start, end)
         return points
 
-    def during(self, start: float, end: float, inner: Stack, budget: float) -> Stack:
+    def during(self, start: float, end: float, inner: Stack, budget: float, watch: Watch) -> Stack:
         """The stack between two times, beside the solution at the first."""
         box = self.face.box.copy()
         box[:, self.axis] = start, end
@@ -40,7 +40,7 @@ class Inlet:
             probes = box[0] + spread(constants.PROBES, len(box[0])) * np.ptp(box, axis=0)
             inflow = self._inflow(inner.levels, probes)
             if ((inflow.max(1) > 0) & (inflow.min(1) < 0)).any():
-                oracle = partial(self._admitted, inner)
+                oracle = watched(partial(self._admitted, inner), watch)
                 return Stack.grown(inner.levels, box, oracle, budget, self.landmarks(start, end))
         return Stack(self.data.levels, self.data.tree.cropped(self.axis, start, end))
 

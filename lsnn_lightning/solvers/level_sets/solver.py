@@ -4,8 +4,11 @@ import math
 from collections.abc import Iterator
 from functools import lru_cache, partial
 
+import torch
+
 from lsnn_lightning.equations.law import Law
 from lsnn_lightning.equations.sides import GivenValue, Outflow, Periodic, Wall
+from lsnn_lightning.functions.search import doubles, evenly
 from lsnn_lightning.mesh.blocks import Block
 from lsnn_lightning.mesh.grid import Grid
 from lsnn_lightning.solvers.base import (
@@ -13,7 +16,9 @@ from lsnn_lightning.solvers.base import (
     BlockSolver,
     CannotAdvanceError,
     ErrorEstimate,
+    GaveUpError,
     OnProgress,
+    RefusalError,
     SolvedBlock,
     Start,
 )
@@ -24,7 +29,9 @@ from lsnn_lightning.solvers.level_sets.characteristics import Characteristics
 from lsnn_lightning.solvers.level_sets.initial_guess import Given
 from lsnn_lightning.solvers.level_sets.network import LevelNetwork
 from lsnn_lightning.solvers.level_sets.refinement import History, Refinement
+from lsnn_lightning.solvers.level_sets.walls import WallStates
 
+SIDES = (Periodic, Outflow, Wall, GivenValue)
 REFINING = 0.9  # the share of the progress bar for the marches
 UNJUDGED = (
     "The run continues blocks of format 1, whose error over the whole run is unknown. "
@@ -47,17 +54,38 @@ class LevelSets(BlockSolver):
     def refusal(self, law: Law) -> str | None:
         if law.dim == 1:
             return "it has one dimension of space, and level sets need two or three"
-        if reason := law.unknown_side((Periodic, Outflow, Wall, GivenValue)):
+        if reason := law.unknown_side(SIDES):
             return reason
-        _examined(law)
+        try:
+            _examined(law)
+        except RefusalError as error:
+            return str(error)
         return None
+
+    def suits(self, law: Law) -> bool:
+        """Whether the law only carries u and scales it, for which level sets beat a mesh.
+
+        They lose where something makes states out of nothing: a wall that the flow runs into, or a source
+        other than one rate times u. New outlines then start all the time, and each needs fine trees.
+        """
+        if law.unknown_side(SIDES) or not _only_scales(law):
+            return False
+        walls = [side for side in law.all_sides() if side.sets_flux]
+        try:
+            return all(WallStates(law, wall.axis, wall.end).along for wall in walls) and not self.refusal(law)
+        except RefusalError:
+            return False
 
     def blocks(self, law: Law, start: Start, progress: OnProgress) -> Iterator[SolvedBlock]:
         history, tolerance = History.of(start.state, law.t_end), self.tolerance_for(law)
-        refinement, done = Refinement(*_examined(law), tolerance, history), 0.0
-        for _ in refinement.run():
-            done = max(done, REFINING * refinement.progress)
-            progress(done, history.saved())
+        done = 0.0
+
+        def watch() -> None:
+            nonlocal done
+            progress(done := max(done, REFINING * refinement.progress), history.saved())
+
+        refinement = Refinement(*_examined(law), tolerance, history, start.work, watch)
+        refinement.run()
 
         now, limits = start.time, refinement.given.limits
         mixed = not all(isinstance(each, LevelNetwork) for each in start.blocks)
@@ -78,7 +106,8 @@ class LevelSets(BlockSolver):
                     None if mixed else ErrorEstimate(estimate),
                     history.saved(),
                     advice=UNJUDGED if mixed else "" if estimate <= tolerance else refinement.advice(),
-                    clamp=limits if math.isfinite(limits[0]) else None,
+                    clamp=limits if any(map(math.isfinite, limits)) else None,
+                    outlook=refinement.outlook,
                     shape=grid.shape,
                     loss=partial(loss, law, grid, network),
                 )
@@ -86,10 +115,26 @@ class LevelSets(BlockSolver):
                 raise error
             now = end
         if history.failure:
-            raise CannotAdvanceError(history.failure, history.end / constants.BEFORE_FAILURE)
+            kind = GaveUpError if refinement.gives_up else CannotAdvanceError
+            raise kind(history.failure, history.end / constants.BEFORE_FAILURE)
+
+
+def _only_scales(law: Law) -> bool:
+    """Whether the source, if there is one, is u times a rate that is the same in all places."""
+    if (source := law.scalar.stated_source) is None:
+        return True
+    if any(map(source.function.depends_on, "xyz")):
+        return False
+    t = torch.cat([evenly(0, law.t_end, constants.PROBES), law.knots[-1]])
+    z = torch.stack([*(torch.full_like(t, each) for each in law.lower), t], 1)[:, None]
+    zero = -law.scaling.offset / law.scaling.amplitude
+    u = torch.cat([evenly(*law.scalar.expected_states(), constants.PROBES), doubles([zero + 1])])
+    values = law.source(u.expand(len(t), -1), z)
+    misfit = (values - values[:, -1:] * (u - zero)).abs().max()
+    return bool(misfit <= constants.NOISE * values.abs().max())
 
 
 @lru_cache(1)  # the refusal and the blocks of one law share its examination
 def _examined(law: Law) -> tuple[Given, Characteristics]:
     paths = Characteristics(law)
-    return Given(law, paths.moving), paths
+    return Given(law, paths), paths

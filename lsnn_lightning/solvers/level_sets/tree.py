@@ -15,6 +15,7 @@ from lsnn_lightning.solvers.level_sets.kernel import ffi, lib
 Oracle = Callable[[np.ndarray], np.ndarray]  # from points (N, d) to values (N, C)
 # From the least and greatest values and the misfits (N, C) of cells, and their volumes, to their errors (N,).
 Judge = Callable[[np.ndarray, np.ndarray, np.ndarray, float], np.ndarray]
+Watch = Callable[[], None]  # is called often, and may raise to stop the solve
 
 
 class TooFineError(Exception):
@@ -92,6 +93,19 @@ class Tree:
         values = np.empty((len(points), self.values.shape[2]))
         call(lib.tree_values, self.dim, self.struct, len(points), np.ascontiguousarray(points), values)
         return values
+
+
+def watched(oracle: Oracle, watch: Watch, at_once: int = constants.CHUNK) -> Oracle:
+    """The same function, which calls `watch` before each lot of points, so that a signal is soon obeyed."""
+
+    def in_lots(points: np.ndarray) -> np.ndarray:
+        found = []
+        for first in range(0, len(points), at_once):
+            watch()
+            found.append(oracle(points[first : first + at_once]))
+        return np.concatenate(found) if len(found) > 1 else found[0]
+
+    return in_lots
 
 
 def ranges(values: np.ndarray, dim: int) -> np.ndarray:

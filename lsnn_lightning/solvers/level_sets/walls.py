@@ -5,8 +5,8 @@ import torch
 from torch import Tensor
 
 from lsnn_lightning.equations.law import Law
-from lsnn_lightning.errors import InputError
 from lsnn_lightning.functions.search import doubles, evenly, peaks
+from lsnn_lightning.solvers.base import RefusalError
 from lsnn_lightning.solvers.level_sets import constants
 from lsnn_lightning.solvers.level_sets.faces import whole_box
 from lsnn_lightning.solvers.level_sets.tree import spread
@@ -38,9 +38,8 @@ class WallStates:
         self._typical = (least + greatest) / 2 if least < greatest else least + constants.FAINT
         outward = self.outflux(evenly(least, greatest, constants.WALL_STATES)[:, None], self._places)
         if ((outward.amax(0) > constants.NO_FLUX) & (outward.amin(0) < -constants.NO_FLUX)).any():
-            raise InputError(
-                f"{self.key}: the flux through this wall changes its sign among the data's values, which the "
-                "default solver takes only in one dimension. `solver: {method: paper}` takes it in any."
+            raise RefusalError(
+                f"{self.key}: the flux through this wall changes its sign among the data's values"
             )
         outward = self.outflux(doubles([self._typical]), self._places)
         drains, piles = bool(outward.min() < -constants.NO_FLUX), bool(outward.max() > constants.NO_FLUX)

@@ -32,7 +32,8 @@ class Mesh(BlockSolver):
     def blocks(self, law: Law, start: Start, progress: OnProgress) -> Iterator[SolvedBlock]:
         tolerance = self.tolerance_for(law)
         tighter = min(max(1, constants.DEFAULT_TOLERANCE[law.dim] / tolerance), constants.TIGHTER_WORK)
-        refinement = MeshRefinement(law, tolerance, tighter * constants.MOST_WORK[law.dim], start.device)
+        work = start.work or tighter * constants.MOST_WORK[law.dim]
+        refinement = MeshRefinement(law, tolerance, work, start.device)
         refinement.run(lambda share: progress(REFINING * share))
         if (kept := refinement.kept) and refinement.end * (1 - SAME_TIME) > start.time:
             steps, first, estimate = kept.steps, _cut(kept.steps, start.time), refinement.levels[-1].estimate

@@ -185,7 +185,7 @@ class TestFallingShort:
 
     def test_a_problem_beyond_the_limits_at_any_tolerance_is_not_started(self, cli, monkeypatch):
         monkeypatch.setattr(constants, "MOST_KNOTS", 5)
-        result = cli(*fit(DAMPED, "run"))
+        result = cli(*fit(DAMPED, "run"), "--solver.method", "knots")
         assert (
             result.status == 1 and "knots at one time" in result.err and "no block is finished" in result.err
         )

@@ -9,9 +9,11 @@ import lsnn_lightning as lsnn
 TRAFFIC = "u*(1 - u)"
 
 
-def solve(flux, x, t_end, initial, boundary, tolerance=1e-5, **more):
+def solve(flux, x, t_end, initial, boundary, tolerance=1e-5, method="adaptive", **more):
     problem = lsnn.Problem(flux, {"x": x}, t_end, initial, {"x": boundary}, **more)
-    return lsnn.solve(problem, tolerance=tolerance, trainer={"enable_progress_bar": False})
+    return lsnn.solve(
+        problem, solver={"method": method, "tolerance": tolerance}, trainer={"enable_progress_bar": False}
+    )
 
 
 @pytest.mark.parametrize("mirror", [1, -1])
@@ -77,7 +79,7 @@ def test_where_no_state_can_stand_against_a_wall_the_run_says_so():
 )
 def test_a_jump_with_no_rule_is_refused_by_name(flux, message):
     with pytest.raises(lsnn.InputError, match=rf"problem\.flux: .*{message}"):
-        solve(flux, [-1, 1], 1, "where(x < -0.5, 1, 0)", "outflow")
+        solve(flux, [-1, 1], 1, "where(x < -0.5, 1, 0)", "outflow", method="knots")
 
 
 def test_a_kink_that_moves_is_solved():
