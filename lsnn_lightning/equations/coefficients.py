@@ -17,7 +17,7 @@ from lsnn_lightning.functions.search import doubles, evenly, merged, place_of, v
 
 STATES = 65  # across a range, at each sampled point
 SETTING_OFF = 1e-3  # share of the way to the expected states over which constant data are checked
-CHANGES = 2 ** evenly(-200, 200, 3201)  # of u, among which that which a flow causes is sought
+CHANGES = 2 ** evenly(-200, 200, 1601)  # of a field, among which the one that a flow causes is sought
 NEARLY = 0.99  # of the most that can enter: a flux that levels off reaches no more
 FACTOR = " It is all that is stored, so for a porosity of 0.3 write 0.3*{}."
 
@@ -106,15 +106,15 @@ class Coefficients:
                 raise refuse_falling(storage, storage.written[0], self._place(storage, u[column], row))
 
     def speeds(self, span: tuple[float, float]) -> list[float]:
-        """By axis, for u in a span: the fastest wave f′ / S′ or, if that is more, D / (S′ · length)."""
+        """By axis, for u in a span: the fastest wave f′ / S′ or, if that is more, ∫ D du / (ΔS · length)."""
         u = evenly(*span, STATES)
         stored = self._stored(u).diff()
-        spreading = self._diffusing((u[1:] + u[:-1]) / 2) * u.diff()
-        changes = (
-            self._at(flux, u, self._z).diff().abs().maximum(spreading / (upper - lower))
-            for flux, (lower, upper) in zip(self.fluxes, self.box, strict=False)
-        )
-        return [float((change / stored).nan_to_num(0, 0, 0).max()) for change in changes]
+        spreading = (self._diffusing((u[1:] + u[:-1]) / 2) * u.diff()).nansum(1) / stored.nansum(1)
+        waves = (self._at(flux, u, self._z).diff().abs() / stored for flux in self.fluxes)
+        return [
+            max(float(each.nan_to_num(0, 0, 0).max()) for each in (wave, spreading / (upper - lower)))
+            for wave, (lower, upper) in zip(waves, self.box, strict=False)
+        ]
 
     def _at(self, function: Function, u: Tensor, z: Tensor) -> Tensor:
         """(N, K) at the points z (N, d+1) and the values u (K,)."""

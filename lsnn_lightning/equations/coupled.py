@@ -122,7 +122,7 @@ class Coupled(Mapping[str, Component]):
         amplitudes, factors, _ = self._tensors(v.device)
         fields = (v * amplitudes).unbind(-1)
         values = self._compiled([*fields, *(each.expand_as(fields[0]) for each in place)])
-        return torch.stack(values).movedim(0, -1) * factors
+        return torch.stack(values).movedim(0, -1).mul_(factors)
 
     def _place(self, z: Tensor | None) -> list[Tensor]:
         """The coordinates that are used, in the user's units. Rounding must not push one out of the box."""

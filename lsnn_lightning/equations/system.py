@@ -6,7 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from lsnn_lightning.equations.coefficients import refuse_falling, refuse_negative
+from lsnn_lightning.equations.coefficients import CHANGES, refuse_falling, refuse_negative
 from lsnn_lightning.equations.coupled import jacobian
 from lsnn_lightning.equations.extent import HUGE
 from lsnn_lightning.equations.law import Law
@@ -54,7 +54,7 @@ class SystemSurvey:
             raise refuse_negative(function, float(diffusion[row, field]), f"at {self._state(row)}")
 
         # The steps of the differences follow the sizes, which follow the speeds, so the second pass counts.
-        self.sizes = self.u.abs().amax(0)
+        self.sizes, responses = self.u.abs().amax(0), self._responses()
         self.sizes = self.sizes.where(self.sizes > 0, 1.0)
         for _ in range(2):
             stored = self._slopes(law.storage)
@@ -64,7 +64,7 @@ class SystemSurvey:
             self.speeds = [float(each.abs().max()) for each in roots]
             capacity = stored.diagonal(dim1=1, dim2=2)
             spreading = (diffusion / capacity).amax(0)
-            self.sizes = self._sizes(capacity.median(0).values, spreading)
+            self.sizes = self._sizes(capacity.median(0).values, spreading, responses)
         for axis in range(0 if law.has_diffusion else law.dim):
             self._check_real(axis, waves[axis], roots[axis])
         self.speeds = [
@@ -108,12 +108,26 @@ class SystemSurvey:
         """The Jacobian (N, m, m), with each field measured by its size."""
         return jacobian(lambda u: term(u, self.z), self.u, self.sizes) * self.sizes / self.sizes[:, None]
 
-    def _sizes(self, capacity: Tensor, spreading: Tensor) -> Tensor:
+    def _responses(self) -> tuple[Tensor, Tensor]:
+        """The least change (K, m) of a field's storage and of its flux, if it alone rises by `CHANGES`.
+
+        Slopes would not do, since at 0 that of a root is infinite, and that of a higher power is nothing.
+        """
+        law, rows = self.law, torch.linspace(0, len(self.u) - 1, 4).long()
+        u, z = self.u[rows], self.z[rows]
+        risen = u + CHANGES[:, None, None, None] * torch.eye(u.shape[1])[:, None]
+
+        def change(term: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
+            return (term(risen, z) - term(u, z)).abs().nan_to_num(0, 0, 0).amin(2).diagonal(dim1=1, dim2=2)
+
+        return change(law.storage), torch.stack([change(self._flux(axis)) for axis in range(law.dim)]).amax(0)
+
+    def _sizes(self, capacity: Tensor, spreading: Tensor, responses: tuple[Tensor, Tensor]) -> Tensor:
         """The greatest of the data, or how far the law moves a field if that is more.
 
-        A step Δf in a field's flux, or a flow at a side, makes a wave of height Δf / (speed · S′). A source
-        adds s · t / S′ until decay or the waves take it away. A field that is still 0 may be moved by those
-        that have just been, so the step is repeated for it at states which include their changes.
+        A step Δf in a field's flux, or a flow at a side, raises its storage by Δf / speed, unless its own
+        flux makes up for it sooner. A source adds s · t, until decay or the waves take that away. A field
+        that is still 0 may be moved by those that have just been, so it is tried again with their changes.
         """
         law, u, t_end = self.law, self.u, self.law.box[-1][1]
         width, speed = min(self._lengths), max(self.speeds)
@@ -130,7 +144,10 @@ class SystemSurvey:
                 step = f.nan_to_num(*[-HUGE] * 3).amax(0) - f.nan_to_num(*[HUGE] * 3).amin(0)
                 steps = steps.maximum(step * (step > NOTHING * f.nan_to_num(0, 0, 0).abs().amax(0)))
             added = law.source(u, self.z).nan_to_num(0, 0, 0).square().mean(0).sqrt()
-            return (steps * t_end / depth).maximum(added * lasting) / capacity
+            held, passed = responses
+            enough = (held >= added * lasting) & (passed.maximum(held * depth / t_end) >= steps)
+            linear = (steps * t_end / depth).maximum(added * lasting) / capacity
+            return CHANGES[enough.int().argmax(0)].where(enough.any(0) & (linear > 0), linear)
 
         sizes = u.abs().amax(0).maximum(moved(u))
         shares = torch.stack(scatter([(0, 0.5)] * len(sizes), len(u)), 1)

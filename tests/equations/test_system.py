@@ -71,6 +71,11 @@ CHAIN = LINE | {"fields": "a b c", "flux": dict.fromkeys("abc", 0), "initial": {
 HEAT = LINE | {"flux": 0, "initial": 300, "storage": "4e6*u", "diffusion": 2, "t_end": 1e4}
 SCALES = {  # each with the true greatest |u| of a system, or change of one field; and the fastest speed
     "a dam": (WATER | {"t_end": 60, "initial": {"h": "where(x < 1000, 10, 1)", "q": 0}}, [10, 29], 9.9),
+    "a dry bed": (
+        WATER | {"t_end": 60, "initial": {"h": "where(x < 1000, 10, 1e-4)", "q": 0}},
+        [10, 29],
+        9.9,
+    ),
     "a ripple": (WATER | {"t_end": 60, "initial": {"h": "10 + 1e-4*(x < 900)", "q": 0}}, [10, 5e-4], 9.9),
     "a loudspeaker": (
         SOUND
@@ -84,6 +89,17 @@ SCALES = {  # each with the true greatest |u| of a system, or change of one fiel
         CHAIN | {"source": {"a": "-a", "b": "a - 1e4*b", "c": "1e4*b"}},
         [1e-9, 1e-13, 4e-10],
         2,
+    ),
+    "roots at 0": (
+        CHAIN
+        | {
+            "flux": {"a": "a", "b": "b**1.5", "c": "c"},
+            "initial": dict.fromkeys("abc", 0),
+            "storage": {"a": "a + sqrt(a)"},
+            "boundary": {"x": [{"flow": dict.fromkeys("abc", 1)}, "outflow"]},
+        },
+        [1, 1, 1],
+        1,
     ),
     "a fed column": (LINE | {"flux": "5*u", "initial": 0, "boundary": {"x": [{"flow": 1e-6}, 0]}}, [2e-7], 5),
     "a full road": (
