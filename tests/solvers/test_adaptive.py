@@ -108,7 +108,7 @@ def test_blocks_that_came_before_the_knots_gave_up_are_kept(monkeypatch):
 
 
 def test_the_knots_blocks_are_passed_on_as_they_come(monkeypatch):
-    made, own, problem = [], Knots.blocks, line("u**2/2", 1, "sin(2*pi*x)", source="-u")
+    made, own, problem = [], Knots.blocks, line("u", 4, "sin(2*pi*x)", source="-u")
     monkeypatch.setattr(knots, "BLOCK_EVENTS", 50)
     monkeypatch.setattr(Knots, "blocks", lambda *given: (made.append(each) or each for each in own(*given)))
     counts = [len(made) for _ in DirectSolve(problem, SolverSettings()).blocks()]

@@ -49,7 +49,8 @@ class Given:
         found, start = self.features.values(), self.features[START]
         ends = [*law.scalar.bounds, *(end for each in found for end in each.extremes)]
         self.range = min(ends), max(ends)
-        self.limits = _limits(paths, *self.range) if moving else self.range  # of the solution
+        self.limits = (-np.inf, np.inf) if moving else self.range  # to which the estimate holds the marches
+        self.kept_range = _kept_range(paths, *self.range) if moving else self.range
         self.plateaus = None
         if not moving and all(each.plateaus is not None for each in found):
             values = np.unique(np.concatenate([each.plateaus for each in found]))
@@ -126,11 +127,11 @@ def even_levels(least: float, greatest: float, bands: int, least_range: float) -
     return least + band * (np.arange(bands + 2) - 0.5)
 
 
-def _limits(paths: Characteristics, least: float, greatest: float) -> tuple[float, float]:
+def _kept_range(paths: Characteristics, least: float, greatest: float) -> tuple[float, float]:
     """The range that a solution keeps although its levels move, which may be infinite at either end.
 
     An end is that of the data if no path passes it, or else u = 0 if none passes that. Levels must reach past
-    the solution, and without these limits it would swing out to them beside a jump.
+    the solution, and unless held to this range it would swing out to them beside a jump.
     """
     zero, ends = -paths.law.scaling.offset / paths.law.scaling.amplitude, []
     for way, end in ((-1, least), (1, greatest)):

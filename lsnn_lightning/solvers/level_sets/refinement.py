@@ -111,7 +111,7 @@ class Refinement:
     @property
     def gives_up(self) -> bool:
         """Whether a failure is surely the solver's own, since the solution keeps a finite range."""
-        return bool(np.isfinite(self.given.limits).all())
+        return bool(np.isfinite(self.given.kept_range).all())
 
     @property
     def outlook(self) -> float | None:

@@ -87,7 +87,7 @@ class LevelSets(BlockSolver):
         refinement = Refinement(*_examined(law), tolerance, history, start.work, watch)
         refinement.run()
 
-        now, limits = start.time, refinement.given.limits
+        now, limits = start.time, refinement.given.kept_range
         mixed = not all(isinstance(each, LevelNetwork) for each in start.blocks)
         for index, carrier in enumerate(refinement.carriers):
             first, end = carrier.passage.start, carrier.passage.start + carrier.passage.span

@@ -9,6 +9,7 @@ from samples import QUIET
 
 import lsnn_lightning as lsnn
 from lsnn_lightning import examples
+from lsnn_lightning.solvers.level_sets import constants
 
 BURGERS, COREY, SETTLING = "u**2/2", "u**2/(u**2 + (1 - u)**2/2)", "u*(1 - u)**2"
 DISC = "where(hypot(x - 0.5, y - 0.7) < 0.15, 1, 0)"
@@ -126,6 +127,13 @@ def test_a_tighter_tolerance_gives_a_smaller_error_where_shocks_meet():
 
     loose, tight = (error(solve(problem, each)[0], exact, times=(0.4, 0.7, 1)) for each in (0.02, 0.002))
     assert 5 * tight < loose < 0.02
+
+
+def test_a_patch_that_only_adds_mass_gives_nothing_negative(monkeypatch):
+    monkeypatch.setattr(constants, "COARSEST", 0.6)
+    patch = square(["u", "0"], 0.15, 0, [0, "outflow"], source="10*(0.2 < x < 0.3 and 0.4 < y < 0.6)")
+    u = solve(patch, 0.5)[0](*np.meshgrid(*[np.linspace(0, 1, 301)] * 2), 0.15)
+    assert u.min() >= 0 and u.mean() == pytest.approx(0.03, rel=0.05)
 
 
 def test_a_level_solution_that_rises_has_its_value():
