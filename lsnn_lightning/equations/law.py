@@ -18,8 +18,8 @@ from lsnn_lightning.functions.function import Function, Ranges
 from lsnn_lightning.functions.search import doubles
 
 # One kind of term, by field. Each has its function as `stated`. For one field it is a `Flux`, a `Source`, a
-# `Diffusion` or a `Storage`; for a system all of them together are `Coupled`.
-Terms = Mapping[str, Any]
+# `Diffusivity` or a `Storage`; for a system all of them together are `Coupled`.
+TermsByField = Mapping[str, Any]
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,10 +49,10 @@ class Law:
     data_ranges: Mapping[str, tuple[float, float]]
     initial: Data
     sides: tuple[tuple[Side, ...], ...]
-    fluxes: tuple[Terms, ...]
-    sources: Terms
-    diffusions: Terms = field(default_factory=dict)
-    storages: Terms = field(default_factory=dict)
+    fluxes: tuple[TermsByField, ...]
+    sources: TermsByField
+    diffusions: TermsByField = field(default_factory=dict)
+    storages: TermsByField = field(default_factory=dict)
     ranges: ParameterRanges = field(default_factory=dict)
     members: tuple["Law", ...] = ()
 
@@ -184,5 +184,5 @@ class Law:
         """The user's S over the field's amplitude, at values u and points z. It is differentiable in u."""
         return self._value(self.storages, u, z) if self.storages else u
 
-    def _value(self, terms: Terms, u: Tensor, z: Tensor | None) -> Tensor:
+    def _value(self, terms: TermsByField, u: Tensor, z: Tensor | None) -> Tensor:
         return (terms if isinstance(terms, Coupled) else terms[self.fields[0]]).value(u, z)

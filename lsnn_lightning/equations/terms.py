@@ -188,7 +188,7 @@ class Source:
         return (slope * self._unit).to(v)
 
 
-class Diffusion(Source):
+class Diffusivity(Source):
     """D(u, z) of one field, in the user's units, at û and ẑ. Past its ends it goes on as a source does."""
 
     @property

@@ -14,7 +14,7 @@ from lsnn_lightning.equations.scaling import ParameterRanges, Scaling
 from lsnn_lightning.equations.sides import Side
 from lsnn_lightning.equations.states import States, expected_states
 from lsnn_lightning.equations.survey import Survey, joint_survey, survey
-from lsnn_lightning.equations.terms import Data, Diffusion, FlowData, Source
+from lsnn_lightning.equations.terms import Data, Diffusivity, FlowData, Source
 from lsnn_lightning.equations.varying import typical_points, varies
 from lsnn_lightning.functions.function import Function
 from lsnn_lightning.functions.search import value_range
@@ -170,6 +170,6 @@ class ScalarAnalysis(Analysis):
                 for axis, along in enumerate(stated.fluxes)
             ),
             sources={name: Source(f, *reach) for name, f in stated.sources.items()},
-            diffusions={name: Diffusion(f, *reach) for name, f in stated.acting_diffusions().items()},
+            diffusions={name: Diffusivity(f, *reach) for name, f in stated.acting_diffusions().items()},
             storages=storages,
         )

@@ -16,9 +16,10 @@ from lsnn_lightning.functions.held import Held, Holding, mapped
 from lsnn_lightning.functions.table import Table
 from lsnn_lightning.io.layout import INPUTS_FOLDER
 from lsnn_lightning.problem.boundary import read_boundary
-from lsnn_lightning.problem.inputs import check_size, read_domain, read_fluxes, read_function, read_term
+from lsnn_lightning.problem.inputs import check_size, read_domain, read_function
 from lsnn_lightning.problem.names import by_field, read_fields
 from lsnn_lightning.problem.parameters import Definitions
+from lsnn_lightning.problem.terms import read_fluxes, read_term
 
 ByField = dict[str, Function]
 

@@ -62,6 +62,9 @@ USERS = {
     "reference": lambda problem: reference_for(problem, 400)(X[:, None] * 0.1 + 0.02, 0.3),
     "mass": lambda problem: torch.tensor(MassBalance(problem.law(False), (1.0,), 1.0).advance(front, 0.3)),
     "sampled": trained,
+    "mesh": lambda problem: lsnn.solve(problem, solver={"method": "mesh", "tolerance": 0.1}, trainer=QUIET)(
+        X, 0.3
+    ),
 }
 
 
@@ -73,7 +76,7 @@ def test_a_new_kind_is_asked_for_its_state_and_flux(kind, user):
 
 
 REFUSING = {
-    **{name: {"method": name} for name in METHODS if name != "sampled"},
+    **{name: {"method": name} for name in METHODS if name not in ("sampled", "mesh", "adaptive")},
     "paper": PAPER,
     "faces": PAPER | {"residual": "faces"},
     "characteristics": PAPER | {"start": "characteristics"},
