@@ -61,7 +61,8 @@ class Misfit:
         self.study, self.data = study, data
         self.solves = 0
         self._kept = lru_cache(constants.KEPT_SOLUTIONS)(self._solved)
-        self._read = lru_cache(constants.KEPT_SOLUTIONS)(torch.no_grad()(_differences))
+        # A step reads its start three times. Small torch calls cost less in inference mode.
+        self._read = lru_cache(constants.KEPT_SOLUTIONS)(torch.inference_mode()(_differences))
 
     def model(self, position: Tensor, tolerance: float) -> Model:
         if position.requires_grad:

@@ -94,8 +94,9 @@ class Model:
         problem = self.problem
         function: Function = problem.statement.fluxes[0] if measures == FLUX else quantity(problem, measures)
         given = dict(zip("uxt", torch.broadcast_tensors(u, x, t), strict=True))
-        values = [given[name].contiguous() for name in function.variables]
-        return function.differentiable(*values) if self.differentiable else function(*values)  # type: ignore[attr-defined]
+        evaluate = function.differentiable if self.differentiable else function
+        values = evaluate(*(given[name].flatten().contiguous() for name in function.variables))
+        return values.reshape(given["u"].shape)
 
     def _lines(self, data: Measurements, in_time: bool) -> Lines:
         solution, measures, accuracy = self.solution, data.measures, (self.tolerance, data.spread)

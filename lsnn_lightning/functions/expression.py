@@ -88,16 +88,14 @@ class Node:
 
     def in_order(self) -> list["Node"]:
         """Each node once, after its arguments."""
-        found: dict[Node, None] = {}
+        return list(self._after_arguments({}))
 
-        def visit(node: Node) -> None:
-            if node not in found:
-                for arg in node.args:
-                    visit(arg)
-                found[node] = None
-
-        visit(self)
-        return list(found)
+    def _after_arguments(self, found: dict["Node", None]) -> dict["Node", None]:
+        for arg in self.args:
+            if arg not in found:
+                arg._after_arguments(found)
+        found[self] = None
+        return found
 
 
 def constant(value: float) -> Node:

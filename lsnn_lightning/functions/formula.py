@@ -93,6 +93,8 @@ class Formula(Function):
             self.symbolic = text if isinstance(text, Node) else constant(text)
         self.tree = self.parameters.folded(self.symbolic)
         self._compiled = compile_tree(self.tree, variables)
+        calls = (node.function for node in self.tree.walk() if node.op == "call")
+        self._tables = list(dict.fromkeys(calls))
         tensors = [each for name, each in self.parameters.tensors.items() if name in self.symbolic.names]
         self._held = tensors + [each for table in self.tables() for each in table.held()]
 
@@ -173,7 +175,7 @@ class Formula(Function):
         return expanded(self.tree) if trees else self.tree
 
     def tables(self) -> list[Function]:
-        return list(dict.fromkeys(node.function for node in self.tree.walk() if node.op == "call"))
+        return self._tables
 
     def check_covers(self, box: Ranges) -> None:
         for table in self.tables():

@@ -37,18 +37,17 @@ class Quantities:
 
     def passed(self, x: Tensor, t: Tensor) -> Tensor:
         """What has been supplied left of x, less what has stayed there."""
-        total, owners = torch.zeros_like(t), self._owners(t)
+        first, total = self._keeping(0, Conservative, "passed"), torch.zeros_like(t)
+        if len(self.blocks) == 1:  # a small call would spend half of its time on sorting
+            before, now = first.network.mass(x.repeat(2), torch.cat([total, t]), first.clamp).tensor_split(2)
+            return first.own(first.network.supply(x, t) - now + before) * self._mass_unit
+        total, owners = first.own(first.network.mass(x, total, first.clamp)), self._owners(t)
         for index in range(int(owners.max()) + 1 if len(t) else 0):
-            block = self._keeping(index, Conservative, "passed")
-            if index == 0:
-                total = block.own(block.network.mass(x, total, block.clamp))
+            block, later = self._keeping(index, Conservative, "passed"), (owners >= index).nonzero()[:, 0]
+            until = torch.where(owners[later] == index, t[later], self.reach[-1, index])
+            total = total.index_add(0, later, block.own(block.network.supply(x[later], until)))
             if len(own := (owners == index).nonzero()[:, 0]):
-                there = x[own], t[own]
-                gone = block.network.supply(*there) - block.network.mass(*there, block.clamp)
-                total = total.index_add(0, own, block.own(gone))
-            if len(own) < len(t) and len(later := (owners > index).nonzero()[:, 0]):
-                whole = block.network.supply(x[later], self.reach[-1, index].expand(len(later)))
-                total = total.index_add(0, later, block.own(whole))
+                total = total.index_add(0, own, -block.own(block.network.mass(x[own], t[own], block.clamp)))
         return total * self._mass_unit
 
     def shocks(self, t: Tensor) -> Shocks:

@@ -46,3 +46,16 @@ def test_the_gradient_of_the_loss_feels_the_shock_move(study, entry):
     (gradient,) = torch.autograd.grad(loss(position), position)
     expected = (loss(position.detach() + 1e-4) - loss(position.detach() - 1e-4)) / 2e-4
     assert abs(expected) > 1 and float(gradient) == pytest.approx(float(expected), rel=1e-3)
+
+
+def test_a_module_as_the_flux_gives_means_with_gradients(study):
+    class Flux(torch.nn.Module):
+        def forward(self, u):
+            return u**2 / 2
+
+    problem = SHOCK | {"flux": Flux(), "initial": "where(x < k/10, 2, 0)"}
+    found = study({"rows": (TIMES, 0 * TIMES), "x": 0.5, "window": 0.2}, {"k": [0.5, 2]}, problem)
+    k = torch.tensor(1.0, dtype=torch.float64, requires_grad=True)
+    values, _ = Model.solved(found.problem, {"k": k}, 1e-4, differentiable=True).read(found.data[0])
+    assert values.tolist() == pytest.approx([0, 0.7, 2], abs=1e-7)
+    assert float(torch.autograd.grad(values[1], k)[0]) == pytest.approx(1, rel=1e-3)
