@@ -6,11 +6,13 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
+from scipy.integrate import solve_ivp
 
 import lsnn_lightning as lsnn
 from lsnn_lightning import examples
 from lsnn_lightning.io.config_text import read_config
 from lsnn_lightning.reference.choice import reference_for
+from scripts.figures.closed_forms import FORMS
 from scripts.sweeps.exact_masses import lax_oleinik
 
 # The reference that judges each example, and the limit on its relative L1 error over space-time.
@@ -31,10 +33,11 @@ MORE_DIMENSIONS = {
     "drifting_disc": ("exact", 2.5e-4),
     "four_quadrants": ("exact", 3.5e-3),
     "slotted_disc": ("exact", 1e-3),
+    "plume": ("exact", 3e-3),
     "shock_3d": ("exact", 9e-4),
 }
 LIMITS = ONE_DIMENSION | MORE_DIMENSIONS
-SLOW = {"four_quadrants", "slotted_disc", "signals"}
+SLOW = {"four_quadrants", "slotted_disc", "signals", "plume", "capillary_flood"}
 
 # A run has only a mesh to judge these by, which is far less accurate than they are. Their flux is
 # v u (1 − u/jam) and their data are polylines, so a formula gives the exact solution. Each has v, jam, the
@@ -56,6 +59,16 @@ GALLERY = {
     "layered_core": (240, 4.5e-3),
     "three_slopes": (240, 4e-3),
     "settling": (200, 1.1e-2),
+}
+
+# The mesh solver's in 1D: the limit on the relative L1 error of the worst field, against a closed form.
+# The flood has none, and is held to `flood_by_lines`.
+MESHED = {
+    "sod": 1.2e-2,
+    "dam_break": 1.1e-2,
+    "tracer_column": 4e-3,
+    "viscous_burgers": 2.6e-4,
+    "capillary_flood": 2e-3,
 }
 
 # Each has its target as the limit.
@@ -82,7 +95,7 @@ def test_an_example_is_trained_within_its_limit(cli, name):
 
 def test_every_example_is_listed_and_has_a_limit():
     shipped = {path.stem for path in Path(examples.__file__).parent.glob("*.yaml")}
-    assert shipped == set(examples.NAMES) == {*LIMITS, *ROADS, *GALLERY, *TRAINED, "swirl", "kpp"}
+    assert shipped == set(examples.NAMES) == {*LIMITS, *ROADS, *GALLERY, *MESHED, *TRAINED, "swirl", "kpp"}
 
 
 @pytest.mark.parametrize("name", marked(LIMITS))
@@ -108,6 +121,31 @@ def test_a_road_agrees_with_the_formula_of_lax_and_oleinik(cli, name):
     moved = np.diff([period * mass(0.4 + x / period, t / period) for t in times])
     wanted = jam / 2 * (np.diff(x) - moved / speed)
     assert abs(solution.integral(x[:-1], x[1:], times[:, None]) - wanted).sum() / wanted.sum() < limit
+
+
+def flood_by_lines(times, cells=1000):
+    """The capillary flood's saturations (times, cells), by central differences and a stiff integrator."""
+
+    def rate(_, sw):
+        s = np.clip((np.r_[(sw[1:] + sw[:-1]) / 2, sw[-1]] - 0.2) / 0.6, 0, 1)
+        water, oil, slope = 300 * s**2, 200 * (1 - s) ** 2, np.diff(sw, append=sw[-1]) * cells / 0.1
+        flux = (3.5e-6 * water - 1e-13 * 300 * s * oil * 2000 / 0.6 * slope) / (water + oil)
+        return -np.diff(flux, prepend=3.5e-6) * cells / 0.1 / 0.2
+
+    start = np.full(cells, 0.2)
+    return solve_ivp(rate, (0, times[-1]), start, "LSODA", times, lband=1, uband=1, rtol=1e-5).y.T
+
+
+@pytest.mark.parametrize("name", marked(MESHED))
+def test_an_example_of_the_mesh_solver_is_within_its_limit(cli, monkeypatch, name):
+    monkeypatch.setattr("lsnn_lightning.reporting.callbacks.Reporter._draw", lambda self: None)
+    report, solution = fit(cli, name), lsnn.load("run")
+    assert (report["status"], report["solver"], report["judged_by"]) == ("solved", "mesh", "estimate")
+    assert report["errors"]["mass"] < 1e-9
+    x, times = np.linspace(*solution.spans["x"], 2001)[1::2], solution.t_end * np.arange(1, 9) / 8
+    wanted = np.concatenate([FORMS[name](x, t) for t in times] if name in FORMS else flood_by_lines(times))
+    found = np.concatenate([solution(x, t) for t in times])
+    assert np.max(abs(found - wanted).sum(0) / abs(wanted).sum(0)) < MESHED[name]
 
 
 @pytest.mark.slow

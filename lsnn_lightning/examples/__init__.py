@@ -23,6 +23,11 @@ NAMES = (
     "layered_core",
     "three_slopes",
     "settling",
+    "viscous_burgers",
+    "dam_break",
+    "sod",
+    "tracer_column",
+    "capillary_flood",
     "fit_road",
     "fit_core_flood",
     "oblique_shock",
@@ -31,6 +36,7 @@ NAMES = (
     "kpp",
     "slotted_disc",
     "swirl",
+    "plume",
     "shock_3d",
 )
 DATA = re.compile(r"(?<=file: )synthetic_\w+\.csv")

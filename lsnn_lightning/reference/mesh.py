@@ -20,7 +20,7 @@ from lsnn_lightning.solvers.mesh.values import MeshValues
 KIND = "mesh"
 # Work is in the mesh solver's own count, by dimension. It is never timed, so that a report repeats.
 CHECKING_WORK = {1: 5e6, 2: 3e7, 3: 3e7}  # for a solver that knows its own error
-GRADING_WORK = {1: 4e7, 2: 5e7, 3: 5e7}  # for a model that has no other judge
+GRADING_WORK = {1: 3e7, 2: 5e7, 3: 5e7}  # for a model that has no other judge
 FIRST_CELLS = {1: 16, 2: 12, 3: 8}  # of a trial march. Twice as many is the least that is of any use
 MOST_CELLS = {1: 2000, 2: 512, 3: 96}  # along an axis, however short the run
 TRIAL_SHARE = 1 / 3  # of the work: a dearer trial leaves too little for a mesh twice as fine

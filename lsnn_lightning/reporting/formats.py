@@ -2,7 +2,6 @@
 
 import base64
 import math
-import zipfile
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import BinaryIO
@@ -42,11 +41,8 @@ def _csv(path: Path, axes: Axes, fields: Fields) -> None:
 
 
 def _npz(path: Path, axes: Axes, fields: Fields) -> None:
-    """Not by `np.savez`, which would take a field called `file` for an argument of its own."""
-    with replacing(path) as partial, zipfile.ZipFile(partial, "w") as archive:
-        for name, values in (fields | axes).items():
-            with archive.open(f"{name}.npy", "w", force_zip64=True) as file:
-                np.save(file, values)
+    with replacing(path) as partial, partial.open("wb") as file:
+        np.savez(file, **fields, **axes)  # type: ignore[arg-type]
 
 
 def _netcdf(path: Path, axes: Axes, fields: Fields) -> None:

@@ -20,6 +20,8 @@ from lsnn_lightning.solution import Solution
 from lsnn_lightning.solution.blocks import FinishedBlock
 
 LOOKS = 5  # times in a block at which the most that it holds is sought: a shower may drain within one
+IDLE = 0.1  # of its scale, for a system's field with data of zero, which the other fields may set going
+NUDGE = 1e-3  # of the scale, for the slope of a storage
 PARTS = 64  # of the line, whose exact integrals add up to nearly ∫ |v| dx
 
 
@@ -34,17 +36,16 @@ class MassBalance:
         self.law, self.upper, self.t = law, upper, 0.0
         self.mass, self._size = self._totals(lambda x: law.storage(law.initial(x), at_time(x, 0.0)))
         self.errors, self._excess = torch.zeros_like(self.mass), torch.zeros_like(self.mass)
-        volume = math.prod(b - a for a, b in zip(law.lower, upper, strict=True))
-        self._scale = scale * torch.full_like(self.mass, volume)
+        self._scale = self._totals(partial(self._capacity, scale))[0]
         self._queues = {side: 0.0 for side in law.all_sides() if has_queue(law, side)}
-        # A network's noise is no size to compare with, so a field that may well stay zero has its scale.
+        # A network's noise is no size to compare with, so a field that may well stay zero has a least one.
         fed = [
             name in law.sources or any(side.feeds(name) for side in law.all_sides()) for name in law.fields
         ]
         idle = [
             law.data_ranges[name] == (0, 0) and not own for name, own in zip(law.fields, fed, strict=True)
         ]
-        self._size += self._scale * self.mass.new_tensor(idle)
+        self._size += self._scale * self.mass.new_tensor(idle) * (1 if len(idle) == 1 else IDLE)
 
     def advance(self, field: Sampler, t: float) -> float:
         """The worst field's error at a later time t."""
@@ -82,6 +83,13 @@ class MassBalance:
         values, weights = sample(lambda x: in_columns(density(x))[:, None], self.law.lower, self.upper)
         return weights @ values[:, 0], weights @ values[:, 0].abs()
 
+    def _capacity(self, scale: Tensor | float, x: Tensor) -> Tensor:
+        """What a change of the initial values by their `scale` would store, at the storage's slope there."""
+        u, z = self.law.initial(x), at_time(x, 0.0)
+        return (self.law.storage(u + NUDGE * scale, z) - self.law.storage(u, z)).abs().nan_to_num(
+            0, 0, 0
+        ) / NUDGE
+
     @staticmethod
     def _term(term: Callable[[Tensor, Tensor], Tensor], field: Sampler, t: float, x: Tensor) -> Tensor:
         z = at_time(x, t)
@@ -94,7 +102,7 @@ class MassBalance:
             for end in (self.law.lower, self.upper)
         )
         lower, upper = self.law.sides[axis]
-        upper = upper if self._whole(axis) else Outflow(axis, 1)
+        upper = upper if self._whole(axis) else Outflow(axis, 1, self.law.fields)
         return (through(self.law, lower, field, low) - through(self.law, upper, field, high))[:, None]
 
 

@@ -60,7 +60,7 @@ def closing_table(report: Report, width: int | None = None) -> str:
     if marched and len(blocks) == 1:
         lines = lines[:-2]  # the total would repeat the one row
     if by_field := report["field_errors"]:
-        lines += ["", *_by_field(by_field, [name for name in ("L2", "L1", "mass") if name in columns])]
+        lines += ["", *_by_field(by_field, [name for name in ("L2", "L1", "mass") if name in columns]), ""]
 
     limits = any(row[name].startswith("<") for row in rows for name in columns)
     notes = [

@@ -13,10 +13,12 @@ from matplotlib import colormaps
 import lsnn_lightning as lsnn
 from lsnn_lightning import examples
 from lsnn_lightning.reporting import figures
+from scripts.figures import closed_forms
 
 IMAGES = Path(__file__).resolve().parents[2] / "docs" / "images"
 PIXELS = 600  # samples along each side of a field
 JUMP = {"color": "#d1495b", "linestyle": "--", "linewidth": 1.2}
+EXACT = {"color": "black", "linestyle": "--", "linewidth": 0.8}
 
 
 def lane_drop(solution, field, side):
@@ -61,6 +63,65 @@ def settling(solution, field, side):
     side.set(xlabel="solids' share of the volume", ylabel="height x (m)")
 
 
+def viscous_burgers(solution, field, side):
+    draw_field(field, solution, "x", "t", "u")
+    draw_profiles(side, solution, (0.1, 0.25, 0.5, 1), "", exact=closed_forms.viscous_burgers)
+    side.set(title="u", xlabel="x")
+
+
+def dam_break(solution, field, side):
+    draw_field(field, solution["q"], "x (m)", "t (s)", "discharge per width, m²/s")
+    draw_profiles(
+        side, solution["h"], (20, 50, 80), "s", exact=lambda x, t: closed_forms.dam_break(x, t)[:, 0]
+    )
+    side.set(title="depth, m", xlabel="x (m)", ylim=(0, 12.5))
+
+
+def sod(solution, field, side):
+    def measured(values):
+        rho, m, energy = values.T
+        return np.stack([rho, m / rho, 0.4 * (energy - m**2 / (2 * rho))], 1)
+
+    draw_field(field, solution["rho"], "x", "t", "density")
+    x = along(solution)
+    side.plot(x, measured(solution(x, 0.2)), label=["density", "velocity", "pressure"])
+    side.plot(x, measured(closed_forms.sod(x, 0.2)), label=["exact", None, None], **EXACT)
+    side.set(title="at t = 0.2", xlabel="x")
+
+
+def tracer_column(solution, field, side):
+    draw_field(field, solution, "x (cm)", "t (h)", "relative concentration")
+    t, ports = np.linspace(0, solution.t_end, PIXELS)[1:], np.array([5, 15, 30])
+    side.plot(t, solution(ports, t[:, None]), label=["x = 5 cm", "x = 15 cm", "outlet"])
+    side.plot(
+        t, [closed_forms.tracer_column(ports, each) for each in t], label=["exact", None, None], **EXACT
+    )
+    side.set(title="breakthrough curves", xlabel="t (h)")
+
+
+def capillary_flood(solution, field, side):
+    draw_field(field, solution, "x (m)", "t (s)", "water saturation")
+    draw_profiles(side, solution, (600, 1200, 1800, 3600), "s")
+    side.set(title="water saturation", xlabel="x (m)")
+
+
+def plume(solution, field, side):
+    x, y = along(solution), np.linspace(solution.lower[1], solution.upper[1], PIXELS)
+    image = field.imshow(solution(x, y[:, None], 730), extent=(0, 220, 0, 130), origin="lower", cmap="YlGnBu")
+    field.figure.colorbar(image, shrink=0.75)
+    for t, colour in ((0, "0.2"), (365, "0.55")):
+        outline = field.contour(x, y, solution(x, y[:, None], t), [5], colors=colour, linewidths=0.8)
+        points = outline.allsegs[0][0]
+        field.text(points[:, 0].mean(), points[:, 1].max() + 2, f"{t} d", color=colour, ha="center")
+    field.set(xlabel="x (m)", ylabel="y (m)")
+    field.set_title("mg/l after 730 d, and 5 mg/l earlier", loc="left")
+    t = np.linspace(0, solution.t_end, PIXELS)
+    for x, y in ((70, 51), (100, 57), (130, 63)):
+        (line,) = side.plot(t, solution(x, y, t), label=f"x = {x} m")
+        field.plot(x, y, "v", color=line.get_color(), markersize=5)
+    side.set(title="mg/l in three wells", xlabel="t (d)")
+
+
 def draw_field(panel, solution, place, time, title, scale=1, jumps=(), upright=False):
     """u over x and t, with a line at each jump of the flux. An upright picture has x upward."""
     x, t = along(solution), np.linspace(0, solution.t_end, PIXELS)
@@ -75,11 +136,13 @@ def draw_field(panel, solution, place, time, title, scale=1, jumps=(), upright=F
         panel.axvline(jump, **JUMP)
 
 
-def draw_profiles(panel, solution, times, unit, upright=False):
+def draw_profiles(panel, solution, times, unit, upright=False, exact=None):
     x = along(solution)
     for t, colour in zip(times, colormaps["viridis"](np.linspace(0.85, 0, len(times))), strict=True):
         u = solution(x, t)
         panel.plot(*((u, x) if upright else (x, u)), color=colour, label=f"t = {t} {unit}")
+        if exact:
+            panel.plot(x, exact(x, t), label="exact" if t == times[-1] else None, **EXACT)
 
 
 def along(solution):
@@ -92,13 +155,16 @@ def flow(solution, x):
     return (t[1:] + t[:-1]) / 2, np.diff(solution.passed(x, t)) / np.diff(t)
 
 
-PICTURES = {draw.__name__: draw for draw in (lane_drop, signals, layered_core, three_slopes, settling)}
+BY_KNOTS = (lane_drop, signals, layered_core, three_slopes, settling)
+BY_MESH = (viscous_burgers, dam_break, sod, tracer_column, capillary_flood, plume)
+PICTURES = {draw.__name__: draw for draw in (*BY_KNOTS, *BY_MESH)}
 
 
 def main(names, folder=IMAGES):
     for name in names or PICTURES:
-        problem = lsnn.Problem.from_dict(yaml.safe_load(examples.texts()[name])["problem"])
-        solution = lsnn.solve(problem, trainer={"enable_progress_bar": False})
+        config = yaml.safe_load(examples.texts()[name])
+        problem = lsnn.Problem.from_dict(config["problem"])
+        solution = lsnn.solve(problem, solver=config.get("solver"), trainer={"enable_progress_bar": False})
         figure = figures.canvas(9, 3.4)
         field, side = figure.subplots(1, 2, width_ratios=[1.15, 1])
         PICTURES[name](solution, field, side)

@@ -122,7 +122,7 @@ def test_vtk_reads_netcdf_as_a_series_in_time_on_a_flat_grid(hinge, dim, tmp_pat
 @pytest.mark.parametrize("suffix", [".npz", ".vtk", ".pvd"])
 def test_an_export_holds_little_more_than_its_values(hinge, suffix, tmp_path, monkeypatch):
     monkeypatch.setattr(formats, "BATCH", 5000)
-    monkeypatch.setattr(np, "save", lambda *_, **__: None)  # its own batches are larger than this grid
+    monkeypatch.setattr(np, "savez", lambda *_, **__: None)  # its own batches are larger than this grid
     solution = hinge(2)
     tracemalloc.start()
     export(solution, tmp_path / f"u{suffix}", 600, 1)
@@ -135,7 +135,7 @@ def test_coordinates_count_toward_the_limit_and_a_lack_of_memory_is_named(hinge,
     solution = hinge(1)
     with pytest.raises(InputError, match="more than 268,435,456 numbers, with its coordinates"):
         export(solution, tmp_path / "u.npz", 260_000_000, 1)
-    monkeypatch.setattr(np, "save", lambda *_, **__: np.empty(2**59, np.uint8))
+    monkeypatch.setattr(np, "savez", lambda *_, **__: np.empty(2**59, np.uint8))
     with pytest.raises(InputError, match="does not fit in memory"):
         export(solution, tmp_path / "u.npz", 3, 1)
     assert not list(tmp_path.iterdir())
