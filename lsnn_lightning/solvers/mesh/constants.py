@@ -13,8 +13,9 @@ FIRST_CELLS = {
 }  # the third level, which is the first to be accepted, has four times as many
 RATIOS = (1.25, 2.8)  # of cells between levels: less is not worth a march, and more may overshoot far
 ORDERS = (0.5, 1.5)  # that are believed. A jump that is only carried along converges at about 2/3
+UNRESOLVED = 0.7  # of the coarser level's steepest step between two cells: one that stays so high is a jump
 SAFETY_FACTOR = 1.25  # on the estimate, as is usual where three meshes give the order
-AIM = 0.85  # of the tolerance, for the next level: a miss costs a whole further one
+AIM = 0.8  # of the tolerance, for the next level: a miss costs a whole further one
 MOMENTS = 16  # at which two levels are compared
 GAP_POINTS = {1: 6, 2: 1, 3: 1}  # along each axis of a cell. In 1D a shock has only one or two cells
 LEVEL = 1e-7  # of a field's unit: a smaller size is rounding
@@ -31,7 +32,7 @@ NOT_CONVEX = (
     0.05  # of the top speed: waves between two states that outrun both by this much show an inflection
 )
 CONVEXITY_STEPS = 32  # between two looks for one
-FEWEST_CHORDS = (32, 8)  # in which a scalar flux's top speed is sought: past an inflection, and if convex
+FEWEST_CHORDS = (32, 6)  # in which a scalar flux's top speed is sought: past an inflection, and if convex
 SPEED_RANGE = 0.03  # of the range of u: once that has moved so far, the top speed is sought again
 WALL_STEPS, BLOCKED = 16, 1e-3  # so often a wall is looked at; a smaller flux into it is a front's smear
 COMPLEX = 1e-5  # of the squared speeds: a more negative variance of them is no error of the differences

@@ -22,7 +22,8 @@ class MeshLevel:
     If the error falls as h^p, it is the gap to a coarser level over (ratio of their cells)^p − 1. That is the
     finest level with at most about half the cells, since a nearer one differs mostly in where its faces lie.
     The order p is the one that fits this gap and that level's own, within what the scheme can have.
-    An order above that level's is believed only by half, since one shock's place in its cell can feign it.
+    An order above that level's is believed only by half, since one shock's place in its cell can feign it,
+    and one above 1 not at all where the solution has a jump.
     """
 
     count: int
@@ -30,6 +31,7 @@ class MeshLevel:
     size: Tensor  # by field, the greatest ∫ |v − median v| dx
     reach: Tensor  # or the greatest ∫ |v − v at the start| dx, if that is more
     thinning: float  # the error of keeping only some steps, over the size
+    steepest: Tensor  # by field, the greatest difference between two neighbours after the start
     coarser: "MeshLevel | None" = None
     gap: float = math.inf  # to that level, over the size, in the worst field at the worst moment
 
@@ -52,9 +54,12 @@ class MeshLevel:
         least = constants.LEVEL * volumes.sum()
         size = size.where(size > least, next(each for each in (size.max(), moved.max(), 1) if each > least))
         thinning = float((kept.error.cpu() / size).max())
+        later, axes = states.u[1:], [axis + 2 for axis, count in enumerate(cells.shape) if count > 1]
+        steps = [later.diff(dim=axis).abs_().flatten(2).amax((0, 2)) for axis in axes]
+        steepest = torch.stack([torch.zeros(len(size)), *steps]).amax(0)
         coarser = next((each for each in earlier[::-1] if each.count * 1.9 <= cells.count), None)
         gap = float((_gap(states, coarser.states, pause) / size).max()) if coarser else math.inf
-        return cls(cells.count, states, size, size.maximum(moved), thinning, coarser, gap)
+        return cls(cells.count, states, size, size.maximum(moved), thinning, steepest, coarser, gap)
 
     @property
     def is_judged(self) -> bool:
@@ -71,6 +76,8 @@ class MeshLevel:
         )
         falls = -np.diff(np.array(counts, float) ** -orders[:, None])
         own = float(orders[np.abs(falls[:, 1] * self.coarser.gap / falls[:, 0] - self.gap).argmin()])
+        if (self.steepest > constants.UNRESOLVED * self.coarser.steepest).any():
+            own = min(own, 1.0)
         return min(own, (own + self.coarser.order) / 2) if self.coarser.is_judged else own
 
     @property

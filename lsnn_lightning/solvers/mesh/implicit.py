@@ -68,7 +68,7 @@ class Implicit:
         """
         terms, cells, z, guess = self.terms, self.cells, self.cells.centres, u
         found = Relaxed(torch.full_like(u, torch.nan), torch.full_like(u, torch.nan), 0.0)
-        failed, enough = found, None
+        failed, enough, capacity = found, None, u
         for _ in range(constants.NEWTON_STEPS):
             terms.charge(u, 0.6)
             rate, slope = torch.zeros_like(u), None
@@ -80,10 +80,11 @@ class Implicit:
                 )
             fluxes, laplacian = self.diffusion.linearised(u, t) if self.diffusion else ([], None)
             rest = start - terms.storage(u, z) + a * (rate + laplacian.gain(fluxes) if laplacian else rate)
-            if enough is not None and (cells.total(rest.abs()) <= enough).all():
+            if enough is not None and (cells.total((rest / capacity).abs()) <= enough).all():
                 return found
             holds = terms.stored_slope(u, z)
             blocks = self._eye if holds is None else holds
+            capacity = blocks.diagonal().movedim(-1, 0)
             if slope is not None:
                 own = slope.diagonal() / blocks.diagonal()
                 self.growth = max(self.growth, float(own.masked_fill(rate.movedim(0, -1) == 0, 0).max()))

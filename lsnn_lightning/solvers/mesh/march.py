@@ -49,6 +49,7 @@ class MeshMarch:
     def __init__(self, cells: MeshCells, reach: Tensor | None) -> None:
         self.cells, self.law = cells, (law := cells.law)
         self.terms = terms = Terms(law, cells.device)
+        terms.fix(cells.centres)
         sides = [tuple(MeshSide(side, terms, cells) for side in pair) for pair in law.sides]
         self.sweeps = [
             Transport(terms, cells, pair) for axis, pair in enumerate(sides) if self._carries(axis)

@@ -19,12 +19,14 @@ class Sources:
         self.terms, self.cells, law = terms, cells, terms.law
         given = [term.stated.function for term in law.sources.values()]
         self.of_state = any(each.depends_on(name) for each in given for name in law.variables)
-        self._timed, self._z = any(each.depends_on("t") for each in given), cells.centres.clone()
+        self._timed, self._z = any(each.depends_on("t") for each in given), terms.fix(cells.centres.clone())
         self._nodes: tuple[Tensor, Tensor, Tensor] | None = None
         self._steady: Tensor | None = None
         if any(each.depends_on(name) for each in given for name in "xyz"[: law.dim]):
             self._smooth = ~self._rough()
             self._nodes = None if self._smooth.all() else cells.nodes_in(~self._smooth)
+            if self._nodes:
+                terms.fix(self._nodes[0])
 
     def __call__(self, u: Tensor, t: float) -> Tensor:
         """For states (m, ..., *shape)."""

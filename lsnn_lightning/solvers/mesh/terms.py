@@ -1,11 +1,13 @@
 """A law as the mesh calls it: with the fields along the first axis, and with Jacobians by differences."""
 
 from collections.abc import Callable, Iterable
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from lsnn_lightning.equations.law import Law
+from lsnn_lightning.equations.placed import placed
 from lsnn_lightning.functions.function import Function
 from lsnn_lightning.solvers.mesh import constants
 
@@ -20,8 +22,14 @@ class Terms:
 
     def __init__(self, law: Law, device: torch.device) -> None:
         self.law, self.count, self.work = law, len(law.fields), 0.0
+        self._fixed: dict[int, tuple[Tensor, dict[int, Any]]] = {}  # the terms that are placed at each
         self.eye = torch.eye(self.count, dtype=torch.float64, device=device)
         self.zero = self.by_field(law.scaling.value_to_unit(self.as_given(0 * self.eye[:, :1])))[:, 0]
+
+    def fix(self, z: Tensor) -> Tensor:
+        """Points at which terms are called again and again, and of which only the time ever changes."""
+        self._fixed[id(z)] = z, {}
+        return z
 
     def as_given(self, u: Tensor) -> Tensor:
         """In the law's own layout."""
@@ -31,16 +39,25 @@ class Terms:
         return u[None] if self.count == 1 else u.movedim(-1, 0)
 
     def flux(self, u: Tensor, axis: int, z: Tensor) -> Tensor:
-        return self.by_field(self.law.flux(self.as_given(u), axis, z))
+        return self._value(self.law.fluxes[axis], u, z)
 
     def source(self, u: Tensor, z: Tensor) -> Tensor:
-        return self.by_field(self.law.source(self.as_given(u), z))
+        return self._value(self.law.sources, u, z)
 
     def diffusion(self, u: Tensor, axis: int, z: Tensor) -> Tensor:
         return self.by_field(self.law.diffusion(self.as_given(u), axis, z))
 
     def storage(self, u: Tensor, z: Tensor) -> Tensor:
-        return self.by_field(self.law.storage(self.as_given(u), z)) if self.law.has_storage else u
+        return self._value(self.law.storages, u, z) if self.law.has_storage else u
+
+    def _value(self, terms: Any, u: Tensor, z: Tensor) -> Tensor:
+        if self.count > 1:
+            return terms.value(u.movedim(0, -1), z).movedim(-1, 0)
+        (term,) = terms.values()
+        if id(z) in self._fixed:
+            known = self._fixed[id(z)][1]
+            term = known.get(id(term)) or known.setdefault(id(term), placed(term, z))
+        return term.value(u[0], z)[None]
 
     def charge(self, u: Tensor, share: float = 1.0) -> None:
         self.work += share * (u.numel() + constants.CALL_WORK)

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from lsnn_lightning.equations.faces import FaceFlux
+from lsnn_lightning.equations.placed import placed
 from lsnn_lightning.solvers.mesh import constants
 from lsnn_lightning.solvers.mesh.cells import MeshCells
 from lsnn_lightning.solvers.mesh.terms import Terms, inverse
@@ -20,7 +21,7 @@ class Waves(ABC):
 
     def __init__(self, terms: Terms, cells: MeshCells, axis: int) -> None:
         self.terms, self.law, self.cells, self.axis, self.dim = terms, terms.law, cells, axis, axis + 1
-        self.z, self.faces = cells.inside_faces(axis), cells.across(axis, cells.edges[axis])
+        self.z, self.faces = terms.fix(cells.inside_faces(axis)), cells.across(axis, cells.edges[axis])
         self.timed = self.law.flux_depends_on(axis, self.law.dim)
         self.convex = True  # so far as has been seen
 
@@ -105,7 +106,8 @@ class ScalarWaves(Waves):
         if self._frozen is None:
             z, width = self.faces.flatten(0, -2).clone(), float(self.cells.widths[axis].min())
             z[:, -1] = t
-            self._frozen = FaceFlux(law, axis, z, width, self._reached)
+            self._frozen = faces = FaceFlux(law, axis, z, width, self._reached)
+            faces.frozen.flux = placed(faces.frozen.flux, faces.z)
         elif self._searched != self._until and self.timed:  # between two stops its shape hardly changes
             self.terms.charge(left, 4)
             self._frozen.move_to(t)
@@ -123,7 +125,7 @@ class ScalarWaves(Waves):
         else:
             z, widths = z.flatten(0, -2)[:1], widths.min()
         # More with each level, or an error from a slope that the chords miss would be the same in all.
-        count = max(constants.FEWEST_CHORDS[self.convex], min(self.cells.count, 2**20 // z[..., 0].numel()))
+        count = max(constants.FEWEST_CHORDS[self.convex], min(self.cells.count, 2**15 // z[..., 0].numel()))
         states = torch.linspace(low, high, count + 1, dtype=torch.float64, device=z.device)
         top = z.new_zeros(())
         for some in states.unfold(0, 2, 1) if z.numel() > 2**16 else [states]:
