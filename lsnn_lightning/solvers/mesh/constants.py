@@ -41,6 +41,7 @@ DIFFERENCE, LEAST_VALUE = 1e-7, 1e-3  # a difference quotient's step is the firs
 # The implicit stages.
 NEWTON = 1e-3  # of a stage's change: the error at which its iteration ends, which is far below the step's own
 NEWTON_STEPS = 12  # after which a shorter step is the cheaper way
+BELOW_ZERO = (1e-12, 1e-5)  # how far a field may pass 0: in any law, and in a linear one that diffuses
 KRYLOV = 1e-5  # of the residual, in each linear solve in 2D and 3D
 INVERSION_STEPS = 50  # of Newton's method for u, given what is stored. A root such as √u takes about ten
 
@@ -65,4 +66,6 @@ DOUBLE_CELLS = 4096  # the most whose steps are kept in double precision
 BLOCK_BYTES = 2e7
 HUGE = 1e9  # a solution this large has blown up
 SHORTEST = 1e-13  # of the run: steps this short would never end
+MOST_REJECTIONS, STALL = 40, 1e-6  # so many, within this share of the run, show an edge that no step passes
+AFTER_FAILURE = 0.1  # of the work that is left: what the stretch before a failure is worth
 BEFORE_FAILURE = 0.9  # of the time at which the marches fail: how far the run is solved

@@ -6,7 +6,7 @@ from torch import Tensor
 from lsnn_lightning.solvers.mesh.cells import MeshCells
 from lsnn_lightning.solvers.mesh.linear import Laplacian
 from lsnn_lightning.solvers.mesh.sides import MeshSide
-from lsnn_lightning.solvers.mesh.terms import Terms
+from lsnn_lightning.solvers.mesh.terms import Terms, functions
 
 
 class Diffusion:
@@ -19,26 +19,26 @@ class Diffusion:
 
     def __init__(self, terms: Terms, cells: MeshCells, sides: list[tuple[MeshSide, ...]]) -> None:
         self.terms, self.cells, self.sides, law = terms, cells, sides, terms.law
-        given = [term.stated.function for term in law.diffusions.values()]
-        self._fixed = not any(each.depends_on(name) for each in given for name in (*law.variables, "t"))
+        given = functions(law.diffusions)
+        self.of_state = any(each.depends_on(name) for each in given for name in law.variables)
+        self._fixed = not (self.of_state or any(each.depends_on("t") for each in given))
         self._z = [cells.inside_faces(axis) for axis in range(law.dim)]
         self._laplacian: Laplacian | None = None
 
     def linearised(self, u: Tensor, t: float) -> tuple[list[Tensor], Laplacian]:
         """The fluxes across each axis, and how they change with u while D stays as it is."""
-        values = [[self._on_side(side, u, t) for side in pair] for pair in self.sides]
         if self._laplacian is None or not self._fixed:
-            conductances = [self._conductances(u, axis, each, t) for axis, each in enumerate(values)]
+            conductances = [self._conductances(u, axis, t) for axis in range(len(self.sides))]
             self._laplacian = Laplacian(self.terms, self.cells, conductances)
         fluxes = self._laplacian.fluxes(u)
-        for axis, pair in enumerate(self.sides):
-            for side, value in zip(pair, values[axis], strict=True):
-                face = side.inner(fluxes[axis])
+        for pair, flux, conductance in zip(self.sides, fluxes, self._laplacian.conductances, strict=True):
+            for side in pair:
                 if side.holds is not None:
-                    conductance = side.inner(self._laplacian.conductances[axis])
-                    face.addcmul_(conductance, value, value=-side.side.outward)
+                    value = self._on_side(side, u, t)
+                    side.inner(flux).addcmul_(side.inner(conductance), value, value=-side.side.outward)
                 if side.feeds is not None:
-                    flow = side.passing(face, side.inner(u), t) - side.zero
+                    face = side.inner(flux)
+                    flow = side.passing(face, side.inner(u), t) - side.carried
                     face.copy_(flow.where(side.feeds, face))
         return fluxes, self._laplacian
 
@@ -49,9 +49,10 @@ class Diffusion:
         outer = side.outer(inner := side.inner(u), t)
         return outer.lerp(inner, 0.5) if side.side.closed else outer
 
-    def _conductances(self, u: Tensor, axis: int, outer: list[Tensor], t: float) -> Tensor:
+    def _conductances(self, u: Tensor, axis: int, t: float) -> Tensor:
         dim, count, z = axis + 1, self.cells.shape[axis], self._z[axis]
-        padded = torch.cat([outer[0], u, outer[1]], dim)
+        first, last = (self._on_side(side, u, t) for side in self.sides[axis])
+        padded = torch.cat([first, u, last], dim)
         neighbours = torch.stack([padded.narrow(dim, 0, count), padded.narrow(dim, 2, count)], 1)
         own = u[:, None].expand_as(neighbours)
         z[..., -1] = t

@@ -10,7 +10,7 @@ from lsnn_lightning.equations.law import Law
 from lsnn_lightning.functions.function import Function
 from lsnn_lightning.functions.search import doubles, evenly
 from lsnn_lightning.solvers.mesh import constants
-from lsnn_lightning.solvers.mesh.terms import coefficients, functions
+from lsnn_lightning.solvers.mesh.terms import functions
 
 LINES = 16  # along which a function is looked at, and as many again between the knots of each coordinate
 TIMES = 2048  # even ones, at which the swings of a function of time are measured
@@ -21,7 +21,7 @@ class Features:
 
     def __init__(self, law: Law) -> None:
         self.law, self.names = law, (*"xyz"[: law.dim], "t")
-        self.functions, self._lines = functions(law), sample_points(law, LINES, LINES)
+        self.functions, self._lines = law.functions(), sample_points(law, LINES, LINES)
         self.places = [self._places(self.functions, axis) for axis in range(law.dim + 1)]
 
     def varies(self, axis: int) -> bool:
@@ -34,7 +34,8 @@ class Features:
         """The places that must be faces: where a coefficient jumps, or leaves the cubic through its values
         one and two cells to either side.
         """
-        given, (lower, upper) = coefficients(self.law), self.law.spans[axis]
+        law = self.law
+        given, (lower, upper) = functions(*law.fluxes, law.diffusions, law.storages), law.spans[axis]
         places, width = self._places(given, axis), (upper - lower) / cells
         shifts = doubles([-2 * width, -width, -constants.INSET, 0, constants.INSET, width, 2 * width])
         around, missed = (places + shifts[:, None]).clamp(lower, upper), torch.zeros_like(places)

@@ -10,7 +10,7 @@ from lsnn_lightning.solvers.mesh.cells import MeshCells
 from lsnn_lightning.solvers.mesh.diffusion import Diffusion
 from lsnn_lightning.solvers.mesh.sides import MeshSide
 from lsnn_lightning.solvers.mesh.sources import Sources
-from lsnn_lightning.solvers.mesh.terms import Terms, solved, times
+from lsnn_lightning.solvers.mesh.terms import Terms, functions, is_linear, solved, times
 
 GAMMA = 1 - 0.5**0.5  # of Alexander's two-stage rule, which is of second order and damps all that is stiff
 
@@ -31,6 +31,11 @@ class Implicit:
         self.diffusion = Diffusion(terms, cells, sides) if law.has_diffusion else None
         self.sources = Sources(terms, cells) if law.has_source else None
         self.growth, self._instant = 0.0, constants.INSET * law.t_end
+        # One iteration then solves a stage. A straight law needs no care for the sign, beyond its own error.
+        self._linear = is_linear(functions(law.sources, law.storages), law.variables) and not (
+            self.diffusion and self.diffusion.of_state
+        )
+        self._below = constants.BELOW_ZERO[self._linear and law.has_diffusion]
         self._eye = terms.eye.view(*terms.eye.shape, *[1] * law.dim)
 
     def step(self, stored: Tensor, u: Tensor, t: float, dt: float) -> Relaxed:
@@ -47,8 +52,8 @@ class Implicit:
         end = t + dt - min(self._instant, dt / 4)
         first = self._stage(stored, u, t + GAMMA * dt, GAMMA * dt)
         further, zero = 1 / GAMMA - 1, terms.zero.view(-1, *[1] * len(self.cells.shape))
-        signed = (u.flatten(1).amin(1) >= terms.zero - 1e-12).view_as(zero)
-        crosses = (signed & (u.lerp(first.u, further) < zero - 1e-12)).any(0)
+        signed = (u.flatten(1).amin(1) >= terms.zero - self._below).view_as(zero)
+        crosses = (signed & (u.lerp(first.u, further) < zero - self._below)).any(0)
         if not crosses.any():
             second = self._stage(stored.lerp(first.stored, further), first.u, end, GAMMA * dt)
             return second._replace(passed=further * first.passed + second.passed)
@@ -67,8 +72,7 @@ class Implicit:
         wherever the iteration ends.
         """
         terms, cells, z, guess = self.terms, self.cells, self.cells.centres, u
-        found = Relaxed(torch.full_like(u, torch.nan), torch.full_like(u, torch.nan), 0.0)
-        failed, enough, capacity = found, None, u
+        found, enough, capacity = None, None, u
         for _ in range(constants.NEWTON_STEPS):
             terms.charge(u, 0.6)
             rate, slope = torch.zeros_like(u), None
@@ -80,7 +84,7 @@ class Implicit:
                 )
             fluxes, laplacian = self.diffusion.linearised(u, t) if self.diffusion else ([], None)
             rest = start - terms.storage(u, z) + a * (rate + laplacian.gain(fluxes) if laplacian else rate)
-            if enough is not None and (cells.total((rest / capacity).abs()) <= enough).all():
+            if found and enough is not None and (cells.total((rest / capacity).abs()) <= enough).all():
                 return found
             holds = terms.stored_slope(u, z)
             blocks = self._eye if holds is None else holds
@@ -94,12 +98,13 @@ class Implicit:
             if laplacian:
                 fluxes = [each + more for each, more in zip(fluxes, laplacian.fluxes(change), strict=True)]
                 rate = rate + laplacian.gain(fluxes)
-            stored, free, u = start + a * rate, u + change, terms.moved(u, change)
-            halted = not torch.equal(free.clamp(max=u.max()), u) and bool(((u - free) > 1e-12).any())
-            if not stored.isfinite().all():
-                break
+            stored, free = start + a * rate, u + change
+            u = free if self._linear else terms.moved(u, change)
             found = Relaxed(stored, terms.holding(stored, u, z), a * fluxes[0] if fluxes else 0.0)
+            if self._linear or not stored.isfinite().all():
+                return found
+            halted = float((u - free).max()) > constants.BELOW_ZERO[False]
             enough = None if halted else constants.NEWTON * cells.total((u - guess).abs()) + 1e-14
             if enough is not None and (cells.total(change.abs()) <= enough).all():
                 return found
-        return failed
+        return Relaxed(torch.full_like(u, torch.nan), torch.full_like(u, torch.nan), 0.0)

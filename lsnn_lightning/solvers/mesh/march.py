@@ -14,7 +14,7 @@ from lsnn_lightning.solvers.mesh.cells import MeshCells
 from lsnn_lightning.solvers.mesh.history import Kept
 from lsnn_lightning.solvers.mesh.implicit import Implicit
 from lsnn_lightning.solvers.mesh.sides import MeshSide
-from lsnn_lightning.solvers.mesh.terms import Terms
+from lsnn_lightning.solvers.mesh.terms import Terms, functions
 from lsnn_lightning.solvers.mesh.transport import Transport
 
 
@@ -49,7 +49,7 @@ class MeshMarch:
     def __init__(self, cells: MeshCells, reach: Tensor | None) -> None:
         self.cells, self.law = cells, (law := cells.law)
         self.terms = terms = Terms(law, cells.device)
-        terms.fix(cells.centres)
+        terms.settle(cells.centres)
         sides = [tuple(MeshSide(side, terms, cells) for side in pair) for pair in law.sides]
         self.sweeps = [
             Transport(terms, cells, pair) for axis, pair in enumerate(sides) if self._carries(axis)
@@ -61,6 +61,8 @@ class MeshMarch:
         self._seen: dict[int, tuple[Tensor, Tensor, float, float]] = {}
         walls = [side for pair in sides for side in pair if side.side.closed and side.side.sets_flux]
         self._walls = walls if terms.count == 1 and not law.has_diffusion else []
+        self._rejections, self._counted_since = 0, 0.0
+        self._wrong: Tensor | None = None  # the cells for which the last step was rejected, if any
         self._zero = sides[0][0].zero
         self._can_leave = terms.count == 1 and can_leave(law)
 
@@ -82,28 +84,30 @@ class MeshMarch:
 
     def _advance(self, state: State, wanted: float) -> tuple[State, float]:
         """The next state, and the length that the step after it may have."""
-        flat, wrong = None, None
+        flat = None
         while True:
             try:
                 crossings = max((self._look(sweep, state.u, self.t)[1] for sweep in self.sweeps), default=0)
             except _RejectedError as rejected:
                 raise self._failure(state.u, rejected.wrong) from None
             dt = min(wanted, constants.COURANT / crossings if crossings else math.inf)
-            if dt < constants.SHORTEST * self.law.t_end:
-                raise self._failure(state.u, wrong)
+            if dt < constants.SHORTEST * self.law.t_end or self._rejections > constants.MOST_REJECTIONS:
+                raise self._failure(state.u, self._wrong)
             count = math.ceil((self._stop - self.t) / dt * (1 - 1e-9))
             dt = (self._stop - self.t) / count
             try:
                 after, share = self._step(state, dt, flat)
                 break
             except _RejectedError as rejected:
-                wrong, self._seen = rejected.wrong, {}
+                self._wrong, self._seen = (wrong := rejected.wrong), {}
                 if wrong is not None and (flat is None or (wrong & ~flat).any()):
                     flat = _widened(wrong) if flat is None else flat | _widened(wrong)
                 else:
-                    wanted = dt * rejected.share
+                    wanted, self._rejections = dt * rejected.share, self._rejections + 1
         self.t, self.steps = self._stop if count == 1 else self.t + dt, self.steps + 1
-        self._check(after.u)
+        if self.t > self._counted_since + constants.STALL * self.law.t_end:
+            self._rejections, self._counted_since = 0, self.t
+        self._check(state.u, after.u, dt)
         return after, min(dt * share, constants.GROWTH * wanted)
 
     def _step(self, before: State, dt: float, flat: Tensor | None) -> tuple[State, float]:
@@ -111,6 +115,8 @@ class MeshMarch:
         t, share, sweeps = self.t, math.inf, self.sweeps[:: -1 if self.steps % 2 else 1]
         if self.implicit:
             self.implicit.growth = 0.0
+            for sweep in sweeps:
+                sweep.share_flows(before.u)
         state = half = self._relaxed(before, t, dt / 2)
         for sweep in sweeps:
             state = self._carried(state, sweep, dt, flat)
@@ -185,19 +191,22 @@ class MeshMarch:
             if flat is None or (wrong & ~flat).any():
                 raise _RejectedError(1, wrong)
 
-    def _check(self, u: Tensor) -> None:
+    def _check(self, before: Tensor, u: Tensor, dt: float) -> None:
         """Stop where the solution blows up, is heaped on a wall, or leaves the values that its law has."""
-        if self.implicit and float(u.abs().max()) > constants.HUGE:
+        if self.implicit and self.implicit.growth > 0 and float(u.abs().max()) > constants.HUGE:
             raise self._failure(u, None)
         for side in self._walls if self.steps % constants.WALL_STEPS == 1 else ():
             if float(side.blocked(u, self.t).max()) > constants.BLOCKED:
                 cause = "where the flux has no zero at which it could pile up. No state can stand there"
                 raise CannotAdvanceError(f"mass reaches the wall {side.side.key}, {cause}", self.t)
-        if self._can_leave:
-            z = self.cells.centres.flatten(0, -2).clone()
-            z[:, -1] = self.t
-            if error := first_exit(self.law, u.flatten(), z, STRAY):
-                raise error
+        if self._can_leave and self._exit(u, self.t):
+            between = (self._exit(before.lerp(u, i / 16), self.t - dt * (1 - i / 16)) for i in range(1, 17))
+            raise next(filter(None, between))
+
+    def _exit(self, u: Tensor, t: float) -> CannotAdvanceError | None:
+        z = self.cells.centres.flatten(0, -2).clone()
+        z[:, -1] = t
+        return first_exit(self.law, u.flatten(), z, STRAY)
 
     def _failure(self, u: Tensor, wrong: Tensor | None) -> CannotAdvanceError:
         index = (u.abs().amax(0) if wrong is None else wrong.int()).argmax()
@@ -227,7 +236,7 @@ class MeshMarch:
     def _carries(self, axis: int) -> bool:
         """Whether anything is carried along an axis. In 1D the sweep also counts what passes."""
         law = self.law
-        given = [term.stated.function for term in law.fluxes[axis].values()]
+        given = functions(law.fluxes[axis])
         moves = any(each.depends_on(name) for each in given for name in (*law.variables, "xyz"[axis]))
         return law.dim == 1 or (self.cells.shape[axis] > 1 and (moves or law.side_sets_flux))
 

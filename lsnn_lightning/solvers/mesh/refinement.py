@@ -26,7 +26,7 @@ class _OutOfWorkError(Exception):
 class MeshRefinement:
     """Marches `levels` within a budget of `work`. `kept` has the steps of the last.
 
-    After a `failure` that three levels share, the run is solved up to an `end` a little before it. `limit`
+    After a `failure` that two levels share, the run is solved up to an `end` a little before it. `limit`
     says what a finer level would take, if that has ended the refinement short of the tolerance.
     """
 
@@ -52,12 +52,10 @@ class MeshRefinement:
                 if not self.levels:
                     self.failure = self.failure or CannotAdvanceError(TOO_MANY_STEPS, *error.args)
             except CannotAdvanceError as error:
-                failures, count = (
-                    failures + 1,
-                    2 * count,
-                )  # a finer mesh may get through, or tell the time better
-                if failures % 3 == 0:
+                failures, count = failures + 1, 2 * count  # a finer mesh may get through
+                if failures % 2 == 0:
                     self.failure, self.end = error, constants.BEFORE_FAILURE * error.time
+                    self._left *= constants.AFTER_FAILURE
                     self.levels, self.kept, count = [], None, first * (self.end > 0)
 
     def _next(self) -> int:

@@ -15,14 +15,16 @@ class MeshSide:
     """Arrays are (m, ...), with a length of 1 along the side's axis. Data are means over each cell's face.
 
     Of the fields that diffuse, `holds` marks those whose value the side sets, and `feeds` those whose flow it
-    does. Either is None if there is no such field.
+    does. Either is None if there is no such field. Of that flow, transport brings what is `carried` by the
+    first cell's own flux, and diffusion the rest. Neither then jolts that cell.
     """
 
     def __init__(self, side: Side, terms: Terms, cells: MeshCells) -> None:
         self.side, self.terms, self.cells, law = side, terms, cells, terms.law
         self.dim, self._place = side.axis + 1, (side.axis, side.end)
-        self.holds, self.feeds = (self._diffusing(test) for test in (side.holds, side.feeds))
+        self.holds, self.feeds = (self._diffusing(test) for test in (side.holds, self._sets_flux))
         self.zero = law.scalar.zero_flux(side.axis) if terms.count == 1 else 0.0
+        self.carried: Tensor | float = self.zero
         given = side.functions.values()
         self._timed = any(each.depends_on("t") for each in given)
         self._of_inner = side.uses_inner
@@ -62,6 +64,11 @@ class MeshSide:
         """At a wall, what the flux of one field carries into it that no state beside it could hold back."""
         inner = self.inner(u)
         return (torch.full_like(inner, self.zero).clamp(*self.possible(inner, t)) - self.zero).abs()
+
+    def _sets_flux(self, field: str) -> bool:
+        """A wall does so for each field that it does not hold at 0."""
+        side = self.side
+        return side.feeds(field) or (side.closed and side.sets_flux and not side.holds(field))
 
     def _diffusing(self, test: Callable[[str], bool]) -> Tensor | None:
         law = self.terms.law

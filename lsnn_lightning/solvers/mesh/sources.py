@@ -6,7 +6,7 @@ from torch import Tensor
 from lsnn_lightning.equations.discontinuities import between_knots
 from lsnn_lightning.solvers.mesh import constants
 from lsnn_lightning.solvers.mesh.cells import MeshCells
-from lsnn_lightning.solvers.mesh.terms import Terms
+from lsnn_lightning.solvers.mesh.terms import Terms, functions
 
 PROBES = (0.23, 0.81)  # shares of the range of the data, at which the source is searched for rough cells
 TIMES = 4  # and the most stretches of the run in which it is
@@ -17,7 +17,7 @@ class Sources:
 
     def __init__(self, terms: Terms, cells: MeshCells) -> None:
         self.terms, self.cells, law = terms, cells, terms.law
-        given = [term.stated.function for term in law.sources.values()]
+        given = functions(law.sources)
         self.of_state = any(each.depends_on(name) for each in given for name in law.variables)
         self._timed, self._z = any(each.depends_on("t") for each in given), terms.fix(cells.centres.clone())
         self._nodes: tuple[Tensor, Tensor, Tensor] | None = None

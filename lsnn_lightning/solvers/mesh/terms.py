@@ -1,6 +1,6 @@
 """A law as the mesh calls it: with the fields along the first axis, and with Jacobians by differences."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import torch
@@ -8,7 +8,9 @@ from torch import Tensor
 
 from lsnn_lightning.equations.law import Law
 from lsnn_lightning.equations.placed import placed
+from lsnn_lightning.functions.formula import Formula
 from lsnn_lightning.functions.function import Function
+from lsnn_lightning.functions.slopes import slopes
 from lsnn_lightning.solvers.mesh import constants
 
 Term = Callable[[Tensor], Tensor]
@@ -23,6 +25,7 @@ class Terms:
     def __init__(self, law: Law, device: torch.device) -> None:
         self.law, self.count, self.work = law, len(law.fields), 0.0
         self._fixed: dict[int, tuple[Tensor, dict[int, Any]]] = {}  # the terms that are placed at each
+        self._linear: tuple[Tensor, ...] = ()  # the centres, and there S(0), ∂S/∂u and its inverse
         self.eye = torch.eye(self.count, dtype=torch.float64, device=device)
         self.zero = self.by_field(law.scaling.value_to_unit(self.as_given(0 * self.eye[:, :1])))[:, 0]
 
@@ -48,6 +51,8 @@ class Terms:
         return self.by_field(self.law.diffusion(self.as_given(u), axis, z))
 
     def storage(self, u: Tensor, z: Tensor) -> Tensor:
+        if self._linear and z is self._linear[0]:
+            return times(self._linear[2], u).add_(self._linear[1])
         return self._value(self.law.storages, u, z) if self.law.has_storage else u
 
     def _value(self, terms: Any, u: Tensor, z: Tensor) -> Tensor:
@@ -70,14 +75,27 @@ class Terms:
         values = term(states)
         return values[:, 0], (values[:, 1:] - values[:, :1]).div_(step)
 
+    def settle(self, centres: Tensor) -> None:
+        """Take these as the cells' centres. A storage that is linear is then worked out once for all."""
+        self.fix(centres)
+        if self.law.has_storage and is_linear(functions(self.law.storages), self.law.variables):
+            units = torch.cat([0 * self.eye[:, :1], self.eye], 1).view(self.count, -1, *[1] * self.law.dim)
+            values = self.storage(units.expand(-1, -1, *centres.shape[:-1]), centres)
+            slope = values[:, 1:] - values[:, :1]
+            self._linear = centres, values[:, 0], slope, inverse(slope)
+
     def stored_slope(self, u: Tensor, z: Tensor) -> Tensor | None:
         """∂S/∂u (m, m, ...), or None where that is the identity."""
+        if self._linear and z is self._linear[0]:
+            return self._linear[2]
         return self.linearised(lambda v: self.storage(v, z), u)[1] if self.law.has_storage else None
 
     def holding(self, stored: Tensor, guess: Tensor, z: Tensor) -> Tensor:
         """The values u at which S(u) is what is `stored`, by Newton's method. NaN where there are none."""
         if not self.law.has_storage:
             return stored
+        if self._linear:
+            return times(self._linear[3], stored - self._linear[1])
         u = guess
         for _ in range(constants.INVERSION_STEPS):
             self.charge(u, 0.3)
@@ -115,16 +133,20 @@ def solved(matrix: Tensor | None, vector: Tensor) -> Tensor:
     return vector if matrix is None else times(inverse(matrix), vector)
 
 
-def coefficients(law: Law) -> list[Function]:
-    """The functions that act through faces or multiply u, so that a jump of theirs must lie on a face."""
-    return _functions([*law.fluxes, law.diffusions, law.storages])
-
-
-def functions(law: Law) -> list[Function]:
-    """All that the user gave."""
-    sides = [function for side in law.all_sides() for function in side.functions.values()]
-    return [*coefficients(law), *_functions([law.sources]), *law.initial.functions.values(), *sides]
-
-
-def _functions(terms: Iterable) -> list[Function]:
+def functions(*terms: Mapping[str, Any]) -> list[Function]:
+    """What the user gave for some terms of a law, such as `law.sources`."""
     return [term.stated.function for by_field in terms for term in by_field.values()]
+
+
+def is_linear(given: Sequence[Function], variables: Sequence[str]) -> bool:
+    """Whether the form of these functions shows that they are straight in the fields. If not, they may be."""
+    for function in given:
+        if not any(map(function.depends_on, variables)):
+            continue
+        if not isinstance(function, Formula):
+            return False
+        nodes = function.tree.in_order()
+        parts = [slopes(nodes, name)[function.tree] for name in variables]
+        if any(not part.names.isdisjoint(variables) for part in (*parts, *(n for n in nodes if n.is_step))):
+            return False
+    return True

@@ -38,6 +38,13 @@ class Transport:
         self.inward = ((cells.volumes / self.widths).narrow(axis, 0, 1) * cells.along(axis, ends)).flatten()
         self._signs = cells.volumes.new_tensor([-1, 1]).view(2, *[1] * self.law.dim)
 
+    def share_flows(self, u: Tensor) -> None:
+        """At the start of a step: how much of each side's flow transport will bring."""
+        for side in self.sides:
+            if side.feeds is not None:
+                z = side.inner(self.waves.z[side.side.end][None])[0]
+                side.carried = self.terms.flux(side.inner(u), self.axis, z)
+
     def padded(self, u: Tensor, t: float) -> Tensor:
         before, after = self._outer(u, u, t)
         return torch.cat([before, u, after], self.dim)
@@ -82,10 +89,10 @@ class Transport:
     def _passing(
         self, side: MeshSide, offered: Tensor, inner: Tensor, t: float, dt: float, queue: Tensor
     ) -> Tensor:
-        """A field that diffuses takes its flow in that stage. Of one that does not, some may have to wait."""
+        """Of the flow of a field that does not diffuse, some may have to wait."""
         wanted = side.passing(offered, inner, t)
         if side.feeds is not None:
-            return wanted.masked_fill(side.feeds, side.zero)
+            return torch.where(side.feeds, side.carried, wanted)
         if self.terms.count > 1 or not side.side.feeds(self.law.fields[0]):
             return wanted
         outward = side.side.outward

@@ -133,7 +133,8 @@ def test_the_error_is_within_the_tolerance_and_near_the_estimate(name):
     "problem", [GAS | gas((1, -2, 0.4), (1, 2, 0.4), 0.15), GAS | gas((1, 0, 1000), (1, 0, 0.01), 0.012)]
 )
 def test_a_gas_keeps_its_density_and_pressure_positive(problem):
-    rho, m, energy = solved(problem, 0.2).solution.blocks[-1].network.u.unbind(1)
+    solution = solved(problem, 0.3).solution
+    rho, m, energy = solution.scaling.value_from_unit(solution.blocks[-1].network.u.mT).unbind(-1)
     assert rho.min() > 0 and (energy - m**2 / (2 * rho)).min() > 0
 
 

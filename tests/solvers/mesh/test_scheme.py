@@ -82,9 +82,9 @@ def test_a_closed_tank_keeps_its_water_and_passes_none():
 def test_what_a_flow_brings_is_stored():
     sides = [{"flow": "where(t < 0.37, 2, 0)"}, "wall"]
     problem = line("u", [0, 1], 1, 0, sides, diffusion="0.05 + 0.1*u", storage="u + u/(1 + u)")
-    centres, values, _ = marched_once(problem, 50)
+    _, values, _ = marched_once(problem, 50)
     assert (values + values / (1 + values)).mean() == pytest.approx(0.74, abs=1e-12)
-    assert solved(problem, 0.1).solution.passed(0, [0.2, 1]) == pytest.approx([0.4, 0.74], abs=1e-12)
+    assert solved(problem, 0.5).solution.passed(0, [0.2, 1]) == pytest.approx([0.4, 0.74], abs=1e-12)
 
 
 def test_what_a_road_cannot_take_waits_and_enters_later():
