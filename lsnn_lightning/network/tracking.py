@@ -68,6 +68,7 @@ class Sensitivity(ABC):
     """Zeros (N,) in the user's units, whose gradients by the law's tensors are those of a solution's figures.
 
     Places x and times t are (N,), in the solver's units. The gradients reach the copies that are `held`.
+    In 2D and 3D `values` takes a place along each axis, and of a system it gives (N, fields).
     """
 
     held: list[Held]
@@ -76,7 +77,7 @@ class Sensitivity(ABC):
     is_coarse = False  # its errors are far above the tolerance
 
     @abstractmethod
-    def values(self, x: Tensor, t: Tensor) -> Tensor: ...
+    def values(self, *points: Tensor) -> Tensor: ...
 
     @abstractmethod
     def integral(self, a: Tensor, b: Tensor, t: Tensor) -> Tensor: ...
@@ -87,6 +88,10 @@ class Sensitivity(ABC):
     @abstractmethod
     def shifts(self, x: Tensor, t: Tensor) -> Tensor:
         """For the places of the jumps at these points."""
+
+    def of_field(self, name: str) -> "Sensitivity":
+        """That of one field of a system."""
+        return self
 
 
 def with_slopes(totals: Tensor, x: Tensor, t: Tensor) -> Tensor:

@@ -1,12 +1,14 @@
 """Gradients by central differences of whole solves, two for each number in the law's tensors.
 
-They hold for any law, where the rays of `solvers/knots/adjoint.py` need one that is smooth enough. The solves
-wait until a gradient is asked for, and then serve every figure of the solution.
+They hold for any law, where the rays of `solvers/knots/adjoint.py` need one that is smooth enough, and they
+are all that the mesh has. The solves wait until a gradient is asked for, and then serve every figure.
 """
 
+import copy
 import threading
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, NoReturn
 
 import torch
 from torch import Tensor
@@ -17,8 +19,10 @@ from lsnn_lightning.functions.held import Held
 from lsnn_lightning.network.tracking import Sensitivity
 from lsnn_lightning.problem.problem import Problem
 from lsnn_lightning.solution import Solution
-from lsnn_lightning.solvers.base import CannotAdvanceError, SolverSettings
+from lsnn_lightning.solvers.base import BlockSolver, CannotAdvanceError
 from lsnn_lightning.solvers.direct import DirectSolve
+from lsnn_lightning.solvers.knots.solver import Knots
+from lsnn_lightning.solvers.mesh.repeat import Lattice, RepeatedMarch, refined
 
 LOOSEST = 1e-4  # tolerance of these solves: beyond it their error is no longer small beside a step's change
 # What a step should change the solution by, relative to its size and to the root of the tolerance. A longer
@@ -29,15 +33,27 @@ FIRST_STEP, LONGEST_STEP = 1e-3, 0.03  # of the number
 STEP_FROM_ZERO = 1e-9  # which has no scale. A step that is too short costs one solve; one too long may stall
 STEP_TRIES, STEP_SLACK, LONGEST_LEAP = 12, 3.0, 1e4  # a step is kept once it is within the slack of its aim
 CELLS, TIMES = 64, 16  # on which the change is measured
+POINTS = 4096  # or else at about so many, at each of those times
+KEPT_BYTES = 5e8  # of the solutions that are kept. With more, each gradient solves again
 
 
 class Pair(NamedTuple):
-    """The solutions with one number less by `back` and more by `on`. Either is 0 if that has no solution."""
+    """The steps `back` and `on` of the number at a `place` in a tensor. One is 0 if it has no solution."""
 
-    behind: Solution
-    ahead: Solution
+    held: Held
+    place: int
     back: float
     on: float
+
+
+@dataclass
+class _Solves:
+    """What has been worked out, which the fields of a system share. `kept` is by tensor, place and step."""
+
+    lock: Any = field(default_factory=threading.RLock)
+    solver: BlockSolver | None = None
+    pairs: list[Pair] = field(default_factory=list)
+    kept: dict[tuple[Held, int, float] | None, Solution] = field(default_factory=dict)
 
 
 class Differences(Sensitivity):
@@ -47,49 +63,63 @@ class Differences(Sensitivity):
     is found by trial for each number, and the pair of solutions is kept.
     """
 
+    has_jumps = True  # of its values, at shocks
+    loosest = LOOSEST  # tolerance that sets the length of a step
+
     def __init__(self, problem: Problem, solution: Solution, tolerance: float, held: list[Held]) -> None:
         self.held, self._stated, self._scaling = held, problem.statement, solution.scaling
-        self._t_end, self.tolerance = solution.t_end, min(tolerance, LOOSEST)
-        self._solved_for = self._fingerprints()
-        self._lock = threading.Lock()
-        self._solutions: tuple[Solution, list[Pair]] | None = None
+        self._t_end, self.tolerance = solution.t_end, tolerance
+        self._solved_for, self._fields = self._fingerprints(), solution.fields
+        self._room = KEPT_BYTES / sum(each.nbytes for each in solution.buffers())
+        self._solves = _Solves()
 
-    def values(self, x: Tensor, t: Tensor) -> Tensor:
-        x, t = self._in_users_units(x, t)
-        return self._figure(lambda solution: solution(x, t), len(t), jumps=True)
+    def of_field(self, name: str) -> "Differences":
+        view = copy.copy(self)
+        view._fields = (name,)
+        return view
+
+    def values(self, *points: Tensor) -> Tensor:
+        z = self._in_users_units(*points)
+        each = [self._figure(name, lambda solution: solution(*z), z, self.has_jumps) for name in self._fields]
+        return torch.stack(each, 1).squeeze(1)
 
     def integral(self, a: Tensor, b: Tensor, t: Tensor) -> Tensor:
-        a, b, t = self._in_users_units(a, b, t)
-        return self._figure(lambda solution: solution.integral(a, b, t), len(t))
+        z = self._in_users_units(a, b, t)
+        return self._figure(self._fields[0], lambda solution: solution.integral(*z), z)
 
     def passed(self, x: Tensor, t: Tensor) -> Tensor:
-        x, t = self._in_users_units(x, t)
-        return self._figure(lambda solution: solution.passed(x, t), len(t))
+        z = self._in_users_units(x, t)
+        return self._figure(self._fields[0], lambda solution: solution.passed(*z), z)
 
     def shifts(self, x: Tensor, t: Tensor) -> Tensor:
-        x, t = self._in_users_units(x, t)
+        x, t = z = self._in_users_units(x, t)
 
         def nearest(solution: Solution) -> Tensor:
             places = torch.cat([solution.shocks(t[0]).place, x.new_tensor([torch.inf])])
             return places[(places - x[:, None]).abs().argmin(1)]
 
-        return self._figure(nearest, len(t), jumps=True)
+        return self._figure(self._fields[0], nearest, z, jumps=True)
 
     def _in_users_units(self, *points: Tensor) -> list[Tensor]:
-        (lower, upper), (length, duration) = self._stated.box[0], self._scaling.length
-        places = [(self._scaling.origin[0] + length * x).clamp(lower, upper) for x in points[:-1]]
-        return [*places, (duration * points[-1]).clamp(0, self._t_end)]
+        """Places along x, or one along each axis, and then a time."""
+        origin, length, box = self._scaling.origin, self._scaling.length, self._stated.box
+        axes = [i % (len(box) - 1) for i in range(len(points) - 1)]
+        places = [(origin[i] + length[i] * x).clamp(*box[i]) for i, x in zip(axes, points, strict=False)]
+        return [*places, (length[-1] * points[-1]).clamp(0, self._t_end)]
 
-    def _figure(self, read: Callable[[Solution], Tensor], count: int, jumps: bool = False) -> Tensor:
+    def _figure(
+        self, name: str, read: Callable[[Solution], Tensor], points: list[Tensor], jumps: bool = False
+    ) -> Tensor:
         """One that `jumps` within a step, as a shock passes its point, has the slope of the other side."""
 
         copies = [each.copy for each in self.held]
 
         def gradients(weights: Tensor) -> list[Tensor]:
-            centre, pairs = self._solved()
-            here, sums = read(centre), []
-            for behind, ahead, back, on in pairs:
-                before, after = here - read(behind), read(ahead) - here
+            pairs, sums = self._stepped(), []
+            here = read(self._at()[name])
+            for held, index, back, on in pairs:
+                before = here - read(self._at(held, index, -back)[name])
+                after = read(self._at(held, index, on)[name]) - here
                 slopes = (before + after) / (back + on)
                 if jumps and back and on:
                     gentler = torch.where(before.abs() < after.abs(), before / back, after / on)
@@ -97,45 +127,42 @@ class Differences(Sensitivity):
                 sums.append(slopes @ weights)
             return list(map(Tensor.to, shaped_like(torch.stack(sums), copies), copies))
 
-        return _Deferred.apply(gradients, count, *copies)
+        return _Deferred.apply(gradients, len(points[0]), *copies)
 
-    def _solved(self) -> tuple[Solution, list[Pair]]:
-        with self._lock, plain_torch():
-            if self._solutions is None:
-                for key, now in self._fingerprints().items():
-                    if now != self._solved_for[key]:
-                        raise GradientError(
-                            f"{key}: has changed since the solve. Solve again for its gradients."
-                        )
-                centre = self._solve(self.held[0], self.held[0].copy.detach())
+    def _stepped(self) -> list[Pair]:
+        with self._solves.lock, plain_torch():
+            if not self._solves.pairs:
+                self._check_unchanged()
+                here = self._samples(self._at())
                 numbers = ((each, index) for each in self.held for index in range(each.copy.numel()))
-                self._solutions = centre, [self._pair(centre, *number) for number in numbers]
-            return self._solutions
+                self._solves.pairs = [self._pair(here, *number) for number in numbers]
+            return self._solves.pairs
 
-    def _pair(self, centre: Solution, held: Held, index: int) -> Pair:
+    def _pair(self, here: Tensor, held: Held, index: int) -> Pair:
         """The step is fitted to its effect, since a number's size need not say what a small change is."""
-        numbers, here, unit = held.copy.detach(), self._means(centre), self._scaling.amplitude
-        size = max(float((here - here.median()).abs().mean()), LEAST_SIZE * unit)
-        own, wanted = abs(numbers.flatten()[index].item()), CHANGE * self.tolerance**0.5 * size
+        number, error = held.copy.detach().flatten()[index], min(self.tolerance, LOOSEST)
+        sizes = (here - here.median(1, keepdim=True).values).abs().mean(1).clamp(min=LEAST_SIZE)
+        own, wanted = abs(number.item()), CHANGE * min(self.tolerance, self.loosest) ** 0.5
 
-        def moved(step: float) -> tuple[Solution, float]:
-            values = numbers.clone(memory_format=torch.contiguous_format)
-            values.view(-1)[index] += step
+        def taken(step: float) -> float:
+            """Its length in the tensor's precision, or 0 if it has no solution."""
             try:
-                return self._solve(held, values), abs((values - numbers).sum().item())
+                self._at(held, index, step := (number + step).item() - number.item())
             except GradientError:
-                return centre, 0.0
+                return 0.0
+            return abs(step)
 
-        step = FIRST_STEP * own or STEP_FROM_ZERO
+        step = max(FIRST_STEP, wanted) * own or STEP_FROM_ZERO
         for _ in range(STEP_TRIES):
-            ahead, on = moved(tried := step)
-            behind, back = (centre, 0.0) if on else moved(-step)
-            change = float((self._means(ahead if on else behind) - here).abs().mean())
+            on = taken(tried := step)
+            back = 0.0 if on else taken(-step)
+            changes = (self._samples(self._at(held, index, on or -back)) - here).abs().mean(1)
             if not (on or back):
                 step /= STEP_SLACK**2
-            elif change > LEAST_CHANGE * unit:
+            elif changes.max() > LEAST_CHANGE:
                 # Past a small share of the number, a step grows only until it stands out from the error.
-                longest = max(LONGEST_STEP * own / step, self.tolerance * size / change)
+                change = float((changes / sizes).max())
+                longest = max(LONGEST_STEP * own / step, error / change)
                 step *= min(wanted / change, longest, LONGEST_LEAP)
             elif FIRST_STEP * own < STEP_FROM_ZERO:
                 step = min(step * LONGEST_LEAP, FIRST_STEP)
@@ -143,30 +170,80 @@ class Differences(Sensitivity):
                 break
         if not (on or back):
             raise GradientError(f"problem: has no solution on either side of {own:g}, and so no gradient")
-        if on:
-            behind, back = moved(-tried)
-        return Pair(behind, ahead, back, on)
+        return Pair(held, index, taken(-tried) if on else back, on)
 
-    def _solve(self, held: Held, values: Tensor) -> Solution:
-        """With these values for one tensor, and those of the run for the others."""
-        fixed = {id(each.given): each.copy.detach() for each in self._stated.held()}
-        fixed[id(held.given)] = values
-        box = {"domain": {"x": self._stated.box[0]}, "t_end": self._t_end}
-        try:
-            solve = DirectSolve(Problem(**self._stated.at(fixed) | box), SolverSettings(self.tolerance))
-            list(solve.blocks())
-        except (InputError, CannotAdvanceError) as error:
-            raise GradientError(f"problem: a solve for its gradients has failed: {error.args[0]}") from error
-        return solve.solution
+    def _at(self, held: Held | None = None, index: int = 0, step: float = 0.0) -> Solution:
+        """The solution with one number moved by a step, and the run's values for the others."""
+        solves, key = self._solves, (held, index, step) if held and step else None
+        with solves.lock, plain_torch():
+            if key in solves.kept:
+                return solves.kept[key]
+            if solves.pairs:  # there was no room to keep it
+                self._check_unchanged()
+            try:
+                solves.solver = solves.solver or self._solver()
+                solve = DirectSolve(self._problem(held, index, step), solves.solver)
+                list(solve.blocks())
+            except (InputError, CannotAdvanceError) as error:
+                cause = error.args[0]
+                raise GradientError(f"problem: a solve for its gradients has failed: {cause}") from error
+            if len(solves.kept) >= max(self._room, 2):
+                solves.kept.popitem()  # the latest, since they are asked for in the same order each time
+            return solves.kept.setdefault(key, solve.solution)
 
-    def _means(self, solution: Solution) -> Tensor:
+    def _problem(self, held: Held | None = None, index: int = 0, step: float = 0.0) -> Problem:
+        stated = self._stated
+        fixed = {id(each.given): each.copy.detach() for each in stated.held()}
+        if held:
+            values = fixed[id(held.given)] = held.copy.detach().clone(memory_format=torch.contiguous_format)
+            values.view(-1)[index] += step
+        box = {"domain": dict(zip(stated.axes, stated.box, strict=False)), "t_end": self._t_end}
+        return Problem(**stated.at(fixed) | box)
+
+    def _solver(self) -> BlockSolver:
+        return Knots(min(self.tolerance, LOOSEST))
+
+    def _samples(self, solution: Solution) -> Tensor:
+        """(fields, N), each in its unit. Means over cells feel a shock move."""
         edges = torch.linspace(*self._stated.box[0], CELLS + 1, dtype=torch.float64)
         times = torch.linspace(0, self._t_end, TIMES + 1, dtype=torch.float64)[:, None]
-        return solution.integral(edges[:-1], edges[1:], times) / edges.diff()
+        means = solution.integral(edges[:-1], edges[1:], times) / edges.diff()
+        return means.view(1, -1) / self._scaling.amplitude
+
+    def _check_unchanged(self) -> None:
+        for key, now in self._fingerprints().items():
+            if now != self._solved_for[key]:
+                raise GradientError(f"{key}: has changed since the solve. Solve again for its gradients.")
 
     def _fingerprints(self) -> dict[str, str]:
-        states = [self._scaling.offset, self._scaling.offset + self._scaling.amplitude]
+        units = zip(self._scaling.offsets, self._scaling.amplitudes, strict=True)
+        states = [end for offset, amplitude in units for end in (offset, offset + amplitude)]
         return self._stated.fingerprints(self._t_end, states)
+
+
+class MeshDifferences(Differences):
+    """Those of marches on the cells and steps of the run's last level, so that their errors cancel.
+
+    The run is refined once more to find that level, since it may have been resumed or handed over.
+    """
+
+    has_jumps = False  # a shock is a steep slope, whose motion its values feel
+    loosest = 1e-2  # a step then moves a shock by some cells, which evens out the ripples that it sheds
+
+    def shifts(self, x: Tensor, t: Tensor) -> NoReturn:
+        raise GradientError("shocks: the mesh solver has finished this run, and does not track their places.")
+
+    def _solver(self) -> BlockSolver:
+        refinement = refined(self._problem().law(scaled=True), self.tolerance, lambda done, state=None: None)
+        return RepeatedMarch(lattice=Lattice.of(refinement))
+
+    def _samples(self, solution: Solution) -> Tensor:
+        box = self._stated.box[:-1]
+        count = round(POINTS ** (1 / len(box)))
+        lines = [torch.linspace(*ends, count, dtype=torch.float64) for ends in box]
+        times = torch.linspace(0, self._t_end, TIMES + 1, dtype=torch.float64)
+        values = solution(*torch.meshgrid(*lines, times, indexing="ij")).reshape(-1, len(solution.fields))
+        return (values / values.new_tensor(self._scaling.amplitudes)).T
 
 
 class _Deferred(torch.autograd.Function):

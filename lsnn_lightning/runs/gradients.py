@@ -3,8 +3,9 @@
 from torch import Tensor
 
 from lsnn_lightning.problem.problem import Problem
-from lsnn_lightning.runs.differences import Differences
+from lsnn_lightning.runs.differences import Differences, MeshDifferences
 from lsnn_lightning.solution import Solution
+from lsnn_lightning.solvers.mesh.solver import NoRays
 from lsnn_lightning.training.methods import DEFAULT_METHOD
 
 # Numbers in the law's tensors. For so few, differences cost about as much as the rays do on their mesh, and
@@ -15,18 +16,21 @@ BY_DOMAIN = "problem.domain: there is no gradient by a tensor that moves an end.
 
 
 def choose_gradients(problem: Problem, solution: Solution) -> None:
-    """Put differences in the place of the rays, where those are coarse or wrong and the tensors small."""
+    """Put differences in the place of the rays, where those are coarse, wrong or none, and tensors small."""
     if (rays := solution.sensitivity) is None:
         return
     held = list({id(each.given): each for each in rays.held}.values())
     limit = MOST if rays.obstacle else FEW * rays.is_coarse
     can_vary = all(each.copy is not each.given for each in rays.held)
     if can_vary and sum(each.copy.numel() for each in held) <= limit:
-        solution.sensitivity = Differences(problem, solution, rays.tolerance, held)
+        kind = MeshDifferences if isinstance(rays, NoRays) else Differences
+        solution.sensitivity = kind(problem, solution, rays.tolerance, held)
     elif rays.obstacle:
-        rays.obstacle += (
-            f", so gradients are by differences, and those take at most {MOST} numbers in all tensors."
+        limited = f"take at most {MOST} numbers in all tensors"
+        cause = (
+            limited if can_vary else "cannot change a tensor that is hidden from Python, as in TorchScript"
         )
+        rays.obstacle += f", so gradients are by differences, and those {cause}."
 
 
 def missing_gradients(problem: Problem, method: str, solution: Solution) -> tuple[str, list[Tensor]] | None:
@@ -36,11 +40,9 @@ def missing_gradients(problem: Problem, method: str, solution: Solution) -> tupl
     if solution.sensitivity or len(by_domain) == len(stated.tracked()):
         return (BY_DOMAIN, by_domain) if by_domain else None
     if method not in (DEFAULT_METHOD, "knots", "level_sets"):
-        cause = (
-            f"solver.method: `{method}` gives no gradient by the law's tensors, as the default does in 1D."
-        )
+        cause = f"solver.method: `{method}` gives no gradient by the law's tensors, as `knots` and `mesh` do."
     elif problem.dim > 1:
-        cause = f"problem.domain: in {problem.dim}D there is no gradient by the law's tensors, only in 1D."
+        cause = f"solver.method: in {problem.dim}D only `mesh` gives gradients by the law's tensors."
     else:
         cause = (
             "resume: the run began without gradients by the law's tensors, and has skipped what they need."

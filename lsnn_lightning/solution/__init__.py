@@ -91,6 +91,7 @@ class Solution(nn.Module):
         for block in self.blocks:
             view.append(block.network, block.boxes, block.clamp, self.fields.index(field))
         view.covered, view.remark, view.refusal = self.covered, self.remark, self.refusal
+        view.sensitivity = self.sensitivity and self.sensitivity.of_field(field)
         return view
 
     def at(self, **values: float) -> "Solution":
@@ -154,7 +155,7 @@ class Solution(nn.Module):
             return self._at(columns, lambda z: by_own_block(self.blocks, self.reach, z))
 
         columns = [each.column for each in arguments]
-        if not getattr(self.blocks[-1].network, "is_trained", True):
+        if self.sensitivity or not getattr(self.blocks[-1].network, "is_trained", True):
             values = self._figure(value, columns, "values")
         else:  # autograd follows such a module by itself, and to any order
             values = self._traced(arguments) if is_transforming() else value(*columns)
@@ -238,7 +239,7 @@ class Solution(nn.Module):
         weights = self.parameters() if torch.is_grad_enabled() else ()
         held = [Held(each, each) for each in weights if each.requires_grad]
         if self.sensitivity and hasattr(Sensitivity, change):
-            return figure(value, columns, held + self.sensitivity.held, of_columns)
+            return figure(value, columns, held + self.sensitivity.held, of_columns, len(self.fields))
         return figure(value, columns, held, fields=len(self.fields))
 
     def _result(self, values: Tensor, given: Collection[Coordinate]) -> Any:
@@ -247,7 +248,8 @@ class Solution(nn.Module):
         if refusal:
             values = values * (1 + refused(*refusal))
         for_numpy = any(isinstance(each, np.ndarray) and each.ndim for each in given)
-        return like(values, given, keep=bool(self.sensitivity or (refusal and not for_numpy)))
+        on_line = self.sensitivity and len(self.axes) == 1
+        return like(values, given, keep=bool(on_line or ((self.sensitivity or refusal) and not for_numpy)))
 
     def _need_line(self, wanted: str) -> None:
         if self.ranges:
@@ -270,9 +272,10 @@ class Solution(nn.Module):
         return [Argument(name, given[name], self.reach, axis, spans[axis]) for name, axis in axes.items()]
 
     def _in_units(self, columns: Sequence[Tensor]) -> list[Tensor]:
-        """Places along x and then a time, in the solver's units, broadcast and flat."""
-        (*places, t), origin, length = columns, self.scaling.origin, self.scaling.length
-        scaled = [*((x - origin[0]) / length[0] for x in places), (t - origin[-1]) / length[-1]]
+        """Places along x, or one along each axis, and then a time: in the solver's units, and flat."""
+        places, origin, length = columns[:-1], self.scaling.origin, self.scaling.length
+        axes = [*(i % len(self.axes) for i in range(len(places))), -1]
+        scaled = [(z - origin[i]) / length[i] for z, i in zip(columns, axes, strict=True)]
         return [each.flatten() for each in torch.broadcast_tensors(*scaled)]
 
     def to_xarray(self, **coordinates: ArrayLike) -> "xarray.DataArray | xarray.Dataset":

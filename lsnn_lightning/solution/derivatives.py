@@ -42,11 +42,14 @@ def figure(
     if not (held or any(moving) or is_transforming()):
         return value(*points)
     if fields > 1:  # slopes are found as the gradient of a sum, which must not mix the fields
-        return torch.stack(
-            [figure(lambda *z, i=i: value(*z)[..., i], points, held) for i in range(fields)], -1
-        )
+        parts = [figure(_field(value, i), points, held, change and _field(change, i)) for i in range(fields)]
+        return torch.stack(parts, -1)
     query = _Query(value, change if held else None, moving, [each.copy for each in held])
     return _Figure.apply(query, *torch.broadcast_tensors(*points), *(each.given for each in held))[0]
+
+
+def _field(function: Callable[..., Tensor], index: int) -> Callable[..., Tensor]:
+    return lambda *points: function(*points)[..., index]
 
 
 @dataclass

@@ -72,9 +72,9 @@ class Adjoint(Sensitivity):
         standing = inside(self.kernel, places)[:, None].repeat(len(self.levels), 1)
         return change + source_term.along(standing, times)
 
-    def values(self, x: Tensor, t: Tensor) -> Tensor:
+    def values(self, *points: Tensor) -> Tensor:
         """M_x, over a short stretch round each place that keeps clear of any jump."""
-        (places, times), reach = self._arrays(x, t), constants.POINT_REACH / self.steps
+        (places, times), reach = self._arrays(*points), constants.POINT_REACH / self.steps
         ends = (places[:, None] + reach * np.arange(-2, 3)).clip(*self.kernel.edges[[0, -1]])
         steps = np.abs(np.diff(values_at(self.networks, inside(self.kernel, ends), times[:, None])))
         rough = np.where(ends[:, 2:] - ends[:, :-2] > reach / 2, steps[:, 1:] + steps[:, :-1], np.inf)

@@ -14,15 +14,18 @@ from lsnn_lightning.solvers.mesh.features import Features
 
 
 class MeshCells:
-    """Boxes between the `edges` of each axis, about `count` along the longest.
+    """Boxes between the `edges` of each axis, about `count` along the longest, unless they are `given`.
 
     Cells are equal between the places at which a flux, a diffusion or a storage jumps, and those are faces.
     Arrays over the cells are (m, *shape), so that the axis i of space is the axis i + 1 of an array.
     """
 
-    def __init__(self, features: Features, count: int, device: torch.device) -> None:
+    def __init__(
+        self, features: Features, count: int, device: torch.device, given: Sequence[Tensor | None] = ()
+    ) -> None:
         self.features, self.law, self.count, self.device = features, features.law, count, device
-        self.edges = [self._edges(axis).to(device) for axis in range(self.law.dim)]
+        chosen = enumerate(given or [None] * self.law.dim)
+        self.edges = [(self._edges(axis) if each is None else each).to(device) for axis, each in chosen]
         self.shape = tuple(len(edges) - 1 for edges in self.edges)
         self.middles = [edges[:-1].lerp(edges[1:], 0.5) for edges in self.edges]
         self.widths = [self.along(axis, edges.diff()) for axis, edges in enumerate(self.edges)]

@@ -22,6 +22,7 @@ class Features:
     def __init__(self, law: Law) -> None:
         self.law, self.names = law, (*"xyz"[: law.dim], "t")
         self.functions, self._lines = law.functions(), sample_points(law, LINES, LINES)
+        self._coefficients = functions(*law.fluxes, law.diffusions, law.storages)
         self.places = [self._places(self.functions, axis) for axis in range(law.dim + 1)]
 
     def varies(self, axis: int) -> bool:
@@ -30,13 +31,16 @@ class Features:
         passive = all(side.keeps_range and not side.functions for side in sides)
         return not passive or any(each.depends_on(self.names[axis]) for each in self.functions)
 
+    def coefficient_places(self, axis: int) -> Tensor:
+        """Those of the `places` that belong to a flux, a diffusion or a storage."""
+        return self._places(self._coefficients, axis)
+
     def faces(self, axis: int, cells: int) -> Tensor:
         """The places that must be faces: where a coefficient jumps, or leaves the cubic through its values
         one and two cells to either side.
         """
-        law = self.law
-        given, (lower, upper) = functions(*law.fluxes, law.diffusions, law.storages), law.spans[axis]
-        places, width = self._places(given, axis), (upper - lower) / cells
+        given, (lower, upper) = self._coefficients, self.law.spans[axis]
+        places, width = self.coefficient_places(axis), (upper - lower) / cells
         shifts = doubles([-2 * width, -width, -constants.INSET, 0, constants.INSET, width, 2 * width])
         around, missed = (places + shifts[:, None]).clamp(lower, upper), torch.zeros_like(places)
         for values in self._along(given, axis, around):

@@ -38,11 +38,13 @@ class KeptSteps:
     def __init__(self, cells: MeshCells, allowance: Tensor, first: Kept) -> None:
         self.cells, self.allowance, self.error = cells, allowance, torch.zeros_like(allowance)
         self.steps: list[Kept] = []
+        self.times = [first.t]  # of all, kept or not
         self.bytes, self._open, self._distance = 0, [first], self.error
         self._keep()
 
     def add(self, step: Kept, surely: bool) -> None:
         self._open.append(step)
+        self.times.append(step.t)
         if len(self._open) > 2:
             first, middle = self._open[0], self._open[len(self._open) // 2]
             between = first.u.lerp(step.u, (middle.t - first.t) / (step.t - first.t))

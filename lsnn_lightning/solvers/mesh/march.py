@@ -66,20 +66,22 @@ class MeshMarch:
         self._zero = sides[0][0].zero
         self._can_leave = terms.count == 1 and can_leave(law)
 
-    def run(self, moments: Sequence[float]) -> Iterator[Kept]:
+    def run(self, moments: Sequence[float], repeated: bool = False) -> Iterator[Kept]:
         """The state at the start and after each step, up to the last of some times at which steps end.
 
+        If `repeated`, those are all the steps of an earlier march, and are divided only where they must be.
         Raises `CannotAdvanceError` where no step can be taken.
         """
         cells, state, end = self.cells, self._start(), moments[-1]
         self._positive = [field for field, values in enumerate(state.u) if values.min() > 0]
         self._first, longest = state.u, constants.CHANGE * end / cells.count
-        wanted = longest
+        wanted, self._courant = longest, 1.0 if repeated else constants.COURANT
+        stops = [] if repeated else cells.features.stops(cells.count)
         yield self._kept(state)
-        for stop in sorted({*(each for each in cells.features.stops(cells.count) if each < end), *moments}):
+        for stop in sorted({*(each for each in stops if each < end), *moments}):
             self._stop = stop
             while self.t < stop:
-                state, wanted = self._advance(state, min(wanted, longest))
+                state, wanted = self._advance(state, end if repeated else min(wanted, longest))
                 yield self._kept(state)
 
     def _advance(self, state: State, wanted: float) -> tuple[State, float]:
@@ -90,7 +92,7 @@ class MeshMarch:
                 crossings = max((self._look(sweep, state.u, self.t)[1] for sweep in self.sweeps), default=0)
             except _RejectedError as rejected:
                 raise self._failure(state.u, rejected.wrong) from None
-            dt = min(wanted, constants.COURANT / crossings if crossings else math.inf)
+            dt = min(wanted, self._courant / crossings if crossings else math.inf)
             if dt < constants.SHORTEST * self.law.t_end or self._rejections > constants.MOST_REJECTIONS:
                 raise self._failure(state.u, self._wrong)
             count = math.ceil((self._stop - self.t) / dt * (1 - 1e-9))

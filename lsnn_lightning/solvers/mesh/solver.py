@@ -2,9 +2,15 @@
 
 import math
 from bisect import bisect_right
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from typing import NoReturn
+
+from torch import Tensor, nn
 
 from lsnn_lightning.equations.law import Law
+from lsnn_lightning.errors import GradientError
+from lsnn_lightning.functions.held import Held
+from lsnn_lightning.network.tracking import Sensitivity
 from lsnn_lightning.solvers.base import SAME_TIME, BlockSolver, ErrorEstimate, OnProgress, SolvedBlock, Start
 from lsnn_lightning.solvers.mesh import constants
 from lsnn_lightning.solvers.mesh.history import Kept
@@ -30,11 +36,7 @@ class Mesh(BlockSolver):
         return None
 
     def blocks(self, law: Law, start: Start, progress: OnProgress) -> Iterator[SolvedBlock]:
-        tolerance = self.tolerance_for(law)
-        tighter = min(max(1, constants.DEFAULT_TOLERANCE[law.dim] / tolerance), constants.TIGHTER_WORK)
-        work = start.work or tighter * constants.MOST_WORK[law.dim]
-        refinement = MeshRefinement(law, tolerance, work, start.device)
-        refinement.run(lambda share: progress(REFINING * share))
+        tolerance, refinement = self.tolerance_for(law), self.refinement(law, start, progress)
         if (kept := refinement.kept) and refinement.end * (1 - SAME_TIME) > start.time:
             steps, first, estimate = kept.steps, _cut(kept.steps, start.time), refinement.levels[-1].estimate
             length = max(1, int(len(steps) * constants.BLOCK_BYTES / kept.bytes))
@@ -51,6 +53,33 @@ class Mesh(BlockSolver):
                 steps[index:last] = [steps[last]] * (last - index)  # or they would be held twice
         if refinement.failure:
             raise refinement.failure
+
+    def refinement(self, law: Law, start: Start, progress: OnProgress) -> MeshRefinement:
+        """With all its marches done."""
+        tolerance = self.tolerance_for(law)
+        tighter = min(max(1, constants.DEFAULT_TOLERANCE[law.dim] / tolerance), constants.TIGHTER_WORK)
+        work = start.work or tighter * constants.MOST_WORK[law.dim]
+        refinement = MeshRefinement(law, tolerance, work, start.device)
+        refinement.run(lambda share: progress(REFINING * share))
+        return refinement
+
+    def sensitivity(self, law: Law, blocks: Sequence[nn.Module]) -> "NoRays | None":
+        held = [each for function in law.functions() for each in function.held() if each.copy.requires_grad]
+        return NoRays(held, self.tolerance_for(law)) if held and blocks else None
+
+
+class NoRays(Sensitivity):
+    """Stands for the mesh's gradients until `runs.gradients` puts differences of marches in its place."""
+
+    obstacle = "problem: the mesh solver has no adjoint"
+
+    def __init__(self, held: list[Held], tolerance: float) -> None:
+        self.held, self.tolerance = held, tolerance
+
+    def values(self, *points: Tensor) -> NoReturn:
+        raise GradientError(self.obstacle)
+
+    integral = passed = shifts = values  # type: ignore[assignment]
 
 
 def _cut(steps: list[Kept], t: float) -> int:
