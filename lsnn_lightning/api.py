@@ -94,7 +94,7 @@ def calibrate(
     resume: bool = False,
     trainer: Mapping[str, Any] | None = None,
 ) -> Calibration:
-    """Fit some of a 1D problem's parameters to measurements. Each doubt is a `CalibrationWarning`.
+    """Fit some of a problem's parameters to measurements. Each doubt is a `CalibrationWarning`.
 
     The arguments from `tolerance` on, and the errors raised, are those of `solve`.
 

@@ -32,6 +32,19 @@ PATIENCE = 10  # steps of L-BFGS over which the gain is judged, since single one
 KEPT_SOLUTIONS = 8  # a new stage measures the last Jacobian's solutions again, and need not solve them
 KEPT_BLURS = 16  # the tents of so many files at one blur, which are the same for every solve
 
+# On a mesh
+MESH_TOLERANCE = {
+    1: 3e-3,
+    2: 2e-2,
+    3: 2e-2,
+}  # by dimension. In 1D a few seconds buy an error below most noise
+LOOSE_MESH_TOLERANCE = {1: 2e-2, 2: 5e-2, 3: 1e-1}  # enough to find the valley, in some hundred marches
+FEWEST_CELLS = 2  # times those of the solver's first level, however plain the first guess's solution is
+UNSHARED = 0.1  # of their error: about what two marches on the same cells differ by, through their steps
+FAR_MOVE, MORE_CELLS = 0.1, 1.25  # after a move of this share of a range, so many times the cells are heeded
+MESH_SAMPLES, MOST_MESH_SAMPLES = 2, 200_000  # of a mean, for each cell or step; and for a whole file
+FRONT_PARTS = 8  # a front within one of so many parts of a reading's stretch is as good as a shock
+
 # Differences. A step changes the model by the root of the tolerance, which balances noise against curvature.
 FIRST_STEP = 0.01  # of an unknown's size
 LONGEST_STEP = 0.05  # of its range

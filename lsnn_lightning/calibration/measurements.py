@@ -1,6 +1,7 @@
 """Reads the entries of `calibrate.data`: what was measured, where and when."""
 
 import io
+import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -9,29 +10,32 @@ from typing import Any
 
 import numpy as np
 
+from lsnn_lightning.calibration.quantities import FLUX, PASSED, named_fields, read_measures
 from lsnn_lightning.errors import InputError, brief, check_keys, printable
-from lsnn_lightning.functions.formula import Formula, number
+from lsnn_lightning.functions.formula import number
 from lsnn_lightning.functions.table_input import rows_from_arrays, rows_from_file
 from lsnn_lightning.io.columns import Columns
 from lsnn_lightning.io.rows import FAILED_NUMBER, MISSING, TableRows
 from lsnn_lightning.problem.problem import Problem
 
-KEYS = ("file", "rows", "columns", "decimal", "x", "t", "measures", "window", "sigma")
-FLUX, PASSED = "flux", "passed"
-VARIABLES = ("u", "x", "t")
+KEYS = ("file", "rows", "columns", "decimal", "measures", "window", "sigma")  # and the coordinates
 SLACK = 1e-6  # of the domain: a place or time that was rounded for the file may lie so far outside
 
 
 @dataclass(frozen=True, eq=False)
 class Measurements:
-    """One file's readings (N,), sorted along their series: by x and then t, or else the other way round."""
+    """One file's readings (N,), in series along the one of their `coordinates` that leaves the fewest.
+
+    That is time for a few sensors, and an axis of space for profiles at a few times. They are sorted by
+    series, and then along each.
+    """
 
     name: str
-    x: np.ndarray
-    t: np.ndarray
+    coordinates: tuple[np.ndarray, ...]  # time last
     values: np.ndarray
-    in_time: bool  # they are series in time at a few places, and not profiles at a few times
-    measures: str
+    axis: int  # the index of that coordinate
+    measures: str  # these two as `read_measures` gives them
+    field: str
     window: float
     sigma: float | None
     skipped: int  # rows with a gap
@@ -41,17 +45,35 @@ class Measurements:
     repeated: int = 0  # rows that were copies of others
 
     @property
+    def x(self) -> np.ndarray:
+        return self.coordinates[0]
+
+    @property
+    def t(self) -> np.ndarray:
+        return self.coordinates[-1]
+
+    @property
+    def label(self) -> str:
+        """What it measures, as a config states it."""
+        return self.entry["measures"]
+
+    @property
+    def in_time(self) -> bool:
+        return self.axis == len(self.coordinates) - 1
+
+    @property
     def along(self) -> np.ndarray:
-        return self.t if self.in_time else self.x
+        return self.coordinates[self.axis]
 
-    @property
-    def across(self) -> np.ndarray:
-        return self.x if self.in_time else self.t
-
-    @property
+    @cached_property
     def neighbours(self) -> np.ndarray:
         """Whether each reading but the last is followed by another of its series."""
-        return np.diff(self.across) == 0
+        return (np.diff(np.delete(self.coordinates, self.axis, 0)) == 0).all(0)
+
+    @property
+    def series(self) -> np.ndarray:
+        """The number of each reading's series, from 0."""
+        return np.r_[0, np.cumsum(~self.neighbours)]
 
     @cached_property
     def spread(self) -> float:
@@ -76,47 +98,73 @@ def read_data(given: Any, problem: Problem) -> tuple[Measurements, ...]:
     return tuple(data)
 
 
-def quantity(problem: Problem, measures: str, key: str = "calibrate.data") -> Formula:
-    """A `measures:` formula at the problem's parameters."""
-    return Formula(key, VARIABLES, measures, problem.statement.definitions.parameters)
-
-
 def _read(key: str, given: Any, problem: Problem) -> Measurements:
     if not isinstance(given, Mapping) or ("file" in given) == ("rows" in given):
         raise InputError(f"{key}: expected `file` or `rows`, as in {{file: loops.csv}}, got {brief(given)}")
-    check_keys(key, given, KEYS)
+    names = (*problem.axes, "t")
+    check_keys(key, given, (*KEYS, *names))
     stated = {
-        k: number(f"{key}.{k}", given[k]) for k in ("x", "t", "window", "sigma") if given.get(k) is not None
+        k: number(f"{key}.{k}", given[k]) for k in (*names, "window", "sigma") if given.get(k) is not None
     }
     for name in ("window", "sigma"):
         if stated.get(name, 1) <= 0:
             raise InputError(f"{key}.{name}: must be positive, got {stated[name]:g}")
-    if "x" in stated and "t" in stated:
-        raise InputError(f"{key}: give `x` or `t` beside the file, not both")
-    measures = _measures(f"{key}.measures", given.get("measures", "u"), problem)
-    columns = (*(name for name in "xt" if name not in stated), "value")
+    if not (listed := tuple(name for name in names if name not in stated)):
+        which = (
+            "`x` or `t` beside the file, not both" if problem.dim == 1 else f"only some of {', '.join(names)}"
+        )
+        raise InputError(f"{key}: give {which}")
+    told = read_measures(f"{key}.measures", given["measures"], problem) if "measures" in given else None
     try:
-        rows, numbers, skipped, taken = _numbers(given, columns)
-        found = dict(zip(columns, numbers.T, strict=True))
-        x, t = (found[name] if name in found else np.full(len(numbers), stated[name]) for name in "xt")
-        x, t = _inside(rows, x, t, stated.get("window", 0.0), problem)
+        rows = _rows(given, (*listed, "value"))
+        headed = _headed_fields(rows, listed, given.get("columns"), problem.fields)
+        measures, field = told or read_measures("measures", _only(rows, headed, problem.fields), problem)
+        value = field if measures == field and field in headed and problem.fields != ("u",) else "value"
+        rows, numbers, skipped, taken = _numbers(rows, given, (*listed, value), field, problem.dim)
+        found = dict(zip(listed, numbers.T, strict=False))
+        columns = [found[name] if name in found else np.full(len(numbers), stated[name]) for name in names]
+        points = _inside(rows, columns, stated.get("window", 0.0), problem)
     except InputError as error:
         raise InputError(f"{key}: {error}") from None
 
-    in_time = len(np.unique(x)) < len(np.unique(t))
-    values = found["value"]
-    order = np.lexsort((values, t, x) if in_time else (values, x, t))
+    axis = int(np.argmin([np.unique(np.delete(points, i, 0), axis=1).shape[1] for i in range(len(names))]))
+    values = numbers[:, -1]
+    order = np.lexsort((values, points[axis], *np.delete(points, axis, 0)[::-1]))
     entry: dict[str, Any] = {"file": rows.origin} if "file" in given else {"rows": numbers.tolist()}
-    entry |= {"measures": measures, **stated}
+    of_system = measures in (FLUX, PASSED) and len(problem.fields) > 1
+    entry |= {"measures": f"{measures}({field})" if of_system else measures, **stated}
     if content := rows.raw:
         entry |= {name: given[name] for name in ("columns", "decimal") if given.get(name) is not None}
     else:
         np.save(buffer := io.BytesIO(), numbers)
         content = buffer.getvalue()
     name = printable(Path(rows.origin).name) if "file" in given else key.removeprefix("calibrate.")
-    how = (measures, stated.get("window", 0.0), stated.get("sigma"))
-    return Measurements(
-        name, x[order], t[order], values[order], in_time, *how, skipped, entry, content, taken
+    how = (measures, field, stated.get("window", 0.0), stated.get("sigma"))
+    coordinates = tuple(each[order] for each in points)
+    return Measurements(name, coordinates, values[order], axis, *how, skipped, entry, content, taken)
+
+
+def _headed_fields(
+    rows: TableRows, listed: tuple[str, ...], chosen: Any, fields: tuple[str, ...]
+) -> list[str]:
+    """The fields that the header names, over the chosen column of values if there is one."""
+    columns = Columns(rows, (*listed, *fields), chosen, len(listed) + 1)
+    places = columns.usable if chosen is None else columns.places((*listed, "value"))[-1:]
+    return named_fields([columns.headings[i] for i in places], fields)
+
+
+def _only(rows: TableRows, headed: list[str], fields: tuple[str, ...]) -> str:
+    """The field of a file that does not say what it measures."""
+    if len(fields) == 1 or len(headed) == 1:
+        return [*headed, *fields][0]
+    if headed:
+        raise InputError(
+            f"{rows.origin}: has columns for {' and '.join(headed)}. "
+            f"List the file once for each, with `measures: {headed[0]}` and so on."
+        )
+    raise InputError(
+        f"{rows.origin}: no column is headed by a field's name ({', '.join(fields)}). "
+        f"Say what the values are, as in `measures: {fields[0]}`."
     )
 
 
@@ -126,39 +174,27 @@ def _without_copies(key: str, data: Measurements, earlier: Sequence[Measurements
     Measurements that were really made again differ somewhere. So readings are copies if, wherever a place and
     time is given twice, the value is the same.
     """
-    again = (np.diff(data.x) == 0) & (np.diff(data.t) == 0)
+    again = (np.diff(data.coordinates) == 0).all(0)
     copies = np.r_[False, again & (np.diff(data.values)[again] == 0).all()]
     for index, other in enumerate(earlier):
-        if (other.measures, other.window) != (data.measures, data.window):
+        if (other.label, other.window) != (data.label, data.window):
             continue
-        shared = np.isin(data.x + 1j * data.t, other.x + 1j * other.t)
-        if shared.any() and _readings(data, shared) <= _readings(other):
+        own, theirs = _readings(data), set(_readings(other))
+        points = {reading[:-1] for reading in theirs}
+        shared = np.array([reading[:-1] in points for reading in own])
+        if theirs.issuperset(itertools.compress(own, shared)):
             copies |= shared
         if copies.all():
             raise InputError(
                 f"{key}: {data.name} only repeats readings of calibrate.data[{index}], {other.name}, "
                 "which would count twice. List them once."
             )
-    x, t, values = (column[~copies] for column in (data.x, data.t, data.values))
-    return replace(data, x=x, t=t, values=values, repeated=int(copies.sum()))
+    coordinates = tuple(column[~copies] for column in data.coordinates)
+    return replace(data, coordinates=coordinates, values=data.values[~copies], repeated=int(copies.sum()))
 
 
-def _readings(data: Measurements, rows: np.ndarray | slice = np.s_[:]) -> set[tuple[float, float, float]]:
-    return set(zip(data.x[rows].tolist(), data.t[rows].tolist(), data.values[rows].tolist(), strict=True))
-
-
-def _measures(key: str, given: Any, problem: Problem) -> str:
-    if not isinstance(given, str):
-        raise InputError(f"{key}: expected u, {FLUX}, {PASSED} or a formula, got {brief(given)}")
-    if (word := given.strip().lower()) in ("u", FLUX, PASSED):
-        return word
-    try:
-        formula = quantity(problem, given, key)
-    except InputError as error:
-        raise InputError(f"{error} A file measures u, {FLUX}, {PASSED} or a formula in u.") from None
-    if not formula.depends_on("u"):
-        raise InputError(f"{key}: {brief(given)} does not depend on u")
-    return given
+def _readings(data: Measurements) -> list[tuple[float, ...]]:
+    return list(zip(*(column.tolist() for column in (*data.coordinates, data.values)), strict=True))
 
 
 def _rows(given: Mapping[str, Any], wanted: tuple[str, ...]) -> TableRows:
@@ -175,10 +211,16 @@ def _rows(given: Mapping[str, Any], wanted: tuple[str, ...]) -> TableRows:
     )
 
 
-def _numbers(given: Mapping[str, Any], wanted: tuple[str, ...]) -> tuple[TableRows, np.ndarray, int, str]:
+def _numbers(
+    rows: TableRows, given: Mapping[str, Any], wanted: tuple[str, ...], field: str, dim: int
+) -> tuple[TableRows, np.ndarray, int, str]:
     """The rows that have no gap, their wanted columns, the count of the others, and which is which."""
-    rows = _rows(given, wanted)
     columns = Columns(rows, wanted, given.get("columns"), len(wanted))
+    if dim > 1 and columns.count < len(wanted):
+        raise InputError(
+            f"{rows.origin}: has {columns.count} column(s), and needs {', '.join(wanted)}. Give a coordinate "
+            f"that is the same in all rows beside `file`, as in `{wanted[-2]}: 0`."
+        )
     if columns.count == 2 < len(wanted):
         raise InputError(
             f"{rows.origin}: has two columns. For t and a value, give the place beside `file`, as in `x: 0`; "
@@ -186,10 +228,10 @@ def _numbers(given: Mapping[str, Any], wanted: tuple[str, ...]) -> tuple[TableRo
         )
     places = columns.places(wanted)
     stated = {"f": FLUX, PASSED: PASSED}.get((heading := columns.headings[places[-1]]).name)
-    if stated and heading.spelt_out and "measures" not in given:
+    if stated and heading.spelt_out and "measures" not in given and heading.bare != field.lower():
         raise InputError(
-            f"{rows.origin}: the values are headed {brief(heading.text)}, but would be taken for u. "
-            f"Add `measures: {stated}` beside `file`, or `measures: u` if that is meant."
+            f"{rows.origin}: the values are headed {brief(heading.text)}, but would be taken for {field}. "
+            f"Add `measures: {stated}` beside `file`, or `measures: {field}` if that is meant."
         )
     cells = rows.cells[:, places]
     whole = ~(np.vectorize(_is_gap)(cells) if rows.lines else ~np.isfinite(cells)).any(1)
@@ -205,21 +247,21 @@ def _is_gap(cell: str) -> bool:
     return cell.lower() in MISSING or FAILED_NUMBER.fullmatch(cell) is not None
 
 
-def _inside(
-    rows: TableRows, x: np.ndarray, t: np.ndarray, window: float, problem: Problem
-) -> tuple[np.ndarray, np.ndarray]:
-    """The places and times, which must lie in the domain."""
-    (lower,), (upper,), t_end = problem.lower, problem.upper, problem.t_end
-    slack, moment = SLACK * (upper - lower), SLACK * t_end
-    faults = (
-        ("x", x, (x < lower - slack) | (x > upper + slack), f"outside the domain, [{lower:g}, {upper:g}]"),
+def _inside(rows: TableRows, columns: list[np.ndarray], window: float, problem: Problem) -> np.ndarray:
+    """The places and times (d + 1, N), which must lie in the domain."""
+    (*places, t), t_end, faults = columns, problem.t_end, []
+    for name, x, lower, upper in zip(problem.axes, places, problem.lower, problem.upper, strict=True):
+        slack, reason = SLACK * (upper - lower), f"outside the domain, [{lower:g}, {upper:g}]"
+        faults.append((name, x, (x < lower - slack) | (x > upper + slack), reason))
+    moment = SLACK * t_end
+    faults += [
         ("t", t, t > t_end + moment, f"after problem.t_end, {t_end:g}"),
         ("t", t, t < -moment, "before the start, t = 0"),
         ("t", t, t < window - moment, f"the end of a window of {window:g}, which would begin before t = 0"),
-    )
+    ]
     for name, column, faulty, reason in faults:
         if faulty.any():
             row, count = int(faulty.argmax()), int(faulty.sum())
             others = f" ({count} rows are)" if count > 1 else ""
             raise InputError(f"{rows.place(row)}: {name} = {column[row]:.10g} is {reason}{others}")
-    return x.clip(lower, upper), t.clip(window, t_end)
+    return np.clip(columns, np.c_[[*problem.lower, window]], np.c_[[*problem.upper, t_end]])

@@ -1,18 +1,23 @@
 """The residuals of a position: model less data, weighed and perhaps blurred, and the tables' roughness."""
 
+import itertools
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from lsnn_lightning.calibration import constants
-from lsnn_lightning.calibration.measurements import PASSED, Measurements
+from lsnn_lightning.calibration.measurements import Measurements
+from lsnn_lightning.calibration.mesh_model import MeshModel, level_at, loose_level
 from lsnn_lightning.calibration.model import Model
+from lsnn_lightning.calibration.quantities import PASSED
 from lsnn_lightning.calibration.study import Study
+from lsnn_lightning.solvers.mesh.repeat import OneLevel
 
 
 @dataclass(frozen=True)
@@ -24,11 +29,21 @@ class SearchStage:
     blur: int = 0  # the intervals across the data over which residuals are averaged, if they are
     cell: float = 0.0  # as `Model.read` takes it
     arches: int = 0  # about so many may be added to a table's first guess, if that is limited
+    # On a mesh: the position whose solve chose the cells, if they are not those that all starts share; and
+    # how many times coarser than those they are.
+    anchor: tuple[float, ...] = ()
+    coarser: int = 1
+
+    @property
+    def for_slopes(self) -> "SearchStage":
+        """A Jacobian need not be as exact as the residuals, and half the cells cost far less."""
+        return replace(self, coarser=2) if self.anchor else self
 
 
 def loose_stages(study: Study) -> list[SearchStage]:
     """What a start goes through, from the most blurred to the sharpest."""
-    tolerance = max(study.tolerance, constants.LOOSE_TOLERANCE)
+    loose = constants.LOOSE_MESH_TOLERANCE[study.problem.dim] if study.on_mesh else constants.LOOSE_TOLERANCE
+    tolerance = max(study.tolerance, loose)
     cells = constants.CELLS if any(each.are_points for each in study.data) else (0.0,)
     longest = max((len(each.values) for each in study.data if each.measures != PASSED), default=0)
     # A blur must merge some readings, and leave enough to tell the unknowns apart.
@@ -45,8 +60,13 @@ def loose_stages(study: Study) -> list[SearchStage]:
     ]
 
 
-def final_stage(study: Study) -> SearchStage:
-    return SearchStage(study.tolerance, constants.FINAL_GAIN / sum(len(each.values) for each in study.data))
+def final_stage(study: Study, anchor: Sequence[float]) -> SearchStage:
+    gain = constants.FINAL_GAIN / sum(len(each.values) for each in study.data)
+    return SearchStage(study.tolerance, gain, anchor=tuple(anchor) if study.on_mesh else ())
+
+
+class StoppedError(Exception):
+    """A signal has come during a solve."""
 
 
 class Misfit:
@@ -55,25 +75,31 @@ class Misfit:
     Its rows are (model − data) / sigma for each reading of the study's `data`, and then the tables'
     roughness. The last few solves and their readings are kept, since a search asks for the same position many
     times. Whatever cannot be solved raises `UnsolvableError`.
+
+    On a mesh, all solves of a stage have the same number of cells. That spares each its refinement, and keeps
+    the loss from jumping with the cells. Marches take long, so they give up once they are `interrupted`.
     """
 
     def __init__(self, study: Study, data: Sequence[Measurements]) -> None:
         self.study, self.data = study, data
         self.solves = 0
+        self.interrupted: Callable[[], object] = lambda: False
+        self.level = lru_cache(None)(self._level)
         self._kept = lru_cache(constants.KEPT_SOLUTIONS)(self._solved)
         # A step reads its start three times. Small torch calls cost less in inference mode.
         self._read = lru_cache(constants.KEPT_SOLUTIONS)(torch.inference_mode()(_differences))
 
-    def model(self, position: Tensor, tolerance: float) -> Model:
+    def model(self, position: Tensor, stage: SearchStage) -> Model:
+        tolerance = stage.tolerance
         if position.requires_grad:
             self.solves += 1
             return Model.solved(self.study.problem, self.study.unknowns.parameters(position), tolerance, True)
-        return self._kept(tuple(position.tolist()), tolerance)
+        return self._kept(tuple(position.tolist()), tolerance, stage.anchor, stage.coarser)
 
     def differences(self, position: Tensor, stage: SearchStage) -> list[Tensor]:
         """Model less data for each file, in its own units."""
         read = _differences if position.requires_grad else self._read
-        return read(self.model(position, stage.tolerance), tuple(self.data), stage.cell)
+        return read(self.model(position, stage), tuple(self.data), stage.cell)
 
     def residuals(
         self, position: Tensor, stage: SearchStage, sigmas: Sequence[float]
@@ -93,12 +119,16 @@ class Misfit:
         """The loss that the solver's error alone would give."""
         return self._size(sigmas) * (constants.SOLVER_NOISE * tolerance) ** 2
 
+    def unshared(self, error: float) -> float:
+        """The part of a solve's error that stays in a difference of two."""
+        return error * constants.UNSHARED if self.study.on_mesh else error
+
     def first_sigmas(self) -> list[float]:
         return [each.sigma or constants.FIRST_SIGMA * each.spread for each in self.data]
 
     def sigmas_at(self, position: Tensor) -> list[float]:
         """A file that has no sigma takes its misfit at a position that fits well."""
-        differences = self.differences(position, final_stage(self.study))
+        differences = self.differences(position, final_stage(self.study, position.tolist()))
         return [
             each.sigma or max(root_mean_square(difference.numpy()), constants.LEAST_SIGMA * each.spread)
             for each, difference in zip(self.data, differences, strict=True)
@@ -109,10 +139,26 @@ class Misfit:
         pairs = zip(self.data, sigmas, strict=True)
         return sum(len(each.values) * (each.spread / sigma) ** 2 for each, sigma in pairs)
 
-    def _solved(self, position: tuple[float, ...], tolerance: float) -> Model:
+    def _solved(
+        self, position: tuple[float, ...], tolerance: float, anchor: tuple[float, ...], coarser: int
+    ) -> Model:
         self.solves += 1
-        parameters = self.study.unknowns.parameters(torch.tensor(position, dtype=torch.float64))
-        return Model.solved(self.study.problem, parameters, tolerance)
+        problem, parameters = self.study.problem, self._parameters(position)
+        if self.study.on_mesh:
+            return MeshModel.marched(problem, parameters, self.level(anchor, tolerance), coarser, self._pause)
+        return Model.solved(problem, parameters, tolerance)
+
+    def _level(self, anchor: tuple[float, ...], tolerance: float) -> OneLevel:
+        if anchor:
+            return level_at(self.study.problem, self._parameters(anchor), tolerance, self._pause)
+        return loose_level(self.study.problem, tolerance, self._pause)
+
+    def _parameters(self, position: tuple[float, ...]) -> dict[str, Any]:
+        return self.study.unknowns.parameters(torch.tensor(position, dtype=torch.float64))
+
+    def _pause(self, done: float, state: dict[str, Any] | None = None) -> None:
+        if self.interrupted():
+            raise StoppedError
 
 
 def _differences(model: Model, data: Sequence[Measurements], cell: float) -> list[Tensor]:
@@ -128,19 +174,26 @@ def blurred(data: Measurements, values: Tensor, intervals: int) -> Tensor:
     if not intervals or data.measures == PASSED:  # which is an integral already
         return values
     nodes, shares, weights = _tents(data, intervals)
-    return torch.zeros_like(weights).index_add(0, nodes, shares * values.repeat(4)) / weights.sqrt()
+    return (
+        torch.zeros_like(weights).index_add(0, nodes, shares * values.repeat(len(nodes) // len(values)))
+        / weights.sqrt()
+    )
 
 
 @lru_cache(constants.KEPT_BLURS)
 def _tents(data: Measurements, intervals: int) -> tuple[Tensor, Tensor, Tensor]:
-    """The four tents (4 N,) over each reading, its share in each, and each tent's sum of those."""
+    """The tents over each reading, its share in each, and each tent's sum of those."""
     axes = []
-    for column in (data.x, data.t):
+    for column in data.coordinates:
         scaled = (column - column.min()) / (np.ptp(column) or 1) * intervals
         below = scaled.astype(int).clip(max=intervals - 1)
         axes.append([(below, 1 - (scaled - below)), (below + 1, scaled - below)])
-    nodes = np.concatenate([i * (intervals + 1) + j for i, _ in axes[0] for j, _ in axes[1]])
-    shares = np.concatenate([a * b for _, a in axes[0] for _, b in axes[1]])
+    corners, shape = (
+        [list(zip(*each, strict=True)) for each in itertools.product(*axes)],
+        [intervals + 1] * len(axes),
+    )
+    nodes = np.concatenate([np.ravel_multi_index(indices, shape) for indices, _ in corners])
+    shares = np.concatenate([np.prod(parts, 0) for _, parts in corners])
     weights = np.bincount(nodes, shares)
     ranks = (np.cumsum(weights > 0) - 1).clip(0)  # tents with no weight are left out
     return torch.from_numpy(ranks[nodes]), torch.from_numpy(shares), torch.from_numpy(weights[weights > 0])

@@ -1,6 +1,7 @@
 """The problem solved at trial values, and what an instrument would read of it."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -12,22 +13,38 @@ from torch import Tensor
 
 from lsnn_lightning.calibration import constants
 from lsnn_lightning.calibration.means import Lines
-from lsnn_lightning.calibration.measurements import FLUX, PASSED, Measurements, quantity
-from lsnn_lightning.functions.function import Function
+from lsnn_lightning.calibration.measurements import Measurements
+from lsnn_lightning.calibration.quantities import FLUX, PASSED, quantity
 from lsnn_lightning.problem.problem import Problem
 from lsnn_lightning.runs.gradients import choose_gradients
 from lsnn_lightning.solution import Solution
-from lsnn_lightning.solvers.base import CannotAdvanceError, SolverSettings
+from lsnn_lightning.solvers.base import CannotAdvanceError
 from lsnn_lightning.solvers.direct import DirectSolve
+from lsnn_lightning.solvers.knots.solver import Knots
 
 
 class UnsolvableError(Exception):
     """The problem cannot be solved, or measured, at some trial values."""
 
 
+@contextmanager
+def solving(problem: Problem, parameters: Mapping[str, Any]) -> Iterator[Problem]:
+    """The problem at these values. Whatever keeps it from being solved becomes an `UnsolvableError`."""
+    try:
+        problem = problem.with_parameters(parameters)
+        yield problem
+    except CannotAdvanceError as error:
+        raise UnsolvableError(error.message(problem.law(scaled=True).scaling)) from None
+    except ValueError as error:
+        cause = str(error)  # it is saved with the search, and must not tell where the tables lie
+        for file in filter(None, (table.describe().get("file") for table in problem.statement.tables())):
+            cause = cause.replace(file, Path(file).name)
+        raise UnsolvableError(cause) from None
+
+
 @dataclass(frozen=True)
 class Model:
-    """One solve of the problem at some values of the unknowns, from which the files' readings are taken.
+    """One solve by the knots at some values of the unknowns, from which the files' readings are taken.
 
     `bound` is on the solution's L1 error, relative to its size. A `differentiable` one has gradients.
     """
@@ -42,21 +59,13 @@ class Model:
     def solved(
         cls, problem: Problem, parameters: Mapping[str, Any], tolerance: float, differentiable: bool = False
     ) -> "Model":
-        try:
-            problem = problem.with_parameters(parameters)
-            solve = DirectSolve(problem, SolverSettings(tolerance))
+        with solving(problem, parameters) as there:
+            solve = DirectSolve(there, Knots(tolerance))
             bound = max((block.error and block.error.bound) or 0.0 for block in solve.blocks())
-        except CannotAdvanceError as error:
-            raise UnsolvableError(error.message(solve.law.scaling)) from None
-        except ValueError as error:
-            cause = str(error)  # it is saved with the search, and must not tell where the tables lie
-            for file in filter(None, (table.describe().get("file") for table in problem.statement.tables())):
-                cause = cause.replace(file, Path(file).name)
-            raise UnsolvableError(cause) from None
         if differentiable:
             solve.make_differentiable()
-            choose_gradients(problem, solve.solution)
-        return cls(problem, solve.solution, tolerance, bound, differentiable)
+            choose_gradients(there, solve.solution)
+        return cls(there, solve.solution, tolerance, bound, differentiable)
 
     def read(self, data: Measurements, cell: float = 0.0) -> tuple[Tensor, Tensor]:
         """The readings (N,), and the size of the jumps within each one's stretch.
@@ -64,61 +73,64 @@ class Model:
         A point value is averaged over the share `cell` of the way to its neighbours. It then feels a shock
         that is near, and not only one that crosses it.
         """
-        x, t = torch.from_numpy(data.x), torch.from_numpy(data.t)
+        *places, t = map(torch.from_numpy, data.coordinates)
         try:
             if data.window and data.measures == FLUX:
-                passed = self.solution.passed(x, torch.stack([t - data.window, t]))
+                passed = self.solution[data.field].passed(places[0], torch.stack([t - data.window, t]))
                 values, jumps = (passed[1] - passed[0]) / data.window, torch.zeros_like(t)
             elif data.window:
-                values, jumps = self._lines(data, True).means(data.t - data.window, data.t, data.x)
+                values, jumps = self.means(data, len(places), data.t - data.window, data.t)
             elif cell and data.are_points:
-                values, jumps = self._lines(data, data.in_time).means(*self._cells(data, cell), data.across)
+                values, jumps = self.means(data, data.axis, *self._cells(data, cell))
             else:
-                values, jumps = self.at(data.measures, x, t), torch.zeros_like(t)
+                values, jumps = self.at(data, *places, t), torch.zeros_like(t)
         except ValueError as error:  # an unknown has moved an end of the domain past a reading
             raise UnsolvableError(f"{data.name}: {error}") from None
         if not values.isfinite().all():
-            raise UnsolvableError(f"{data.name}: `{data.measures}` is not finite at some readings")
+            raise UnsolvableError(f"{data.name}: `{data.label}` is not finite at some readings")
         return values, jumps
 
-    def at(self, measures: str, x: Tensor, t: Tensor) -> Tensor:
-        """What a file `measures`, at points."""
-        if measures == PASSED:
-            return self.solution.passed(x, t)
-        return self.of_state(measures, self.solution(x, t), x, t)
+    def at(self, data: Measurements, *points: Tensor) -> Tensor:
+        """What a file measures, at points."""
+        if data.measures == PASSED:
+            return self.solution[data.field].passed(*points)
+        return self.of_state(data.measures, self.solution(*points), *points)
 
-    def of_state(self, measures: str, u: Tensor, x: Tensor, t: Tensor) -> Tensor:
-        """What a file `measures`, at given values of u."""
-        if measures == "u":
-            return u
+    def of_state(self, measures: str, u: Tensor, *points: Tensor) -> Tensor:
+        """A field, a formula, or the flux of one field along x, at given values u (..., fields) or (...)."""
         problem = self.problem
-        function: Function = (
-            problem.statement.fluxes[0][problem.fields[0]]
-            if measures == FLUX
-            else quantity(problem, measures)
-        )
-        given = dict(zip("uxt", torch.broadcast_tensors(u, x, t), strict=True))
+        fields = u.unbind(-1) if len(problem.fields) > 1 else [u]
+        if measures in problem.fields and measures != FLUX:
+            return fields[problem.fields.index(measures)]
+        stated = problem.statement
+        function = stated.fluxes[0][problem.fields[0]] if measures == FLUX else quantity(problem, measures)
+        names = (*stated.variables, *problem.axes, "t")
+        given = dict(zip(names, torch.broadcast_tensors(*fields, *points), strict=True))
         evaluate = function.differentiable if self.differentiable else function
         values = evaluate(*(given[name].flatten().contiguous() for name in function.variables))
-        return values.reshape(given["u"].shape)
+        return values.reshape(given["t"].shape)
 
-    def _lines(self, data: Measurements, in_time: bool) -> Lines:
+    def means(
+        self, data: Measurements, axis: int, first: np.ndarray, last: np.ndarray
+    ) -> tuple[Tensor, Tensor]:
+        """Of what a file measures, over stretches of one coordinate; and the size of their jumps."""
         solution, measures, accuracy = self.solution, data.measures, (self.tolerance, data.spread)
-        if in_time:
-            return Lines(
+        if axis:
+            lines = Lines(
                 lambda t, x: solution(x, t),
                 lambda u, t, x: self.of_state(measures, u, x, t),
                 lambda u, t, x: self.of_state(FLUX, u, x, t),
                 lambda t, x: solution.passed(x, t),
                 *accuracy,
             )
-        mass = partial(solution.integral, self.problem.lower[0])
-        return Lines(solution, partial(self.of_state, measures), partial(self.of_state, "u"), mass, *accuracy)
+        else:
+            mass = partial(solution.integral, self.problem.lower[0])
+            lines = Lines(solution, partial(self.of_state, measures), lambda u, x, t: u, mass, *accuracy)
+        return lines.means(first, last, data.coordinates[1 - axis])
 
     def _cells(self, data: Measurements, cell: float) -> tuple[np.ndarray, np.ndarray]:
         """The ends of each reading's stretch of its series: a share of half the way to the next."""
-        problem, along = self.problem, data.along
-        lower, upper = (0.0, problem.t_end) if data.in_time else (problem.lower[0], problem.upper[0])
+        (lower, upper), along = self.problem.statement.box[data.axis], data.along
         halves = np.diff(along) * data.neighbours / 2
         before, after = np.r_[0, halves], np.r_[halves, 0]
         alone = ~(np.r_[False, data.neighbours] | np.r_[data.neighbours, False])

@@ -1,6 +1,7 @@
 """The LightningModule of the unknowns."""
 
 import math
+from contextlib import suppress
 from dataclasses import asdict
 from typing import Any
 
@@ -11,7 +12,7 @@ from torch import nn
 
 from lsnn_lightning.calibration import constants
 from lsnn_lightning.calibration.data import Readings
-from lsnn_lightning.calibration.misfit import Misfit, loose_stages
+from lsnn_lightning.calibration.misfit import Misfit, StoppedError, loose_stages
 from lsnn_lightning.calibration.model import UnsolvableError
 from lsnn_lightning.calibration.search import LocalSearch, advance
 from lsnn_lightning.calibration.study import Study
@@ -52,20 +53,21 @@ class CalibrationModule(LightningModule):
         """Each search has an optimiser of its own, whose state travels with it."""
 
     def on_train_start(self) -> None:
+        self._go_on()  # in case a signal has cut that short
         self.trainer.should_stop = self.finished
 
     def training_step(self, batch: Readings, batch_idx: int) -> None:
         processes, self.misfit.data = process_group(self.trainer), batch
         waiting = [index for index, search in enumerate(self.searches) if not search.done][: processes.world]
         own = waiting[processes.rank : processes.rank + 1]
-        for share in processes.gather({index: advance(self.searches[index], self.misfit) for index in own}):
+        advanced = {}
+        with suppress(StoppedError):  # a resumed run takes this step again
+            advanced = {index: advance(self.searches[index], self.misfit) for index in own}
+        for share in processes.gather(advanced):
             for index, search in share.items():
                 self.searches[index] = search
                 self.history.append((index, self.misfit_of(search), search.tensor.tolist()))
-        if self.finished and not self.searches[-1].final and self._best_is_alone():
-            self.searches += self._reserve
-        elif self.finished and not self.searches[-1].final:
-            self._refine_best()
+        self._go_on()
         with torch.no_grad():
             self.position.copy_(self.best.tensor)
         # For callbacks that monitor it. `self.log` would cost a third of a small solve.
@@ -81,6 +83,14 @@ class CalibrationModule(LightningModule):
         self.searches = [LocalSearch(**search) for search in state["searches"]]
         self.history = state["history"]
 
+    def _go_on(self) -> None:
+        """Once all starts have ended, begin more of them or the final search."""
+        if self.finished and not self.searches[-1].final and self._best_is_alone():
+            self.searches += self._reserve
+        elif self.finished and not self.searches[-1].final:
+            with suppress(StoppedError):
+                self._refine_best()
+
     def _best_is_alone(self) -> bool:
         """Whether only one of the first round has found the least loss. A better one is then likely."""
         if not 1 < len(self.searches) == self.study.starts:
@@ -94,7 +104,9 @@ class CalibrationModule(LightningModule):
                 sigmas = self.misfit.sigmas_at(search.tensor)
             except UnsolvableError:
                 continue
-            self.searches.append(LocalSearch(search.tensor.tolist(), sigmas, final=True, steps=search.steps))
+            position = search.tensor.tolist()
+            anchor = position if self.study.on_mesh else []
+            self.searches.append(LocalSearch(position, sigmas, final=True, steps=search.steps, anchor=anchor))
             return
 
 

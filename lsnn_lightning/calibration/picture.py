@@ -1,4 +1,4 @@
-"""The picture of a fit: for each file data against model and the residuals, then the flux and any table."""
+"""The picture of a fit: for each file data against model and the residuals, then the law and any table."""
 
 from dataclasses import replace
 
@@ -8,13 +8,16 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from lsnn_lightning.calibration.measurements import FLUX
+from lsnn_lightning.calibration.measurements import Measurements
 from lsnn_lightning.calibration.model import Model, UnsolvableError
+from lsnn_lightning.calibration.quantities import FLUX
 from lsnn_lightning.calibration.study import Study
 from lsnn_lightning.calibration.summary import with_error
 from lsnn_lightning.calibration.uncertainty import Estimate, FileFit
 from lsnn_lightning.calibration.unknowns import Unknown
 from lsnn_lightning.errors import printable
+from lsnn_lightning.functions.function import Function
+from lsnn_lightning.problem.problem import Problem
 from lsnn_lightning.reporting.figures import canvas
 from lsnn_lightning.reporting.panels import ACCENT, value_range
 from lsnn_lightning.reporting.report import Report
@@ -30,19 +33,24 @@ GUESS = {"color": "0.55", "linestyle": "--", "linewidth": 1.2, "label": "first g
 def picture(study: Study, found: Estimate, report: Report) -> Figure:
     files = found.files[:MOST_FILES]
     tables = [each for each in study.unknowns.each if each.of]
-    figure = canvas(14, max(3.4 * len(files), 2.8 * (1 + len(tables))) + 0.6)
+    terms = _terms(found.model.problem)
+    count = max(len(terms), 1)
+    figure = canvas(14, max(3.4 * len(files), 2.8 * (count + len(tables))) + 0.6)
     halves = figure.add_gridspec(1, 2, width_ratios=[2.3, 1])
     left, right = figure.add_subfigure(halves[0]), figure.add_subfigure(halves[1])
     rows = left.subplots(len(files), 2, squeeze=False, width_ratios=[1.3, 1])
     for (values, residuals), fit in zip(rows, files, strict=True):
-        draw = _draw_series if len(np.unique(fit.data.across)) <= MOST_SERIES else _draw_cloud
+        draw = _draw_series if fit.data.series[-1] < MOST_SERIES else _draw_cloud
         draw(values, residuals, fit, found.model)
         _dress(values, residuals, fit)
-    flux, *others = right.subplots(1 + len(tables), squeeze=False)[:, 0]
-    _draw_flux(flux, study, found.model)
-    for panel, unknown in zip(others, tables, strict=True):
+    others = right.subplots(count + len(tables), squeeze=False)[:, 0]
+    for panel, name in zip(others, terms, strict=False):
+        _draw_term(panel, name, study, found.model)
+    if not terms:
+        _draw_map(others[0], [fit.data for fit in files], found.model)
+    for panel, unknown in zip(others[count:], tables, strict=True):
         _draw_table(panel, unknown, report["parameters"][unknown.name])
-    for panel in (*rows.flat, flux, *others):
+    for panel in (*rows.flat, *others[not terms :]):
         panel.grid(alpha=0.3)
     figure.suptitle(_title(report))
     return figure
@@ -59,19 +67,21 @@ def _title(report: Report) -> str:
 
 def _draw_series(values: Axes, residuals: Axes, fit: FileFit, model: Model) -> None:
     data = fit.data
-    places, (along, across) = np.unique(data.across), "tx" if data.in_time else "xt"
-    for place, colour in zip(places, colormaps["tab10"].colors, strict=False):  # type: ignore[attr-defined]
-        own = data.across == place
+    names = [*model.problem.axes, "t"]
+    along, series = names[data.axis], data.series
+    for number, colour in zip(range(series[-1] + 1), colormaps["tab10"].colors, strict=False):  # type: ignore[attr-defined]
+        own = series == number
+        held = {name: column[own][0] for name, column in zip(names, data.coordinates, strict=True)}
         line = np.linspace(data.along.min(), data.along.max(), CURVE_POINTS)
-        held = np.full(CURVE_POINTS, place)
-        x, t = (held, line) if data.in_time else (line, held)
+        points = tuple(line if name == along else np.full(CURVE_POINTS, at) for name, at in held.items())
+        label = ", ".join(f"{name} = {at:.6g}" for name, at in held.items() if name != along)
         try:
-            curve = model.read(replace(data, x=x, t=t))[0].numpy()
+            curve = model.read(replace(data, coordinates=points))[0].numpy()
         except UnsolvableError:  # the formula is not finite between the readings
             line, curve = data.along[own], (data.values - fit.residuals)[own]
         size = 3.5 if own.sum() < 100 else 2
         values.plot(data.along[own], data.values[own], "o", color=colour, markersize=size, alpha=0.6)
-        values.plot(line, curve, color=colour, linewidth=1.4, label=f"{across} = {place:.6g}")
+        values.plot(line, curve, color=colour, linewidth=1.4, label=label)
         residuals.plot(data.along[own], fit.residuals[own], "o", color=colour, markersize=size)
     values.set(title=f"{_fitting(data.name)}: data (dots) and model", xlabel=along, ylabel=_quantity(fit))
     residuals.set(xlabel=along)
@@ -80,17 +90,18 @@ def _draw_series(values: Axes, residuals: Axes, fit: FileFit, model: Model) -> N
 
 def _draw_cloud(values: Axes, residuals: Axes, fit: FileFit, model: Model) -> None:
     data = fit.data
-    along, across = "tx" if data.in_time else "xt"
-    dots = values.scatter(data.values - fit.residuals, data.values, s=8, c=data.across)
+    names, other = [*model.problem.axes, "t"], 0 if data.in_time else -1
+    along, across, colours = names[data.axis], names[other], data.coordinates[other]
+    dots = values.scatter(data.values - fit.residuals, data.values, s=8, c=colours)
     values.axline((data.values[0], data.values[0]), slope=1, color="0.3", linewidth=0.8)
     values.set(title=f"{_fitting(data.name)}: {_quantity(fit)}", xlabel="model", ylabel="data")
-    residuals.scatter(data.along, fit.residuals, s=8, c=data.across)
+    residuals.scatter(data.along, fit.residuals, s=8, c=colours)
     residuals.set(xlabel=along)
     residuals.figure.colorbar(dots, ax=residuals, label=across)
 
 
 def _quantity(fit: FileFit) -> str:
-    return _fitting(fit.data.measures) + (f", mean over {fit.data.window:g}" if fit.data.window else "")
+    return _fitting(fit.data.label) + (f", mean over {fit.data.window:g}" if fit.data.window else "")
 
 
 def _fitting(name: str) -> str:
@@ -109,24 +120,61 @@ def _dress(values: Axes, residuals: Axes, fit: FileFit) -> None:
     residuals.set_title(f"data − model, misfit {fit.misfit:.3g}")
 
 
-def _draw_flux(panel: Axes, study: Study, model: Model) -> None:
+def _terms(problem: Problem) -> dict[str, Function]:
+    """Those that are curves: in 1D the flux of one field, and any diffusion or storage that depends on it."""
+    stated, field = problem.statement, problem.fields[0]
+    if problem.dim > 1 or len(problem.fields) > 1:
+        return {}
+    terms = {FLUX: stated.fluxes[0], "diffusion": stated.diffusions, "storage": stated.storages}
+    return {
+        name: each[field]
+        for name, each in terms.items()
+        if each and (name == FLUX or each[field].depends_on("u"))
+    }
+
+
+def _draw_term(panel: Axes, name: str, study: Study, model: Model) -> None:
     """Over the states that the solution takes, in the middle of the domain and of the time."""
-    problem = model.problem
+    problem, term = model.problem, _terms(model.problem)[name]
     x = torch.linspace(problem.lower[0], problem.upper[0], CURVE_POINTS, dtype=torch.float64)
     t = torch.linspace(0, problem.t_end, CURVE_POINTS // 4, dtype=torch.float64)
     states = model.solution(x[:, None], t)
     u = torch.linspace(*value_range(model.solution, [states.numpy()]), CURVE_POINTS, dtype=torch.float64)
-    guess = replace(model, problem=study.problem).of_state(FLUX, u, x.mean(), t.mean())
-    fitted = model.of_state(FLUX, u, x.mean(), t.mean())
+    given = {"u": u, "x": torch.full_like(u, x.mean().item()), "t": torch.full_like(u, t.mean().item())}
+    first = _terms(study.problem).get(name, term)
+    guess, fitted = (each(*(given[variable] for variable in each.variables)) for each in (first, term))
     if changed := not torch.equal(guess, fitted):
         panel.plot(u, guess, **GUESS)  # type: ignore[arg-type]
     panel.plot(u, fitted, color=ACCENT, linewidth=2, label="fitted" if changed else "as given")
-    flux = problem.statement.fluxes[0][problem.fields[0]]
-    where = [f"{name} = {axis.mean():.4g}" for name, axis in (("x", x), ("t", t)) if flux.depends_on(name)]
-    panel.set(
-        title="flux" + " at " * bool(where) + ", ".join(where), xlabel="u, over the states of the solution"
-    )
+    where = [f"{axis} = {given[axis][0]:.4g}" for axis in "xt" if term.depends_on(axis)]
+    label = f"{problem.fields[0]}, over the states of the solution"
+    panel.set(title=name + " at " * bool(where) + ", ".join(where), xlabel=label)
     panel.legend(fontsize="small")
+
+
+def _draw_map(panel: Axes, files: list[Measurements], model: Model) -> None:
+    """The first file's field, with the places of all readings: over x and t in 1D, and else over x and y."""
+    spans, first = model.solution.spans, files[0]
+    across, up = list(spans)[:2]
+    held = {"z": float(np.median(first.coordinates[-2])), "t": float(first.t.max())}
+    held = {name: at for name, at in held.items() if name in spans and name != up}
+    x, y = (np.linspace(*spans[name], CURVE_POINTS) for name in (across, up))
+    values = model.solution[first.field](x, y[:, None], *held.values())
+    low, high = value_range(model.solution[first.field], [values])
+    extent = (*spans[across], *spans[up])
+    image = panel.imshow(values, origin="lower", extent=extent, aspect="auto", vmin=low, vmax=high)
+    for data in files:
+        panel.plot(
+            *data.coordinates[:2],
+            "o",
+            markersize=3,
+            color="white",
+            markeredgecolor="0.2",
+            markeredgewidth=0.5,
+        )
+    where = ", ".join(f"{name} = {at:.4g}" for name, at in held.items())
+    panel.set(title=f"{first.field}{' at ' * bool(held)}{where}, and the readings", xlabel=across, ylabel=up)
+    panel.figure.colorbar(image, ax=panel)
 
 
 def _draw_table(panel: Axes, unknown: Unknown, entry: Report) -> None:

@@ -2,7 +2,9 @@
 
 import copy
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -12,6 +14,7 @@ from lsnn_lightning.calibration import constants
 from lsnn_lightning.calibration.differences import Residuals, first_steps, gentler, jacobian
 from lsnn_lightning.calibration.misfit import Misfit, SearchStage, final_stage, loose_stages
 from lsnn_lightning.calibration.model import UnsolvableError
+from lsnn_lightning.calibration.study import Study
 from lsnn_lightning.optim.lbfgs import RestartingLBFGS
 from lsnn_lightning.optim.levenberg import LevenbergMarquardt, damped_solver
 
@@ -21,7 +24,8 @@ class LocalSearch:
     """The state of the descent from one start, which `advance` takes one step further.
 
     It passes through the loose stages, from blurred data to sharp, and `stage` counts those. The `final`
-    search refines the best start in one stage, at the solver's tolerance.
+    search refines the best start in one stage, at the solver's tolerance. On a mesh its cells are those that
+    meet that tolerance at its `anchor`.
     """
 
     position: list[float]
@@ -37,6 +41,7 @@ class LocalSearch:
     losses: list[float] = field(default_factory=list)  # after each step of this stage
     steps: list[float] = field(default_factory=list)  # of the differences
     optimizer: dict[str, Any] | None = None  # its state in this stage
+    anchor: list[float] = field(default_factory=list)
 
     @property
     def tensor(self) -> Tensor:
@@ -47,7 +52,7 @@ class LocalSearch:
 def advance(search: LocalSearch, misfit: Misfit) -> LocalSearch:
     """The search after one more step."""
     study, before = misfit.study, misfit.solves
-    stages = [final_stage(study)] if search.final else loose_stages(study)
+    stages = [final_stage(study, search.anchor)] if search.final else loose_stages(study)
     step = _levenberg_step if study.optimizer == "levenberg" else _lbfgs_step
     step = _choose if search.candidates else step
     try:
@@ -59,9 +64,29 @@ def advance(search: LocalSearch, misfit: Misfit) -> LocalSearch:
     )
     if search.done or not (search.converged or len(search.losses) >= constants.STAGE_STEPS[study.optimizer]):
         return search
+    if search.final and _has_outgrown_mesh(search, misfit):
+        return replace(search, anchor=search.tensor.tolist(), converged=False, losses=[], optimizer=None)
     if search.stage + 1 == len(stages):
         return replace(search, done=True, optimizer=None)
     return replace(search, stage=search.stage + 1, converged=False, losses=[], optimizer=None)
+
+
+def best_start(study: Study, searches: Sequence[LocalSearch]) -> LocalSearch:
+    """That with which the starts' ends are compared. Those on a mesh share an error that the last has not."""
+    return min(searches[:-1], key=lambda search: search.loss) if study.on_mesh else searches[-1]
+
+
+def _has_outgrown_mesh(search: LocalSearch, misfit: Misfit) -> bool:
+    """Whether it has come to values that need more cells than its anchor, as a smaller diffusion does."""
+    here, anchor, tolerance = tuple(search.tensor.tolist()), tuple(search.anchor), misfit.study.tolerance
+    if not anchor or math.dist(here, anchor) < constants.FAR_MOVE:
+        return False
+    try:
+        return (
+            misfit.level(here, tolerance).count > constants.MORE_CELLS * misfit.level(anchor, tolerance).count
+        )
+    except UnsolvableError:
+        return False
 
 
 def _choose(search: LocalSearch, misfit: Misfit, stage: SearchStage) -> LocalSearch:
@@ -93,20 +118,19 @@ class _Squares:
 def _levenberg_step(search: LocalSearch, misfit: Misfit, stage: SearchStage) -> LocalSearch:
     start = search.tensor
 
-    def residuals(position: Tensor) -> tuple[Tensor, Tensor]:
-        return misfit.residuals(position, stage, search.sigmas)
-
+    residuals = partial(misfit.residuals, stage=stage, sigmas=search.sigmas)
     values = residuals(start)[0]
     loss, noise = float(values @ values), misfit.noise(stage.tolerance, search.sigmas)
     if loss <= noise:
         return replace(search, loss=loss, converged=True)
     steps = search.steps or first_steps(misfit.study.unknowns, start)
-    slopes, steps = jacobian(residuals, start, steps, stage.tolerance)
+    slopes, steps = jacobian(
+        partial(residuals, stage=stage.for_slopes), start, steps, misfit.unshared(stage.tolerance)
+    )
     search, enough = replace(search, loss=loss, steps=steps), max(stage.gain * loss, noise)
     moved = _damped(search, residuals, values, slopes, enough)
-    if moved.converged and not (
-        stage.blur or stage.cell or stage.arches
-    ):  # no later stage would free it from a kink
+    # No later stage would free it from a kink. A mesh rounds those off.
+    if moved.converged and not (stage.blur or stage.cell or stage.arches or misfit.study.on_mesh):
         slopes = gentler(residuals, start, steps, slopes)
         other = _damped(replace(search, optimizer=None), residuals, values, slopes, enough)
         if other.loss < moved.loss:

@@ -1,6 +1,6 @@
 """How the readings change with the unknowns at the fitted position, and in which directions they do not."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -30,13 +30,15 @@ class CentralDifferences:
     """Finds the slopes of the readings at the fitted position, on which the standard errors rest.
 
     A solve has errors, so a difference of two never vanishes, even along a direction that the data cannot
-    feel. `error` is the norm of the solver's error in the rows, and a slope counts only if it stands out from
+    feel. `error` is the norm of what it holds of the solver's, and a slope counts only if it stands out from
     that.
     """
 
-    def __init__(self, misfit: Misfit, position: Tensor, sigmas: list[float], error: float) -> None:
+    def __init__(
+        self, misfit: Misfit, stage: SearchStage, position: Tensor, sigmas: list[float], error: float
+    ) -> None:
         self.misfit, self.position, self.sigmas, self.error = misfit, position, sigmas, error
-        self.tolerance = misfit.study.tolerance
+        self.stage = stage.for_slopes
         self.centre = self._look(position.numpy())
 
     def linearisation(self) -> Linearisation:
@@ -45,12 +47,12 @@ class CentralDifferences:
         So they are taken again along the principal directions, with longer steps along the weak ones. A real
         slope is found again, and a false one shrinks.
         """
-        stage, unknowns = SearchStage(self.tolerance, 0.0, cell=1.0), self.misfit.study.unknowns
+        stage, unknowns = replace(self.stage, cell=1.0), self.misfit.study.unknowns
         _, found = jacobian(
             lambda position: self.misfit.residuals(position, stage, self.sigmas),
             self.position,
             first_steps(unknowns, self.position),
-            self.tolerance,
+            self.misfit.unshared(stage.tolerance),
         )
         steps, count = np.array(found), unknowns.count
         directions, lengths, before = np.eye(count), np.ones(count), np.full(count, np.inf)
@@ -93,7 +95,7 @@ class CentralDifferences:
     def _look(self, place: np.ndarray) -> np.ndarray:
         """(3, rows): the rows as they are, with point values averaged over cells, and the jumps there."""
         position = torch.from_numpy(place.clip(0, 1))
-        model, parts = self.misfit.model(position, self.tolerance), []
+        model, parts = self.misfit.model(position, self.stage), []
         for each, sigma in zip(self.misfit.data, self.sigmas, strict=True):
             values = model.read(each)[0]
             means, jumps = model.read(each, 1.0) if each.are_points else (values, torch.zeros_like(values))

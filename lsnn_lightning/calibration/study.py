@@ -13,6 +13,9 @@ from lsnn_lightning.errors import InputError, brief, check_keys, suggest
 from lsnn_lightning.functions.function import digest
 from lsnn_lightning.io.layout import MEASUREMENTS_FOLDER
 from lsnn_lightning.problem.problem import Problem
+from lsnn_lightning.solvers.adaptive import solver_for
+from lsnn_lightning.solvers.knots.solver import Knots
+from lsnn_lightning.solvers.mesh.solver import Mesh
 from lsnn_lightning.training.methods import DEFAULT_METHOD, Solver
 
 KEYS = ("unknowns", "data", "starts", "optimizer")
@@ -29,6 +32,7 @@ class Study:
     starts: int
     optimizer: str
     tolerance: float
+    on_mesh: bool  # or else the knots solve it
 
     @classmethod
     def from_dict(cls, given: Any, problem: Problem, solver: Solver) -> "Study":
@@ -38,11 +42,10 @@ class Study:
                 f"calibrate: {found}. It needs `unknowns` and `data`; `lsnn examples fit_road` shows both."
             )
         check_keys("calibrate", given, KEYS)
-        if problem.dim != 1:
-            raise InputError(f"calibrate: needs one dimension of space, and the problem has {problem.dim}")
-        if solver.name not in (DEFAULT_METHOD, "knots"):
+        if solver.name not in (DEFAULT_METHOD, Knots.name, Mesh.name):
             raise InputError(
-                f"solver.method: a calibration solves with `{DEFAULT_METHOD}`, not {solver.name}"
+                f"solver.method: a calibration solves with `{DEFAULT_METHOD}`, `{Knots.name}` or "
+                f"`{Mesh.name}`, not {solver.name}"
             )
         data = read_data(given.get("data"), problem)  # first, since `measures` may be what uses an unknown
         unknowns = Unknowns(given.get("unknowns"), problem)
@@ -56,14 +59,19 @@ class Study:
             starts = 1 if unknowns.in_table.any() else constants.STARTS
         if type(starts) is not int or not 1 <= starts <= MOST_STARTS:
             raise InputError(f"calibrate.starts: expected 1 to {MOST_STARTS:,}, got {brief(starts)}")
+        on_mesh = _needs_mesh(problem, solver)
         if optimizer is None:
-            optimizer = "levenberg" if unknowns.count <= constants.FEW else "lbfgs"
+            optimizer = "levenberg" if on_mesh or unknowns.count <= constants.FEW else "lbfgs"
         if not isinstance(optimizer, str) or optimizer not in constants.STAGE_STEPS:
             hint = suggest(optimizer, constants.STAGE_STEPS)
             raise InputError(f"calibrate.optimizer: there is no {brief(optimizer)}. {hint}")
-        tolerance = solver.settings.tolerance or constants.DEFAULT_TOLERANCE
-        problem.law(scaled=True)  # refuses a bad flux or source at the first guess, before there is a folder
-        return cls(problem, unknowns, data, starts, optimizer, tolerance)
+        if on_mesh and optimizer == "lbfgs":
+            raise InputError(
+                "calibrate.optimizer: this problem is solved on a mesh, where one gradient for `lbfgs` takes "
+                "more solves than a whole Jacobian. Use `levenberg`."
+            )
+        default = constants.MESH_TOLERANCE[problem.dim] if on_mesh else constants.DEFAULT_TOLERANCE
+        return cls(problem, unknowns, data, starts, optimizer, solver.settings.tolerance or default, on_mesh)
 
     def to_dict(self) -> dict[str, Any]:
         """The section with its defaults filled in."""
@@ -88,10 +96,10 @@ class Study:
         section, stated = self.to_dict(), self.problem.identity()
         section["data"] = [
             [
-                each.measures,
+                each.label,
                 each.window,
                 each.sigma,
-                digest(*(a.tobytes() for a in (each.x, each.t, each.values))),
+                digest(*(a.tobytes() for a in (*each.coordinates, each.values))),
             ]
             for each in self.data
         ]
@@ -100,7 +108,23 @@ class Study:
             **stated.get("parameters", {}),
             **stated["keys"],
             "problem.t_end": stated["t_end"],
+            **({"solver.method": Mesh.name} if self.on_mesh else {}),
             "solver.tolerance": self.tolerance,
             **{f"calibrate.{key}": value for key, value in section.items()},
         }
         return {key: json.dumps(value) for key, value in parts.items()}
+
+
+def _needs_mesh(problem: Problem, solver: Solver) -> bool:
+    """Also refuses a bad flux or source at the first guess, before there is a folder."""
+    law, stated = problem.law(scaled=True), problem.statement
+    if solver.name == Mesh.name:
+        return True
+    try:
+        refused = Knots().refusal(law)
+    except InputError:  # the first guess has no solution, but another start may
+        refused = None
+    if solver.name == Knots.name and refused:
+        solver_for(law, solver.settings)
+    # A diffusion that is 0 at the first guess is no part of its law, but will be of the next.
+    return solver.name == DEFAULT_METHOD and bool(refused or stated.diffusions or stated.storages)

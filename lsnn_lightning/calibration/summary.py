@@ -8,6 +8,7 @@ import torch
 
 from lsnn_lightning.calibration.findings import notes, shortcoming
 from lsnn_lightning.calibration.module import CalibrationModule
+from lsnn_lightning.calibration.search import best_start
 from lsnn_lightning.calibration.uncertainty import Estimate
 from lsnn_lightning.calibration.unknowns import row_labels
 from lsnn_lightning.io.terminal import aligned
@@ -38,7 +39,7 @@ def summary(module: CalibrationModule, found: Estimate) -> Report:
     files = [
         {
             "file": fit.data.name,
-            "measures": fit.data.measures,
+            "measures": fit.data.label,
             "readings": len(fit.residuals),
             "skipped": fit.data.skipped,
             "repeated": fit.data.repeated,
@@ -52,12 +53,12 @@ def summary(module: CalibrationModule, found: Estimate) -> Report:
         }
         for fit in found.files
     ]
+    goal = best_start(study, searches).tensor
     starts = [
         {
             "values": unknowns.values(search.tensor).tolist(),
             "misfit": None if search.failure else module.misfit_of(search),
-            "agrees": not search.failure
-            and bool((search.tensor - found.position).abs().max() < SAME_MINIMUM),
+            "agrees": not search.failure and bool((search.tensor - goal).abs().max() < SAME_MINIMUM),
             "failure": search.failure or None,
         }
         for search in searches[:-1]
@@ -70,6 +71,7 @@ def summary(module: CalibrationModule, found: Estimate) -> Report:
         "files": files,
         "starts": starts,
         "optimizer": study.optimizer,
+        "cells": list(found.model.solution.blocks[0].network.shape) if study.on_mesh else None,
         "steps": len(module.history),
         "solves": sum(search.solves for search in searches),
     }
@@ -108,6 +110,8 @@ def closing_lines(report: Report) -> list[str]:
         remarks.append(
             f"{sum(start['agrees'] for start in starts)} of {len(starts)} starts ended at these values"
         )
+    if fit.get("cells"):
+        remarks.append(f"fitted on a mesh of {' × '.join(f'{count:,}' for count in fit['cells'])} cells")
     above, below = aligned(VALUE_COLUMNS, values, WORDS), aligned(FILE_COLUMNS, files, WORDS)
     return [*above, "", *below, *[""] * bool(remarks), *remarks]
 

@@ -11,11 +11,12 @@ from torch import Tensor
 
 from lsnn_lightning.calibration import constants
 from lsnn_lightning.calibration.measurements import Measurements
-from lsnn_lightning.calibration.misfit import Misfit, final_stage, loose_stages, root_mean_square
+from lsnn_lightning.calibration.misfit import Misfit, SearchStage, final_stage, loose_stages, root_mean_square
 from lsnn_lightning.calibration.model import Model, UnsolvableError
 from lsnn_lightning.calibration.noise import INDEPENDENT, Noise, noise_of
-from lsnn_lightning.calibration.search import LocalSearch
+from lsnn_lightning.calibration.search import LocalSearch, best_start
 from lsnn_lightning.calibration.sensitivity import CentralDifferences, Linearisation
+from lsnn_lightning.solvers.mesh.constants import ORDERS
 
 
 @dataclass(frozen=True)
@@ -84,20 +85,22 @@ def estimate(misfit: Misfit, searches: Sequence[LocalSearch]) -> Estimate:
     """For the last of the `searches`, which is the final one."""
     study, best = misfit.study, searches[-1]
     position, sigmas, unknowns = best.tensor, best.sigmas, study.unknowns
-    model = misfit.model(position, study.tolerance)
-    files = _files(misfit, position, model)
+    stage = final_stage(study, best.anchor)
+    model = misfit.model(position, stage)
+    files = _files(misfit, stage, position, model)
     refinement = np.concatenate([fit.refinement / sigma for fit, sigma in zip(files, sigmas, strict=True)])
-    found = CentralDifferences(misfit, position, sigmas, float(np.linalg.norm(refinement))).linearisation()
+    error = misfit.unshared(float(np.linalg.norm(refinement)))
+    found = CentralDifferences(misfit, stage, position, sigmas, error).linearisation()
     noises, variances, freedom = _noises(found, files, sigmas)
     files = [replace(fit, noise=noise.kind) for fit, noise in zip(files, noises, strict=True)]
-    trusted = np.maximum(variances, constants.TRUSTED**2 * (refinement @ refinement))
+    trusted = np.maximum(variances, (constants.TRUSTED * error) ** 2)
     covariance = _covariance(found, files, noises, trusted, refinement)
 
     errors, unsupported = np.sqrt(covariance.diagonal()), _unsupported(found, files, trusted)
     unfelt = np.linalg.norm(found.unfelt, axis=1) > constants.INVOLVED
     unsettled, rival = unfelt | unsupported | ~(errors < constants.WIDEST_ERROR), None
     for other in _as_good(misfit, searches, freedom):
-        far = (other - position).abs().numpy() > np.maximum(
+        far = (other - best_start(study, searches).tensor).abs().numpy() > np.maximum(
             constants.RIVAL_DISTANCE, constants.RIVAL_LOSS * errors
         )
         if (far & ~unsettled).any():
@@ -108,20 +111,33 @@ def estimate(misfit: Misfit, searches: Sequence[LocalSearch]) -> Estimate:
     return Estimate(position, model, values, errors, correlations, files, unsupported, rival)
 
 
-def _files(misfit: Misfit, position: Tensor, model: Model) -> list[FileFit]:
-    tolerance = max(min(model.tolerance, model.bound) / constants.FINER, constants.FINEST_TOLERANCE)
-    finer, files = model, []
+def _files(misfit: Misfit, stage: SearchStage, position: Tensor, model: Model) -> list[FileFit]:
+    others, files = [], []
     with contextlib.suppress(UnsolvableError):
-        finer = misfit.model(position, min(tolerance, model.tolerance))
+        if misfit.study.on_mesh:
+            others += (misfit.model(position, replace(stage, coarser=factor)) for factor in (2, 4))
+        else:
+            finer = max(min(model.tolerance, model.bound) / constants.FINER, constants.FINEST_TOLERANCE)
+            others.append(misfit.model(position, replace(stage, tolerance=min(finer, model.tolerance))))
     for each in misfit.data:
-        values = model.read(each)[0].numpy()
-        change = values - finer.read(each)[0].numpy()
+        values, *rest = (one.read(each)[0].numpy() for one in (model, *others))
+        change = _extrapolated(values, *rest) if len(rest) == 2 else values - [*rest, values][0]
         if each.are_points:  # a shock that steps over a reading is no measure of the others' error
             change = change * (
                 model.read(each, constants.CELLS[1])[1].numpy() < constants.LEAST_JUMP * each.spread
             )
-        files.append(FileFit(each, each.values - values, change, model.tolerance))
+        files.append(FileFit(each, each.values - values, change, misfit.unshared(model.tolerance)))
     return files
+
+
+def _extrapolated(fine: np.ndarray, middle: np.ndarray, coarse: np.ndarray) -> np.ndarray:
+    """The error of readings on a mesh, from those on half and on a quarter of the cells (Richardson).
+
+    It is (middle − fine) / (2^p − 1), where 2^p is the ratio of the two gaps. A finer mesh would cost more
+    than the whole fit.
+    """
+    ratio = np.linalg.norm(coarse - middle) / (np.linalg.norm(middle - fine) or 1)
+    return (middle - fine) / (np.clip(ratio, *np.exp2(ORDERS)) - 1)
 
 
 def _by_file(rows: np.ndarray, files: list[FileFit]) -> list[np.ndarray]:
@@ -193,15 +209,18 @@ def _unsupported(found: Linearisation, files: list[FileFit], trusted: np.ndarray
 
 def _as_good(misfit: Misfit, searches: Sequence[LocalSearch], freedom: float) -> list[Tensor]:
     """Where other starts ended with a loss that chance, or their looser solves, could explain."""
-    best, stage, ends = searches[-1], final_stage(misfit.study), []
-    allowed = constants.RIVAL_LOSS * max(best.loss / max(freedom, 1), 1)
-    allowed += constants.CLEAR**2 * misfit.noise(loose_stages(misfit.study)[-1].tolerance, best.sigmas)
+    study, final, loose = misfit.study, searches[-1], loose_stages(misfit.study)[-1]
+    best, stage = best_start(study, searches), loose if study.on_mesh else final_stage(study, ())
+    allowed = constants.RIVAL_LOSS * max(final.loss / max(freedom, 1), 1)
+    allowed += constants.CLEAR**2 * misfit.noise(misfit.unshared(loose.tolerance), final.sigmas)
+
+    def loss(search: LocalSearch) -> float:
+        return float(misfit.residuals(search.tensor, stage, final.sigmas)[0].square().sum())
+
+    ends = []
     for search in searches[:-1]:
         if not search.failure and (search.tensor - best.tensor).abs().max() > constants.RIVAL_DISTANCE:
             with contextlib.suppress(UnsolvableError):
-                if (
-                    misfit.residuals(search.tensor, stage, best.sigmas)[0].square().sum()
-                    < best.loss + allowed
-                ):
+                if loss(search) < (final.loss if best is final else loss(best)) + allowed:
                     ends.append(search.tensor)
     return ends

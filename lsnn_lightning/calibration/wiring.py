@@ -28,6 +28,7 @@ from lsnn_lightning.training.agreement import SameInput
 from lsnn_lightning.training.interruption import Interruption
 from lsnn_lightning.training.launch import one_of_many
 from lsnn_lightning.training.lifetime import running
+from lsnn_lightning.training.methods import Solver
 from lsnn_lightning.training.stock_callbacks import place_checkpoints
 from lsnn_lightning.training.threads import Threads
 from lsnn_lightning.training.trainer import STEP_OPTIONS, build_trainer, quiet_lightning
@@ -55,6 +56,7 @@ def calibrate(
                 f"trainer.{name}: acts on the training of a network, which this calibration has not"
             )
     module, interruption = CalibrationModule(study, spec.seed), Interruption()
+    module.misfit.interrupted = interruption.pending
     unlogged = {"logger": False} if spec.trainer.get("logger") is False else {}
     with quiet_lightning(), ExitStack() as stack:
         warnings.filterwarnings("ignore", message=".*configure_optimizers` returned `None`")
@@ -96,6 +98,9 @@ def calibrate(
     fitted = replace(
         spec,
         problem=problem,
+        solver=Solver.from_dict({"method": "mesh", "tolerance": study.tolerance})
+        if study.on_mesh
+        else spec.solver,
         trainer=_placement(spec.trainer) | unlogged | {"enable_progress_bar": False},
         trainer_config=_placement(spec.trainer_config) | unlogged,
     )

@@ -1,0 +1,105 @@
+"""The problem solved on a mesh: which cells a fit uses, and what an instrument would read of their values."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lsnn_lightning.calibration import constants
+from lsnn_lightning.calibration.measurements import Measurements
+from lsnn_lightning.calibration.model import Model, UnsolvableError, solving
+from lsnn_lightning.calibration.quantities import FLUX
+from lsnn_lightning.problem.problem import Problem
+from lsnn_lightning.solvers.base import OnProgress
+from lsnn_lightning.solvers.direct import DirectSolve
+from lsnn_lightning.solvers.mesh.constants import FIRST_CELLS
+from lsnn_lightning.solvers.mesh.repeat import OneLevel, refined
+
+
+def level_at(
+    problem: Problem, parameters: Mapping[str, Any], tolerance: float, progress: OnProgress
+) -> OneLevel:
+    """The level at which `method: mesh` ends at these values."""
+    with solving(problem, parameters) as there:
+        level = refined(there.law(scaled=True), tolerance, progress).levels[-1]
+    return OneLevel(tolerance, count=level.count, size=level.size, reach=level.reach)
+
+
+def loose_level(problem: Problem, tolerance: float, progress: OnProgress) -> OneLevel:
+    """The one that all starts share, so that their losses compare. It suits the first guess, if any does.
+
+    The estimate needs three levels, so the last is often far better than a loose tolerance.
+    """
+    fewest = constants.FEWEST_CELLS * FIRST_CELLS[problem.dim]
+    try:
+        with solving(problem, {}) as there:
+            level = refined(there.law(scaled=True), tolerance, progress).levels[-1]
+    except UnsolvableError:
+        return OneLevel(tolerance, count=fewest, size=torch.zeros(len(problem.fields)), reach=None)
+    count = round(level.count * min(level.own_error / tolerance, 1) ** (1 / level.order))
+    return OneLevel(tolerance, count=max(count, fewest), size=level.size, reach=level.reach)
+
+
+@dataclass(frozen=True)
+class MeshModel(Model):
+    """One march on a given level. A shock is a steep slope there, so plain samples give means that move
+    smoothly with it.
+    """
+
+    @classmethod
+    def marched(
+        cls,
+        problem: Problem,
+        parameters: Mapping[str, Any],
+        level: OneLevel,
+        coarser: int,
+        progress: OnProgress,
+    ) -> "MeshModel":
+        """On cells that are so many times `coarser` than the level's."""
+        with solving(problem, parameters) as there:
+            solve = DirectSolve(there, replace(level, count=max(level.count // coarser, 2)))
+            list(solve.blocks(progress))
+        return cls(there, solve.solution, level.tolerance_for(solve.law), math.inf)
+
+    @cached_property
+    def times(self) -> Tensor:
+        """Those of the steps that are kept."""
+        return (self.solution.blocks[0].network.times * self.solution.scaling.length[-1]).clamp(
+            max=self.solution.t_end
+        )
+
+    def at(self, data: Measurements, *points: Tensor) -> Tensor:
+        """The whole flux is the slope of the parabola through what has passed at three steps."""
+        if data.measures != FLUX:
+            return super().at(data, *points)
+        (x, t), times = points, self.times
+        nearest = torch.bucketize(t, times[:-1].lerp(times[1:], 0.5)).clamp(1, len(times) - 2)
+        around = times[nearest + torch.arange(-1, 2)[:, None]]
+        means = self.solution[data.field].passed(x, around).diff(dim=0) / around.diff(dim=0)
+        middles = around[:-1].lerp(around[1:], 0.5)
+        return means[0].lerp(means[1], (t - middles[0]) / (middles[1] - middles[0]))
+
+    def means(
+        self, data: Measurements, axis: int, first: np.ndarray, last: np.ndarray
+    ) -> tuple[Tensor, Tensor]:
+        """By the midpoint rule, with some samples for each cell or step.
+
+        A rise counts as a jump if it makes most of a stretch's range within a small part of it. Readings so
+        far apart cannot tell such a front from a shock.
+        """
+        lower, upper = self.problem.statement.box[axis]
+        marks = [*self.solution.blocks[0].network.shape, len(self.times)][axis]
+        needed = constants.MESH_SAMPLES * marks * float((last - first).max()) / (upper - lower)
+        needed = min(needed, constants.MOST_MESH_SAMPLES / len(first))
+        width = 2 ** math.ceil(math.log2(max(needed / constants.FRONT_PARTS, 1)))  # so that it seldom changes
+        shares = (np.arange(count := width * constants.FRONT_PARTS) + 0.5) / count
+        points = [each.repeat(count) for each in data.coordinates]
+        points[axis] = (first[:, None] + (last - first)[:, None] * shares).ravel()
+        values = self.at(data, *map(torch.from_numpy, points)).view(-1, count)
+        rises = (values[:, width:] - values[:, :-width]).abs().amax(1)
+        return values.mean(1), rises * (2 * rises > values.amax(1) - values.amin(1))
