@@ -403,3 +403,14 @@ def test_a_method_that_does_not_take_a_law_names_the_cause_and_another(method, c
     with pytest.raises(lsnn.InputError, match=f"method.*{method}.*{cause}.*mesh"):
         lsnn.solve(problem(plain, **keys), solver={"method": method}, out=tmp_path / "run", trainer=QUIET)
     assert not (tmp_path / "run").exists()
+
+
+def test_gradients_reach_the_parameters_of_a_named_field():
+    """The inflow 1 carries u·g(1) = 3 · 2 in unit time."""
+    speed, rows = torch.tensor(3.0, requires_grad=True), doubles([0, 2]).requires_grad_()
+    named = {"u": speed, "g": {"rows": ([0, 1], rows), "of": "C"}}
+    stated = problem(
+        COLUMN, flux="u*g", initial=0, t_end=0.1, boundary={"x": [1, "outflow"]}, parameters=named
+    )
+    lsnn.solve(stated, trainer=QUIET).integral(0, 2, 0.1).backward()
+    close(torch.stack([speed.grad, rows.grad[1]]), doubles([0.2, 0.3]), 1e-3)
