@@ -44,7 +44,8 @@ def first_exit(
             place = law.units.from_unit(point)[:-1].tolist()
             where = ", ".join(f"{name} = {value:.6g}" for name, value in zip(names, place, strict=True))
             shown = round(end.u / law.scaling.amplitude, 9) * law.scaling.amplitude + 0.0
-            failure = f"the solution passes u = {shown:.6g}, where {end.key} ends or breaks, near {where}"
+            state = f"{law.fields[0]} = {shown:.6g}"
+            failure = f"the solution passes {state}, where {end.key} ends or breaks, near {where}"
             found.append(CannotAdvanceError(failure, float(point[-1])))
     return min(found, key=lambda error: error.time, default=None)
 
