@@ -61,7 +61,9 @@ def shortfall(records: Sequence[BlockRecord], tolerance: float | None = None) ->
     if not missed:
         return ""
     if missed[-1].bound is not None:
-        return _short_of_bound([record for record in missed if record.bound is not None], tolerance)
+        return _short_of_figure([record for record in missed if record.bound is not None], tolerance)
+    if missed[-1].estimate is not None and not missed[-1].steps:
+        return _short_of_figure([record for record in missed if record.estimate is not None], tolerance)
     spans: list[tuple[float, float]] = []
     for start, end in (record.span for record in missed):
         spans.append((spans.pop()[0] if spans and start <= spans[-1][1] else start, end))
@@ -75,8 +77,8 @@ def shortfall(records: Sequence[BlockRecord], tolerance: float | None = None) ->
     return f"short of the tolerance in {count}, at {where}{more}.{figure} {worst.advice}".rstrip()
 
 
-def _short_of_bound(missed: Sequence[BlockRecord], tolerance: float | None) -> str:
-    """A bound covers the run up to its time, so there is one figure to give, and no list of blocks."""
+def _short_of_figure(missed: Sequence[BlockRecord], tolerance: float | None) -> str:
+    """A solver's bound or estimate covers the run up to its time, so one figure is given, and no list."""
     last, start, bound = missed[-1], missed[0].span[0], max(record.bound or 0.0 for record in missed)
     if last.estimate is not None:
         reached = f"the error is estimated at {last.estimate:.1e}"

@@ -137,7 +137,7 @@ class SolverAdapter(BlockRun):
     def _receive(self) -> BlockRecord | None:
         while not self._meet(has_news=False):
             pass
-        self.failure, block, solver, handover = self._processes.broadcast((None,) * 4)
+        self.failure, block, solver, handover = self._processes.broadcast((None, None, self.solver, ""))
         self._follow(solver, handover)
         if block is None:
             return None

@@ -1,5 +1,6 @@
 """The law as the C of `kernel/` reads it, and the march of one block there."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -107,8 +108,12 @@ class Kernel:
         reached: tuple[float, float],
         doubts: tuple[float, float] = (0.0, 0.0),
         whole: bool = False,
+        watch: Callable[[], None] | None = None,
     ) -> Marched:
-        """One block from the knots at `start`. Unless it must be `whole`, it stops early once it is large."""
+        """One block from the knots at `start`. Unless it must be `whole`, it stops early once it is large.
+
+        A long march calls `watch` now and then, and ends with whatever that raises.
+        """
         state = pointer(np.ascontiguousarray(knots), KNOT)
         times = self.law.t_end * np.linspace(0, 1, constants.LOOKS) ** 2
         block = ffi.new("Block *")
@@ -117,8 +122,19 @@ class Kernel:
         block.most_events, block.most_knots = constants.BLOCK_EVENTS * (1 + whole), constants.MOST_KNOTS
         block.range, block.trace_errors = tuple(reached), tuple(doubts)
         block.least_squares = self.least_squares
+        raised: list[BaseException] = []
+
+        @ffi.callback("GoesOn", onerror=lambda kind, error, trace: raised.append(error))
+        def goes_on() -> bool:  # C cannot pass an exception on, and gets False in its place
+            if watch:
+                watch()
+            return True
+
+        block.goes_on = goes_on
         with ffi.gc(lib.march_block(self.struct, block), lib.march_free) as march:
             self.check()
+            if raised:
+                raise raised.pop()
             if block.halt == Halt.NO_MEMORY:
                 raise MemoryError("the knots' march could not allocate its memory")
             if block.halt != Halt.DONE:

@@ -37,7 +37,8 @@ class Forecaster:
     coarsely, the allowance is scaled by that power, and this is repeated while it is cheap. These solves
     also find the solution's size, and any time at which the law fails.
 
-    `snapshot` is where the run stands, or None at its start. `watch` is called after each block.
+    `snapshot` is where the run stands, or None at its start. `watch` is called after each block, and
+    within a long one.
     """
 
     def __init__(
@@ -102,7 +103,7 @@ class Forecaster:
         try:
             snapshot = self.snapshot or self.marcher.start(fineness)
             solve.charged = snapshot.budget.total
-            for block in self.marcher.blocks(snapshot, fineness, self.stops):
+            for block in self.marcher.blocks(snapshot, fineness, self.stops, self.watch):
                 if self.watch:
                     self.watch()
                 solve.cells = block.snapshot.cells - before

@@ -1,7 +1,7 @@
 """A run at one allowance, block after block, with its bound: a coarse solve, or the run itself."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -94,26 +94,32 @@ class Marcher:
         return Snapshot(time, knots, ErrorBudget.of(time, error), (float(values.min()), float(values.max())))
 
     def blocks(
-        self, snapshot: Snapshot | None, fineness: Fineness, stops: list[float]
+        self,
+        snapshot: Snapshot | None,
+        fineness: Fineness,
+        stops: list[float],
+        watch: Callable[[], None] | None = None,
     ) -> Iterator[MarchedBlock]:
         """The blocks from a snapshot, or from the data, to the last of some times. A block ends at each."""
         snapshot = snapshot or self.start(fineness)
         for stop in stops:
             while snapshot.time < stop:
-                yield (block := self.block(snapshot, fineness, stop))
+                yield (block := self.block(snapshot, fineness, stop, watch))
                 snapshot = block.snapshot
 
-    def block(self, snapshot: Snapshot, fineness: Fineness, stop: float) -> MarchedBlock:
+    def block(
+        self, snapshot: Snapshot, fineness: Fineness, stop: float, watch: Callable[[], None] | None = None
+    ) -> MarchedBlock:
         """The next block. If it ends where it began under a law that stays so, it repeats until `stop`."""
         low, high = snapshot.reached
         least = fineness.least_size * max(1, high - low)  # a blow-up outgrows it
         scale = (fineness.allowance, max(snapshot.size, least), snapshot.reached, snapshot.doubts)
-        marched = self.kernel.march(snapshot.knots, snapshot.time, stop, *scale)
+        marched = self.kernel.march(snapshot.knots, snapshot.time, stop, *scale, watch=watch)
         self._check_range(marched, fineness.allowance)
         count = math.ceil((stop - marched.start) / (marched.end - marched.start))
         if not self.differentiable and self._is_steady(snapshot, marched, stop, count):
             end = marched.start + (stop - marched.start) / count
-            once = self.kernel.march(snapshot.knots, snapshot.time, end, *scale, whole=True)
+            once = self.kernel.march(snapshot.knots, snapshot.time, end, *scale, whole=True, watch=watch)
             if once.end == end:
                 return self._held(snapshot, self._repeated(snapshot, once, count, stop))
         return self._held(snapshot, self._booked(snapshot, marched))

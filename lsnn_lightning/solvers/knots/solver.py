@@ -123,7 +123,7 @@ class _Control:
         if forecast is None or not (forecast.failure or forecast.stops[-1] == self.law.t_end):
             forecast = self._look_ahead(watch)
         for attempts in range(1, constants.TRIES + 2):
-            block = self._ready.pop(0) if self._ready else self._march(forecast)
+            block = self._ready.pop(0) if self._ready else self._march(forecast, watch)
             if attempts > constants.TRIES or not (allowance := self._smaller_allowance(forecast, block)):
                 break
             forecast = dataclasses.replace(forecast, allowance=allowance)
@@ -191,7 +191,7 @@ class _Control:
         self.outset = _Outset(self.time, room, forecast.allowance)
         return forecast
 
-    def _march(self, forecast: Forecast) -> MarchedBlock:
+    def _march(self, forecast: Forecast, watch: partial[None]) -> MarchedBlock:
         later = [stop for stop in forecast.stops if stop > self.time]
         if not later:  # the last stop lies a little before the failure
             since = self.outset.time
@@ -203,7 +203,9 @@ class _Control:
         coarsest = max(forecast.allowance, constants.COARSEST_ALLOWANCE)
         fineness = Fineness(min(allowance, coarsest), forecast.floor)
         try:
-            return self.marcher.block(self.snapshot or self.marcher.start(fineness), fineness, later[0])
+            return self.marcher.block(
+                self.snapshot or self.marcher.start(fineness), fineness, later[0], watch
+            )
         except MarchError as error:
             kind = CannotAdvanceError if self.marcher.kernel.is_final(error) else GaveUpError
             raise kind(self.marcher.kernel.explain(error), error.t) from None

@@ -132,8 +132,7 @@ class March:
         return middle, last, last.stack.distance(long)
 
     def _step(self, now: Moment, end: float, levels: np.ndarray) -> Oracle:
-        carried = self._carrier(now, end, levels, 1, self.step_budget).at_end
-        carried = watched(carried, self.watch)
+        carried = watched(self._carrier(now, end, levels, 1, self.step_budget).at_end, self.watch)
         if self.paths.moving and self.paths.bends:
             return lambda x: capped(levels, carried(x), self.given.slope)
         return carried

@@ -10,6 +10,8 @@ from samples import QUIET
 import lsnn_lightning as lsnn
 from lsnn_lightning import examples
 from lsnn_lightning.solvers.level_sets import constants
+from lsnn_lightning.solvers.level_sets.characteristics import Characteristics
+from lsnn_lightning.solvers.level_sets.initial_guess import Given
 
 BURGERS, COREY, SETTLING = "u**2/2", "u**2/(u**2 + (1 - u)**2/2)", "u*(1 - u)**2"
 DISC = "where(hypot(x - 0.5, y - 0.7) < 0.15, 1, 0)"
@@ -129,6 +131,17 @@ def test_a_tighter_tolerance_gives_a_smaller_error_where_shocks_meet():
     assert 5 * tight < loose < 0.02
 
 
+@pytest.mark.parametrize(
+    ("source", "kept"),
+    [("x < 0.3", (1, np.inf)), ("-u", (0, 2)), ("u*(2 - u)", (1, 2)), ("x - 0.5", (-np.inf, np.inf))],
+)
+def test_the_range_that_a_source_keeps_is_found(source, kept):
+    law = square(["u", "0"], 0.2, "1 + y", source=source).law(scaled=True)
+    found = np.array(Given(law, Characteristics(law)).kept_range)
+    assert found * law.scaling.amplitude + law.scaling.offset == pytest.approx(kept)
+
+
+@pytest.mark.slow
 def test_a_patch_that_only_adds_mass_gives_nothing_negative(monkeypatch):
     monkeypatch.setattr(constants, "COARSEST", 0.6)
     patch = square(["u", "0"], 0.15, 0, [0, "outflow"], source="10*(0.2 < x < 0.3 and 0.4 < y < 0.6)")

@@ -91,7 +91,8 @@ typedef struct { double start, span; Cubic x, u, source; } SavedPath;
 typedef struct { double side, since, until; Cubic flux; } Flow; /* through an end of the domain, during one step */
 typedef struct { double t, size, spread; } Size;                /* ∫ |v − median v| dx, and max v − min v */
 
-typedef enum { DONE, NOT_FINITE, NO_STATE, NO_RULE, TOO_MANY, BLOW_UP, NO_MEMORY } Halt; /* how a march ends */
+typedef enum { DONE, NOT_FINITE, NO_STATE, NO_RULE, TOO_MANY, BLOW_UP, NO_MEMORY, CALLED_OFF } Halt; /* how a march ends */
+typedef bool (*GoesOn)(void);
 
 typedef struct {
     /* What Python asks. */
@@ -100,6 +101,7 @@ typedef struct {
     bool least_squares; /* without it a shock keeps the speed with which it began each step */
     const Knot *state;
     List size_times; /* at which the solution's size is wanted */
+    GoesOn goes_on;  /* is asked now and then in a long march */
 
     /* What it gives, and the march brings up to date. */
     double end;

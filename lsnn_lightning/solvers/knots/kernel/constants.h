@@ -37,6 +37,7 @@ enum { MOST_SHORT_STEPS = 64 };  /* counted in a row: so many doublings take any
 enum { MOST_PANELS = 64 };       /* across one strip for the flux's turns; more are left to the balances */
 enum { MOST_PLACES = 3 };        /* of the law's, passed in one step: its samples could miss what lies between more */
 enum { START_EVENTS = 4 };       /* for each knot, not counted, so that a block is long enough to repay its start */
+enum { ASK_WORK = 131072 };      /* events and cells between two questions whether to go on: more than most blocks have */
 enum { STUCK = 50 };             /* blocks' worth of events at one instant, after which a march gives up */
 enum { POOL = 256 };             /* nodes that are allocated at once, which makes malloc rare */
 enum { POLLED = 15 };            /* cells asked for a middling time; the true median gives hardly a better search tree */

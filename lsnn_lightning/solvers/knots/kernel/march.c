@@ -152,7 +152,7 @@ static void load(March *m) {
 static void march(March *m) {
     Block *block = m->block;
     load(m);
-    int64_t look = rank(block->size_times.at, block->size_times.count, m->now);
+    int64_t look = rank(block->size_times.at, block->size_times.count, m->now), asked = 0;
     record_size(m, m->now);
     double widest = RANGE_GROWTH * most(1, block->range[1] - block->range[0]);
     for (int full = 0; !full;) {
@@ -163,6 +163,10 @@ static void march(March *m) {
         int64_t work = ++m->events - START_EVENTS * m->peak;
         full = due >= block->end || (due > m->now + m->instant && (work >= block->most_events || block->range[1] - block->range[0] > widest));
         if (work > STUCK * block->most_events) fail(m, TOO_MANY, n->x.c[0], n->u[0].c[0]);
+        if (m->events + m->cells.count > asked + ASK_WORK) {
+            asked += ASK_WORK;
+            if (!block->goes_on()) fail(m, CALLED_OFF, 0, 0);
+        }
         m->now = due;
         if (full) break;
         if (n->region[1] && n->strip.until <= due && n->strip.event == MEETING) meet(m, n);
