@@ -5,14 +5,14 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from lsnn_lightning.equations.discontinuities import sample_points
+from lsnn_lightning.equations.discontinuities import jump_places, sample_points
 from lsnn_lightning.equations.law import Law
 from lsnn_lightning.functions.function import Function
-from lsnn_lightning.functions.search import doubles, evenly
+from lsnn_lightning.functions.search import doubles, evenly, scatter
 from lsnn_lightning.solvers.mesh import constants
 from lsnn_lightning.solvers.mesh.terms import functions
 
-LINES = 16  # along which a function is looked at, and as many again between the knots of each coordinate
+LINES, KNOT_LINES = 16, 128  # along which a function is looked at: scattered, and between each axis's knots
 TIMES = 2048  # even ones, at which the swings of a function of time are measured
 
 
@@ -21,9 +21,12 @@ class Features:
 
     def __init__(self, law: Law) -> None:
         self.law, self.names = law, (*"xyz"[: law.dim], "t")
-        self.functions, self._lines = law.functions(), sample_points(law, LINES, LINES)
+        self.functions, self._lines = law.functions(), sample_points(law, LINES, KNOT_LINES)
         self._coefficients = functions(*law.fluxes, law.diffusions, law.storages)
         self.places = [self._places(self.functions, axis) for axis in range(law.dim + 1)]
+        if len(law.fields) == 1:  # a switch such as a signal's mixes place and time, so only values show it
+            switches = [jump_places(law, axis, law.dim) for axis in range(law.dim)]
+            self.places[-1] = _inner(torch.cat([self.places[-1], *switches]), 0, law.t_end)
 
     def varies(self, axis: int) -> bool:
         """If not, the solution is the same all along this axis, and one cell holds it."""
@@ -80,6 +83,12 @@ class Features:
             swings = swings[(swings - torch.stack(beside)).abs().amin(0) > 10 * constants.INSET * end]
         return [*_inner(torch.cat([breaks, swings]), 0, end).tolist(), end]
 
+    def moments(self, cells: int, most: int) -> list[float]:
+        """A time between each two stops, or between so many of them, picked in no rhythm."""
+        stops = doubles([0, *self.stops(cells)])
+        middles = stops[:-1].lerp(stops[1:], 0.5)
+        return middles[scatter([(0, 1)], len(middles))[0].argsort()[:most]].tolist()
+
     def _places(self, given: Sequence[Function], axis: int) -> Tensor:
         name, scaling = self.names[axis], self.law.scaling
         found = [each.critical_points(name, *self.law.box[axis]) for each in given if each.depends_on(name)]
@@ -91,7 +100,7 @@ class Features:
         law, given = self.law, [each for each in given if each.depends_on(self.names[axis])]
         if not given or not places.numel():
             return []
-        lines = self._lines[: max(2, 2**20 // places.numel())]
+        lines = self._lines[: max(2, 2**22 // places.numel())]
         z = lines.view(len(lines), *[1] * places.ndim, -1).repeat(1, *places.shape, 1)
         z[..., axis] = places
         columns = law.scaling.from_unit(z).unbind(-1)

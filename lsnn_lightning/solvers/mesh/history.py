@@ -47,8 +47,12 @@ class KeptSteps:
         self.times.append(step.t)
         if len(self._open) > 2:
             first, middle = self._open[0], self._open[len(self._open) // 2]
-            between = first.u.lerp(step.u, (middle.t - first.t) / (step.t - first.t))
-            distance = self.cells.total(between.sub_(middle.u).abs_())
+            share = (middle.t - first.t) / (step.t - first.t)
+            distance = self.cells.total(first.u.lerp(step.u, share).sub_(middle.u).abs_())
+            if step.passed.numel():  # a rate may change while the values stay
+                distance = distance.maximum(
+                    (first.passed.lerp(step.passed, share) - middle.passed)[:, 0].abs()
+                )
             if len(self._open) <= constants.MOST_SKIPPED and (distance <= self.allowance).all():
                 self._distance = distance
             else:

@@ -3,13 +3,12 @@
 import torch
 from torch import Tensor
 
-from lsnn_lightning.equations.discontinuities import between_knots
 from lsnn_lightning.solvers.mesh import constants
 from lsnn_lightning.solvers.mesh.cells import MeshCells
 from lsnn_lightning.solvers.mesh.terms import Terms, functions
 
 PROBES = (0.23, 0.81)  # shares of the range of the data, at which the source is searched for rough cells
-TIMES = 4  # and the most stretches of the run in which it is
+TIMES = {1: 64, 2: 6, 3: 3}  # and the most times at which it is, by dimension
 
 
 class Sources:
@@ -50,7 +49,7 @@ class Sources:
         ranges = torch.tensor(list(law.data_ranges.values()), dtype=torch.float64, device=cells.device)
         low, high = terms.by_field(law.scaling.value_to_unit(terms.as_given(ranges))).T
         nodes, rough = cells.nodes(), torch.zeros(cells.shape, dtype=torch.bool, device=cells.device)
-        for t in between_knots(law, law.dim, TIMES).tolist() if self._timed else [0.0]:
+        for t in cells.features.moments(cells.count, TIMES[law.dim]) if self._timed else [0.0]:
             nodes[..., -1] = self._z[..., -1] = t
             for share in PROBES[: 1 + self.of_state]:
                 u = (low + share * (high - low).clamp(min=1)).view(-1, *[1] * law.dim)

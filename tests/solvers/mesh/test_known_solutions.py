@@ -31,6 +31,14 @@ def echo(x, t):
     return np.stack([right + left, right - left], -1) / 2
 
 
+def signalled(x, t):
+    """A queue grows at a speed of 0.2 until t = 0.5, then leaves in a fan that has not met its tail."""
+    if t < 0.5:
+        return np.select([x < -0.2 * t, x < 0], [0.2, 1], 0.0)
+    fan = np.clip((1 - x / (t - 0.5)) / 2, 0, 1)
+    return np.where(x < -0.2 * t, 0.2, fan)
+
+
 def flooded(x, t):
     """Water with a tracer of concentration 1/2 throughout."""
     return riemann(corey, 1, 0)(x, t)[:, None] * [1, 0.5] + [0, 0.05]
@@ -88,6 +96,10 @@ CASES = {
     "a source far briefer than a step": (
         line(0, [0, 1], 1, 0, diffusion=0.01, source="(x < 0.5)*exp(-((t - 0.2137)/1e-5)**2)*1e5/sqrt(pi)"),
         lambda x, t: erfc((x - 0.5) / np.sqrt(0.04 * (t - 0.2137))) / 2,
+    ),
+    "a signal, whose switch mixes place and time": (
+        line("u*(1 - (0 < x < 0.01)*((t + floor(x)) % 1 < 0.5))*(1 - u)", [-1, 1], 0.6, "0.2*(x < 0)"),
+        signalled,
     ),
     "Sod's tube": (GAS | gas((1, 0, 1), (0.125, 0, 0.1), 0.2), lambda x, t: sod(t, x).T),
     "sound between walls": (
