@@ -91,3 +91,14 @@ def test_a_stopped_run_in_a_plane_resumes_and_has_an_estimate_only_if_all_its_bl
     else:
         assert (result.status, report["status"], result.err) == (0, "solved", "")
         assert "L1 error estimated at" in result.out
+
+
+@pytest.mark.usefixtures("no_reports")
+@pytest.mark.parametrize("run", [f"format-{number}/system" for number in range(4, FORMAT + 1)])
+def test_a_saved_system_has_its_fields_and_values_and_resumes(cli, run):
+    solution, (x, t, u) = lsnn.load(FIXTURES / run / "solution.pt"), recorded(run)
+    assert solution.fields == ("h", "q")
+    np.testing.assert_allclose(solution(x, t), u, rtol=0, atol=1e-8)
+    shutil.copytree(FIXTURES / run / "stopped", "run")
+    assert cli("fit", "--out", "run", "--resume").status == 0
+    assert np.abs(lsnn.load("run")(x, t) - u).mean() < 5e-3  # a later release may march differently

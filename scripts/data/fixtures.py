@@ -19,6 +19,7 @@ from lightning.pytorch import Callback, LightningModule, Trainer
 import lsnn_lightning as lsnn
 from lsnn_lightning.io.storage import FORMAT
 from lsnn_lightning.solvers.knots.binding import Kernel
+from lsnn_lightning.solvers.mesh import constants as mesh
 from lsnn_lightning.training.record import AttemptInfo
 
 FIXTURES = Path(__file__).parents[2] / "tests" / "fixtures" / f"format-{FORMAT}"
@@ -38,6 +39,14 @@ PLANE = {
     "boundary": {"x": ["exp(t)", "outflow"]},
     "source": "u",
 }
+DAM = {
+    "fields": ["h", "q"],
+    "flux": {"h": "q", "q": "q**2/h + h**2/2"},
+    "domain": {"x": [-1, 1]},
+    "t_end": 0.2,
+    "initial": {"h": "where(x < 0, 1, 0.5)", "q": 0},
+    "boundary": "wall",
+}
 SAMPLED = {"method": "sampled", "widths": [3, 3], "cells": 100, "blocks": 2, "steps": 20, "tolerance": None}
 RUNS = {
     "paper": (
@@ -50,6 +59,7 @@ RUNS = {
         SAMPLED | {"vary": {"k": [0.5, 2]}},
     ),
     "default": (PROBLEM, {"tolerance": 1e-3}),
+    "system": (DAM, {"tolerance": 0.2}),
     "plane": (PLANE, {"tolerance": 0.03}),
 }
 
@@ -85,7 +95,9 @@ def save(folder: Path, problem: lsnn.Problem, solver: dict[str, Any]) -> None:
         try:
             lsnn.solve(problem, solver=solver, out=run, trainer=quiet | {"callbacks": [StopInSecondBlock()]})
         except lsnn.RunStoppedError:
-            shutil.copytree(run / "checkpoints", folder / "stopped" / "checkpoints")
+            shutil.copytree(
+                run / "checkpoints", folder / "stopped" / "checkpoints", ignore=shutil.ignore_patterns(".*")
+            )
             shutil.copy(run / "config.yaml", folder / "stopped")
         else:
             raise SystemExit(f"{folder.name}: the run ended before it could be stopped inside a second block")
@@ -95,7 +107,7 @@ def save(folder: Path, problem: lsnn.Problem, solver: dict[str, Any]) -> None:
     t = np.linspace(0, solution.t_end, 6)
     u = solution(*places.values(), t[:, None]).round(9)
     values = {name: array.tolist() for name, array in {**places, "t": t, "u": u}.items()}
-    if np.isfinite(bounds := solution.bound(t)).all():
+    if len(solution.fields) == 1 and np.isfinite(bounds := solution.bound(t)).all():
         values["bound"] = bounds.tolist()
     (folder / "values.json").write_text(json.dumps(values) + "\n")
 
@@ -103,7 +115,7 @@ def save(folder: Path, problem: lsnn.Problem, solver: dict[str, Any]) -> None:
 if __name__ == "__main__":
     shutil.rmtree(FIXTURES, ignore_errors=True)
     for name, (problem, solver) in RUNS.items():
-        with patch.object(Kernel, "march", march_half_way):
+        with patch.object(Kernel, "march", march_half_way), patch.object(mesh, "BLOCK_BYTES", 3e4):
             save(FIXTURES / name, lsnn.Problem(**problem), solver)
     size = sum(map(os.path.getsize, FIXTURES.rglob("*.*")))
     print(f"Saved {size / 1000:.0f} kB in {FIXTURES}")

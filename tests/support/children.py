@@ -120,7 +120,7 @@ class Probe(Callback):
         self.seen = {}
 
     def on_train_batch_start(self, trainer, pl_module, batch, batch_idx):
-        if not self.seen:
+        if pl_module.attempt and not self.seen:
             processes, network, functional = (
                 process_group(trainer),
                 pl_module.network,
@@ -134,8 +134,7 @@ class Probe(Callback):
                 "loss": torch.tensor(evaluation.loss, dtype=gradient.dtype),
                 "gradient": gradient,
             }
-            if pl_module.attempt.stopping.steps:  # a marched block takes none, and has no JᵀJ
-                self.seen["JᵀJ"], self.seen["Jᵀr"] = evaluation.normal_equations()
+            self.seen["JᵀJ"], self.seen["Jᵀr"] = evaluation.normal_equations()
 
 
 class Signal(Callback):

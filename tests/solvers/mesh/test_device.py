@@ -1,0 +1,50 @@
+"""The mesh computes on a device that forbids mixing devices and NumPy views, and gives the CPU's values."""
+
+import pytest
+import torch
+from meshed import WATER, line
+from stand_in import DEVICE, StandInDevice
+
+import lsnn_lightning as lsnn
+from lsnn_lightning.solvers.base import Start
+from lsnn_lightning.solvers.mesh import constants
+from lsnn_lightning.solvers.mesh.solver import Mesh
+
+PROBLEMS = {
+    "a road": line(
+        "where(x < 0.4, 2, 1 + t)*u*(1 - u)",
+        [0, 1],
+        0.1,
+        0.2,
+        [{"flow": "0.6 - t"}, "wall"],
+        source="x < 0.3",
+    ),
+    "a column": line(
+        "u", [0, 1], 0.1, 0, [{"flow": 1}, 0], diffusion="0.1 + u", storage="u + u**2", source="-u"
+    ),
+    "a tank": WATER
+    | {"t_end": 0.1, "initial": {"h": "2 - x", "q": 0}, "boundary": {"x": [{"q": "0.1*h"}, "wall"]}},
+    "a plane": {
+        "flux": ["u*y", "u**2"],
+        "domain": {"x": [0, 1], "y": [0, 1]},
+        "t_end": 0.1,
+        "initial": "x < y",
+        "boundary": {"x": ["y*t", "wall"], "y": "periodic"},
+        "diffusion": 0.1,
+    },
+}
+
+
+@pytest.mark.parametrize("name", PROBLEMS)
+def test_the_mesh_gives_the_values_of_the_cpu(name, monkeypatch):
+    monkeypatch.setattr(constants, "FIRST_CELLS", {1: 4, 2: 3})
+    law = lsnn.Problem(**PROBLEMS[name]).law(True)
+
+    def values(device):
+        (block,) = Mesh(0.9).blocks(law, Start(device=device), lambda done: None)
+        return block.values.u
+
+    with StandInDevice() as device:
+        found = values(DEVICE)
+        assert found.is_cpu and device.calls > 1000
+    torch.testing.assert_close(found, values(torch.device("cpu")), rtol=0, atol=1e-12)
