@@ -51,6 +51,8 @@ def solved(problem, tolerance=None, kind=SolverSettings):
         (square(["u", "u"], 1, DISC, source="-x*u"), "mesh"),
         (square(["u", "u"], 1, DISC, source="1 - u"), "mesh"),
         (square(["u", "u"], 1, DISC, source="u*(1 - u)"), "mesh"),
+        (square(["x*u", "0"], 1, DISC), "level_sets"),
+        (square(["(2 - x)*u*(1 - u)", "0"], 1, 0.3), "mesh"),
         (square(["u*(1 - u)", "0"], 1, 0.3, "wall"), "mesh"),
         (square(["u*(u - 0.5)", "u"], 1, DISC, {"x": "wall"}), "mesh"),
         (square(["u", "where(x < 0.3, u, 2*u)"], 1, DISC), "mesh"),

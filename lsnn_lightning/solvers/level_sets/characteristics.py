@@ -22,6 +22,7 @@ class Characteristics:
 
     Levels are `moving` if k′ is not zero, the paths are `even` if they are alike in all places, and the flux
     `bends` if levels differ in speed. If it does not, and k′ is linear in k, the law is `linear`.
+    `diverging` has the axes along which the flux changes at a fixed u, unless those changes cancel.
     """
 
     def __init__(self, law: Law) -> None:
@@ -32,7 +33,7 @@ class Characteristics:
         self.steady = not any(law.dim in axes for axes in used)
         self._switch = 0.0  # the greatest jump of the source in place
         self._strength = 0.0  # the source's mean size, with what is too narrow for scattered points
-        self._diverging = [axis for axis in range(law.dim) if axis in used[axis]]
+        self.diverging = [axis for axis in range(law.dim) if axis in used[axis]]
         marks = [
             self._search(term, axes, state)
             for term, axes in enumerate(used)
@@ -44,9 +45,9 @@ class Characteristics:
         self.probes = thinned(points[:, :-1], constants.MARKS)
 
         z, states = torch.from_numpy(points)[:, None], torch.linspace(0, 1, 65, dtype=torch.float64)
-        if self._diverging and self._divergence(states.expand(len(z), -1), z).abs().max() < constants.NOISE:
-            self._diverging = []
-        self.moving = law.has_source or bool(self._diverging)
+        if self.diverging and self._divergence(states.expand(len(z), -1), z).abs().max() < constants.NOISE:
+            self.diverging = []
+        self.moving = law.has_source or bool(self.diverging)
         states = 9 * states - 4 if self.moving else states
         edges = torch.stack([states[:-1], states[1:]])[:, None].expand(-1, len(z), -1)
         rates = self._rates(z.expand(-1, edges.shape[2], -1), edges.mean(0), edges - edges.mean(0))
@@ -196,7 +197,7 @@ class Characteristics:
 
     def _growth(self, k: Tensor, z: Tensor) -> Tensor:
         growth = self.law.source(k, z)
-        return growth - self._divergence(k, z) if self._diverging else growth
+        return growth - self._divergence(k, z) if self.diverging else growth
 
     def _wrapped(self, z: Tensor) -> Tensor:
         for axis in filter(self.law.periodic, range(0 if self.even else self.law.dim)):
@@ -206,7 +207,7 @@ class Characteristics:
 
     def _divergence(self, k: Tensor, z: Tensor) -> Tensor:
         total = torch.zeros_like(k)
-        for axis in self._diverging:
+        for axis in self.diverging:
             pair, (lower, upper) = torch.stack([z, z]), self._box[:, axis]
             pair[..., axis] = z[..., axis].clamp(lower + constants.DIFFERENCE, upper - constants.DIFFERENCE)
             pair[0, ..., axis] -= constants.DIFFERENCE

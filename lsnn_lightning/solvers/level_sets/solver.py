@@ -65,16 +65,20 @@ class LevelSets(BlockSolver):
     def suits(self, law: Law) -> bool:
         """Whether the law only carries u and scales it, for which level sets beat a mesh.
 
-        They lose where something makes states out of nothing: a wall that the flow runs into, or a source
-        other than one rate times u. New outlines then start all the time, and each needs fine trees.
+        They lose where something makes states out of nothing: a wall that the flow runs into, a source
+        other than one rate times u, or a nonlinear flux that compresses. New outlines then start all the
+        time, and each needs fine trees.
         """
         if law.unknown_side(SIDES) or not _only_scales(law):
             return False
         walls = [side for side in law.all_sides() if side.sets_flux]
         try:
-            return all(WallStates(law, wall.axis, wall.end).along for wall in walls) and not self.refusal(law)
+            if not all(WallStates(law, wall.axis, wall.end).along for wall in walls):
+                return False
+            _, paths = _examined(law)
         except RefusalError:
             return False
+        return not (paths.bends and paths.diverging)
 
     def blocks(self, law: Law, start: Start, progress: OnProgress) -> Iterator[SolvedBlock]:
         history, tolerance = History.of(start.state, law.t_end), self.tolerance_for(law)
