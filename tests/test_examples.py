@@ -51,13 +51,13 @@ ROADS = {
     ),
     "fit_road": (18, 0.22, [(1500, 0.04), (1500, 0.14), (2500, 0.14), (2500, 0.02)], 3.5e-7),
 }
-# These are solved too soon for a run to afford a useful mesh. Each gets cells whose faces hold the flux's
-# jumps, and a limit near that mesh's error. tests/scripts/test_gallery.py holds them to theory too.
+# A run can afford only a coarse mesh for these. Each gets a finer one here,
+# and a limit near that mesh's error. tests/scripts/test_gallery.py holds them to theory too.
 GALLERY = {
-    "lane_drop": (120, 9e-3),
+    "lane_drop": (120, 4e-3),
     "signals": (320, 7e-2),
-    "layered_core": (240, 4.5e-3),
-    "three_slopes": (240, 4e-3),
+    "layered_core": (240, 2.8e-3),
+    "three_slopes": (240, 1.3e-3),
     "settling": (200, 1.1e-2),
 }
 
@@ -65,10 +65,10 @@ GALLERY = {
 # The flood has none, and is held to `flood_by_lines`.
 MESHED = {
     "sod": 1.2e-2,
-    "dam_break": 1.1e-2,
-    "tracer_column": 4e-3,
+    "dam_break": 7.5e-3,
+    "tracer_column": 2e-3,
     "viscous_burgers": 2.6e-4,
-    "capillary_flood": 2e-3,
+    "capillary_flood": 7e-4,
 }
 
 # Each has its target as the limit.
@@ -133,7 +133,7 @@ def flood_by_lines(times, cells=1000):
         return -np.diff(flux, prepend=3.5e-6) * cells / 0.1 / 0.2
 
     start = np.full(cells, 0.2)
-    return solve_ivp(rate, (0, times[-1]), start, "LSODA", times, lband=1, uband=1, rtol=1e-5).y.T
+    return solve_ivp(rate, (0, times[-1]), start, "LSODA", times, lband=1, uband=1, rtol=1e-4).y.T
 
 
 @pytest.mark.parametrize("name", marked(MESHED))
@@ -145,6 +145,7 @@ def test_an_example_of_the_mesh_solver_is_within_its_limit(cli, monkeypatch, nam
     x, times = np.linspace(*solution.spans["x"], 2001)[1::2], solution.t_end * np.arange(1, 9) / 8
     wanted = np.concatenate([FORMS[name](x, t) for t in times] if name in FORMS else flood_by_lines(times))
     found = np.concatenate([solution(x, t) for t in times])
+    assert found.max() < wanted.max() + 0.01 * np.ptp(wanted)
     assert np.max(abs(found - wanted).sum(0) / abs(wanted).sum(0)) < MESHED[name]
 
 
@@ -158,7 +159,7 @@ def test_the_swirl_brings_its_disc_back(cli):
 
 @pytest.mark.slow
 def test_kpp_agrees_with_a_fine_mesh(cli):
-    """The error is 9.4e-03, of which most is the mesh's own."""
+    """The error is 8.8e-03, of which most is the mesh's own."""
     assert fit(cli, "kpp")["status"] == "solved"
     solution = lsnn.load("run")
     mesh = reference_for(lsnn.Problem.from_dict(read_config("example.yaml")["problem"]), 392)
@@ -166,7 +167,7 @@ def test_kpp_agrees_with_a_fine_mesh(cli):
     x = lower + (upper - lower) * torch.quasirandom.SobolEngine(2, True, 0).draw(2**16, dtype=torch.float64)
     times = [solution.t_end * (i + 0.5) / 8 for i in range(8)]
     wanted = torch.cat([mesh(x, t) for t in times])
-    assert (torch.cat([solution(*x.T, t) for t in times]) - wanted).abs().sum() < 1.2e-2 * wanted.abs().sum()
+    assert (torch.cat([solution(*x.T, t) for t in times]) - wanted).abs().sum() < 1.1e-2 * wanted.abs().sum()
 
 
 @pytest.mark.parametrize("name", marked(GALLERY))

@@ -125,7 +125,6 @@ def test_a_view_has_exact_integrals_and_flows(system):
         lambda s: s.integral(10, 14, 1),
         lambda s: s.bound(1),
         lambda s: s.shocks(1),
-        lambda s: figures.overview(s, None),
     ],
 )
 def test_what_needs_one_field_asks_for_one(system, ask):

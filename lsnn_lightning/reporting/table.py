@@ -44,8 +44,9 @@ def closing_table(report: Report, width: int | None = None) -> str:
     blank = dict.fromkeys(("loss", "stopped by", *(() if marched else ("estimate",))), "")
     rows.append(_row(blocks) | {"block": "all", **blank, **_errors([whole])})
     columns = [name for name in (MARCHED if marched else TRAINED) if any(row[name] for row in rows)]
-    if report["solver"] == MESH:  # it has no bound, and its cells are told below
-        columns = [name for name in columns if name not in ("bound", "cells")]
+    if report["solver"] == MESH:  # its cells are told below, and it has no bound but from before a hand-over
+        idle = ("cells",) if blocks[0]["bound"] is not None else ("bound", "cells")
+        columns = [name for name in columns if name not in idle]
     elif len(blocks[0]["boxes"][0][0]) > 2 and marched:  # the sampled mass says less than the estimate
         columns = [name for name in columns if name not in ("bound", "cells", "mass")]
     if marched and blocks[-1]["estimate"] is None:  # those of format 1 each speak of one block alone

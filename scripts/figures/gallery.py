@@ -102,7 +102,7 @@ def tracer_column(solution, field, side):
 def capillary_flood(solution, field, side):
     draw_field(field, solution, "x (m)", "t (s)", "water saturation")
     draw_profiles(side, solution, (600, 1200, 1800, 3600), "s")
-    side.set(title="water saturation", xlabel="x (m)")
+    side.set(title="water saturation", xlabel="x (m)", ylim=(0.15, 0.95))
 
 
 def plume(solution, field, side):
