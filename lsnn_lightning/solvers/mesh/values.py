@@ -114,19 +114,31 @@ class MeshValues(nn.Module, FiniteVolumes):
         share = (t - self.times[after - 1]) / (self.times[after] - self.times[after - 1])
         return torch.stack([after - 1, after]), share[:, None]
 
+    def _within(self, axis: int, cell: Tensor) -> Tensor:
+        """An index beyond the mesh wraps round, or else is that of the last cell."""
+        count = self.shape[axis]
+        return cell % count if self.periodic[axis] else cell.clamp(0, count - 1)
+
     def _profile(self, steps: Tensor, cells: Sequence[Tensor]) -> tuple[Tensor, list[Tensor]]:
         """The means (2, N, m), and for each axis the rise from there to the upper face."""
         by_cell = self.u.movedim(1, -1)
         mean, rises = by_cell[(steps, *cells)].double(), []
         least = most = mean
-        for axis, count in enumerate(self.shape):
-            beside = [cells[axis] + shift for shift in (-1, 1)]
-            beside = [each % count if self.periodic[axis] else each.clamp(0, count - 1) for each in beside]
+        for axis in range(len(self.shape)):
+            beside = [self._within(axis, cells[axis] + shift) for shift in (-1, 1)]
             before, after = (by_cell[(steps, *cells[:axis], each, *cells[axis + 1 :])] for each in beside)
             rises.append(half_rise(mean - before, after - mean))
             least, most = least.minimum(before.minimum(after)), most.maximum(before.maximum(after))
         if len(rises) == 1:
             return mean, rises
+        # The neighbours across the highest and the lowest corner count too, or in 3D a plane would be cut.
+        fields = torch.arange(mean.shape[-1], device=mean.device)
+        for way in (-1, 1):
+            across = [
+                self._within(i, cells[i][:, None] + way * rise.sign().long()) for i, rise in enumerate(rises)
+            ]
+            diagonal = by_cell[(steps[..., None], *across, fields)]
+            least, most = least.minimum(diagonal), most.maximum(diagonal)
         corner = torch.stack(rises).abs().sum(0).clamp(min=1e-300)
         share = ((most - mean).minimum(mean - least) / corner).clamp(max=1)
         return mean, [share * rise for rise in rises]
