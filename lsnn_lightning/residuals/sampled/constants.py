@@ -19,8 +19,11 @@ JUMP, JUMP_REACH = 1.5, 5
 # A source may multiply a difference by e^(GROWTH / w) in a block, with w what the width has still to fall. A
 # stiffer one is weakened to that.
 GROWTH = 0.4
-# A term that is not finite where a field is 0 sees that field no lower than this part of its range, times the
-# width. That is 2% in the first round, which keeps a random network away from the pole of q²/h.
+# A jump of the diffusion is spread to either side by this much, times the root of the width. Within a few
+# cells, as a jump of the flux is, the network flattens itself there and lets nothing through.
+LAYER = 0.5
+# A term that ends where a field is 0 sees that field no lower than this part of its range, times the root of
+# the width. That falls from 4%, which keeps a random network from the pole of q²/h, to about 0.1%.
 FLOOR = 0.1
 
 # Wave speeds are taken at so many places, and for one field at so many states in each. A system takes so many

@@ -128,9 +128,9 @@ def _source_factor(terms: Terms, ahead: float) -> float:
 def _features(terms: Terms, v: Tensor, z: Tensor, sides: Tensor) -> Iterator[Tensor]:
     """The law's own terms, whose narrow features the network does not show until it has met them."""
     for axis, flux in enumerate(terms.fluxes):
-        for term in terms.changing_along(axis):
-            factor = terms.duration / sides[axis] / terms.mean_capacity if term is flux else 1.0
-            yield terms.probed(term, z)[1] * factor
+        if terms.law.flux_depends_on(axis, axis):
+            yield terms.probed(flux, z)[1] * (terms.duration / sides[axis] / terms.mean_capacity)
+        yield from (terms.probed(term, z)[1] for term in terms.coefficients_along(axis))
     if terms.law.has_source:
         yield terms.source(v, z) * (constants.SOURCE_GUIDE * terms.duration / terms.mean_capacity)
 

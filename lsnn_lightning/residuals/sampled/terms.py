@@ -1,7 +1,7 @@
 """A law as the sampled cells call it, and the sizes by which its rows are weighted."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 
 import torch
@@ -11,6 +11,8 @@ from lsnn_lightning.equations.law import Law
 from lsnn_lightning.equations.scalar import PROBES
 from lsnn_lightning.mesh.sampling import sobol
 from lsnn_lightning.residuals.sampled.constants import FLOOR, PLACES
+
+NEAR_END = 1e-9  # of a floor's height: a storage is finite this far from its end
 
 FieldFunction = Callable[[Tensor], Tensor]  # values (...) or (..., F) at points (..., D)
 Term = Callable[[Tensor, Tensor], Tensor]  # (..., F), at values (..., F) and points (..., D)
@@ -40,7 +42,7 @@ class Terms:
 
     A network in training takes states that no solution does, such as a negative depth. So a term that is not
     finite once a field reaches 0 sees that field no lower than a floor. Like the viscosity, the floor falls
-    with the `width` of fronts.
+    with the `width` of fronts, and there is none without a width.
     """
 
     def __init__(self, law: Law, box: Tensor, width: float = 0.0) -> None:
@@ -49,7 +51,7 @@ class Terms:
         self.fluxes = [self._flux(axis) for axis in range(law.dim)]
         self.diffusions = [self._diffusion(axis) for axis in range(law.dim)]
         self.source = self._floored(law.source) if law.has_source else lambda v, z: torch.zeros_like(v)
-        self.storage = self._floored(law.storage, rising=True) if law.has_storage else lambda v, z: v
+        self.storage = self._storage() if law.has_storage else lambda v, z: v
 
     def as_given(self, v: Tensor) -> Tensor:
         """In the law's own layout, which has no axis for one field."""
@@ -81,7 +83,9 @@ class Terms:
         """∂S/∂u (..., F) of each field by itself at the points z, as a chord across its expected values."""
         if not self.law.has_storage:
             return 1.0
-        return self._capacity(self.storage, z)
+        low, high = self.expected
+        start, end = (low.lerp(high, share).expand(*z.shape[:-1], -1) for share in PROBES[::2])
+        return chords(self.storage, start, end, z).diagonal(dim1=-2, dim2=-1)
 
     @cached_property
     def mean_capacity(self) -> Tensor:
@@ -101,14 +105,12 @@ class Terms:
         """The rate (F,) at which diffusion damps a wave as long as the box, along the slowest axis."""
         return (math.pi**2 * self.diffusivity / self.lengths[:, None] ** 2).amin(0)
 
-    def changing_along(self, axis: int) -> list[Term]:
-        """Of the flux, the diffusion and the storage, those that change along an axis of space.
+    def coefficients_along(self, axis: int) -> list[Term]:
+        """Of the diffusion and the capacity, those that change along an axis of space.
 
-        The last two are in units of their means, so that their jumps show whatever their size.
+        They are in units of their means, so that their jumps show whatever their size.
         """
-        law, found = self.law, []
-        if law.flux_depends_on(axis, axis):
-            found.append(self.fluxes[axis])
+        law, found = self.law, list[Term]()
         if any(term.stated.function.depends_on("xyz"[axis]) for term in law.diffusions.values()):
             size = (self.diffusivity[axis] * self.mean_capacity).clamp(min=1e-300)
             found.append(lambda v, z: self.diffusions[axis](v, z) / size)
@@ -124,29 +126,44 @@ class Terms:
             return lambda v, z: torch.zeros_like(v)
         return self._floored(lambda u, z: self.law.diffusion(u, axis, z))
 
-    def _capacity(self, storage: Term, z: Tensor) -> Tensor:
-        low, high = self.expected
-        start, end = (low.lerp(high, share).expand(*z.shape[:-1], -1) for share in PROBES[::2])
-        return chords(storage, start, end, z).diagonal(dim1=-2, dim2=-1)
+    def _floors(self, term: Term, ends: Sequence[float] = ()) -> tuple[Tensor, Tensor] | None:
+        """By field, the value at which a term ends and the floor above that, or −∞. None if it has no end.
 
-    @torch.no_grad()
-    def _floored(self, stated: Term, rising: bool = False) -> Term:
-        """With an axis of fields, and any floors. Below them a term is level, unless it must be `rising`."""
+        It ends at 0 if it is not finite there or just below. One field's terms know their `ends`.
+        """
+        (low, high), scaling = self.expected, self.law.scaling
+        zero, height = scaling.value_to_unit(0 * low), FLOOR * self.width**0.5 * (high - low)
+        own, usual = torch.eye(self.count, dtype=torch.bool, device=low.device), low.lerp(high, PROBES[1])
+        trials = torch.stack([zero, zero - height])[:, None].where(own, usual)
+        finite = term(trials, self.box.mean(0).expand(2, self.count, -1)).isfinite().all(2).all(0)
+        end = zero.where(~finite & (low >= zero), -torch.inf)
+        if self.count == 1 and ends:
+            end = scaling.value_to_unit(low.new_tensor(ends))
+        return (end, end + height) if self.width and end.isfinite().any() else None
 
-        def term(v: Tensor, z: Tensor) -> Tensor:
-            return self.by_field(stated(self.as_given(v), z))
+    def _by_field(self, stated: Term) -> Term:
+        return lambda v, z: self.by_field(stated(self.as_given(v), z))
 
-        (low, high), z = self.expected, self.box.mean(0)
-        zero = self.law.scaling.value_to_unit(torch.zeros_like(low))
-        own = torch.eye(self.count, dtype=torch.bool, device=z.device)
-        trials = torch.stack([zero, zero - FLOOR * (high - low)])[:, None].where(
-            own, low.lerp(high, PROBES[1])
-        )
-        ends = ~term(trials, z.expand(2, self.count, -1)).isfinite().all(2).all(0) & (low >= zero)
-        if not ends.any():
+    def _floored(self, stated: Term) -> Term:
+        """Level below any floors."""
+        term = self._by_field(stated)
+        floors = self._floors(term)
+        return term if floors is None else lambda v, z: term(v.clamp(min=floors[1]), z)
+
+    def _storage(self) -> Term:
+        """It must go on rising below a floor, and does so along its chord from the end to there.
+
+        That also bounds the slope of √u, which would magnify the network's least error without limit.
+        """
+        term = self._by_field(self.law.storage)
+        floors = self._floors(term, [each.stated.usable[0] for each in self.law.storages.values()])
+        if floors is None:
             return term
-        floor = (zero + FLOOR * self.width * (high - low)).where(ends, -torch.inf)
-        if not rising:
-            return lambda v, z: term(v.clamp(min=floor), z)
-        slope = self._capacity(term, z)
-        return lambda v, z: term(v.clamp(min=floor), z) + slope * (v - floor).clamp(max=0)
+        floor, height = floors[1], (floors[1] - floors[0]).nan_to_num(1)
+
+        def continued(v: Tensor, z: Tensor) -> Tensor:
+            above = v.clamp(min=floor)
+            stored, at_end = term(above, z), term(above - (1 - NEAR_END) * height * (v < floor), z)
+            return stored + (stored - at_end) * (v - above) / height
+
+        return continued
