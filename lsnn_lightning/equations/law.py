@@ -39,6 +39,7 @@ class Law:
         sources: By field. A field that is left out has none.
         diffusions: Likewise.
         storages: By field. A field that is left out stores itself.
+        spreads: By field of a system, about how much it varies. One field's amplitude is that already.
         ranges: With these the law stands for a family. Its points then have those parameters, from 0 to 1,
             between space and time.
         members: Some plain laws of that family, by which to check it.
@@ -53,6 +54,7 @@ class Law:
     sources: TermsByField
     diffusions: TermsByField = field(default_factory=dict)
     storages: TermsByField = field(default_factory=dict)
+    spreads: Mapping[str, float] = field(default_factory=dict)
     ranges: ParameterRanges = field(default_factory=dict)
     members: tuple["Law", ...] = ()
 

@@ -32,8 +32,9 @@ class SystemSurvey:
     impossible, as a gas of negative pressure is. So it is judged only at states u (N, m) that really occur,
     each at its own point z (N, d+1).
 
-    `sizes` (m,) are about the greatest |u_i| of the solution. `speeds` has, by axis, the largest eigenvalue
-    of (∂S/∂u)⁻¹ ∂f/∂u, or the speed at which diffusion crosses the box if that is more.
+    `sizes` (m,) are about the greatest |u_i| of the solution, and `spreads` (m,) about how much u_i varies,
+    which for a ripple on deep water is far less. `speeds` has, by axis, the largest eigenvalue of
+    (∂S/∂u)⁻¹ ∂f/∂u, or the speed at which diffusion crosses the box if that is more.
     """
 
     def __init__(self, law: Law) -> None:
@@ -64,7 +65,7 @@ class SystemSurvey:
             self.speeds = [float(each.abs().max()) for each in roots]
             capacity = stored.diagonal(dim1=1, dim2=2)
             spreading = (diffusion / capacity).amax(0)
-            self.sizes = self._sizes(capacity.median(0).values, spreading, responses)
+            self.sizes, self.spreads = self._sizes(capacity.median(0).values, spreading, responses)
         for axis in range(0 if law.has_diffusion else law.dim):
             self._check_real(axis, waves[axis], roots[axis])
         self.speeds = [
@@ -122,8 +123,8 @@ class SystemSurvey:
 
         return change(law.storage), torch.stack([change(self._flux(axis)) for axis in range(law.dim)]).amax(0)
 
-    def _sizes(self, capacity: Tensor, spreading: Tensor, responses: tuple[Tensor, Tensor]) -> Tensor:
-        """The greatest of the data, or how far the law moves a field if that is more.
+    def _sizes(self, capacity: Tensor, spreading: Tensor, responses: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor]:
+        """The greatest of the data and their range, or how far the law moves a field if that is more.
 
         A step Δf in a field's flux, or a flow at a side, raises its storage by Δf / speed, unless its own
         flux makes up for it sooner. A source adds s · t, until decay or the waves take that away. A field
@@ -154,7 +155,10 @@ class SystemSurvey:
         for _ in law.fields:
             if not sizes.all():
                 sizes = sizes.where(sizes > 0, moved(u + shares * sizes))
-        return sizes.where(sizes > 0, float(sizes.max()) or 1.0)
+        sizes = sizes.where(sizes > 0, float(sizes.max()) or 1.0)
+        spreads = (u.amax(0) - u.amin(0)).maximum(moved(u))
+        spreads = spreads.maximum(moved(u + shares * spreads))
+        return sizes, spreads.minimum(sizes).where(spreads > NOTHING * sizes, sizes)
 
     def _check_storage(self, stored: Tensor) -> None:
         law, own = self.law, stored.diagonal(dim1=1, dim2=2)

@@ -26,9 +26,11 @@ class SystemAnalysis(Analysis):
     def __init__(self, stated: Statement, ranges: Spans) -> None:
         self.stated, self.data = stated, dict(ranges)
         self.sizes = {name: max(map(abs, ends)) or 1.0 for name, ends in ranges.items()}
+        self.spreads = self.sizes
         self.mirrors: dict[str, tuple[int, ...]] = {}
         found = SystemSurvey(self._law(Scaling.identity(len(stated.axes), stated.fields)))
         self.sizes, self.speeds = dict(zip(stated.fields, found.sizes.tolist(), strict=True)), found.speeds
+        self.spreads = dict(zip(stated.fields, found.spreads.tolist(), strict=True))
         self.mirrors = {side.key: found.mirror(side) for side in stated.all_sides() if isinstance(side, Wall)}
         for function in stated.terms():
             is_flux = any(function in along.values() for along in stated.fluxes)
@@ -52,6 +54,10 @@ class SystemAnalysis(Analysis):
             for name in fields
         }
         self.sizes = {name: max(each.sizes[name] for each in members) for name in fields}
+        self.spreads = {
+            name: min(self.sizes[name], max(high - low, *(each.spreads[name] for each in members)))
+            for name, (low, high) in self.data.items()
+        }
         self.speeds = [max(each) for each in zip(*(member.speeds for member in members), strict=True)]
 
     def _law(self, scaling: Scaling) -> Law:
@@ -77,6 +83,7 @@ class SystemAnalysis(Analysis):
             box=stated.box,
             scaling=scaling,
             data_ranges=self.data,
+            spreads={name: self.spreads[name] / scaling[name].amplitude for name in fields},
             initial=Data(stated.initial, stated.box[:-1], scaling),
             sides=tuple(tuple(map(completed, pair)) for pair in stated.sides),
             fluxes=tuple(term(f, duration / scaling.length[axis]) for axis, f in enumerate(stated.fluxes)),

@@ -66,8 +66,11 @@ def blocks_needed(law: Law, end: float) -> float:
     terms = Terms(law, box)
     low, high = terms.expected
     middle = ((low + high) / 2).expand(*z.shape[:-1], -1)
-    given = [side.given(z, terms.as_given(middle)) for side in law.all_sides()]
-    swings = [_swings(terms.by_field(data), high - low) for data in given if data is not None]
+    swings = [
+        _swings(terms.by_field(given), (high - low) * terms.data_units(side) / terms.spreads)
+        for side in law.all_sides()
+        if (given := side.given(z, terms.as_given(middle))) is not None
+    ]
     swings += [_swings(terms.probed(term, z)[1]) for term in (*terms.fluxes, *terms.diffusions)]
     swings.append(_swings(terms.source(middle, z)))
     return max(end * Waves(terms).crossing_rates()[0] / CROSSING, max(swings) / SWINGS)

@@ -23,7 +23,7 @@ from lsnn_lightning.network.tanh import TanhNetwork
 from lsnn_lightning.processes import ProcessGroup
 from lsnn_lightning.residuals.sampled.drawing import draw_sample, whole_box
 from lsnn_lightning.residuals.sampled.functional import SampledFunctional
-from lsnn_lightning.residuals.sampled.terms import FieldFunction, Terms, data_bounds, fields
+from lsnn_lightning.residuals.sampled.terms import FieldFunction, Terms, data_bounds, field_spreads, fields
 from lsnn_lightning.residuals.sampled.waves import natural_sides
 from lsnn_lightning.training import constants
 from lsnn_lightning.training.partition import Timeline, blocks_needed
@@ -132,7 +132,7 @@ class SampledPlan(Recipe):
             return self.own_network()
         network = TanhNetwork(self.inputs, self.widths, len(self.law.fields)).to(self.dtype)
         generator = torch.Generator().manual_seed(hash((self.seed, self.finished)) % 2**62)
-        start_at_random(network, data_bounds(self.law).mean(0), generator)
+        start_at_random(network, data_bounds(self.law).mean(0), generator, field_spreads(self.law))
         network.centre, network.reach = self._frame(block)
         return network
 

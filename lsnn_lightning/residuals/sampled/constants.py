@@ -25,6 +25,7 @@ LAYER = 0.5
 # A term that ends where a field is 0 sees that field no lower than this part of its range, times the root of
 # the width. That falls from 4%, which keeps a random network from the pole of q²/h, to about 0.1%.
 FLOOR = 0.1
+STORAGE_FLOOR = 1.0
 
 # Wave speeds are taken at so many places, and for one field at so many states in each. A system takes so many
 # states from each of its data and from the network, and differences of this part of a field's range.

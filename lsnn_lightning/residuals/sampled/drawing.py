@@ -63,13 +63,17 @@ def draw_sample(
 
     def everywhere(z: Tensor) -> Tensor:
         v = fields(network, z)
-        return torch.cat([v, *_features(terms, v, z, sides)], -1)
+        return torch.cat([v / terms.spreads, *_features(terms, v, z, sides)], -1)
 
     def on_side(axis: int, end: int) -> Guide:
         def guide(z: Tensor) -> Tensor:
             v = fields(network, z)
             given = law.sides[axis][end].given(z, terms.as_given(v))
-            return v if given is None else torch.cat([v, terms.by_field(given)], -1)
+            if given is None:
+                return v / terms.spreads
+            return torch.cat(
+                [v / terms.spreads, terms.by_field(given) / terms.data_units(law.sides[axis][end])], -1
+            )
 
         return guide
 
@@ -78,7 +82,10 @@ def draw_sample(
         values = fields(network, z)
         return fields(before, z).where(past[:, None], values) if past.any() else values
 
-    on_sides = {(time, 0): points(blurred(law, before, box, width), constants.AT_START * count, (time, 0), 1)}
+    first = blurred(law, before, box, width)
+    on_sides = {
+        (time, 0): points(lambda z: first(z) / terms.spreads, constants.AT_START * count, (time, 0), 1)
+    }
     for more, side in enumerate(((axis, end) for axis in space for end in (0, 1)), 2):
         on_sides[side] = points(on_side(*side), constants.ON_SIDE * count, side, more)
 
@@ -129,10 +136,10 @@ def _features(terms: Terms, v: Tensor, z: Tensor, sides: Tensor) -> Iterator[Ten
     """The law's own terms, whose narrow features the network does not show until it has met them."""
     for axis, flux in enumerate(terms.fluxes):
         if terms.law.flux_depends_on(axis, axis):
-            yield terms.probed(flux, z)[1] * (terms.duration / sides[axis] / terms.mean_capacity)
+            yield terms.probed(flux, z)[1] * (terms.duration / sides[axis] / terms.amounts)
         yield from (terms.probed(term, z)[1] for term in terms.coefficients_along(axis))
     if terms.law.has_source:
-        yield terms.source(v, z) * (constants.SOURCE_GUIDE * terms.duration / terms.mean_capacity)
+        yield terms.source(v, z) * (constants.SOURCE_GUIDE * terms.duration / terms.amounts)
 
 
 def _joined(parts: Sequence[Points]) -> Points:

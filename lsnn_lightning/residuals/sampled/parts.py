@@ -45,7 +45,7 @@ def damping(terms: Terms) -> Tensor:
 
 def balance(terms: Terms, sample: Sample) -> Stencils:
     """T (S(v)_t + div(f − K ∇v) − s), by centred differences across a cell, for a block of duration T."""
-    z, dim, factor = sample.inside.z, terms.law.dim, terms.duration / terms.mean_capacity
+    z, dim, factor = sample.inside.z, terms.law.dim, terms.duration / terms.amounts
     fluxes = [ViscousFlux(terms, axis, z, sample.sides[axis], sample.viscosity[axis]) for axis in range(dim)]
     halves = (torch.diag(z.new_tensor(sample.sides)) / 2)[[*range(dim), -1]]
 
@@ -74,6 +74,6 @@ def interface(terms: Terms, sample: Sample, first: FieldFunction) -> Stencils:
     wanted = terms.storage(first(points.z), points.z)
 
     def residual(v: Tensor) -> Tensor:
-        return (terms.storage(v[:, 0], points.z) - wanted) / terms.mean_capacity
+        return (terms.storage(v[:, 0], points.z) - wanted) / terms.amounts
 
     return Stencils("interface", points, points.z[:, None], residual)

@@ -49,11 +49,12 @@ class SideRows:
                 yield from self._one_field() if self.terms.count == 1 else [self._system()]
 
     def _flux_rows(self, z: Tensor, residual: Residual, defect: bool) -> Stencils:
-        """Of a flux. Over a block, that adds up to an amount, which is here in units of the field's value."""
-        factor, weight = self.factor / self.terms.mean_capacity, EDGE_WEIGHT * damping(self.terms)
+        """Of a flux, which over a block adds up to an amount."""
+        factor, weight = self.factor / self.terms.amounts, EDGE_WEIGHT * damping(self.terms)
         return Stencils("boundary", self.points, z, lambda v: factor * residual(v), weight, defect)
 
     def _value_rows(self, z: Tensor, residual: Residual, factor: Tensor | float) -> Stencils:
+        factor = factor / self.terms.spreads
         return Stencils("boundary", self.points, z, lambda v: factor * residual(v), defect=False)
 
     def _periodic(self) -> Stencils:

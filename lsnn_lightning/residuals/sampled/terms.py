@@ -9,8 +9,9 @@ from torch import Tensor
 
 from lsnn_lightning.equations.law import Law
 from lsnn_lightning.equations.scalar import PROBES
+from lsnn_lightning.equations.sides import Side
 from lsnn_lightning.mesh.sampling import sobol
-from lsnn_lightning.residuals.sampled.constants import FLOOR, PLACES
+from lsnn_lightning.residuals.sampled.constants import FLOOR, PLACES, STORAGE_FLOOR
 
 NEAR_END = 1e-9  # of a floor's height: a storage is finite this far from its end
 
@@ -28,6 +29,11 @@ def data_bounds(law: Law) -> Tensor:
     """The least and the greatest of each field's data (2, F), in the solver's units."""
     ends = torch.tensor([law.data_ranges[name] for name in law.fields], dtype=torch.float64)
     return law.scaling.value_to_unit(ends.T)
+
+
+def field_spreads(law: Law) -> Tensor:
+    """How much each field varies (F,). A field's rows and its steepness are measured by that."""
+    return torch.tensor([law.spreads.get(name, 1.0) for name in law.fields], dtype=torch.float64)
 
 
 def chords(term: Term, u: Tensor, beyond: Tensor, z: Tensor) -> Tensor:
@@ -48,6 +54,7 @@ class Terms:
     def __init__(self, law: Law, box: Tensor, width: float = 0.0) -> None:
         self.law, self.box, self.width, self.count = law, box, width, len(law.fields)
         self.lengths, self.duration = (box[1] - box[0])[: law.dim], float(box[1, -1] - box[0, -1])
+        self.spreads = field_spreads(law).to(box)
         self.fluxes = [self._flux(axis) for axis in range(law.dim)]
         self.diffusions = [self._diffusion(axis) for axis in range(law.dim)]
         self.source = self._floored(law.source) if law.has_source else lambda v, z: torch.zeros_like(v)
@@ -71,7 +78,7 @@ class Terms:
         if self.count == 1:
             return self.box.new_tensor(self.law.scalar.expected_states())[:, None]
         low, high = data_bounds(self.law).to(self.box)
-        return torch.stack([low, high.where(high > low, low + 1)])
+        return torch.stack([low, high.maximum(low + self.spreads)])
 
     def probed(self, term: Term, z: Tensor) -> Tensor:
         """A term (3, ..., F) at three expected states, by which to tell it from that at other points z."""
@@ -89,8 +96,13 @@ class Terms:
 
     @cached_property
     def mean_capacity(self) -> Tensor:
-        """Its mean (F,) over the box. Dividing by it turns an amount of a field into a value."""
+        """Its mean (F,) over the box."""
         return (self.capacity(self.places) * self.box.new_ones(PLACES, self.count)).mean(0)
+
+    @cached_property
+    def amounts(self) -> Tensor:
+        """What each field stores (F,) across its spread: the unit of its balance."""
+        return self.mean_capacity * self.spreads
 
     @cached_property
     def diffusivity(self) -> Tensor:
@@ -104,6 +116,10 @@ class Terms:
     def decay(self) -> Tensor:
         """The rate (F,) at which diffusion damps a wave as long as the box, along the slowest axis."""
         return (math.pi**2 * self.diffusivity / self.lengths[:, None] ** 2).amin(0)
+
+    def data_units(self, side: Side) -> Tensor:
+        """The usual size (F,) of a change in a side's data, which are flows for the fields that it feeds."""
+        return self.spreads.lerp(self.amounts, self.box.new_tensor([*map(side.feeds, self.law.fields)]))
 
     def coefficients_along(self, axis: int) -> list[Term]:
         """Of the diffusion and the capacity, those that change along an axis of space.
@@ -126,13 +142,13 @@ class Terms:
             return lambda v, z: torch.zeros_like(v)
         return self._floored(lambda u, z: self.law.diffusion(u, axis, z))
 
-    def _floors(self, term: Term, ends: Sequence[float] = ()) -> tuple[Tensor, Tensor] | None:
+    def _floors(self, term: Term, part: float, ends: Sequence[float] = ()) -> tuple[Tensor, Tensor] | None:
         """By field, the value at which a term ends and the floor above that, or −∞. None if it has no end.
 
         It ends at 0 if it is not finite there or just below. One field's terms know their `ends`.
         """
         (low, high), scaling = self.expected, self.law.scaling
-        zero, height = scaling.value_to_unit(0 * low), FLOOR * self.width**0.5 * (high - low)
+        zero, height = scaling.value_to_unit(0 * low), part * self.width**0.5 * (high - low)
         own, usual = torch.eye(self.count, dtype=torch.bool, device=low.device), low.lerp(high, PROBES[1])
         trials = torch.stack([zero, zero - height])[:, None].where(own, usual)
         finite = term(trials, self.box.mean(0).expand(2, self.count, -1)).isfinite().all(2).all(0)
@@ -147,7 +163,7 @@ class Terms:
     def _floored(self, stated: Term) -> Term:
         """Level below any floors."""
         term = self._by_field(stated)
-        floors = self._floors(term)
+        floors = self._floors(term, FLOOR)
         return term if floors is None else lambda v, z: term(v.clamp(min=floors[1]), z)
 
     def _storage(self) -> Term:
@@ -156,7 +172,9 @@ class Terms:
         That also bounds the slope of √u, which would magnify the network's least error without limit.
         """
         term = self._by_field(self.law.storage)
-        floors = self._floors(term, [each.stated.usable[0] for each in self.law.storages.values()])
+        floors = self._floors(
+            term, STORAGE_FLOOR, [each.stated.usable[0] for each in self.law.storages.values()]
+        )
         if floors is None:
             return term
         floor, height = floors[1], (floors[1] - floors[0]).nan_to_num(1)
