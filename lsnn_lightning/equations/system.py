@@ -123,7 +123,9 @@ class SystemSurvey:
 
         return change(law.storage), torch.stack([change(self._flux(axis)) for axis in range(law.dim)]).amax(0)
 
-    def _sizes(self, capacity: Tensor, spreading: Tensor, responses: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor]:
+    def _sizes(
+        self, capacity: Tensor, spreading: Tensor, responses: tuple[Tensor, Tensor]
+    ) -> tuple[Tensor, Tensor]:
         """The greatest of the data and their range, or how far the law moves a field if that is more.
 
         A step Δf in a field's flux, or a flow at a side, raises its storage by Δf / speed, unless its own

@@ -58,7 +58,7 @@ def to_relu(network: TanhNetwork, z: Tensor, shares: Tensor, finer: float = 1.0)
     much more accurate.
     """
     smooth, z, shares = copy.deepcopy(network).cpu(), z.cpu(), shares.cpu()
-    smooth.reframe(torch.zeros_like(smooth.centre), torch.ones_like(smooth.reach))
+    smooth.unframe()
     values = smooth(z)
     ranges = values.amax(0) - values.amin(0)
     for relus in RELUS:

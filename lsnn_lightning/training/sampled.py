@@ -23,7 +23,7 @@ from lsnn_lightning.network.tanh import TanhNetwork
 from lsnn_lightning.processes import ProcessGroup
 from lsnn_lightning.residuals.sampled.drawing import draw_sample, whole_box
 from lsnn_lightning.residuals.sampled.functional import SampledFunctional
-from lsnn_lightning.residuals.sampled.terms import FieldFunction, Terms, data_bounds, field_spreads, fields
+from lsnn_lightning.residuals.sampled.terms import FieldFunction, Terms, data_bounds, fields
 from lsnn_lightning.residuals.sampled.waves import natural_sides
 from lsnn_lightning.training import constants
 from lsnn_lightning.training.partition import Timeline, blocks_needed
@@ -132,14 +132,15 @@ class SampledPlan(Recipe):
             return self.own_network()
         network = TanhNetwork(self.inputs, self.widths, len(self.law.fields)).to(self.dtype)
         generator = torch.Generator().manual_seed(hash((self.seed, self.finished)) % 2**62)
-        start_at_random(network, data_bounds(self.law).mean(0), generator, field_spreads(self.law))
-        network.centre, network.reach = self._frame(block)
+        network.reframe(*self._frame(block))
+        start_at_random(network, data_bounds(self.law).mean(0), generator)
         return network
 
-    def _frame(self, block: Block) -> tuple[torch.Tensor, torch.Tensor]:
-        """The centre and the reach of the inputs, in which the fastest waves run at 45°."""
+    def _frame(self, block: Block) -> tuple[torch.Tensor, torch.Tensor, torch.Tensor]:
+        """The centre and the reach of the inputs, in which the fastest waves run at 45°; and the spreads."""
         box = whole_box(self.law, block.boxes[0])
-        return box.mean(0), torch.maximum(natural_sides(Terms(self.law, box)), box[1] - box[0]) / 2
+        terms = Terms(self.law, box)
+        return box.mean(0), torch.maximum(natural_sides(terms), box[1] - box[0]) / 2, terms.spreads
 
     def _before(self, accepted: Sequence[Accepted]) -> FieldFunction:
         """The values up to the next block's start: the initial data, or those of the blocks as trained."""

@@ -3,6 +3,7 @@
 import pytest
 import torch
 from samples import weights
+from trained_laws import CHANNEL, WATER
 
 from lsnn_lightning.mesh.cells import Cells
 from lsnn_lightning.network.tanh import TanhNetwork
@@ -33,6 +34,15 @@ def setting(problem):
         {"boundary": "periodic", "source": "x - u**2"},
         {"boundary": {"x": ["1 - t", "wall"]}, "flux": "where(x < 0.3, 2, 1) * u * (1 - u)"},
         PLANE | {"boundary": {"x": "periodic", "y": [1, "outflow"]}},
+        {
+            "boundary": {"x": [{"flow": "1 - t"}, 0]},
+            "diffusion": "where(x < 0.3, 1, 0.1) * u**2",
+            "storage": "where(x < 0, 2, 1) * u + sqrt(u)",
+        },
+        {"boundary": {"x": [{"flow": 0.4}, "outflow"]}, "flux": "u * (1 - u)"},
+        WATER
+        | {"boundary": {"x": [{"q": "h / 2"}, "wall"]}, "diffusion": {"q": 0.1}, "source": {"q": "-q / h"}},
+        CHANNEL | {"boundary": {"x": "periodic", "y": [{"h": {"flow": 0.1}}, "outflow"]}},
     ],
 )
 def test_the_jacobian_is_autograd_s_and_shares_add_up(state, keys):

@@ -22,6 +22,7 @@ from samples import (
     weights,
     write_config,
 )
+from trained_laws import WATER
 
 import lsnn_lightning as lsnn
 from lsnn_lightning.training.threads import WORK_PER_THREAD, Threads
@@ -32,6 +33,7 @@ PLANE = SHOCK | {"flux": ["u**2 / 2", "u"], "domain": {"x": [-1, 1], "y": [0, 1]
 CASES = {
     **{name: RUNS[name] for name in (*OPTIMIZERS, "knots")},
     "sampled": (SAMPLED | {"steps": 4}, SHOCK | {"boundary": "periodic"}),
+    "system": (SAMPLED | {"steps": 2}, WATER | {"boundary": {"x": ["outflow", "wall"]}}),
     "faces": (PAPER | {"residual": "faces", "optimizer": "lm", "h": 1, "tau": 1, "steps": 2}, SHOCK),
     "penalty": (
         PAPER | {"penalties": [own_networks.Gentle()], "optimizer": ["adam", "lm"], "steps": 2},

@@ -11,6 +11,7 @@ from lightning.pytorch.callbacks import LambdaCallback
 from own_networks import Gentle
 from samples import INFLOW, OPTIMIZERS, PAPER, QUIET, SAMPLED, SHOCK, values
 from stand_in import DEVICE, StandInDevice
+from trained_laws import WATER
 
 import lsnn_lightning as lsnn
 from lsnn_lightning.io.config_text import read_config
@@ -65,6 +66,19 @@ CASES = {
             "parameters": {"k": 1},
             "boundary": {"x": [1, "wall"]},
         },
+    ),
+    "sampled, a system": (
+        SMALL["sampled"] | {"activation": "relu"},
+        WATER
+        | {
+            "diffusion": {"q": "where(x < 0.3, 0.1, 0.01)"},
+            "storage": {"h": "h + sqrt(h)"},
+            "boundary": {"x": ["outflow", "wall"]},
+        },
+    ),
+    "sampled, a queue": (
+        SMALL["sampled"],
+        SHOCK | {"flux": "u * (1 - u)", "boundary": {"x": [{"flow": 0.1}, "outflow"]}},
     ),
     "wall": (PAPER | {"steps": 2}, SHOCK | {"flux": "(2 + x) * u * (1 - u)", "boundary": {"x": [1, "wall"]}}),
 }

@@ -14,6 +14,9 @@ CELL = 0.3
 LEAST_DURATION = 0.4
 # The standard deviation of the blur of a block's first values, over the width, and its number of points.
 BLUR, BLUR_POINTS = 0.5, 16
+# The same for a jump that diffuses, over the root of the width. Without it the error is several times larger.
+DIFFUSIVE_BLUR = 1.0
+LOOKS = 2048  # points at which the range of a network's values, or the greatest jump of the data, is taken
 # A jump of the flux is spread like tanh(x / JUMP), in cells, and felt up to JUMP_REACH times as far.
 JUMP, JUMP_REACH = 1.5, 5
 # A source may multiply a difference by e^(GROWTH / w) in a block, with w what the width has still to fall. A
@@ -25,7 +28,9 @@ LAYER = 0.5
 # A term that ends where a field is 0 sees that field no lower than this part of its range, times the root of
 # the width. That falls from 4%, which keeps a random network from the pole of q²/h, to about 0.1%.
 FLOOR = 0.1
+# A storage is a chord below its floor. That changes no front's speed, so its floor can be higher.
 STORAGE_FLOOR = 1.0
+CAPACITY_REACH = 0.02  # of a field's range, to either side: the chord that stands for the storage's slope
 
 # Wave speeds are taken at so many places, and for one field at so many states in each. A system takes so many
 # states from each of its data and from the network, and differences of this part of a field's range.

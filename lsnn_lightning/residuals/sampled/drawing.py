@@ -18,7 +18,6 @@ from lsnn_lightning.residuals.sampled.queues import has_queue, waiting_at
 from lsnn_lightning.residuals.sampled.terms import FieldFunction, Terms, fields
 from lsnn_lightning.residuals.sampled.waves import Waves, natural_sides
 
-LOOKS = 2048  # points at which the range of a network's values is taken
 CHUNK = 1024  # lines followed at once: a CPU then keeps their activations in its cache
 
 
@@ -56,7 +55,7 @@ def draw_sample(
         along = space if not side or side[0] == time else [i for i in (*space, time) if i != side[0]]
         spread = sobol(total, box[0], seed + more)
         own = spread if side else spread.tensor_split(processes.world)[processes.rank]
-        own, stretch = (own, 1.0) if side else _early(own)
+        own, stretch = (own, 1.0) if side else _early(own, terms.duration * float(terms.decay.max()))
         chunks = own.split(CHUNK if own.is_cpu else total)
         drawn = _joined([draw_points(guide, corners, along, width, some, total) for some in chunks])
         return dataclasses.replace(drawn, share=drawn.share * stretch)
@@ -82,7 +81,7 @@ def draw_sample(
         values = fields(network, z)
         return fields(before, z).where(past[:, None], values) if past.any() else values
 
-    first = blurred(law, before, box, width)
+    first = blurred(terms, before)
     on_sides = {
         (time, 0): points(lambda z: first(z) / terms.spreads, constants.AT_START * count, (time, 0), 1)
     }
@@ -90,7 +89,7 @@ def draw_sample(
         on_sides[side] = points(on_side(*side), constants.ON_SIDE * count, side, more)
 
     # Some looks fall on the sides, where a queue begins as a thin layer.
-    looks = box[0].lerp(box[1], (1.1 * sobol(LOOKS, box[0], seed) - 0.05).clamp(0, 1))
+    looks = box[0].lerp(box[1], (1.1 * sobol(constants.LOOKS, box[0], seed) - 0.05).clamp(0, 1))
     fastest, spread = Waves(terms, fields(network, looks).nan_to_num(0, 0, 0)).crossing_rates()
     fastest = max(fastest, float(terms.decay.max()))
     rate = constants.VISCOSITY * width * max(spread, constants.LEAST_SPREAD * fastest)
@@ -116,13 +115,18 @@ def draw_sample(
     return dataclasses.replace(sample, inside=kept)
 
 
-def _early(spread: Tensor) -> tuple[Tensor, Tensor]:
+def _early(spread: Tensor, decays: float) -> tuple[Tensor, Tensor]:
     """Points (N, D) of the unit cube with more early times among them, and the factors (N,) on their shares.
 
     A jump in the data opens within a time as short as its width. What no cell sees then stays wrong.
+    If diffusion damps the data many times over in the block, which `decays` counts, the times are also spread
+    geometrically, so that those first moments keep their cells.
     """
     s = spread[:, -1]
-    return torch.cat([spread[:, :-1], (s**2 * (2 - s))[:, None]], 1), s * (4 - 3 * s)
+    t, stretch = s**2 * (2 - s), s * (4 - 3 * s)
+    if rate := math.log1p(decays):
+        t, stretch = (rate * t).expm1() / decays, stretch * rate * (rate * t).exp() / decays
+    return torch.cat([spread[:, :-1], t[:, None]], 1), stretch
 
 
 def _source_factor(terms: Terms, ahead: float) -> float:

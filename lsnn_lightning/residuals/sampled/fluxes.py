@@ -38,9 +38,9 @@ class Jumps:
     def split(self, points: Tensor) -> tuple[list[Tensor], Tensor]:
         """A point (N, D) of each cell, kept before and kept after its jump; and how far (N, 1) past it lies.
 
-        Where no cell has a jump, the list has only the points themselves.
+        A cell with no jump has its own point twice. Where none has one, the list has the points only once.
         """
-        x, rows, past = points[:, self.axis], self.rows, torch.zeros_like(points[:, :1])
+        x, rows, past = points[:, self.axis], self.rows, points[:, self.axis, None].clone()
         if not len(rows):
             return [points], past
         (first, last), before, after = self.around[..., self.axis], points.clone(), points.clone()
@@ -52,9 +52,9 @@ class Jumps:
 class ViscousFlux:
     """f(v) − K ∂v/∂x along one axis, in cells of side h round the centroids z (N, D).
 
-    K is the law's diffusion D, or the viscosity ε times the storage's capacity where that is more. So real
-    diffusion takes over once fronts have narrowed to their true width, and none is added to it. Values are
-    (N, F), at a centroid or half a cell to either side of it.
+    K is the law's diffusion D, or ε ∂S/∂u where that is more: the viscosity ε acts on what is stored. So
+    real diffusion takes over once fronts have narrowed to their true width, and none is added to it. Values
+    are (N, F), at a centroid or half a cell to either side of it.
 
     A jump of f in x is spread over a few cells. For one field, viscosity then lets demand and supply decide
     what passes, unless the two sides' graphs cross between their extrema θ. There it acts on v − θ.
@@ -68,7 +68,7 @@ class ViscousFlux:
         self.unit, self._centroids = torch.eye(z.shape[1]).to(z)[axis], z
         # By the number of half cells from the centroids: the points, and the share of those after a jump.
         self._for_flux: dict[int, tuple[list[Tensor], Tensor]] = {}
-        self._for_coefficient: dict[float, tuple[list[tuple[Tensor, Tensor | float]], Tensor]] = {}
+        self._for_coefficient: dict[float, tuple[list[Tensor], Tensor]] = {}
         self._shifts: dict[int, Tensor | float] = dict.fromkeys((-1, 0, 1), 0.0)
         self._spread_flux()
         if self.law.has_diffusion or self.law.has_storage:
@@ -88,8 +88,10 @@ class ViscousFlux:
         """K at the centroids, or a quarter of a cell from them."""
         if not self._for_coefficient:
             return self.viscosity
-        places, share = self._for_coefficient[half]
-        before, *after = (self.terms.diffusions[self.axis](v, z).clamp(min=least) for z, least in places)
+        terms, (points, share) = self.terms, self._for_coefficient[half]
+        before, *after = (
+            terms.diffusions[self.axis](v, z).maximum(self.viscosity * terms.capacity(v, z)) for z in points
+        )
         return before * after[0] / after[0].lerp(before, share).clamp(min=TINY) if after else before
 
     def through(self, below: Tensor, centre: Tensor, above: Tensor) -> Tensor:
@@ -133,8 +135,7 @@ class ViscousFlux:
         for half in (-0.5, 0, 0.5):
             points, past = jumps.split(self._points(half))
             s = (past / reach + 1).clamp(0, 2) / 2
-            places = [(z, self.viscosity * terms.capacity(z)) for z in points]
-            self._for_coefficient[half] = places, s * s * (3 - 2 * s)
+            self._for_coefficient[half] = points, s * s * (3 - 2 * s)
 
     def _offsets(self, ends: Tensor) -> Tensor:
         """θ after less θ before the jumps between `ends` (2, J, D), where the graphs cross."""

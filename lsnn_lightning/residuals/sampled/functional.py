@@ -13,7 +13,7 @@ from lsnn_lightning.mesh.sample import Sample
 from lsnn_lightning.processes import ProcessGroup
 from lsnn_lightning.residuals.base import Functional, Rows, StencilSlopes
 from lsnn_lightning.residuals.sampled.constants import MASS_MODES, MASS_TIMES, MASS_WEIGHT
-from lsnn_lightning.residuals.sampled.parts import Stencils, balance, blurred, interface
+from lsnn_lightning.residuals.sampled.parts import Stencils, balance, blurred, damping, interface
 from lsnn_lightning.residuals.sampled.sides import SideRows
 from lsnn_lightning.residuals.sampled.terms import FieldFunction, Terms, fields
 
@@ -35,12 +35,12 @@ class SampledFunctional(Functional):
         box = torch.stack(sample.edges, 1)
         self._processes = ProcessGroup(cells.rank, cells.world, box.device)
         terms = Terms(law, box, sample.width)
-        parts = [balance(terms, sample), interface(terms, sample, blurred(law, before, box, sample.width))]
+        parts = [balance(terms, sample), interface(terms, sample, blurred(terms, before))]
         parts += [rows for side in law.all_sides() for rows in SideRows(terms, sample, side)]
         self.parts = []
         for part in parts:
             roots = part.roots.expand(-1, terms.count)
-            self.parts.append((part, roots, _mass(law, box, part, roots) if part.defect else None))
+            self.parts.append((part, roots, _mass(terms, part, roots) if part.defect else None))
         self._z = torch.cat([part.z.flatten(0, 1) for part in parts])
 
     def total(self, share: Tensor) -> Tensor:
@@ -61,17 +61,24 @@ def _slopes(part: Stencils, roots: Tensor, values: Tensor, field: int) -> Stenci
     return StencilSlopes(part.z, slopes)
 
 
-def _mass(law: Law, box: Tensor, part: Stencils, roots: Tensor) -> list[Tensor]:
-    """By field, the weights (N, F · M) of a part's rows in the rows of mass. Each field has M of those."""
+def _mass(terms: Terms, part: Stencils, roots: Tensor) -> list[Tensor]:
+    """By field, the weights (N, F · M) of a part's rows in the rows of mass. Each field has M of those.
+
+    Diffusion damps an error in the shape of any wave, but one in the total only through a side that holds.
+    """
+    law, box = terms.law, terms.box
     *place, time = ((part.points.z - box[0]) / (box[1] - box[0]))[..., None].unbind(1)
     tests = (torch.arange(1, MASS_TIMES + 1).to(box) - MASS_TIMES * time).clamp(0, 1)
     order = torch.arange(MASS_MODES[min(len(place), len(MASS_MODES)) - 1]).to(box)
+    is_total = torch.ones(MASS_TIMES, dtype=torch.bool, device=box.device)
     for axis, x in enumerate(place):
         periodic = axis < law.dim and law.periodic(axis)
         phase = 2 * (order / 2).ceil() * x - order % 2 / 2 if periodic else order * x
         tests = (tests[:, :, None] * (torch.cos(math.pi * phase) / (1 + order))[:, None]).flatten(1)
-    weights, size, count = MASS_WEIGHT * tests * part.points.share[:, None], tests.shape[1], roots.shape[1]
-    return [
-        torch.nn.functional.pad(weights / roots[:, field, None], (field * size, (count - 1 - field) * size))
-        for field in range(count)
-    ]
+        is_total = (is_total[:, None] & ((order == 0) | (axis >= law.dim))).flatten()
+    weights, size, by_field = MASS_WEIGHT * tests * part.points.share[:, None], tests.shape[1], []
+    for field, (name, left) in enumerate(zip(law.fields, damping(terms).sqrt(), strict=True)):
+        kept = is_total & (not any(side.holds(name) for side in law.all_sides()))
+        own = weights * left.where(~kept, 1.0) / roots[:, field, None]
+        by_field.append(torch.nn.functional.pad(own, (field * size, (terms.count - 1 - field) * size)))
+    return by_field

@@ -5,14 +5,14 @@ Each is a mean over the block in units of u, so that the loss does not depend on
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
 
-from lsnn_lightning.equations.law import Law
 from lsnn_lightning.mesh.sample import Sample
-from lsnn_lightning.mesh.sampling import Points
-from lsnn_lightning.residuals.sampled.constants import BLUR, BLUR_POINTS, EDGE_WEIGHT
+from lsnn_lightning.mesh.sampling import Points, sobol
+from lsnn_lightning.residuals.sampled.constants import BLUR, BLUR_POINTS, DIFFUSIVE_BLUR, EDGE_WEIGHT, LOOKS
 from lsnn_lightning.residuals.sampled.fluxes import ViscousFlux
 from lsnn_lightning.residuals.sampled.terms import FieldFunction, Terms, fields
 
@@ -39,8 +39,8 @@ class Stencils:
 
 
 def damping(terms: Terms) -> Tensor:
-    """The weight (F,) of a balance. Its defect adds up until the block ends, or diffusion has damped it."""
-    return (1 + terms.duration * terms.decay) ** -2
+    """The weight (F,) of a balance: about the part of the block for which diffusion lets a defect last."""
+    return 1 / (1 + terms.duration * terms.decay)
 
 
 def balance(terms: Terms, sample: Sample) -> Stencils:
@@ -60,12 +60,28 @@ def balance(terms: Terms, sample: Sample) -> Stencils:
     return Stencils("interior", sample.inside, stencil, residual, damping(terms))
 
 
-def blurred(law: Law, before: FieldFunction, box: Tensor, width: float) -> FieldFunction:
-    """`before` at the start of the box (2, D), with its jumps as wide as the fronts in training."""
-    shares = torch.quasirandom.SobolEngine(law.dim).draw(BLUR_POINTS, dtype=torch.float64) + 0.5 / BLUR_POINTS
-    offsets = torch.nn.functional.pad(torch.special.ndtri(shares), (0, box.shape[1] - law.dim)).to(box)
-    offsets *= BLUR * width * (box[1] - box[0])
-    return lambda z: fields(before, (z[..., None, :] + offsets).clamp(box[0], box[1])).mean(-2)
+def blurred(terms: Terms, before: FieldFunction) -> FieldFunction:
+    """`before` at the start of the box, with its jumps as wide as the fronts in training.
+
+    Diffusion would open such a jump within a time of its width squared, which no cell sees. So a field that
+    diffuses is blurred by the root of the width, in proportion to its greatest jump. Smooth data stay sharp.
+    """
+    dim, box = terms.law.dim, terms.box
+    shares = torch.quasirandom.SobolEngine(dim).draw(BLUR_POINTS, dtype=torch.float64) + 0.5 / BLUR_POINTS
+    normal = torch.nn.functional.pad(torch.special.ndtri(shares), (0, box.shape[1] - dim)).to(box)
+
+    def blur(z: Tensor, deviation: float) -> Tensor:
+        offsets = normal * (deviation * (box[1] - box[0]))
+        return fields(before, (z[..., None, :] + offsets).clamp(box[0], box[1])).mean(-2)
+
+    least, most = BLUR * terms.width, DIFFUSIVE_BLUR * terms.width**0.5
+    if not terms.law.has_diffusion:
+        return partial(blur, deviation=least)
+    looks = box[0].lerp(box[1], sobol(LOOKS, box[0], 0))
+    looks[:, -1] = box[0, -1]
+    jumps = 2 * (blur(looks, most) - fields(before, looks)).abs().amax(0) / terms.spreads
+    deviations = (most * jumps.clamp(max=1) * (1 - damping(terms))).clamp(min=least).tolist()
+    return lambda z: torch.stack([blur(z, each)[..., field] for field, each in enumerate(deviations)], -1)
 
 
 def interface(terms: Terms, sample: Sample, first: FieldFunction) -> Stencils:

@@ -130,10 +130,7 @@ class SideRows:
             )
 
     def _outer(self, inner: Tensor) -> tuple[Tensor, Tensor | None]:
-        """The side's outer state (N, F), and its data."""
-        terms = self.terms
-        given = self.side.given(self.points.z, terms.as_given(inner))
-        return terms.by_field(self.side.outer(terms.as_given(inner), given)), given
+        return self.terms.outer(self.side, inner, self.points.z)
 
     def _entering(self, inner: Tensor, outer: Tensor) -> Tensor:
         return entering(self.terms, self.axis, self.inward, inner, outer, self.points.z)

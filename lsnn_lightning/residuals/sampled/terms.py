@@ -11,7 +11,7 @@ from lsnn_lightning.equations.law import Law
 from lsnn_lightning.equations.scalar import PROBES
 from lsnn_lightning.equations.sides import Side
 from lsnn_lightning.mesh.sampling import sobol
-from lsnn_lightning.residuals.sampled.constants import FLOOR, PLACES, STORAGE_FLOOR
+from lsnn_lightning.residuals.sampled.constants import CAPACITY_REACH, FLOOR, PLACES, STORAGE_FLOOR
 
 NEAR_END = 1e-9  # of a floor's height: a storage is finite this far from its end
 
@@ -31,11 +31,6 @@ def data_bounds(law: Law) -> Tensor:
     return law.scaling.value_to_unit(ends.T)
 
 
-def field_spreads(law: Law) -> Tensor:
-    """How much each field varies (F,). A field's rows and its steepness are measured by that."""
-    return torch.tensor([law.spreads.get(name, 1.0) for name in law.fields], dtype=torch.float64)
-
-
 def chords(term: Term, u: Tensor, beyond: Tensor, z: Tensor) -> Tensor:
     """A term's Jacobian (..., F, F) by chords: in column j, field j alone goes from `u` to `beyond`."""
     own = torch.eye(u.shape[-1], dtype=torch.bool, device=u.device)
@@ -49,12 +44,14 @@ class Terms:
     A network in training takes states that no solution does, such as a negative depth. So a term that is not
     finite once a field reaches 0 sees that field no lower than a floor. Like the viscosity, the floor falls
     with the `width` of fronts, and there is none without a width.
+
+    A field's rows and its steepness are measured by how much it varies, which is in `spreads` (F,).
     """
 
     def __init__(self, law: Law, box: Tensor, width: float = 0.0) -> None:
         self.law, self.box, self.width, self.count = law, box, width, len(law.fields)
         self.lengths, self.duration = (box[1] - box[0])[: law.dim], float(box[1, -1] - box[0, -1])
-        self.spreads = field_spreads(law).to(box)
+        self.spreads = box.new_tensor([law.spreads.get(name, 1.0) for name in law.fields])
         self.fluxes = [self._flux(axis) for axis in range(law.dim)]
         self.diffusions = [self._diffusion(axis) for axis in range(law.dim)]
         self.source = self._floored(law.source) if law.has_source else lambda v, z: torch.zeros_like(v)
@@ -86,18 +83,17 @@ class Terms:
         u = low + (high - low) * z.new_tensor(PROBES).view(-1, *[1] * z.ndim)
         return term(u.expand(-1, *z.shape[:-1], -1), z)
 
-    def capacity(self, z: Tensor) -> Tensor | float:
-        """∂S/∂u (..., F) of each field by itself at the points z, as a chord across its expected values."""
+    def capacity(self, v: Tensor, z: Tensor) -> Tensor:
+        """∂S_i/∂u_i (..., F), by a chord that is long enough to be smooth where the storage bends."""
         if not self.law.has_storage:
-            return 1.0
-        low, high = self.expected
-        start, end = (low.lerp(high, share).expand(*z.shape[:-1], -1) for share in PROBES[::2])
-        return chords(self.storage, start, end, z).diagonal(dim1=-2, dim2=-1)
+            return torch.ones_like(v)
+        reach = CAPACITY_REACH * (self.expected[1] - self.expected[0])
+        return chords(self.storage, v - reach, v + reach, z).diagonal(dim1=-2, dim2=-1).clamp(min=0)
 
     @cached_property
     def mean_capacity(self) -> Tensor:
-        """Its mean (F,) over the box."""
-        return (self.capacity(self.places) * self.box.new_ones(PLACES, self.count)).mean(0)
+        """Its mean (F,) over the box and the expected states."""
+        return self.probed(self.capacity, self.places).mean((0, 1))
 
     @cached_property
     def amounts(self) -> Tensor:
@@ -117,6 +113,11 @@ class Terms:
         """The rate (F,) at which diffusion damps a wave as long as the box, along the slowest axis."""
         return (math.pi**2 * self.diffusivity / self.lengths[:, None] ** 2).amin(0)
 
+    def outer(self, side: Side, inner: Tensor, z: Tensor) -> tuple[Tensor, Tensor | None]:
+        """A side's outer state (..., F) at its points z, and its data there."""
+        given = side.given(z, self.as_given(inner))
+        return self.by_field(side.outer(self.as_given(inner), given)), given
+
     def data_units(self, side: Side) -> Tensor:
         """The usual size (F,) of a change in a side's data, which are flows for the fields that it feeds."""
         return self.spreads.lerp(self.amounts, self.box.new_tensor([*map(side.feeds, self.law.fields)]))
@@ -131,7 +132,7 @@ class Terms:
             size = (self.diffusivity[axis] * self.mean_capacity).clamp(min=1e-300)
             found.append(lambda v, z: self.diffusions[axis](v, z) / size)
         if any(term.stated.function.depends_on("xyz"[axis]) for term in law.storages.values()):
-            found.append(lambda v, z: (self.capacity(z) / self.mean_capacity).expand_as(v))
+            found.append(lambda v, z: self.capacity(v, z) / self.mean_capacity)
         return found
 
     def _flux(self, axis: int) -> Term:

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from lsnn_lightning.mesh.sampling import sobol
 from lsnn_lightning.residuals.sampled.constants import DIFFERENCE, LEAST_DURATION, MIXTURES, STATES
-from lsnn_lightning.residuals.sampled.terms import Term, Terms, chords, fields
+from lsnn_lightning.residuals.sampled.terms import Term, Terms, chords
 
 # Gauss's three points and weights on the way from one state to another.
 PATH = ((0.5 - 0.15**0.5, 5 / 18), (0.5, 8 / 18), (0.5 + 0.15**0.5, 5 / 18))
@@ -89,13 +89,12 @@ def _mixtures(terms: Terms, reached: Tensor | None) -> tuple[Tensor, Tensor, Ten
     """
     law, box = terms.law, terms.box
     z = box[0].lerp(box[1], sobol(MIXTURES, box[0], 0))
-    seen = [fields(lambda z: law.initial(z[..., :-1]), z)]
+    seen = [law.initial(z[:, :-1])]
     for side in law.all_sides():
         if side.functions:
             beside = z.clone()
             beside[:, side.axis] = box[side.end, side.axis]
-            inner = law.initial(beside[:, :-1])
-            seen.append(side.outer(inner, side.given(beside, inner)))
+            seen.append(terms.outer(side, law.initial(beside[:, :-1]), beside)[0])
     seen += [] if reached is None else [reached[:MIXTURES]]
     states = torch.cat(seen)
     other, share = sobol(len(states), box[0, :2], 1).T

@@ -10,13 +10,8 @@ LAST_GAIN = 0.1  # the network starts nearly level
 
 
 @torch.no_grad()
-def start_at_random(
-    network: TanhNetwork, level: Tensor | float, generator: torch.Generator, spread: Tensor | float = 1.0
-) -> None:
-    """He's normal weights. Each first-layer plane goes through a random point.
-
-    The values lie round each field's `level`, within a small part of its `spread`.
-    """
+def start_at_random(network: TanhNetwork, level: Tensor | float, generator: torch.Generator) -> None:
+    """He's normal weights round each field's `level`. A first-layer plane goes through a random point."""
     for linear in network.linears:
         for tensor in (linear.weight, linear.bias):
             tensor.normal_(0, (2 / (linear.in_features + 1)) ** 0.5, generator=generator)
@@ -24,5 +19,5 @@ def start_at_random(
     first.weight *= FIRST_GAIN
     points = torch.empty_like(first.weight).uniform_(-1, 1, generator=generator)
     first.bias.copy_(-(first.weight * points).sum(1))
-    last.weight.T.mul_(LAST_GAIN * spread)
-    last.bias[:] = level
+    last.weight *= LAST_GAIN
+    last.bias[:] = level if network.spread is None else level / network.spread
