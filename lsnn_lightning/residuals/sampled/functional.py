@@ -51,7 +51,9 @@ class SampledFunctional(Functional):
         for (part, roots, mass), v in zip(self.parts, values, strict=True):
             v = v.view(*part.z.shape[:2], v.shape[-1])
             for field, row in enumerate((part.residual(v) * roots).unbind(1)):
-                yield Rows(part.term, row, partial(_slopes, part, roots, v, field), mass and mass[field])
+                yield Rows(
+                    part.term, row, partial(_slopes, part, roots, v, field), mass[field] if mass else None
+                )
 
 
 @torch.enable_grad()
