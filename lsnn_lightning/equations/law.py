@@ -128,7 +128,7 @@ class Law:
     def periodic(self, axis: int) -> bool:
         return isinstance(self.sides[axis][0], Periodic)
 
-    def unknown_side(self, known: Collection[type[Side]]) -> str | None:
+    def beyond_transport(self, known: Collection[type[Side]]) -> str | None:
         """Why a method for u_t + div f = s, with the `known` kinds of side, refuses this law, if it does."""
         if len(self.fields) > 1:
             return f"it has several fields, {', '.join(self.fields)}, and the method takes only one"

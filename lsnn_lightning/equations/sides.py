@@ -19,7 +19,7 @@ class Side(ABC):
     A finite-volume method asks a side two things. It asks for the `outer` state, and takes its own numerical
     flux between that and the state just inside. It then offers that flux to the side, whose `flux` says what
     really passes. A method that does this works for any kind. One that cannot lists the kinds that it knows,
-    and refuses the others with `Law.unknown_side`.
+    and refuses the others with `Law.beyond_transport`.
 
     Under diffusion a side also says of each field whether it `holds` its value, or `feeds` it. Nothing else
     diffuses through it.

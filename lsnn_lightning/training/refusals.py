@@ -46,7 +46,7 @@ def _check_wall(law: Law, wall: Side) -> None:
 
 
 def check_transport_alone(law: Law, known: Collection[type[Side]], option: str) -> None:
-    if reason := law.unknown_side(known):
+    if reason := law.beyond_transport(known):
         raise InputError(
             f"solver.{option} does not take this problem: {reason}. `sampled` and `mesh` take it."
         )

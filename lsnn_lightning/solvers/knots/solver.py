@@ -49,7 +49,7 @@ class Knots(BlockSolver):
     def refusal(self, law: Law) -> str | None:
         if law.dim > 1:
             return f"it has {law.dim} dimensions of space, and the knots move along one"
-        if reason := law.unknown_side((Periodic, Outflow, Wall, GivenValue)):
+        if reason := law.beyond_transport((Periodic, Outflow, Wall, GivenValue)):
             return reason
         try:
             _marcher(law)

@@ -54,7 +54,7 @@ class LevelSets(BlockSolver):
     def refusal(self, law: Law) -> str | None:
         if law.dim == 1:
             return "it has one dimension of space, and level sets need two or three"
-        if reason := law.unknown_side(SIDES):
+        if reason := law.beyond_transport(SIDES):
             return reason
         try:
             _examined(law)
@@ -69,7 +69,7 @@ class LevelSets(BlockSolver):
         other than one rate times u, or a nonlinear flux that compresses. New outlines then start all the
         time, and each needs fine trees.
         """
-        if law.unknown_side(SIDES) or not _only_scales(law):
+        if law.beyond_transport(SIDES) or not _only_scales(law):
             return False
         walls = [side for side in law.all_sides() if side.sets_flux]
         try:
