@@ -66,14 +66,14 @@ def test_knots_that_give_up_hand_over_and_the_run_says_so(tmp_path, capsys):
     solution = lsnn.solve(FUNNEL, tolerance=0.05, out=tmp_path)
     report = json.loads((tmp_path / "report.json").read_text())
     assert (report["status"], report["solver"], report["tolerance"]) == ("solved", "mesh", 0.05)
-    assert report["handover"].startswith("`knots` handed over to `mesh`: no state can stand at x = 0.3 ")
+    assert report["handover"].startswith("`knots` handed over to `mesh`: the knots find no state ")
     assert report["handover"] in capsys.readouterr().out and report["judged_by"] == "estimate"
     assert solution.integral(0.3, 1, 0.5) == pytest.approx(0.2 * 0.973 / 3)
     assert 0.07 < solution(0.301, 0.5) < 0.095
 
 
 def test_a_solver_that_is_named_is_not_handed_over():
-    with pytest.raises(GaveUpError, match="no state can stand"):
+    with pytest.raises(GaveUpError, match="find no state"):
         solved(FUNNEL, 0.05, Knots)
 
 

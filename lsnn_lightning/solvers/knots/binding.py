@@ -184,9 +184,10 @@ class Kernel:
         if error.cause:
             return error.cause
         x, u = (float(self.from_unit(name, value)) for name, value in (("x", error.x), ("u", error.u)))
+        none = "no state can" if self.is_final(error) else "the knots find no state that can"
         return {
             Halt.NOT_FINITE: f"the flux or the source is not finite near u = {u:.6g}, x = {x:.6g}",
-            Halt.NO_STATE: f"no state can stand at x = {x:.6g} and hold back what u = {u:.6g} brings",
+            Halt.NO_STATE: f"{none} stand at x = {x:.6g} and hold back what u = {u:.6g} brings",
             Halt.NO_RULE: f"u = {u:.6g} reaches the jump of the flux at x = {x:.6g}, past a second extremum,",
             Halt.TOO_MANY: f"the solution needs over {constants.MOST_KNOTS:,} knots near x = {x:.6g}",
             Halt.BLOW_UP: f"the solution blows up near x = {x:.6g}",
