@@ -13,8 +13,8 @@ from lsnn_lightning.errors import InputError
 from lsnn_lightning.mesh.blocks import Block, nested, slabs
 from lsnn_lightning.mesh.sampling import sobol
 from lsnn_lightning.residuals.sampled.drawing import whole_box
-from lsnn_lightning.residuals.sampled.terms import Terms
-from lsnn_lightning.residuals.sampled.waves import Waves
+from lsnn_lightning.residuals.sampled.terms import SampledTerms
+from lsnn_lightning.residuals.sampled.waves import WaveRates
 from lsnn_lightning.training.constants import CROSSING, MAX_BLOCKS, SLAB_DECIMALS, SWINGS
 
 TIMES, PLACES = 2048, 32  # at which the data's swings are counted, beside the times at which they break
@@ -63,7 +63,7 @@ def blocks_needed(law: Law, end: float) -> float:
     ).unique()
     z = box[0].lerp(box[1], sobol(PLACES, box[0], 0)).repeat(len(times) - 1, 1, 1)
     z[..., -1] = times[:-1].lerp(times[1:], 0.5)[:, None]
-    terms = Terms(law, box)
+    terms = SampledTerms(law, box)
     low, high = terms.expected
     middle = ((low + high) / 2).expand(*z.shape[:-1], -1)
     swings = [
@@ -73,7 +73,7 @@ def blocks_needed(law: Law, end: float) -> float:
     ]
     swings += [_swings(terms.probed(term, z)[1]) for term in (*terms.fluxes, *terms.diffusions)]
     swings.append(_swings(terms.source(middle, z)))
-    return max(end * Waves(terms).crossing_rates()[0] / CROSSING, max(swings) / SWINGS)
+    return max(end * WaveRates(terms).crossing_rates()[0] / CROSSING, max(swings) / SWINGS)
 
 
 def _swings(values: Tensor, sizes: Tensor | None = None) -> float:

@@ -23,7 +23,7 @@ from lsnn_lightning.network.tanh import TanhNetwork
 from lsnn_lightning.processes import ProcessGroup
 from lsnn_lightning.residuals.sampled.drawing import draw_sample, whole_box
 from lsnn_lightning.residuals.sampled.functional import SampledFunctional
-from lsnn_lightning.residuals.sampled.terms import FieldFunction, Terms, data_bounds, fields
+from lsnn_lightning.residuals.sampled.terms import FieldFunction, SampledTerms, data_bounds, fields
 from lsnn_lightning.residuals.sampled.waves import natural_sides
 from lsnn_lightning.training import constants
 from lsnn_lightning.training.partition import Timeline, blocks_needed
@@ -139,7 +139,7 @@ class SampledPlan(Recipe):
     def _frame(self, block: Block) -> tuple[torch.Tensor, torch.Tensor, torch.Tensor]:
         """The centre and the reach of the inputs, in which the fastest waves run at 45°; and the spreads."""
         box = whole_box(self.law, block.boxes[0])
-        terms = Terms(self.law, box)
+        terms = SampledTerms(self.law, box)
         return box.mean(0), torch.maximum(natural_sides(terms), box[1] - box[0]) / 2, terms.spreads
 
     def _before(self, accepted: Sequence[Accepted]) -> FieldFunction:

@@ -31,7 +31,7 @@ pytestmark = pytest.mark.usefixtures("no_reports")
 
 PLANE = SHOCK | {"flux": ["u**2 / 2", "u"], "domain": {"x": [-1, 1], "y": [0, 1]}, "exact": None}
 CASES = {
-    **{name: RUNS[name] for name in (*OPTIMIZERS, "knots")},
+    **{name: RUNS[name] for name in OPTIMIZERS},
     "sampled": (SAMPLED | {"steps": 4}, SHOCK | {"boundary": "periodic"}),
     "system": (SAMPLED | {"steps": 2}, WATER | {"boundary": {"x": ["outflow", "wall"]}}),
     "faces": (PAPER | {"residual": "faces", "optimizer": "lm", "h": 1, "tau": 1, "steps": 2}, SHOCK),

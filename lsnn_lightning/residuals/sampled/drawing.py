@@ -15,8 +15,8 @@ from lsnn_lightning.processes import ProcessGroup
 from lsnn_lightning.residuals.sampled import constants
 from lsnn_lightning.residuals.sampled.parts import balance, blurred
 from lsnn_lightning.residuals.sampled.queues import has_queue, waiting_at
-from lsnn_lightning.residuals.sampled.terms import FieldFunction, Terms, fields
-from lsnn_lightning.residuals.sampled.waves import Waves, natural_sides
+from lsnn_lightning.residuals.sampled.terms import FieldFunction, SampledTerms, fields
+from lsnn_lightning.residuals.sampled.waves import WaveRates, natural_sides
 
 CHUNK = 1024  # lines followed at once: a CPU then keeps their activations in its cache
 
@@ -45,7 +45,7 @@ def draw_sample(
     same arguments give the same cells.
     """
     processes, space, time = processes or ProcessGroup(), range(law.dim), box.shape[1] - 1
-    terms = Terms(law, box, width)
+    terms = SampledTerms(law, box, width)
     sides = natural_sides(terms)
 
     def points(guide: Guide, count: float, side: tuple[int, int] | None = None, more: int = 0) -> Points:
@@ -90,7 +90,7 @@ def draw_sample(
 
     # Some looks fall on the sides, where a queue begins as a thin layer.
     looks = box[0].lerp(box[1], (1.1 * sobol(constants.LOOKS, box[0], seed) - 0.05).clamp(0, 1))
-    fastest, spread = Waves(terms, fields(network, looks).nan_to_num(0, 0, 0)).crossing_rates()
+    fastest, spread = WaveRates(terms, fields(network, looks).nan_to_num(0, 0, 0)).crossing_rates()
     fastest = max(fastest, float(terms.decay.max()))
     rate = constants.VISCOSITY * width * max(spread, constants.LEAST_SPREAD * fastest)
     queued = {(side.axis, side.end): side for side in law.all_sides() if has_queue(law, side)}
@@ -129,14 +129,14 @@ def _early(spread: Tensor, decays: float) -> tuple[Tensor, Tensor]:
     return torch.cat([spread[:, :-1], t[:, None]], 1), stretch
 
 
-def _source_factor(terms: Terms, ahead: float) -> float:
+def _source_factor(terms: SampledTerms, ahead: float) -> float:
     """A stiff source is weakened while fronts are wide, or it would hold the network in its first state."""
     if not terms.law.has_source:
         return 1.0
-    return 1 / max(1.0, Waves(terms).growth() * terms.duration * ahead / constants.GROWTH)
+    return 1 / max(1.0, WaveRates(terms).growth() * terms.duration * ahead / constants.GROWTH)
 
 
-def _features(terms: Terms, v: Tensor, z: Tensor, sides: Tensor) -> Iterator[Tensor]:
+def _features(terms: SampledTerms, v: Tensor, z: Tensor, sides: Tensor) -> Iterator[Tensor]:
     """The law's own terms, whose narrow features the network does not show until it has met them."""
     for axis, flux in enumerate(terms.fluxes):
         if terms.law.flux_depends_on(axis, axis):

@@ -8,20 +8,22 @@ from torch import Tensor
 from lsnn_lightning.equations.faces import NOISE
 from lsnn_lightning.functions.search import narrowed
 from lsnn_lightning.residuals.sampled.constants import JUMP, JUMP_REACH, LAYER
-from lsnn_lightning.residuals.sampled.terms import Term, Terms
+from lsnn_lightning.residuals.sampled.terms import PointTerm, SampledTerms
 
 ZOOMS, PARTS = 8, 4  # of narrowing down a jump, to 1e-6 of the stretch that is searched
 TINY = 1e-300  # keeps 0 / 0 from a mean of two coefficients that both vanish
 
 
-class Jumps:
+class NearestJumps:
     """Where some terms jump along an axis, within `reach` of the centroids z (N, D) of cells.
 
     A cell has at most one jump, the greatest. `rows` (J,) are the cells that have one, and `around` (2, J, D)
     the points on either side of it. It is found from the terms' values, so callables and slanted edges count.
     """
 
-    def __init__(self, terms: Terms, changing: Sequence[Term], axis: int, z: Tensor, reach: float) -> None:
+    def __init__(
+        self, terms: SampledTerms, changing: Sequence[PointTerm], axis: int, z: Tensor, reach: float
+    ) -> None:
         self.axis, unit = axis, torch.eye(z.shape[1]).to(z)[axis]
 
         def probes(rows: Tensor, shifts: Tensor) -> Tensor:
@@ -63,7 +65,7 @@ class ViscousFlux:
     the two sides' K keeps the resistance of the whole stretch.
     """
 
-    def __init__(self, terms: Terms, axis: int, z: Tensor, h: float, viscosity: float) -> None:
+    def __init__(self, terms: SampledTerms, axis: int, z: Tensor, h: float, viscosity: float) -> None:
         self.terms, self.law, self.axis, self.h, self.viscosity = terms, terms.law, axis, h, viscosity
         self.unit, self._centroids = torch.eye(z.shape[1]).to(z)[axis], z
         # By the number of half cells from the centroids: the points, and the share of those after a jump.
@@ -119,7 +121,7 @@ class ViscousFlux:
     def _spread_flux(self) -> None:
         law, axis, z = self.law, self.axis, self._centroids
         changing = [self.terms.fluxes[axis]] if law.flux_depends_on(axis, axis) else []
-        jumps, rise = Jumps(self.terms, changing, axis, z, JUMP_REACH * JUMP * self.h), None
+        jumps, rise = NearestJumps(self.terms, changing, axis, z, JUMP_REACH * JUMP * self.h), None
         if len(jumps.rows) and self.terms.count == 1 and not law.has_diffusion:
             rise = torch.zeros_like(z[:, :1])
             rise[jumps.rows, 0] = self._offsets(jumps.around)
@@ -131,7 +133,7 @@ class ViscousFlux:
     def _spread_coefficient(self) -> None:
         terms, axis = self.terms, self.axis
         reach = LAYER * terms.width**0.5 * float(terms.lengths[axis])
-        jumps = Jumps(terms, terms.coefficients_along(axis), axis, self._centroids, reach + self.h)
+        jumps = NearestJumps(terms, terms.coefficients_along(axis), axis, self._centroids, reach + self.h)
         for half in (-0.5, 0, 0.5):
             points, past = jumps.split(self._points(half))
             s = (past / reach + 1).clamp(0, 2) / 2

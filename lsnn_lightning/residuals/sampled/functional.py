@@ -15,7 +15,7 @@ from lsnn_lightning.residuals.base import Functional, Rows, StencilSlopes
 from lsnn_lightning.residuals.sampled.constants import MASS_MODES, MASS_TIMES, MASS_WEIGHT
 from lsnn_lightning.residuals.sampled.parts import Stencils, balance, blurred, damping, interface
 from lsnn_lightning.residuals.sampled.sides import SideRows
-from lsnn_lightning.residuals.sampled.terms import FieldFunction, Terms, fields
+from lsnn_lightning.residuals.sampled.terms import FieldFunction, SampledTerms, fields
 
 
 class SampledFunctional(Functional):
@@ -34,7 +34,7 @@ class SampledFunctional(Functional):
         assert isinstance(sample, Sample)
         box = torch.stack(sample.edges, 1)
         self._processes = ProcessGroup(cells.rank, cells.world, box.device)
-        terms = Terms(law, box, sample.width)
+        terms = SampledTerms(law, box, sample.width)
         parts = [balance(terms, sample), interface(terms, sample, blurred(terms, before))]
         parts += [rows for side in law.all_sides() for rows in SideRows(terms, sample, side)]
         self.parts = []
@@ -63,7 +63,7 @@ def _slopes(part: Stencils, roots: Tensor, values: Tensor, field: int) -> Stenci
     return StencilSlopes(part.z, slopes)
 
 
-def _mass(terms: Terms, part: Stencils, roots: Tensor) -> list[Tensor]:
+def _mass(terms: SampledTerms, part: Stencils, roots: Tensor) -> list[Tensor]:
     """By field, the weights (N, F · M) of a part's rows in the rows of mass. Each field has M of those.
 
     Diffusion damps an error in the shape of any wave, but one in the total only through a side that holds.

@@ -14,7 +14,7 @@ from lsnn_lightning.mesh.sample import Sample
 from lsnn_lightning.mesh.sampling import Points, sobol
 from lsnn_lightning.residuals.sampled.constants import BLUR, BLUR_POINTS, DIFFUSIVE_BLUR, EDGE_WEIGHT, LOOKS
 from lsnn_lightning.residuals.sampled.fluxes import ViscousFlux
-from lsnn_lightning.residuals.sampled.terms import FieldFunction, Terms, fields
+from lsnn_lightning.residuals.sampled.terms import FieldFunction, SampledTerms, fields
 
 
 @dataclass(frozen=True)
@@ -38,12 +38,12 @@ class Stencils:
         return (self.weight * self.points.share[:, None] / self.points.steepness[:, None]).sqrt()
 
 
-def damping(terms: Terms) -> Tensor:
+def damping(terms: SampledTerms) -> Tensor:
     """The weight (F,) of a balance: about the part of the block for which diffusion lets a defect last."""
     return 1 / (1 + terms.duration * terms.decay)
 
 
-def balance(terms: Terms, sample: Sample) -> Stencils:
+def balance(terms: SampledTerms, sample: Sample) -> Stencils:
     """T (S(v)_t + div(f − K ∇v) − s), by centred differences across a cell, for a block of duration T."""
     z, dim, factor = sample.inside.z, terms.law.dim, terms.duration / terms.amounts
     fluxes = [ViscousFlux(terms, axis, z, sample.sides[axis], sample.viscosity[axis]) for axis in range(dim)]
@@ -60,7 +60,7 @@ def balance(terms: Terms, sample: Sample) -> Stencils:
     return Stencils("interior", sample.inside, stencil, residual, damping(terms))
 
 
-def blurred(terms: Terms, before: FieldFunction) -> FieldFunction:
+def blurred(terms: SampledTerms, before: FieldFunction) -> FieldFunction:
     """`before` at the start of the box, with its jumps as wide as the fronts in training.
 
     Diffusion would open such a jump within a time of its width squared, which no cell sees. So a field that
@@ -84,7 +84,7 @@ def blurred(terms: Terms, before: FieldFunction) -> FieldFunction:
     return lambda z: torch.stack([blur(z, each)[..., field] for field, each in enumerate(deviations)], -1)
 
 
-def interface(terms: Terms, sample: Sample, first: FieldFunction) -> Stencils:
+def interface(terms: SampledTerms, sample: Sample, first: FieldFunction) -> Stencils:
     """S(v) − S(w), with w the initial data or the block before."""
     points = sample.on_sides[len(sample.sides) - 1, 0]
     wanted = terms.storage(first(points.z), points.z)

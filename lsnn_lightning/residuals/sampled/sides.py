@@ -13,7 +13,7 @@ from lsnn_lightning.residuals.sampled.constants import EDGE_WEIGHT, GUIDING_WIDT
 from lsnn_lightning.residuals.sampled.fluxes import ViscousFlux
 from lsnn_lightning.residuals.sampled.parts import Stencils, damping
 from lsnn_lightning.residuals.sampled.queues import QueuedFlux, has_queue
-from lsnn_lightning.residuals.sampled.terms import Terms
+from lsnn_lightning.residuals.sampled.terms import SampledTerms
 from lsnn_lightning.residuals.sampled.waves import entering
 
 Residual = Callable[[Tensor], Tensor]
@@ -28,7 +28,7 @@ class SideRows:
     the side.
     """
 
-    def __init__(self, terms: Terms, sample: Sample, side: Side) -> None:
+    def __init__(self, terms: SampledTerms, sample: Sample, side: Side) -> None:
         self.terms, self.law, self.sample, self.side, axis = terms, terms.law, sample, side, side.axis
         self.axis, self.inward, self.points = axis, -side.outward, sample.on_sides[axis, side.end]
         self.length = sample.upper[axis] - sample.lower[axis]

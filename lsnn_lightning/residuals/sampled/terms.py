@@ -16,7 +16,7 @@ from lsnn_lightning.residuals.sampled.constants import CAPACITY_REACH, FLOOR, PL
 NEAR_END = 1e-9  # of a floor's height: a storage is finite this far from its end
 
 FieldFunction = Callable[[Tensor], Tensor]  # values (...) or (..., F) at points (..., D)
-Term = Callable[[Tensor, Tensor], Tensor]  # (..., F), at values (..., F) and points (..., D)
+PointTerm = Callable[[Tensor, Tensor], Tensor]  # (..., F), at values (..., F) and points (..., D)
 
 
 def fields(field: FieldFunction, z: Tensor) -> Tensor:
@@ -31,14 +31,14 @@ def data_bounds(law: Law) -> Tensor:
     return law.scaling.value_to_unit(ends.T)
 
 
-def chords(term: Term, u: Tensor, beyond: Tensor, z: Tensor) -> Tensor:
+def chords(term: PointTerm, u: Tensor, beyond: Tensor, z: Tensor) -> Tensor:
     """A term's Jacobian (..., F, F) by chords: in column j, field j alone goes from `u` to `beyond`."""
     own = torch.eye(u.shape[-1], dtype=torch.bool, device=u.device)
     rise = term(beyond[..., None, :].where(own, u[..., None, :]), z[..., None, :]) - term(u, z)[..., None, :]
     return (rise / (beyond - u)[..., None]).mT
 
 
-class Terms:
+class SampledTerms:
     """The terms of a law in a block's `box` (2, D). Values are (..., F), also for one field.
 
     A network in training takes states that no solution does, such as a negative depth. So a term that is not
@@ -77,7 +77,7 @@ class Terms:
         low, high = data_bounds(self.law).to(self.box)
         return torch.stack([low, high.maximum(low + self.spreads)])
 
-    def probed(self, term: Term, z: Tensor) -> Tensor:
+    def probed(self, term: PointTerm, z: Tensor) -> Tensor:
         """A term (3, ..., F) at three expected states, by which to tell it from that at other points z."""
         low, high = self.expected
         u = low + (high - low) * z.new_tensor(PROBES).view(-1, *[1] * z.ndim)
@@ -122,12 +122,12 @@ class Terms:
         """The usual size (F,) of a change in a side's data, which are flows for the fields that it feeds."""
         return self.spreads.lerp(self.amounts, self.box.new_tensor([*map(side.feeds, self.law.fields)]))
 
-    def coefficients_along(self, axis: int) -> list[Term]:
+    def coefficients_along(self, axis: int) -> list[PointTerm]:
         """Of the diffusion and the capacity, those that change along an axis of space.
 
         They are in units of their means, so that their jumps show whatever their size.
         """
-        law, found = self.law, list[Term]()
+        law, found = self.law, list[PointTerm]()
         if any(term.stated.function.depends_on("xyz"[axis]) for term in law.diffusions.values()):
             size = (self.diffusivity[axis] * self.mean_capacity).clamp(min=1e-300)
             found.append(lambda v, z: self.diffusions[axis](v, z) / size)
@@ -135,15 +135,17 @@ class Terms:
             found.append(lambda v, z: self.capacity(v, z) / self.mean_capacity)
         return found
 
-    def _flux(self, axis: int) -> Term:
+    def _flux(self, axis: int) -> PointTerm:
         return self._floored(lambda u, z: self.law.flux(u, axis, z))
 
-    def _diffusion(self, axis: int) -> Term:
+    def _diffusion(self, axis: int) -> PointTerm:
         if not self.law.has_diffusion:
             return lambda v, z: torch.zeros_like(v)
         return self._floored(lambda u, z: self.law.diffusion(u, axis, z))
 
-    def _floors(self, term: Term, part: float, ends: Sequence[float] = ()) -> tuple[Tensor, Tensor] | None:
+    def _floors(
+        self, term: PointTerm, part: float, ends: Sequence[float] = ()
+    ) -> tuple[Tensor, Tensor] | None:
         """By field, the value at which a term ends and the floor above that, or −∞. None if it has no end.
 
         It ends at 0 if it is not finite there or just below. One field's terms know their `ends`.
@@ -158,16 +160,16 @@ class Terms:
             end = scaling.value_to_unit(low.new_tensor(ends))
         return (end, end + height) if self.width and end.isfinite().any() else None
 
-    def _by_field(self, stated: Term) -> Term:
+    def _by_field(self, stated: PointTerm) -> PointTerm:
         return lambda v, z: self.by_field(stated(self.as_given(v), z))
 
-    def _floored(self, stated: Term) -> Term:
+    def _floored(self, stated: PointTerm) -> PointTerm:
         """Level below any floors."""
         term = self._by_field(stated)
         floors = self._floors(term, FLOOR)
         return term if floors is None else lambda v, z: term(v.clamp(min=floors[1]), z)
 
-    def _storage(self) -> Term:
+    def _storage(self) -> PointTerm:
         """It must go on rising below a floor, and does so along its chord from the end to there.
 
         That also bounds the slope of √u, which would magnify the network's least error without limit.
