@@ -17,6 +17,11 @@ UNRESOLVED = 0.7  # of the coarser level's steepest step between two cells: one 
 SAFETY_FACTOR = 1.25  # on the estimate, as is usual where three meshes give the order
 AIM = 0.8  # of the tolerance, for the next level: a miss costs a whole further one
 MOMENTS = 16  # at which two levels are compared
+EARLY = (
+    1e-3,
+    1e-2,
+    3e-2,
+)  # further ones, as shares of the run: a narrow pulse may err most before it spreads
 GAP_POINTS = {1: 6, 2: 1, 3: 1}  # along each axis of a cell. In 1D a shock has only one or two cells
 LEVEL = 1e-7  # of a field's unit: a smaller size is rounding
 THINNING = 0.15  # of the tolerance: what it may cost to keep only some steps, and to interpolate between them

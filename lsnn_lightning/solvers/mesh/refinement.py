@@ -84,10 +84,15 @@ class MeshRefinement:
         cells = MeshCells(self.features, count, self.device)
         march = MeshMarch(cells, last.reach.to(self.device) if last else None)
         size = last.size if last else torch.zeros(len(self.law.fields), dtype=torch.float64)
-        moments = last.states.times.tolist()[1:] if last else [self.end]
+        moments = (
+            last.states.times.tolist()[1:] if last else [self.end * each for each in (*constants.EARLY, 1)]
+        )
         steps = march.run(moments)
-        kept = KeptSteps(cells, (constants.THINNING * self.tolerance * size).to(self.device), next(steps))
+        # A level that will be far off the tolerance need not keep its steps as finely as that.
         foreseen = last.own_error * last.count / count if last else math.inf
+        allowed = constants.THINNING * max(self.tolerance, foreseen / 3 if last and last.is_judged else 0)
+        progress(self._done)
+        kept = KeptSteps(cells, (allowed * size).to(self.device), next(steps))
         weight = min(self.tolerance / max(foreseen, 1e-300), 1) ** (self.law.dim + 1)
         try:
             for step in steps:
@@ -100,10 +105,7 @@ class MeshRefinement:
             self._left -= march.terms.work
         # The first level chooses the moments, so that they crowd where its steps do.
         chosen = np.unique(np.linspace(0, len(kept.steps) - 1, constants.MOMENTS).round().astype(int))
-        shared = (
-            [each for each in kept.steps if each.t in (0, *moments)]
-            if last
-            else [kept.steps[i] for i in chosen]
-        )
+        times = {0, *moments, *(() if last else (kept.steps[index].t for index in chosen))}
+        shared = [step for step in kept.steps if step.t in times]
         self.levels.append(MeshLevel.of(kept, shared, self.levels, lambda: progress(self._done)))
         self.kept, self._last_work = kept, march.terms.work
