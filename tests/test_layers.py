@@ -63,10 +63,9 @@ def allowed(path, name):
         return package != ""  # a relative import would slip past these rules
     other = inside[0] if inside and inside[0] in ROW else "__init__"
     if other == "solvers" and inside[1:] and inside[1] in SOLVERS:
-        return path.startswith((f"solvers/{inside[1]}/", "reference/")) or path in (
-            "training/methods.py",
-            "solvers/adaptive.py",
-        )
+        # No solver knows another, and training knows them only by name. References and gradients choose one.
+        choosers = ("reference/", "runs/", "calibration/", "training/methods.py", "solvers/adaptive.py")
+        return path.startswith((f"solvers/{inside[1]}/", *choosers))
     if other == "reference" and other != part:  # what trains never sees the answer
         return ROW[part] >= ROW["reporting"]
     return other == part or ROW[other] < ROW[part]

@@ -112,7 +112,8 @@ def estimate(misfit: Misfit, searches: Sequence[LocalSearch]) -> Estimate:
 
 
 def _files(misfit: Misfit, stage: SearchStage, position: Tensor, model: Model) -> list[FileFit]:
-    others, files = [], []
+    others: list[Model] = []
+    files = []
     with contextlib.suppress(UnsolvableError):
         if misfit.study.on_mesh:
             others += (misfit.model(position, replace(stage, coarser=factor)) for factor in (2, 4))

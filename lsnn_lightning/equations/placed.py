@@ -21,7 +21,8 @@ def placed(term: ScalarTerm, z: Tensor) -> ScalarTerm:
     function, coordinates = term.stated.function, term._coordinates
     if not isinstance(function, Formula) or coordinates is None:
         return term
-    names, parts = function.variables[1:], list[Node]()
+    names = function.variables[1:]
+    parts: list[Node] = []
 
     def hoisted(node: Node) -> Node:
         """With a variable in the place of each part that depends on place alone, or on time alone."""

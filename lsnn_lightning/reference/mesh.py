@@ -12,7 +12,7 @@ from lsnn_lightning.reference.base import Heed, Reference, at_time, unheeded
 from lsnn_lightning.solvers.base import CannotAdvanceError
 from lsnn_lightning.solvers.mesh.cells import MeshCells
 from lsnn_lightning.solvers.mesh.constants import CALL_WORK
-from lsnn_lightning.solvers.mesh.features import Features
+from lsnn_lightning.solvers.mesh.features import LawFeatures
 from lsnn_lightning.solvers.mesh.history import dtype_for
 from lsnn_lightning.solvers.mesh.march import MeshMarch
 from lsnn_lightning.solvers.mesh.values import MeshValues
@@ -90,7 +90,7 @@ class _Marches:
     count: int
 
     def __init__(self, law: Law, end: float, heed: Heed) -> None:
-        self.features, self.end, self.heed = Features(law), end, heed
+        self.features, self.end, self.heed = LawFeatures(law), end, heed
         self._spent = self._last_work = 0.0
         self._reach: Tensor | None = None  # how far the solution moves, which spares later ones short steps
 

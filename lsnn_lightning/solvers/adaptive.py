@@ -9,7 +9,7 @@ from lsnn_lightning.solvers.handover import Choice, Fallback, Solve
 from lsnn_lightning.solvers.knots.solver import Knots
 from lsnn_lightning.solvers.level_sets.solver import LevelSets
 from lsnn_lightning.solvers.mesh import constants as mesh
-from lsnn_lightning.solvers.mesh.features import Features
+from lsnn_lightning.solvers.mesh.features import LawFeatures
 from lsnn_lightning.solvers.mesh.solver import Mesh
 
 SOLVERS: dict[str, type[BlockSolver]] = {each.name: each for each in (Knots, LevelSets, Mesh)}
@@ -63,7 +63,7 @@ def _fallback(law: Law, choice: Choice) -> tuple[Fallback, float | None]:
     """
     tolerance, default = choice.tolerance, (Knots if law.dim == 1 else LevelSets)().tolerance_for(law)
     assert tolerance is not None and default is not None
-    axes = sum(map(Features(law).varies, range(law.dim))) if law.dim > 1 else 1
+    axes = sum(map(LawFeatures(law).varies, range(law.dim))) if law.dim > 1 else 1
     needed, usual = max(law.t_end, 1) * (FRONT_CELLS / tolerance) ** (axes + 1), mesh.MOST_WORK[law.dim]
     work = usual * min(max(1, default / tolerance), mesh.TIGHTER_WORK)
     if needed > work:

@@ -7,7 +7,7 @@ import torch
 import lsnn_lightning as lsnn
 from lsnn_lightning.solvers.direct import DirectSolve
 from lsnn_lightning.solvers.mesh.cells import MeshCells
-from lsnn_lightning.solvers.mesh.features import Features
+from lsnn_lightning.solvers.mesh.features import LawFeatures
 from lsnn_lightning.solvers.mesh.march import MeshMarch
 from lsnn_lightning.solvers.mesh.solver import Mesh
 
@@ -52,7 +52,7 @@ def solved(problem, tolerance=None):
 def marched_once(problem, count):
     """One level's centres (..., d) and last values (..., fields) in the problem's units, and its steps."""
     law = lsnn.Problem(**problem).law(True)
-    march = MeshMarch(cells := MeshCells(Features(law), count, torch.device("cpu")), None)
+    march = MeshMarch(cells := MeshCells(LawFeatures(law), count, torch.device("cpu")), None)
     *_, last = march.run([law.t_end])
     centres, values = law.scaling.from_unit(cells.centres)[..., :-1], last.u.movedim(0, -1)
     return centres.numpy(), law.scaling.value_from_unit(values).numpy(), march.steps

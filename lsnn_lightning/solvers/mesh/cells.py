@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 import torch
@@ -10,7 +10,7 @@ from torch import Tensor
 
 from lsnn_lightning.functions.search import evenly
 from lsnn_lightning.solvers.mesh import constants
-from lsnn_lightning.solvers.mesh.features import Features
+from lsnn_lightning.solvers.mesh.features import LawFeatures
 
 
 class MeshCells:
@@ -21,7 +21,7 @@ class MeshCells:
     """
 
     def __init__(
-        self, features: Features, count: int, device: torch.device, given: Sequence[Tensor | None] = ()
+        self, features: LawFeatures, count: int, device: torch.device, given: Sequence[Tensor | None] = ()
     ) -> None:
         self.features, self.law, self.count, self.device = features, features.law, count, device
         chosen = enumerate(given or [None] * self.law.dim)
@@ -103,13 +103,3 @@ def points(lines: Sequence[Tensor]) -> Tensor:
     """The lattice (..., d + 1) of these places along each axis, at the time 0. A coordinate is contiguous."""
     columns = torch.meshgrid(*lines, indexing="ij")
     return torch.stack([*columns, torch.zeros_like(columns[0])]).movedim(0, -1)
-
-
-def setting_time(timed: bool, *arrays: Tensor) -> Callable[[float], None]:
-    """A function that puts these points at a time, if anything that is given them is `timed`."""
-
-    def set_time(t: float) -> None:
-        for z in arrays if timed else ():
-            z[..., -1] = t
-
-    return set_time

@@ -16,7 +16,7 @@ LINES, KNOT_LINES = 16, 128  # along which a function is looked at: scattered, a
 TIMES = 2048  # even ones, at which the swings of a function of time are measured
 
 
-class Features:
+class LawFeatures:
     """For each coordinate, time last, the `places` at which any function may jump, bend or peak."""
 
     def __init__(self, law: Law) -> None:

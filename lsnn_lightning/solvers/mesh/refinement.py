@@ -11,7 +11,7 @@ from lsnn_lightning.solvers.base import CannotAdvanceError
 from lsnn_lightning.solvers.mesh import constants
 from lsnn_lightning.solvers.mesh.cells import MeshCells
 from lsnn_lightning.solvers.mesh.estimate import MeshLevel
-from lsnn_lightning.solvers.mesh.features import Features
+from lsnn_lightning.solvers.mesh.features import LawFeatures
 from lsnn_lightning.solvers.mesh.history import KeptSteps
 from lsnn_lightning.solvers.mesh.march import MeshMarch
 
@@ -31,7 +31,7 @@ class MeshRefinement:
     """
 
     def __init__(self, law: Law, tolerance: float, work: float, device: torch.device) -> None:
-        self.law, self.tolerance, self.device, self.features = law, tolerance, device, Features(law)
+        self.law, self.tolerance, self.device, self.features = law, tolerance, device, LawFeatures(law)
         self.levels: list[MeshLevel] = []
         self.kept: KeptSteps | None = None
         self.failure: CannotAdvanceError | None = None
@@ -82,6 +82,7 @@ class MeshRefinement:
     def _march(self, count: int, progress: Callable[[float], None]) -> None:
         last = self.levels[-1] if self.levels else None
         cells = MeshCells(self.features, count, self.device)
+        progress(self._done)
         march = MeshMarch(cells, last.reach.to(self.device) if last else None)
         size = last.size if last else torch.zeros(len(self.law.fields), dtype=torch.float64)
         moments = (
@@ -93,6 +94,7 @@ class MeshRefinement:
         allowed = constants.THINNING * max(self.tolerance, foreseen / 3 if last and last.is_judged else 0)
         progress(self._done)
         kept = KeptSteps(cells, (allowed * size).to(self.device), next(steps))
+        progress(self._done)
         weight = min(self.tolerance / max(foreseen, 1e-300), 1) ** (self.law.dim + 1)
         try:
             for step in steps:

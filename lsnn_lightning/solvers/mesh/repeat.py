@@ -17,7 +17,7 @@ from lsnn_lightning.equations.law import Law
 from lsnn_lightning.solvers.base import CannotAdvanceError, OnProgress, SolvedBlock, Start
 from lsnn_lightning.solvers.mesh import constants
 from lsnn_lightning.solvers.mesh.cells import MeshCells
-from lsnn_lightning.solvers.mesh.features import Features
+from lsnn_lightning.solvers.mesh.features import LawFeatures
 from lsnn_lightning.solvers.mesh.history import KeptSteps
 from lsnn_lightning.solvers.mesh.march import MeshMarch
 from lsnn_lightning.solvers.mesh.refinement import MeshRefinement
@@ -49,7 +49,7 @@ class OneLevel(Mesh):
     reach: Tensor | None
 
     def blocks(self, law: Law, start: Start, progress: OnProgress) -> Iterator[SolvedBlock]:
-        cells, end = MeshCells(Features(law), self.count, start.device), law.t_end
+        cells, end = MeshCells(LawFeatures(law), self.count, start.device), law.t_end
         march, before = MeshMarch(cells, self.reach), 0.0
         steps = march.run([end])
         allowance = THINNING * constants.THINNING * self.tolerance_for(law) * self.size
@@ -105,7 +105,7 @@ class RepeatedMarch(Mesh):
     lattice: Lattice
 
     def blocks(self, law: Law, start: Start, progress: OnProgress) -> Iterator[SolvedBlock]:
-        features, lattice = Features(law), self.lattice
+        features, lattice = LawFeatures(law), self.lattice
         *marks, breaks = _marks(features)
         edges = [  # an axis along which the law has only now begun to vary needs faces of its own
             lattice.following(axis, each)
@@ -130,7 +130,7 @@ class RepeatedMarch(Mesh):
         yield SolvedBlock((0.0, law.t_end), MeshValues.of(kept.steps, cells), None, {})
 
 
-def _marks(features: Features) -> list[Tensor]:
+def _marks(features: LawFeatures) -> list[Tensor]:
     """Along each axis the places at which a coefficient may jump, and the times at which any function may."""
     law = features.law
     return [*map(features.coefficient_places, range(law.dim)), features.places[-1] / law.t_end]

@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -21,9 +22,16 @@ class Waves(ABC):
 
     def __init__(self, terms: Terms, cells: MeshCells, axis: int) -> None:
         self.terms, self.law, self.cells, self.axis, self.dim = terms, terms.law, cells, axis, axis + 1
-        self.z, self.faces = terms.fix(cells.inside_faces(axis)), cells.across(axis, cells.edges[axis])
+        varies = self.law.flux_varies or self.law.has_storage  # or else any points will do
+        self.z = terms.fix(
+            cells.inside_faces(axis) if varies else cells.centres.expand(2, *cells.centres.shape)
+        )
         self.timed = self.law.flux_depends_on(axis, self.law.dim)
         self.convex = True  # so far as has been seen
+
+    @cached_property
+    def faces(self) -> Tensor:
+        return self.cells.across(self.axis, self.cells.edges[self.axis])
 
     @abstractmethod
     def look(self, padded: Tensor, span: tuple[float, float]) -> tuple[float, Tensor | None]:
