@@ -110,4 +110,4 @@ class MeshRefinement:
         times = {0, *moments, *(() if last else (kept.steps[index].t for index in chosen))}
         shared = [step for step in kept.steps if step.t in times]
         self.levels.append(MeshLevel.of(kept, shared, self.levels, lambda: progress(self._done)))
-        self.kept, self._last_work = kept, march.terms.work
+        self.kept, self._last_work = kept, max(march.terms.work, 1.0)
