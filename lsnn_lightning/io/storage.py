@@ -13,7 +13,7 @@ import torch
 from lsnn_lightning.errors import InputError
 
 # Of solutions and checkpoints; raise it when an older release could misread them. All earlier ones are read.
-FORMAT = 3
+FORMAT = 4
 
 
 class DamagedFileError(ValueError):
