@@ -35,8 +35,8 @@ class SearchStage:
     coarser: int = 1
 
     @property
-    def for_slopes(self) -> "SearchStage":
-        """A Jacobian need not be as exact as the residuals, and half the cells cost far less."""
+    def halved(self) -> "SearchStage":
+        """With half the cells, for slopes: they need not be as exact as residuals, and take more solves."""
         return replace(self, coarser=2) if self.anchor else self
 
 

@@ -3,6 +3,7 @@
 import copy
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -124,18 +125,27 @@ def _levenberg_step(search: LocalSearch, misfit: Misfit, stage: SearchStage) -> 
     if loss <= noise:
         return replace(search, loss=loss, converged=True)
     steps = search.steps or first_steps(misfit.study.unknowns, start)
-    slopes, steps = jacobian(
-        partial(residuals, stage=stage.for_slopes), start, steps, misfit.unshared(stage.tolerance)
-    )
+    rough = _for_slopes(stage, misfit, start, search.sigmas)
+    slopes, steps = jacobian(partial(residuals, stage=rough), start, steps, misfit.unshared(stage.tolerance))
     search, enough = replace(search, loss=loss, steps=steps), max(stage.gain * loss, noise)
     moved = _damped(search, residuals, values, slopes, enough)
-    # No later stage would free it from a kink. A mesh rounds those off.
-    if moved.converged and not (stage.blur or stage.cell or stage.arches or misfit.study.on_mesh):
+    # No later stage would free it from a kink.
+    if moved.converged and not (stage.blur or stage.cell or stage.arches or rough is not stage):
         slopes = gentler(residuals, start, steps, slopes)
         other = _damped(replace(search, optimizer=None), residuals, values, slopes, enough)
         if other.loss < moved.loss:
             return replace(other, converged=moved.loss - other.loss <= enough)
     return moved
+
+
+def _for_slopes(stage: SearchStage, misfit: Misfit, position: Tensor, sigmas: list[float]) -> SearchStage:
+    """The halved mesh, unless some reading differs there: on a shock's smear it would have a false slope."""
+    if stage.anchor:
+        with suppress(UnsolvableError):
+            own, halved = (misfit.residuals(position, each, sigmas)[1] for each in (stage, stage.halved))
+            if (own - halved).abs().max() < constants.LEAST_JUMP:
+                return stage.halved
+    return stage
 
 
 def _damped(

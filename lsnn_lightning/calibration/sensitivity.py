@@ -38,7 +38,7 @@ class CentralDifferences:
         self, misfit: Misfit, stage: SearchStage, position: Tensor, sigmas: list[float], error: float
     ) -> None:
         self.misfit, self.position, self.sigmas, self.error = misfit, position, sigmas, error
-        self.stage = stage.for_slopes
+        self.stage = stage.halved
         self.centre = self._look(position.numpy())
 
     def linearisation(self) -> Linearisation:
