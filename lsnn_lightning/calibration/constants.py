@@ -32,16 +32,13 @@ PATIENCE = 10  # steps of L-BFGS over which the gain is judged, since single one
 KEPT_SOLUTIONS = 8  # a new stage measures the last Jacobian's solutions again, and need not solve them
 KEPT_BLURS = 16  # the tents of so many files at one blur, which are the same for every solve
 
-# On a mesh
-MESH_TOLERANCE = {
-    1: 3e-3,
-    2: 2e-2,
-    3: 2e-2,
-}  # by dimension. In 1D a few seconds buy an error below most noise
+# On a mesh. Tolerances are by dimension.
+MESH_TOLERANCE = {1: 5e-3, 2: 2e-2, 3: 2e-2}  # half the solver's own in 1D, where that costs only seconds
 LOOSE_MESH_TOLERANCE = {1: 2e-2, 2: 5e-2, 3: 1e-1}  # enough to find the valley, in some hundred marches
 FEWEST_CELLS = 2  # times those of the solver's first level, however plain the first guess's solution is
 UNSHARED = 0.1  # of their error: about what two marches on the same cells differ by, through their steps
-FAR_MOVE, MORE_CELLS = 0.1, 1.25  # after a move of this share of a range, so many times the cells are heeded
+FAR_MOVE = 0.1  # of a range: values that have moved so far from the anchor may need other cells
+MORE_CELLS = 1.25  # times as many; fewer are not worth going on for
 MESH_SAMPLES, MOST_MESH_SAMPLES = 2, 200_000  # of a mean, for each cell or step; and for a whole file
 FRONT_PARTS = 8  # a front within one of so many parts of a reading's stretch is as good as a shock
 

@@ -1,6 +1,7 @@
 """One start's way down, a step at a time. Its whole state is plain data, so any process can take it on."""
 
 import copy
+import itertools
 import math
 from collections.abc import Sequence
 from contextlib import suppress
@@ -128,13 +129,16 @@ def _levenberg_step(search: LocalSearch, misfit: Misfit, stage: SearchStage) -> 
     rough = _for_slopes(stage, misfit, start, search.sigmas)
     slopes, steps = jacobian(partial(residuals, stage=rough), start, steps, misfit.unshared(stage.tolerance))
     search, enough = replace(search, loss=loss, steps=steps), max(stage.gain * loss, noise)
-    moved = _damped(search, residuals, values, slopes, enough)
-    # No later stage would free it from a kink.
-    if moved.converged and not (stage.blur or stage.cell or stage.arches or rough is not stage):
+    # Each march has ripples δ of its own, which change the loss by 2 r·δ.
+    ripple = 2 * math.sqrt(loss * noise / len(values)) * misfit.study.on_mesh
+    moved = _damped(search, residuals, values, slopes, enough, ripple)
+    # No later stage would free it from a kink. Coarse cells round those off.
+    is_sharp = not misfit.study.on_mesh or (search.final and rough is stage)
+    if moved.converged and is_sharp and not (stage.blur or stage.cell or stage.arches):
         slopes = gentler(residuals, start, steps, slopes)
-        other = _damped(replace(search, optimizer=None), residuals, values, slopes, enough)
+        other = _damped(replace(search, optimizer=None), residuals, values, slopes, enough, ripple)
         if other.loss < moved.loss:
-            return replace(other, converged=moved.loss - other.loss <= enough)
+            return replace(other, converged=moved.loss - other.loss <= max(enough, ripple))
     return moved
 
 
@@ -149,20 +153,27 @@ def _for_slopes(stage: SearchStage, misfit: Misfit, position: Tensor, sigmas: li
 
 
 def _damped(
-    search: LocalSearch, residuals: Residuals, values: Tensor, slopes: Tensor, enough: float
+    search: LocalSearch, residuals: Residuals, values: Tensor, slopes: Tensor, enough: float, ripple: float
 ) -> LocalSearch:
-    """A step by these slopes. The search has converged if it promises, or gains, no more than `enough`."""
+    """A step by these slopes. The search has converged if it promises, or gains, no more than `enough`.
+
+    A gain below the `ripple` of the loss cannot be told from chance. Such a step is tried once, as the last.
+    """
     start, gradient = search.tensor, slopes.T @ values
     free = ~(((start <= 0) & (gradient > 0)) | ((start >= 1) & (gradient < 0)))  # not pressed against a limit
     here = _Squares(search.loss, (slopes * free).T @ (slopes * free), gradient * free)
     boldest = damped_solver(here.matrix, constants.SAFETY_FACTOR * here.loss)
-    if boldest and -float(boldest(here.gradient) @ here.gradient) <= enough:
+    promised = -float(boldest(here.gradient) @ here.gradient) if boldest else math.inf
+    if promised <= enough:
         return replace(search, converged=True)
-    position = start.clone()
+    position, trials = start.clone(), itertools.count()
 
     def closure() -> _Squares:
         if torch.equal(position.clamp_(0, 1), start):
             return here
+        step = position - start
+        if ripple and next(trials) and -step @ (2 * here.gradient + here.matrix @ step) <= ripple:
+            return replace(here, loss=math.inf)
         try:
             return replace(here, loss=float(residuals(position)[0].square().sum()))
         except UnsolvableError:
@@ -173,9 +184,9 @@ def _damped(
     )
     reached = optimizer.step(closure)
     # One poor step may be the damping's fault, and two in a row are the end.
-    slow = len(search.losses) > 1 and search.losses[-2] - reached <= enough
+    slow = len(search.losses) > 1 and search.losses[-2] - reached <= max(enough, ripple)
     state = {"position": position.tolist(), "optimizer": optimizer.state_dict()}
-    return replace(search, loss=reached, converged=optimizer.stalled or slow, **state)
+    return replace(search, loss=reached, converged=optimizer.stalled or slow or promised <= ripple, **state)
 
 
 def _lbfgs_step(search: LocalSearch, misfit: Misfit, stage: SearchStage) -> LocalSearch:

@@ -1,0 +1,270 @@
+"""Fits on the mesh: diffusion, storage, systems and planes."""
+
+import json
+import os
+import signal
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+from meshed import line, solved
+from scipy.special import erfc, erfcx
+
+import lsnn_lightning as lsnn
+from lsnn_lightning.calibration.mesh_model import MeshModel, level_at
+from lsnn_lightning.calibration.study import Study
+from lsnn_lightning.training.methods import Solver
+
+
+def grid(*axes):
+    return [each.ravel() for each in np.meshgrid(*axes)]
+
+
+def plane(flux, t_end, initial, axes="xy", **more):
+    sides = {axis: [0, "outflow"] for axis in axes}
+    domain = {axis: [0, 1] for axis in axes}
+    return {"flux": flux, "domain": domain, "t_end": t_end, "initial": initial, "boundary": sides, **more}
+
+
+# A standing wave: p = cos(2πx) cos(2πct) and v = sin(2πx) sin(2πct).
+SOUND = line({"p": "c*v", "v": "c*p"}, [0, 1], 0.2, {"p": "cos(2*pi*x)", "v": 0}, "periodic")
+SOUND |= {"fields": ["p", "v"], "parameters": {"c": 1}}
+HILL = plane(["v*u", "0.3*u"], 0.2, "exp(-((x - 0.4)**2 + (y - 0.45)**2)/0.02)", parameters={"v": 0.7})
+# c = 2 + exp(−4π²Dt) sin(2π(x − t)).
+RING = line(
+    "c", [0, 1], 0.25, "2 + sin(2*pi*x)", "periodic", fields=["c"], diffusion="D", parameters={"D": 0.05}
+)
+X, T = grid([0.1, 0.3], [0.05, 0.1, 0.15, 0.2])
+
+
+def hill(x, y, t, v=1.2):
+    return np.exp(-((x - 0.4 - v * t) ** 2 + (y - 0.45 - 0.3 * t) ** 2) / 0.02)
+
+
+def section(problem, entry, solver=None, **keys):
+    unknowns = {name: [0, 5] for name in problem["parameters"]}
+    given = {"unknowns": unknowns, "data": [entry], **keys}
+    return Study.from_dict(given, lsnn.Problem(**problem), Solver.from_dict(solver))
+
+
+def model_of(problem):
+    problem = lsnn.Problem(**problem)
+    level = level_at(problem, {}, 5e-3, lambda *_: None)
+    return MeshModel.marched(problem, {}, level, 1, lambda *_: None)
+
+
+def mean_before(function, t, window):
+    return function(t - window * (np.arange(200)[:, None] + 0.5) / 200).mean(0)
+
+
+def test_a_flux_includes_diffusion_at_a_time_in_a_window_and_in_total():
+    t, model = np.array([0.05, 0.13, 0.25]), model_of(RING)
+
+    def flux(t):
+        phase = 2 * np.pi * (0.3 - t)
+        return 2 + np.exp(-0.2 * np.pi**2 * t) * (np.sin(phase) - 0.1 * np.pi * np.cos(phase))
+
+    for entry, expected in [
+        ({"measures": "flux"}, flux(t)),
+        ({"measures": "flux", "window": 0.05}, mean_before(flux, t, 0.05)),
+        ({"measures": "passed"}, t * mean_before(flux, t, t)),
+    ]:
+        (data,) = section(RING, {"rows": (t, 0 * t), "x": 0.3, **entry}).data
+        assert model.read(data)[0].numpy() == pytest.approx(expected, abs=2e-3)
+
+
+def test_a_system_is_read_by_field_by_formula_and_by_flux():
+    t, model, k = np.array([0.1, 0.2]), model_of(SOUND), 2 * np.pi
+
+    def p(t):
+        return np.cos(k * 0.1) * np.cos(k * t)
+
+    v = np.sin(k * 0.1) * np.sin(k * t)
+    for entry, expected in [
+        ({"measures": "v"}, v),
+        ({"measures": "p*v + c*x"}, p(t) * v + 0.1),
+        ({"measures": "p", "window": 0.1}, mean_before(p, t, 0.1)),
+        ({"measures": "flux(v)"}, p(t)),
+        ({"measures": "passed(v)"}, t * mean_before(p, t, t)),
+    ]:
+        (data,) = section(SOUND, {"rows": (t, 0 * t), "x": 0.1, **entry}).data
+        assert model.read(data)[0].numpy() == pytest.approx(expected, abs=1e-3)
+        assert data.label == entry["measures"]
+
+
+@pytest.mark.parametrize(
+    ("problem", "text", "entry", "expected"),
+    [
+        (SOUND, "t,v,x\n0.1,7,0.3", {}, ("v", 0.3, 0.1, 7)),
+        (SOUND, "x,t,p (Pa)\n0.3,0.1,7", {}, ("p", 0.3, 0.1, 7)),
+        (SOUND, "x,t,p,v\n0.3,0.1,6,7", {"measures": "v"}, ("v", 0.3, 0.1, 7)),
+        (SOUND, "x,t,p,v\n0.3,0.1,6,7", {"columns": [1, 2, 3]}, ("p", 0.3, 0.1, 6)),
+        (SOUND, "x,t,value\n0.3,0.1,7", {"measures": "p"}, ("p", 0.3, 0.1, 7)),
+        (RING, "x,t,value\n0.3,0.1,7", {}, ("c", 0.3, 0.1, 7)),
+        (RING, "c,time,pH\n7,0.1,6", {"x": 0.3}, ("c", 0.3, 0.1, 7)),
+        (HILL, "t,y,x,u\n0.1,0.5,0.3,7", {}, ("u", 0.3, 0.5, 0.1, 7)),
+        (HILL, "t,u\n0.1,7", {"x": 0.3, "y": 0.5}, ("u", 0.3, 0.5, 0.1, 7)),
+    ],
+)
+def test_a_header_settles_the_field_and_the_coordinates(tmp_path, problem, text, entry, expected):
+    (file := tmp_path / "seen.csv").write_text(text, "utf-8")
+    (data,) = section(problem, {"file": str(file), **entry}).data
+    assert (data.measures, *np.concatenate([*data.coordinates, data.values])) == expected
+    assert section(problem, data.entry).data[0].values == data.values  # as a saved config states it
+
+
+@pytest.mark.parametrize(
+    ("problem", "text", "entry", "cause"),
+    [
+        (SOUND, "x,t,value\n0.3,0.1,7", {}, r"headed by a field's name \(p, v\)"),
+        (SOUND, "x,t,p,v\n0.3,0.1,6,7", {}, "List the file once for each"),
+        (SOUND, "x,t,p\n0.3,0.1,7", {"measures": "flux"}, r"say of which field, as in `flux\(p\)`"),
+        (SOUND, "x,t,p\n0.3,0.1,7", {"measures": "passed(w)"}, "'w' is not a field"),
+        (SOUND, "x,t,p\n0.3,0.1,7", {"measures": "c*x"}, "does not depend on p or v"),
+        (HILL, "x,y,t,u\n0.3,0.5,0.1,7", {"measures": "passed"}, "needs one dimension of space"),
+        (HILL, "x,t,u\n0.3,0.1,7", {}, "needs x, y, t, value"),
+        (HILL, "x,y,t,u\n0.3,1.5,0.1,7", {}, "y = 1.5 is outside the domain"),
+    ],
+)
+def test_readings_that_are_unclear_are_refused_with_the_cause(tmp_path, problem, text, entry, cause):
+    (file := tmp_path / "seen.csv").write_text(text, "utf-8")
+    with pytest.raises(lsnn.InputError, match=cause):
+        section(problem, {"file": str(file), **entry})
+
+
+def test_the_law_s_form_chooses_the_solver():
+    entry, plain = {"rows": (X, T, X)}, line("k*u", [0, 1], 1, "x", parameters={"k": 1})
+    assert not section(plain, entry).on_mesh
+    assert section(plain, entry, {"method": "mesh"}).on_mesh
+    assert section(RING | {"parameters": {"D": 0}}, entry).on_mesh
+    for solver, keys, cause in [
+        ({"method": "knots"}, {}, "`mesh` takes it"),
+        ({"method": "level_sets"}, {}, "not level_sets"),
+        (None, {"optimizer": "lbfgs"}, "Use `levenberg`"),
+    ]:
+        with pytest.raises(lsnn.InputError, match=cause):
+            section(RING, entry, solver, **keys)
+
+
+def test_standard_errors_in_a_system_are_those_of_the_closed_form(calibrate, no_reports):
+    k, noise = 2 * np.pi, np.random.default_rng(0).normal(0, 0.01, len(X))
+    slopes = k * T * np.sin(k * X) * np.cos(k * 0.8 * T)
+    rows = (X, T, np.sin(k * X) * np.sin(k * 0.8 * T) + noise)
+    fit = calibrate(SOUND, {"c": [0.5, 1.5]}, {"rows": rows, "measures": "v", "sigma": 0.01})
+    assert fit.values["c"] == pytest.approx(0.8 + slopes @ noise / (slopes @ slopes), abs=1e-3)
+    assert fit.standard_errors["c"] == pytest.approx(0.01 / np.linalg.norm(slopes), rel=0.05)
+    assert fit.solution.fields == ("p", "v") and not fit.said
+
+
+def test_a_fit_in_a_plane_that_a_signal_stops_in_a_march_resumes_to_the_same_end(cli, monkeypatch):
+    points = grid([0.4, 0.55, 0.7], [0.4, 0.6], [0.1, 0.2])
+    np.savetxt("wells.csv", np.c_[*points, hill(*points)], delimiter=",", header="x,y,t,u", comments="")
+    given = {"unknowns": {"v": [0.2, 2]}, "data": [{"file": "wells.csv"}], "starts": 1}
+    Path("fit.yaml").write_text(json.dumps({"problem": HILL, "calibrate": given}), "utf-8")
+    whole = cli("calibrate", "--config", "fit.yaml", "--out", "whole")
+    assert whole.status == 0 and "fitted on a mesh of" in whole.out and Path("whole/calibration.png").exists()
+    report = json.loads(Path("whole/report.json").read_text("utf-8"))
+    value, error = report["parameters"]["v"].values()
+    assert abs(value - 1.2) < 2 * error < 0.01  # the data are exact, so that is the solver's own error
+    assert report["solver"] == "mesh" and report["estimate"] <= 0.02
+
+    marched, finished = MeshModel.marched, []
+
+    def signalled(problem, parameters, level, *rest):
+        if level.tolerance == 0.02:
+            os.kill(os.getpid(), signal.SIGTERM)
+        finished.append(marched(problem, parameters, level, *rest))
+        return finished[-1]
+
+    with monkeypatch.context() as patch:
+        patch.setattr(MeshModel, "marched", signalled)
+        assert cli("calibrate", "--config", "fit.yaml", "--out", "run").status == 143
+    assert {model.tolerance for model in finished} == {0.05}
+    assert cli("calibrate", "--out", "run", "--resume").status == 0
+    again = json.loads(Path("run/report.json").read_text("utf-8"))
+    assert all(again[key] == report[key] for key in ("parameters", "calibration"))
+
+
+def column(**guess):
+    """A tracer's breakthrough 300 m down a column, with v = 34, D = 195 and R = 2."""
+    t, x, v, d = np.linspace(4, 20, 33), 300, 17, 97.5
+    ahead, behind = ((x + sign * v * t) / np.sqrt(4 * d * t) for sign in (-1, 1))
+    tail = np.sqrt(v * v * t / (np.pi * d)) - (1 + v * (x + v * t) / d) * erfcx(behind) / 2
+    problem = line("v*u", [0, 1200], 20, 0, [{"flow": "v"}, "outflow"], diffusion="D", storage="R*u")
+    return problem | {"parameters": guess}, (x + 0 * t, t, erfc(ahead) / 2 + np.exp(-(ahead**2)) * tail)
+
+
+def retardation():
+    return *column(v=34, D=400, R=1.2), 0.01, {"R": (2, 1, 5), "D": (195, 20, 1000)}
+
+
+def friction():
+    flux, initial = {"h": "q", "q": "q**2/h + g*h**2/2"}, {"h": "where(x < 1000, 10, 1)", "q": 0}
+    problem = line(flux, [0, 2000], 60, initial, fields=["h", "q"], source={"q": "-g*n**2*q*abs(q)/h**(7/3)"})
+    points = grid([900.0, 1150, 1350], np.linspace(3, 60, 20))
+    truth = solved(problem | {"parameters": {"g": 9.81, "n": 0.035}}, 2e-3).solution["h"](*points)
+    return (
+        problem | {"parameters": {"g": 9.81, "n": 0.02}},
+        (*points, truth),
+        0.03,
+        {"n": (0.035, 0.005, 0.1)},
+    )
+
+
+def capillarity():
+    problem = line("u**2/(u**2 + M*(1 - u)**2)", [0, 1], 0.5, 0, [1, "outflow"], diffusion="4*c*u*(1 - u)")
+    points = grid(np.linspace(0.02, 0.98, 25), [0.2, 0.45])
+    truth = solved(problem | {"parameters": {"M": 0.5, "c": 0.01}}, 2e-3).solution(*points)
+    unknowns = {"M": (0.5, 0.1, 3), "c": (0.01, 1e-3, 0.1)}
+    return problem | {"parameters": {"M": 1, "c": 0.03}}, (*points, truth), 0.01, unknowns
+
+
+def plume():
+    x, y, t = grid([0.45, 0.65], [0.35, 0.45, 0.55], np.linspace(0.05, 0.5, 10))
+    spread, initial = 0.004 + 8e-3 * t, "exp(-((x - 0.25)**2 + (y - 0.3)**2)/0.004)"
+    truth = 0.004 / spread * np.exp(-((x - 0.25 - t) ** 2 + (y - 0.3 - t / 2) ** 2) / spread)
+    problem = plane(["v*u", "0.5*u"], 0.5, initial, diffusion="D", parameters={"v": 0.7, "D": 5e-3})
+    return problem, (x, y, t, truth), 0.005, {"v": (1, 0.3, 2), "D": (2e-3, 2e-4, 2e-2)}
+
+
+def cloud():
+    x, y, z, t = grid([0.4, 0.55, 0.7], [0.4, 0.6], [0.45, 0.6], [0.1, 0.2])
+    initial = f"{HILL['initial']} * exp(-(z - 0.5)**2/0.02)"
+    problem = plane(["v*u", "0.3*u", 0], 0.2, initial, "xyz", parameters={"v": 0.7})
+    return (
+        problem,
+        (x, y, z, t, hill(x, y, t) * np.exp(-((z - 0.5) ** 2) / 0.02)),
+        0.005,
+        {"v": (1.2, 0.2, 2)},
+    )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("case", "share"),
+    [(retardation, 0.05), (friction, 0.03), (capillarity, 0.1), (plume, 0.04), (cloud, 0.01)],
+)
+def test_a_fit_with_the_defaults_holds_the_truth(calibrate, tmp_path, case, share):
+    """Each unknown has its true value and its limits. No standard error may pass a `share` of the first."""
+    problem, (*points, truth), noise, unknowns = case()
+    rows = (*points, truth + np.random.default_rng(0).normal(0, noise, len(truth)))
+    limits, data = {name: each[1:] for name, each in unknowns.items()}, {"rows": rows}
+    started = time.process_time()
+    data["measures"] = problem.get("fields", ["u"])[0]
+    fit = calibrate(problem, limits, data, starts=None, out=tmp_path / "run")
+    seconds, report = time.process_time() - started, fit.report
+    print(
+        case.__name__, fit.values, fit.standard_errors, report["cells"], report["solves"], f"{seconds:.0f} s"
+    )
+    for name, (value, *_) in unknowns.items():
+        assert abs(fit.values[name] - value) < 2.5 * fit.standard_errors[name] < 2.5 * share * value
+
+
+@pytest.mark.slow
+def test_a_column_cannot_tell_a_speed_from_a_retardation(calibrate, no_reports):
+    problem, rows = column(v=25, D=400, R=1.2)
+    limits = {"v": [10, 60], "R": [1, 5], "D": [20, 1000]}
+    fit = calibrate(problem, limits, {"rows": rows}, tolerance=0.02)
+    assert "cannot settle v, R and D" in fit.said
+    assert fit.values["v"] / fit.values["R"] == pytest.approx(17, rel=0.005)
