@@ -35,7 +35,8 @@ KEPT_BLURS = 16  # the tents of so many files at one blur, which are the same fo
 # On a mesh. Tolerances are by dimension.
 MESH_TOLERANCE = {1: 5e-3, 2: 2e-2, 3: 2e-2}  # half the solver's own in 1D, where that costs only seconds
 LOOSE_MESH_TOLERANCE = {1: 2e-2, 2: 5e-2, 3: 1e-1}  # enough to find the valley, in some hundred marches
-FEWEST_CELLS = 2  # times those of the solver's first level, however plain the first guess's solution is
+FEWEST_CELLS = {1: 48, 2: 28, 3: 14}  # along the longest axis, however plain the first guess's solution is
+SMALL_MESH = 500  # cells in all: a quarter of so few resolves no front, and twice as many cost little
 UNSHARED = 0.1  # of their error: about what two marches on the same cells differ by, through their steps
 FAR_MOVE = 0.1  # of a range: values that have moved so far from the anchor may need other cells
 MORE_CELLS = 1.25  # times as many; fewer are not worth going on for

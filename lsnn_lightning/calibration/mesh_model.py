@@ -17,7 +17,7 @@ from lsnn_lightning.calibration.quantities import FLUX
 from lsnn_lightning.problem.problem import Problem
 from lsnn_lightning.solvers.base import OnProgress
 from lsnn_lightning.solvers.direct import DirectSolve
-from lsnn_lightning.solvers.mesh.constants import FIRST_CELLS
+from lsnn_lightning.solvers.mesh.constants import ORDERS
 from lsnn_lightning.solvers.mesh.repeat import OneLevel, refined
 
 
@@ -35,7 +35,7 @@ def loose_level(problem: Problem, tolerance: float, progress: OnProgress) -> One
 
     The estimate needs three levels, so the last is often far better than a loose tolerance.
     """
-    fewest = constants.FEWEST_CELLS * FIRST_CELLS[problem.dim]
+    fewest = constants.FEWEST_CELLS[problem.dim]
     try:
         with solving(problem, {}) as there:
             level = refined(there.law(scaled=True), tolerance, progress).levels[-1]
@@ -43,6 +43,15 @@ def loose_level(problem: Problem, tolerance: float, progress: OnProgress) -> One
         return OneLevel(tolerance, count=fewest, size=torch.zeros(len(problem.fields)), reach=None)
     count = round(level.count * min(level.own_error / tolerance, 1) ** (1 / level.order))
     return OneLevel(tolerance, count=max(count, fewest), size=level.size, reach=level.reach)
+
+
+def extrapolated(fine: np.ndarray, middle: np.ndarray, coarse: np.ndarray) -> np.ndarray:
+    """What readings tend to, from those on three meshes that each halve the cells (Richardson).
+
+    The error of the first is (middle − fine) / (2^p − 1), where 2^p is the ratio of the two gaps.
+    """
+    ratio = float(np.linalg.norm(coarse - middle) / (np.linalg.norm(middle - fine) or 1))
+    return fine - (middle - fine) / (np.clip(ratio, *np.exp2(ORDERS)) - 1)
 
 
 @dataclass(frozen=True)
@@ -57,14 +66,19 @@ class MeshModel(Model):
         problem: Problem,
         parameters: Mapping[str, Any],
         level: OneLevel,
-        coarser: int,
+        coarser: float,
         progress: OnProgress,
     ) -> "MeshModel":
         """On cells that are so many times `coarser` than the level's."""
         with solving(problem, parameters) as there:
-            solve = DirectSolve(there, replace(level, count=max(level.count // coarser, 2)))
+            solve = DirectSolve(there, replace(level, count=int(level.count / coarser)))
             list(solve.blocks(progress))
         return cls(there, solve.solution, level.tolerance_for(solve.law), math.inf)
+
+    @property
+    def cells(self) -> list[int]:
+        """Along each axis."""
+        return list(self.solution.blocks[0].network.shape)
 
     @cached_property
     def times(self) -> Tensor:
@@ -93,7 +107,7 @@ class MeshModel(Model):
         far apart cannot tell such a front from a shock.
         """
         lower, upper = self.problem.statement.box[axis]
-        marks = [*self.solution.blocks[0].network.shape, len(self.times)][axis]
+        marks = [*self.cells, len(self.times)][axis]
         needed = constants.MESH_SAMPLES * marks * float((last - first).max()) / (upper - lower)
         needed = min(needed, constants.MOST_MESH_SAMPLES / len(first))
         width = 2 ** math.ceil(math.log2(max(needed / constants.FRONT_PARTS, 1)))  # so that it seldom changes

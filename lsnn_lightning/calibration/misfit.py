@@ -32,7 +32,7 @@ class SearchStage:
     # On a mesh: the position whose solve chose the cells, if they are not those that all starts share; and
     # how many times coarser than those they are.
     anchor: tuple[float, ...] = ()
-    coarser: int = 1
+    coarser: float = 1
 
     @property
     def halved(self) -> "SearchStage":
@@ -45,6 +45,8 @@ def loose_stages(study: Study) -> list[SearchStage]:
     loose = constants.LOOSE_MESH_TOLERANCE[study.problem.dim] if study.on_mesh else constants.LOOSE_TOLERANCE
     tolerance = max(study.tolerance, loose)
     cells = constants.CELLS if any(each.are_points for each in study.data) else (0.0,)
+    if study.on_mesh:  # whose own cells spread a shock
+        cells = tuple(sorted({cells[0], 0.0}, reverse=True))
     longest = max((len(each.values) for each in study.data if each.measures != PASSED), default=0)
     # A blur must merge some readings, and leave enough to tell the unknowns apart.
     numbers, tables = int((~study.unknowns.in_table).sum()), study.unknowns.in_table.any()
@@ -140,7 +142,7 @@ class Misfit:
         return sum(len(each.values) * (each.spread / sigma) ** 2 for each, sigma in pairs)
 
     def _solved(
-        self, position: tuple[float, ...], tolerance: float, anchor: tuple[float, ...], coarser: int
+        self, position: tuple[float, ...], tolerance: float, anchor: tuple[float, ...], coarser: float
     ) -> Model:
         self.solves += 1
         problem, parameters = self.study.problem, self._parameters(position)

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 
 from lsnn_lightning.calibration.findings import notes, shortcoming
+from lsnn_lightning.calibration.mesh_model import MeshModel
 from lsnn_lightning.calibration.module import CalibrationModule
 from lsnn_lightning.calibration.search import best_start
 from lsnn_lightning.calibration.uncertainty import Estimate
@@ -71,7 +72,7 @@ def summary(module: CalibrationModule, found: Estimate) -> Report:
         "files": files,
         "starts": starts,
         "optimizer": study.optimizer,
-        "cells": list(found.model.solution.blocks[0].network.shape) if study.on_mesh else None,
+        "cells": found.model.cells if isinstance(found.model, MeshModel) else None,
         "steps": len(module.history),
         "solves": sum(search.solves for search in searches),
     }

@@ -11,12 +11,12 @@ from torch import Tensor
 
 from lsnn_lightning.calibration import constants
 from lsnn_lightning.calibration.measurements import Measurements
+from lsnn_lightning.calibration.mesh_model import MeshModel, extrapolated
 from lsnn_lightning.calibration.misfit import Misfit, SearchStage, final_stage, loose_stages, root_mean_square
 from lsnn_lightning.calibration.model import Model, UnsolvableError
 from lsnn_lightning.calibration.noise import INDEPENDENT, Noise, noise_of
 from lsnn_lightning.calibration.search import LocalSearch, best_start
 from lsnn_lightning.calibration.sensitivity import CentralDifferences, Linearisation
-from lsnn_lightning.solvers.mesh.constants import ORDERS
 
 
 @dataclass(frozen=True)
@@ -112,33 +112,27 @@ def estimate(misfit: Misfit, searches: Sequence[LocalSearch]) -> Estimate:
 
 
 def _files(misfit: Misfit, stage: SearchStage, position: Tensor, model: Model) -> list[FileFit]:
+    """The solver's error shows in a tighter solve. On a mesh, which is dearer, it shows in three levels."""
+    if isinstance(model, MeshModel):
+        finest = 0.5 if math.prod(model.cells) <= constants.SMALL_MESH else 1
+        stages = [replace(stage, coarser=finest * factor) for factor in (1, 2, 4)]
+    else:
+        finer = max(min(model.tolerance, model.bound) / constants.FINER, constants.FINEST_TOLERANCE)
+        stages = [replace(stage, tolerance=min(finer, model.tolerance))]
     others: list[Model] = []
     files = []
     with contextlib.suppress(UnsolvableError):
-        if misfit.study.on_mesh:
-            others += (misfit.model(position, replace(stage, coarser=factor)) for factor in (2, 4))
-        else:
-            finer = max(min(model.tolerance, model.bound) / constants.FINER, constants.FINEST_TOLERANCE)
-            others.append(misfit.model(position, replace(stage, tolerance=min(finer, model.tolerance))))
+        for other in stages:
+            others.append(misfit.model(position, other))
     for each in misfit.data:
         values, *rest = (one.read(each)[0].numpy() for one in (model, *others))
-        change = _extrapolated(values, *rest) if len(rest) == 2 else values - [*rest, values][0]
+        change = values - (extrapolated(*rest) if len(rest) == 3 else [values, *rest][-1])
         if each.are_points:  # a shock that steps over a reading is no measure of the others' error
             change = change * (
                 model.read(each, constants.CELLS[1])[1].numpy() < constants.LEAST_JUMP * each.spread
             )
         files.append(FileFit(each, each.values - values, change, misfit.unshared(model.tolerance)))
     return files
-
-
-def _extrapolated(fine: np.ndarray, middle: np.ndarray, coarse: np.ndarray) -> np.ndarray:
-    """The error of readings on a mesh, from those on half and on a quarter of the cells (Richardson).
-
-    It is (middle − fine) / (2^p − 1), where 2^p is the ratio of the two gaps. A finer mesh would cost more
-    than the whole fit.
-    """
-    ratio = np.linalg.norm(coarse - middle) / (np.linalg.norm(middle - fine) or 1)
-    return (middle - fine) / (np.clip(ratio, *np.exp2(ORDERS)) - 1)
 
 
 def _by_file(rows: np.ndarray, files: list[FileFit]) -> list[np.ndarray]:
