@@ -44,9 +44,8 @@ def loose_stages(study: Study) -> list[SearchStage]:
     """What a start goes through, from the most blurred to the sharpest."""
     loose = constants.LOOSE_MESH_TOLERANCE[study.problem.dim] if study.on_mesh else constants.LOOSE_TOLERANCE
     tolerance = max(study.tolerance, loose)
-    cells = constants.CELLS if any(each.are_points for each in study.data) else (0.0,)
-    if study.on_mesh:  # whose own cells spread a shock
-        cells = tuple(sorted({cells[0], 0.0}, reverse=True))
+    shares = constants.MESH_CELLS if study.on_mesh else constants.CELLS
+    cells = shares if any(each.are_points for each in study.data) else (0.0,)
     longest = max((len(each.values) for each in study.data if each.measures != PASSED), default=0)
     # A blur must merge some readings, and leave enough to tell the unknowns apart.
     numbers, tables = int((~study.unknowns.in_table).sum()), study.unknowns.in_table.any()

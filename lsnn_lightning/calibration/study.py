@@ -54,12 +54,12 @@ class Study:
         needed = unknowns.count - len(unknowns.roughness(unknowns.guess))
         if readings < needed:
             raise InputError(f"calibrate.data: {readings} value(s) cannot settle {unknowns.count} unknowns")
+        on_mesh = _needs_mesh(problem, solver)
         starts, optimizer = given.get("starts"), given.get("optimizer")
         if starts is None:  # the others would differ only in the numbers
-            starts = 1 if unknowns.in_table.any() else constants.STARTS
+            starts = 1 if unknowns.in_table.any() else constants.MESH_STARTS if on_mesh else constants.STARTS
         if type(starts) is not int or not 1 <= starts <= MOST_STARTS:
             raise InputError(f"calibrate.starts: expected 1 to {MOST_STARTS:,}, got {brief(starts)}")
-        on_mesh = _needs_mesh(problem, solver)
         if optimizer is None:
             optimizer = "levenberg" if on_mesh or unknowns.count <= constants.FEW else "lbfgs"
         if not isinstance(optimizer, str) or optimizer not in constants.STAGE_STEPS:
