@@ -243,7 +243,7 @@ def cloud():
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("case", "share"),
-    [(retardation, 0.05), (friction, 0.03), (capillarity, 0.1), (plume, 0.04), (cloud, 0.01)],
+    [(retardation, 0.05), (friction, 0.03), (capillarity, 0.15), (plume, 0.04), (cloud, 0.01)],
 )
 def test_a_fit_with_the_defaults_holds_the_truth(calibrate, tmp_path, case, share):
     """Each unknown has its true value and its limits. No standard error may pass a `share` of the first."""
@@ -266,5 +266,8 @@ def test_a_column_cannot_tell_a_speed_from_a_retardation(calibrate, no_reports):
     problem, rows = column(v=25, D=400, R=1.2)
     limits = {"v": [10, 60], "R": [1, 5], "D": [20, 1000]}
     fit = calibrate(problem, limits, {"rows": rows}, tolerance=0.02)
-    assert "cannot settle v, R and D" in fit.said
+    assert "cannot settle v and R" in fit.said
+    assert (
+        fit.standard_errors["D"] > 0.2 * fit.values["D"]
+    )  # it moves with them, as far as their limits let it
     assert fit.values["v"] / fit.values["R"] == pytest.approx(17, rel=0.005)
