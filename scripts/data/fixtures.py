@@ -81,10 +81,16 @@ class StopInSecondBlock(Callback):
 
 
 def march_half_way(
-    kernel: Kernel, knots: np.ndarray, start: float, end: float, *rest: Any, march: Any = Kernel.march
+    kernel: Kernel,
+    knots: np.ndarray,
+    start: float,
+    end: float,
+    *rest: Any,
+    march: Any = Kernel.march,
+    **more: Any,
 ) -> Any:
     """So small a run of the moving knots would otherwise be one block."""
-    return march(kernel, knots, start, min(end, start + kernel.law.t_end / 2), *rest)
+    return march(kernel, knots, start, min(end, start + kernel.law.t_end / 2), *rest, **more)
 
 
 def save(folder: Path, problem: lsnn.Problem, solver: dict[str, Any]) -> None:
