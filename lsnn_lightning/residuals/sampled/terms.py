@@ -93,7 +93,7 @@ class SampledTerms:
     @cached_property
     def mean_capacity(self) -> Tensor:
         """Its mean (F,) over the box and the expected states."""
-        return self.probed(self.capacity, self.places).mean((0, 1))
+        return self._mean(self.capacity)
 
     @cached_property
     def amounts(self) -> Tensor:
@@ -105,8 +105,7 @@ class SampledTerms:
         """The mean of D over the box and the expected states, over the mean capacity, as (axes, F)."""
         if not self.law.has_diffusion:
             return self.box.new_zeros(self.law.dim, self.count)
-        means = [self.probed(term, self.places).mean((0, 1)) for term in self.diffusions]
-        return torch.stack(means).clamp(min=0) / self.mean_capacity
+        return torch.stack([*map(self._mean, self.diffusions)]).clamp(min=0) / self.mean_capacity
 
     @cached_property
     def decay(self) -> Tensor:
@@ -135,6 +134,10 @@ class SampledTerms:
             found.append(lambda v, z: self.capacity(v, z) / self.mean_capacity)
         return found
 
+    def _mean(self, term: PointTerm) -> Tensor:
+        """A system's expected values may together make a state at which a term has none."""
+        return self.probed(term, self.places).nan_to_num(0, 0, 0).mean((0, 1))
+
     def _flux(self, axis: int) -> PointTerm:
         return self._floored(lambda u, z: self.law.flux(u, axis, z))
 
@@ -148,14 +151,15 @@ class SampledTerms:
     ) -> tuple[Tensor, Tensor] | None:
         """By field, the value at which a term ends and the floor above that, or −∞. None if it has no end.
 
-        It ends at 0 if it is not finite there or just below. One field's terms know their `ends`.
+        It ends at 0 if it is finite at a usual state, and not there or just below. The floor is higher by
+        a `part` of the field's range, times the root of the width. One field's terms may know their `ends`.
         """
         (low, high), scaling = self.expected, self.law.scaling
         zero, height = scaling.value_to_unit(0 * low), part * self.width**0.5 * (high - low)
         own, usual = torch.eye(self.count, dtype=torch.bool, device=low.device), low.lerp(high, PROBES[1])
-        trials = torch.stack([zero, zero - height])[:, None].where(own, usual)
-        finite = term(trials, self.box.mean(0).expand(2, self.count, -1)).isfinite().all(2).all(0)
-        end = zero.where(~finite & (low >= zero), -torch.inf)
+        trials = torch.stack([usual, zero, zero - height])[:, None].where(own, usual)
+        finite = term(trials, self.box.mean(0).expand(3, self.count, -1)).isfinite().all(2)
+        end = zero.where(finite[0] & ~finite[1:].all(0) & (low >= zero), -torch.inf)
         if self.count == 1 and ends:
             end = scaling.value_to_unit(low.new_tensor(ends))
         return (end, end + height) if self.width and end.isfinite().any() else None
@@ -175,9 +179,8 @@ class SampledTerms:
         That also bounds the slope of √u, which would magnify the network's least error without limit.
         """
         term = self._by_field(self.law.storage)
-        floors = self._floors(
-            term, STORAGE_FLOOR, [each.stated.usable[0] for each in self.law.storages.values()]
-        )
+        ends = [each.stated.usable[0] for each in self.law.storages.values()]
+        floors = self._floors(term, STORAGE_FLOOR, ends)
         if floors is None:
             return term
         floor, height = floors[1], (floors[1] - floors[0]).nan_to_num(1)
