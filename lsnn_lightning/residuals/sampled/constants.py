@@ -29,7 +29,7 @@ LAYER = 0.5
 # the width. That falls from 4%, which keeps a random network from the pole of q²/h, to about 0.1%.
 FLOOR = 0.1
 # A storage is a chord below its floor. That changes no front's speed, so its floor can be higher.
-STORAGE_FLOOR = 1.0
+STORAGE_FLOOR = 0.5
 CAPACITY_REACH = 0.02  # of a field's range, to either side: the chord that stands for the storage's slope
 
 # Wave speeds are taken at so many places, and for one field at so many states in each. A system takes so many

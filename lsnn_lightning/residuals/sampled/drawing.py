@@ -13,7 +13,7 @@ from lsnn_lightning.mesh.sample import Sample
 from lsnn_lightning.mesh.sampling import Guide, Points, draw_points, sobol, thinned
 from lsnn_lightning.processes import ProcessGroup
 from lsnn_lightning.residuals.sampled import constants
-from lsnn_lightning.residuals.sampled.parts import balance, blurred
+from lsnn_lightning.residuals.sampled.parts import balance, blurred, damping
 from lsnn_lightning.residuals.sampled.queues import has_queue, waiting_at
 from lsnn_lightning.residuals.sampled.terms import FieldFunction, SampledTerms, fields
 from lsnn_lightning.residuals.sampled.waves import WaveRates, natural_sides
@@ -62,7 +62,7 @@ def draw_sample(
 
     def everywhere(z: Tensor) -> Tensor:
         v = fields(network, z)
-        return torch.cat([v / terms.spreads, *_features(terms, v, z, sides)], -1)
+        return torch.cat([v / terms.spreads, *_features(terms, network, v, z, sides)], -1)
 
     def on_side(axis: int, end: int) -> Guide:
         def guide(z: Tensor) -> Tensor:
@@ -136,12 +136,23 @@ def _source_factor(terms: SampledTerms, ahead: float) -> float:
     return 1 / max(1.0, WaveRates(terms).growth() * terms.duration * ahead / constants.GROWTH)
 
 
-def _features(terms: SampledTerms, v: Tensor, z: Tensor, sides: Tensor) -> Iterator[Tensor]:
-    """The law's own terms, whose narrow features the network does not show until it has met them."""
+def _features(
+    terms: SampledTerms, network: FieldFunction, v: Tensor, z: Tensor, sides: Tensor
+) -> Iterator[Tensor]:
+    """The law's own terms, whose narrow features the network does not show until it has met them.
+
+    Layers of diffusion bend the solution, and training may turn that bend into a kink too thin for the cells,
+    in which mass vanishes. It shows as a jump of the diffusive flux, so there that flux is a feature too.
+    """
     for axis, flux in enumerate(terms.fluxes):
         if terms.law.flux_depends_on(axis, axis):
             yield terms.probed(flux, z)[1] * (terms.duration / sides[axis] / terms.amounts)
-        yield from (terms.probed(term, z)[1] for term in terms.coefficients_along(axis))
+        layers = terms.coefficients_along(axis)
+        yield from (terms.probed(term, z)[1] for term in layers)
+        if layers and terms.law.has_diffusion:
+            step = torch.diag(constants.CELL * terms.width * sides)[axis]
+            diffused = terms.diffusions[axis](v, z) * (fields(network, z + step) - v) / step[axis]
+            yield diffused * (terms.duration * damping(terms) / sides[axis] / terms.amounts)
     if terms.law.has_source:
         yield terms.source(v, z) * (constants.SOURCE_GUIDE * terms.duration / terms.amounts)
 

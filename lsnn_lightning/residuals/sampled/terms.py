@@ -152,10 +152,10 @@ class SampledTerms:
         """By field, the value at which a term ends and the floor above that, or −∞. None if it has no end.
 
         It ends at 0 if it is finite at a usual state, and not there or just below. The floor is higher by
-        a `part` of the field's range, times the root of the width. One field's terms may know their `ends`.
+        a `part` of the field's range. One field's terms may know their `ends`.
         """
         (low, high), scaling = self.expected, self.law.scaling
-        zero, height = scaling.value_to_unit(0 * low), part * self.width**0.5 * (high - low)
+        zero, height = scaling.value_to_unit(0 * low), part * (high - low)
         own, usual = torch.eye(self.count, dtype=torch.bool, device=low.device), low.lerp(high, PROBES[1])
         trials = torch.stack([usual, zero, zero - height])[:, None].where(own, usual)
         finite = term(trials, self.box.mean(0).expand(3, self.count, -1)).isfinite().all(2)
@@ -170,7 +170,7 @@ class SampledTerms:
     def _floored(self, stated: PointTerm) -> PointTerm:
         """Level below any floors."""
         term = self._by_field(stated)
-        floors = self._floors(term, FLOOR)
+        floors = self._floors(term, FLOOR * self.width**0.5)
         return term if floors is None else lambda v, z: term(v.clamp(min=floors[1]), z)
 
     def _storage(self) -> PointTerm:
@@ -180,7 +180,7 @@ class SampledTerms:
         """
         term = self._by_field(self.law.storage)
         ends = [each.stated.usable[0] for each in self.law.storages.values()]
-        floors = self._floors(term, STORAGE_FLOOR, ends)
+        floors = self._floors(term, STORAGE_FLOOR * self.width**0.25, ends)
         if floors is None:
             return term
         floor, height = floors[1], (floors[1] - floors[0]).nan_to_num(1)
