@@ -233,6 +233,23 @@ def test_the_loss_of_a_loop_of_one_s_own_prefers_the_true_rate(problem, model):
 
 @pytest.mark.slow
 @pytest.mark.trained
+def test_no_mass_vanishes_between_two_layers_as_the_cells_shrink():
+    problem = line(0, 0.5, 0, [1, 0], diffusion="where(x < 0.4, 1, 0.1)")
+    mesh = solve(problem, {"method": "mesh"})
+    assert error(solve(problem, {"method": "sampled", "tolerance": None}), lambda t, x: mesh(x, t)) < 0.01
+
+
+@pytest.mark.slow
+@pytest.mark.trained
+def test_a_front_keeps_its_speed_where_the_storage_s_slope_is_infinite():
+    problem = line("u", 1, 0, [1, "outflow"], storage="u + sqrt(u)")
+    assert (
+        error(solve(problem, {"method": "sampled", "tolerance": None}), lambda t, x: 1.0 * (x < t / 2)) < 0.04
+    )
+
+
+@pytest.mark.slow
+@pytest.mark.trained
 def test_a_dam_breaks_in_a_channel():
     solution, y = solve(CHANNEL, SMALL | {"cells": 1000, "steps": 150}), np.linspace(0, 1, 500)
     h, q = stoker(0.3, y - 0.5, 0.3).T

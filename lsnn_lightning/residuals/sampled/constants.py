@@ -28,7 +28,8 @@ LAYER = 0.5
 # A term that ends where a field is 0 sees that field no lower than this part of its range, times the root of
 # the width. That falls from 4%, which keeps a random network from the pole of q²/h, to about 0.1%.
 FLOOR = 0.1
-# A storage is a chord below its floor. That changes no front's speed, so its floor can be higher.
+# A storage keeps its value at its end, and so a front keeps its speed, whatever the floor. This part goes
+# with the fourth root of the width, and falls from a third of the range to 5%.
 STORAGE_FLOOR = 0.5
 CAPACITY_REACH = 0.02  # of a field's range, to either side: the chord that stands for the storage's slope
 

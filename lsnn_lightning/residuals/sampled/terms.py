@@ -174,9 +174,10 @@ class SampledTerms:
         return term if floors is None else lambda v, z: term(v.clamp(min=floors[1]), z)
 
     def _storage(self) -> PointTerm:
-        """It must go on rising below a floor, and does so along its chord from the end to there.
+        """It must go on rising below a floor: as a parabola to its value at its end, and then straight.
 
-        That also bounds the slope of √u, which would magnify the network's least error without limit.
+        That bounds the slope of √u, which would magnify the network's least error without limit. The pieces
+        join smoothly, since with a kink a front has a shape that the network cannot take.
         """
         term = self._by_field(self.law.storage)
         ends = [each.stated.usable[0] for each in self.law.storages.values()]
@@ -186,8 +187,12 @@ class SampledTerms:
         floor, height = floors[1], (floors[1] - floors[0]).nan_to_num(1)
 
         def continued(v: Tensor, z: Tensor) -> Tensor:
-            above = v.clamp(min=floor)
-            stored, at_end = term(above, z), term(above - (1 - NEAR_END) * height * (v < floor), z)
-            return stored + (stored - at_end) * (v - above) / height
+            above, low = v.clamp(min=floor), height * (v < floor)
+            stored = term(above, z)
+            fall, rise = stored - term(above - (1 - NEAR_END) * low, z), term(above + low / 100, z) - stored
+            slope = (100 * rise).minimum(1.5 * fall)  # with more, the parabola would turn
+            depth = (above - v) / height
+            bent = depth.clamp(max=1)
+            return stored - slope * depth - (fall - slope) * bent * (2 * depth - bent)
 
         return continued
