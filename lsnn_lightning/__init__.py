@@ -1,4 +1,4 @@
-"""Least-squares ReLU networks for scalar conservation laws, on PyTorch Lightning.
+"""Least-squares ReLU networks for conservation laws, on PyTorch Lightning.
 
 The public names are listed in `__init__.pyi`. Each is imported on first use: torch takes seconds, which
 `lsnn --help` should not wait for.

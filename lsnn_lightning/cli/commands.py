@@ -77,7 +77,7 @@ def _join_values(words: Sequence[str]) -> list[str]:
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="lsnn",
-        description="Solve scalar conservation laws with least-squares ReLU networks.",
+        description="Solve conservation laws with least-squares ReLU networks.",
         epilog="To start: lsnn examples relu_shock > shock.yaml && lsnn fit --config shock.yaml",
     )
     parser.add_argument("--version", action="version", version=f"lsnn {lsnn_lightning.__version__}")
