@@ -82,7 +82,7 @@ class MeshCells:
         if not self.features.varies(axis):
             return evenly(lower, upper, 2)
         width = max(b - a for a, b in law.spans[:-1]) / self.count
-        cuts = [lower, *self.features.faces(axis, round((upper - lower) / width)).tolist(), upper]
+        cuts = self.features.faces(axis, round((upper - lower) / width))
         runs = [evenly(a, b, max(1, round((b - a) / width)) + 1)[1:] for a, b in itertools.pairwise(cuts)]
         return torch.cat([evenly(lower, upper, 2)[:1], *runs])
 

@@ -59,6 +59,7 @@ MOST_PARTS = {
     2: 400,
     3: 60,
 }  # along an axis. With more features than that allows, they are not closed in on
+CELLS_APART = 3  # between two faces that are not both needed: the cells between them then stay nearly even
 ROUGH = 0.01  # of a function: if a cell's centre or a face misses so much of it, the mesh has to take note
 INSET = 1e-9  # of the domain or the run: this far from a face or a time, a function is surely that side's
 

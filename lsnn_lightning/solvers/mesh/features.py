@@ -38,20 +38,19 @@ class LawFeatures:
         """Those of the `places` that belong to a flux, a diffusion or a storage."""
         return self._places(self._coefficients, axis)
 
-    def faces(self, axis: int, cells: int) -> Tensor:
-        """The places that must be faces: where a coefficient jumps, or leaves the cubic through its values
-        one and two cells to either side.
+    def faces(self, axis: int, cells: int) -> list[float]:
+        """The rising places that are to be faces, the two ends included.
+
+        A coefficient must have one wherever it is rough. The jumps of the data and the source get one where
+        that makes no thin cell: such a jump often stays in its place, and a face holds it exactly.
         """
-        given, (lower, upper) = self._coefficients, self.law.spans[axis]
-        places, width = self.coefficient_places(axis), (upper - lower) / cells
-        shifts = doubles([-2 * width, -width, -constants.INSET, 0, constants.INSET, width, 2 * width])
-        around, missed = (places + shifts[:, None]).clamp(lower, upper), torch.zeros_like(places)
-        for values in self._along(given, axis, around):
-            first, before, left, at, right, after, last = values.unbind(1)
-            rough = (right - left).abs() + (at - (4 * (before + after) - first - last) / 6).abs()
-            missed = missed.maximum((rough / values.abs().amax(1)).nan_to_num(0).amax(0))
-        worst = missed.argsort(descending=True, stable=True)[: cells // 2]
-        return places[worst[missed[worst] > constants.ROUGH]].sort().values
+        (lower, upper), most = self.law.spans[axis], cells // 2
+        width = (upper - lower) / cells
+        faces = [lower, upper, *self._rough(self._coefficients, axis, width)[:most]]
+        for place in self._rough(self.functions, axis, 0.0)[:most]:
+            if min(abs(place - face) for face in faces) > constants.CELLS_APART * width:
+                faces.append(place)
+        return sorted(faces)
 
     def parts(self, axis: int, width: float) -> Tensor:
         """Further cuts for a quadrature on cells of a `width`, which close in on each feature."""
@@ -88,6 +87,21 @@ class LawFeatures:
         stops = doubles([0, *self.stops(cells)])
         middles = stops[:-1].lerp(stops[1:], 0.5)
         return middles[scatter([(0, 1)], len(middles))[0].argsort()[:most]].tolist()
+
+    def _rough(self, given: Sequence[Function], axis: int, width: float) -> list[float]:
+        """Where a function jumps, or leaves the cubic through its values one and two widths to either side.
+
+        The roughest places come first.
+        """
+        places, near = self._places(given, axis), constants.INSET
+        shifts = doubles([-2 * width, -width, -near, 0, near, width, 2 * width])
+        around, missed = (places + shifts[:, None]).clamp(*self.law.spans[axis]), torch.zeros_like(places)
+        for values in self._along(given, axis, around):
+            first, before, left, at, right, after, last = values.unbind(1)
+            rough = (right - left).abs() + (at - (4 * (before + after) - first - last) / 6).abs()
+            missed = missed.maximum((rough / values.abs().amax(1)).nan_to_num(0).amax(0))
+        worst = missed.argsort(descending=True, stable=True)
+        return places[worst[missed[worst] > constants.ROUGH]].tolist()
 
     def _places(self, given: Sequence[Function], axis: int) -> Tensor:
         name, scaling = self.names[axis], self.law.scaling

@@ -113,6 +113,14 @@ def test_no_value_leaves_the_range_even_in_a_cell_s_corner():
     assert values.min() >= -1e-6 and values.max() <= 1 and values.mean() == pytest.approx(0.3, abs=4e-3)
 
 
+def test_the_edges_of_a_patch_lie_on_faces():
+    patch = SQUARE | {"flux": ["u", 0], "t_end": 0.1, "initial": 0, "source": "(x < 0.3)*(0.41 < y < 0.63)"}
+    centres, values, _ = marched_once(patch, 25)
+    assert (
+        np.unique(values.sum(0).round(9)).size == 2 and values[abs(centres[..., 1] - 0.52) > 0.11].max() == 0
+    )
+
+
 def test_a_box_is_solved_along_each_axis_alike():
     box = {
         "flux": ["u**2/2"] * 3,
