@@ -47,7 +47,7 @@ class LawFeatures:
         (lower, upper), most = self.law.spans[axis], cells // 2
         width = (upper - lower) / cells
         faces = [lower, upper, *self._rough(self._coefficients, axis, width)[:most]]
-        for place in self._rough(self.functions, axis, 0.0)[:most]:
+        for place in self._rough(self.functions, axis, width, bends=False)[:most]:
             if min(abs(place - face) for face in faces) > constants.CELLS_APART * width:
                 faces.append(place)
         return sorted(faces)
@@ -88,17 +88,17 @@ class LawFeatures:
         middles = stops[:-1].lerp(stops[1:], 0.5)
         return middles[scatter([(0, 1)], len(middles))[0].argsort()[:most]].tolist()
 
-    def _rough(self, given: Sequence[Function], axis: int, width: float) -> list[float]:
-        """Where a function jumps, or leaves the cubic through its values one and two widths to either side.
+    def _rough(self, given: Sequence[Function], axis: int, width: float, bends: bool = True) -> list[float]:
+        """Where a function jumps, with the roughest places first.
 
-        The roughest places come first.
+        With `bends`, also where it leaves the cubic through its values one and two widths to either side.
         """
         places, near = self._places(given, axis), constants.INSET
         shifts = doubles([-2 * width, -width, -near, 0, near, width, 2 * width])
         around, missed = (places + shifts[:, None]).clamp(*self.law.spans[axis]), torch.zeros_like(places)
         for values in self._along(given, axis, around):
             first, before, left, at, right, after, last = values.unbind(1)
-            rough = (right - left).abs() + (at - (4 * (before + after) - first - last) / 6).abs()
+            rough = (right - left).abs() + bends * (at - (4 * (before + after) - first - last) / 6).abs()
             missed = missed.maximum((rough / values.abs().amax(1)).nan_to_num(0).amax(0))
         worst = missed.argsort(descending=True, stable=True)
         return places[worst[missed[worst] > constants.ROUGH]].tolist()
