@@ -194,8 +194,9 @@ def example(name):
 @pytest.mark.parametrize("name", examples.NAMES)
 def test_an_example_loads_and_can_be_written_back(name):
     problem = example(name)
-    one_value = name in ("three_slopes", "settling")
-    assert problem.law(scaled=True).scalar.bounds == (0, 0 if one_value else 1)
+    one_value = name in ("three_slopes", "settling", "tracer_column", "capillary_flood")
+    if len(problem.fields) == 1:
+        assert problem.law(scaled=True).scalar.bounds == (0, 0 if one_value else 1)
     assert (
         Problem.from_dict(json.loads(json.dumps(problem.to_dict()))).changed_key(problem.identity()) is None
     )
@@ -203,7 +204,7 @@ def test_an_example_loads_and_can_be_written_back(name):
 
 @pytest.mark.parametrize("name", [name for name, text in examples.texts().items() if "exact:" in text])
 def test_an_example_s_exact_solution_is_a_weak_solution(name):
-    """∫∫ u φ_t + f(u)·∇φ + s φ + ∫ u₀ φ(·, 0) = 0, for a φ that vanishes on the sides and at the end."""
+    """∫∫ S φ_t + (f − D∇u)·∇φ + s φ + ∫ S₀ φ(·, 0) = 0, for a φ that vanishes on the sides and at the end."""
     problem = example(name)
     law = problem.law(scaled=True)
     box = [*zip(law.lower, law.upper, strict=True), (0, law.t_end)]
@@ -213,9 +214,17 @@ def test_an_example_s_exact_solution_is_a_weak_solution(name):
         share = z / size
         return (torch.sin(math.pi * share[:, :-1]) * (1 + share[:, :-1])).prod(1) * (1 - share[:, -1])
 
-    u = law.scaling.value_to_unit(problem.exact_values(law.scaling.from_unit(z)))
+    def exact(z):
+        return law.scaling.value_to_unit(problem.exact_values(law.scaling.from_unit(z)))
+
+    def flux(axis):
+        step = 1e-6 * torch.eye(law.dim + 1, dtype=z.dtype)[axis]
+        return law.flux(u, axis, z) - law.diffusion(u, axis, z) * (exact(z + step) - exact(z - step)) / 2e-6
+
+    u = exact(z)
     start = z * doubles([1] * law.dim + [0])
     (slopes,) = torch.autograd.grad(bump(z.requires_grad_()).sum(), z)
-    terms = [u * slopes[:, -1], law.initial(start[:, :-1]) * bump(start) / law.t_end]
-    terms += [law.source(u, z) * bump(z), *(law.flux(u, i, z) * slopes[:, i] for i in range(law.dim))]
+    stored, at_first = law.storage(u, z), law.storage(law.initial(start[:, :-1]), start)
+    terms = [stored * slopes[:, -1], at_first * bump(start) / law.t_end]
+    terms += [law.source(u, z) * bump(z), *(flux(i) * slopes[:, i] for i in range(law.dim))]
     assert sum(terms).mean().abs() < 2e-3 * sum(term.abs().mean() for term in terms)

@@ -80,7 +80,7 @@ def test_the_level_set_solver_resumes_between_blocks(cli, spawn, fit, out, numbe
     ("number", "status"), [(SIGTERM, 143), pytest.param(SIGKILL, -SIGKILL, marks=pytest.mark.slow)]
 )
 def test_the_level_set_solver_resumes_while_it_refines(cli, spawn, fit, out, number, status):
-    signalling = children.signalling(number, times=5)
+    signalling = children.signalling(number, times=5, levels=1)
     assert spawn(children.command, [*fit("level_sets"), *signalling]).statuses == [status]
     assert storage.read(out / "checkpoints/open.pt", "checkpoint")["plan"]["climb"]["rungs"]
     assert not list(out.glob("checkpoints/block-*.pt"))

@@ -21,6 +21,7 @@ from lsnn_lightning.io.config_text import read_config
 from lsnn_lightning.residuals.normal import Evaluation
 from lsnn_lightning.runs import checkpoints
 from lsnn_lightning.runs import wiring as run
+from lsnn_lightning.training.adapter import SolverAdapter
 from lsnn_lightning.training.launch import process_group
 from lsnn_lightning.training.paper import PaperPlan
 from lsnn_lightning.training.paper_settings import PaperSettings
@@ -153,12 +154,18 @@ class Signal(Callback):
 
 
 class SignalWhileSolving(Callback):
-    """Sends signals to one process when a solver has told of its progress so many times."""
+    """Sends signals to one process when a solver has told of its progress so many times.
 
-    def __init__(self, numbers: list[int], times: int, rank: int = 0):
-        self.numbers, self.left, self.rank = numbers, times, rank
+    With `levels`, only the times count at which the level-set solver has so many refinement levels behind it.
+    """
+
+    def __init__(self, numbers: list[int], times: int, rank: int = 0, levels: int = 0):
+        self.numbers, self.left, self.rank, self.levels = numbers, times, rank, levels
 
     def on_block_progress(self, trainer):
+        (adapter,) = (each for each in trainer.callbacks if isinstance(each, SolverAdapter))
+        if len(adapter._state.get("climb", {}).get("rungs", [])) < self.levels:
+            return
         self.left -= 1
         for number in self.numbers * (self.left == 0 and trainer.global_rank == self.rank):
             signal.raise_signal(number)

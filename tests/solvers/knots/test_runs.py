@@ -139,8 +139,8 @@ def test_an_unfinished_run_of_format_1_goes_on_without_a_bound(cli, monkeypatch,
     if sittings == 2:
         march = Kernel.march
 
-        def short(kernel, knots, start, end, *rest):
-            return march(kernel, knots, start, min(end, start + kernel.law.t_end / 3), *rest)
+        def short(kernel, knots, start, end, *rest, **more):
+            return march(kernel, knots, start, min(end, start + kernel.law.t_end / 3), *rest, **more)
 
         monkeypatch.setattr(Kernel, "march", short)
         assert cli(*resume, "--trainer.max_epochs", 1).status == 1
