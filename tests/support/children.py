@@ -164,7 +164,7 @@ class SignalWhileSolving(Callback):
 
     def on_block_progress(self, trainer):
         (adapter,) = (each for each in trainer.callbacks if isinstance(each, SolverAdapter))
-        if len(adapter._state.get("climb", {}).get("rungs", [])) < self.levels:
+        if self.levels and len(adapter._state.get("climb", {}).get("rungs", [])) < self.levels:
             return
         self.left -= 1
         for number in self.numbers * (self.left == 0 and trainer.global_rank == self.rank):
