@@ -47,6 +47,7 @@ class Study:
                 f"solver.method: a calibration solves with `{DEFAULT_METHOD}`, `{Knots.name}` or "
                 f"`{Mesh.name}`, not {solver.name}"
             )
+        problem.refuse_unknown("Set `solver.method: sampled`, which trains a network on the readings.")
         data = read_data(given.get("data"), problem)  # first, since `measures` may be what uses an unknown
         unknowns = Unknowns(given.get("unknowns"), problem)
 

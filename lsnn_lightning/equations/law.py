@@ -33,6 +33,7 @@ class Law:
     Attributes:
         box: The ends of each axis and then of time, in the user's units.
         data_ranges: By field, the least and greatest of the initial and boundary data, in the user's units.
+            Where data are unknown, the range of the readings counts too.
         initial: The values at points x (N, d).
         sides: By axis, the lower and the upper side.
         fluxes: By axis, and then by field.
@@ -43,6 +44,7 @@ class Law:
         ranges: With these the law stands for a family. Its points then have those parameters, from 0 to 1,
             between space and time.
         members: Some plain laws of that family, by which to check it.
+        unknown_initial: The fields whose initial values nobody knows. `initial` has typical ones for them.
     """
 
     box: Ranges
@@ -57,6 +59,7 @@ class Law:
     spreads: Mapping[str, float] = field(default_factory=dict)
     ranges: ParameterRanges = field(default_factory=dict)
     members: tuple["Law", ...] = ()
+    unknown_initial: frozenset[str] = frozenset()
 
     @property
     def fields(self) -> tuple[str, ...]:
@@ -140,6 +143,11 @@ class Law:
                 names = ", ".join(kind.name for kind in known)
                 return f"{side.key} is a side of kind {side.name}, and the method knows only these: {names}"
         return None
+
+    @property
+    def has_unknown_data(self) -> bool:
+        """If so it has many solutions, and only measurements can choose one."""
+        return bool(self.unknown_initial) or any(side.unknown for side in self.all_sides())
 
     @property
     def has_source(self) -> bool:

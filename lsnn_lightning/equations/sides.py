@@ -25,7 +25,7 @@ class Side(ABC):
     diffuses through it.
 
     `fields` are all the law's. `functions` are what the user gave for the side, by field. The sides of
-    a `Law` also have them as `data`, in the solver's units.
+    a `Law` also have them as `data`, in the solver's units. Of the fields that are `unknown` it says nothing.
     """
 
     axis: int
@@ -33,6 +33,7 @@ class Side(ABC):
     fields: tuple[str, ...] = ("u",)
     functions: Mapping[str, Function] = field(default_factory=dict)
     data: Data | None = None
+    unknown: frozenset[str] = frozenset()
 
     name: ClassVar[str]  # in messages and, for a kind that takes no data, in a config
     closed: ClassVar[bool] = False  # no mass leaves the box here
@@ -105,6 +106,15 @@ class Outflow(Side):
     """A zero gradient: waves leave unhindered, and what enters is the state that is already there."""
 
     name, keeps_range = "outflow", True
+
+    def outer(self, inner: Tensor, given: Tensor | None) -> Tensor:
+        return inner
+
+
+class Unknown(Side):
+    """Nobody knows what enters. Only measurements can tell, so no solver takes such a side."""
+
+    name = "unknown"
 
     def outer(self, inner: Tensor, given: Tensor | None) -> Tensor:
         return inner

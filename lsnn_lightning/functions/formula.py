@@ -377,7 +377,10 @@ class _Reader:
             raise self.error(f"unknown name {brief(name)}. The time derivative is that of `storage`.")
         if name in ("u", *self.parameters.fields, "x", "y", "z", "t") and self.variables:
             raise self.error(f"unknown name '{name}'. This may depend on {', '.join(self.variables)} only.")
+        if name == "unknown":
+            raise self.error("`unknown` stands alone, for initial values or a side, and is in no formula.")
         ends = ["outflow", "periodic", "wall"] if ".boundary" in self.key else []
+        ends += ["unknown"] if ends or ".initial" in self.key else []
         known = [*self.variables, *self.parameters.trees, *CONSTANTS, *ends]
         raise self.error(f"unknown name {brief(name)}. {suggest(name, known)}")
 

@@ -20,6 +20,7 @@ from lsnn_lightning.functions.function import Function
 from lsnn_lightning.functions.search import value_range
 from lsnn_lightning.problem.inputs import check_size
 from lsnn_lightning.problem.statement import Statement
+from lsnn_lightning.problem.unknown import stand_in
 
 
 class Analysis(ABC):
@@ -64,6 +65,16 @@ class Analysis(ABC):
         return replace(
             law, box=(*stated.box[:dim], stated.box[-1]), scaling=scaling, ranges=dict(ranges or {})
         )
+
+    def _initial(self, ranges: Spans, scaling: Scaling) -> Data:
+        """The initial data, with values from the fields' `ranges` in the place of unknown ones."""
+        stated = self.stated
+        functions = {
+            name: stated.initial.get(name)
+            or stand_in(stated.initial_key(name), stated.axes, stated.box[0], ranges[name])
+            for name in stated.fields
+        }
+        return Data(functions, stated.box[:-1], scaling)
 
     @abstractmethod
     def _law(self, scaling: Scaling) -> Law:
@@ -163,7 +174,8 @@ class ScalarAnalysis(Analysis):
             box=box,
             scaling=scaling,
             data_ranges={field: self.data},
-            initial=Data(stated.initial, box[:-1], scaling),
+            initial=self._initial({field: self.data}, scaling),
+            unknown_initial=frozenset(stated.unknown_initial),
             sides=tuple(tuple(map(with_data, pair)) for pair in stated.sides),
             fluxes=tuple(
                 {field: Flux(along[field], box, self.surveys[axis], states, scaling, axis)}

@@ -4,7 +4,7 @@ import re
 from collections.abc import Mapping
 from typing import Any
 
-from lsnn_lightning.equations.sides import Flow, GivenValue, Outflow, Periodic, Side
+from lsnn_lightning.equations.sides import Flow, GivenValue, Outflow, Periodic, Side, Unknown
 from lsnn_lightning.errors import InputError, brief, check_keys, suggest
 from lsnn_lightning.functions.formula import Formula
 from lsnn_lightning.functions.function import Function
@@ -12,7 +12,9 @@ from lsnn_lightning.functions.parameters import Parameters
 from lsnn_lightning.io.config_text import is_table
 from lsnn_lightning.problem.inputs import KINDS, argument_names, read_function
 from lsnn_lightning.problem.names import by_field
+from lsnn_lightning.problem.unknown import is_unknown
 
+WORDS = (*KINDS, Unknown.name)
 # What other codes call their boundaries, and what to write here.
 OTHER_KINDS = {
     "inflow|inlet|dirichlet|fixed": "Give the value that enters, as a number, a formula or a table.",
@@ -26,8 +28,8 @@ def read_boundary(given: Any, axes: tuple[str, ...], parameters: Parameters) -> 
     if given is None:
         given = {}
     elif isinstance(given, str):
-        if _kind("problem.boundary", given) is None:
-            raise InputError(f"problem.boundary: unknown kind {brief(given)}. {suggest(given, KINDS)}")
+        if _kind("problem.boundary", given) is None and not is_unknown(given, parameters):
+            raise InputError(f"problem.boundary: unknown kind {brief(given)}. {suggest(given, WORDS)}")
         given = dict.fromkeys(axes, given)
     if not isinstance(given, Mapping):
         raise InputError(
@@ -63,17 +65,23 @@ def _read_side(key: str, axes: tuple[str, ...], axis: str, end: int, given: Any,
     index, fields = axes.index(axis), named.fields
     if kind := _kind(key, given):
         return kind(index, end, fields)
-    if len(fields) > 1 and isinstance(given, str) and (hint := suggest(given, KINDS)).startswith("Did"):
+    if is_unknown(given, named):
+        given = dict.fromkeys(fields, given)
+    if len(fields) > 1 and isinstance(given, str) and (hint := suggest(given, WORDS)).startswith("Did"):
         raise InputError(f"{key}: unknown kind {brief(given)}. {hint}")
     values, flows = _entries(key, given, fields)
+    unknown = frozenset(name for name, (_, entry) in (values | flows).items() if is_unknown(entry, named))
+    if len(unknown) == len(fields):
+        return Unknown(index, end, fields, unknown=unknown)
+    values, flows = ({name: each[name] for name in each.keys() - unknown} for each in (values, flows))
     along, functions = (*(other for other in axes if other != axis), "t"), {}
     for name in filter((values | flows).__contains__, fields):
         place, entry = (values | flows)[name]
         columns = (*along, Flow.name if name in flows else name)
         functions[name] = _read_datum(place, (*axes, "t"), entry, named, columns)
     if flows:
-        return Flow(index, end, fields, functions, fed=frozenset(flows))
-    return (GivenValue if functions else Outflow)(index, end, fields, functions)
+        return Flow(index, end, fields, functions, unknown=unknown, fed=frozenset(flows))
+    return (GivenValue if functions else Outflow)(index, end, fields, functions, unknown=unknown)
 
 
 def _entries(key: str, given: Any, fields: tuple[str, ...]) -> tuple[dict[str, Any], dict[str, Any]]:

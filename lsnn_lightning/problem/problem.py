@@ -15,6 +15,7 @@ from lsnn_lightning.functions.function import widen
 from lsnn_lightning.problem.family import Family
 from lsnn_lightning.problem.reading import Reading
 from lsnn_lightning.problem.statement import Statement
+from lsnn_lightning.problem.unknown import trial_ranges
 
 REQUIRED_KEYS = ("flux", "domain", "t_end", "initial")
 OPTIONAL_KEYS = ("boundary", "source", "exact", "parameters", "fields", "diffusion", "storage")
@@ -38,10 +39,10 @@ class Problem:
             argument is given u.
         domain: The ends of each axis, as in `{"x": [0, 1], "y": [0, "2*pi"]}`.
         t_end: The last time.
-        initial: u at t = 0, a function of x, y, z.
-        boundary: By axis, "periodic" or a pair of ends, each "outflow" (the default), "wall", a function
-            of x, y, z, t, or `{"flow": q}` with such a function. Without diffusion a given value acts only
-            where waves enter.
+        initial: u at t = 0, a function of x, y, z; or "unknown", if measurements are to tell.
+        boundary: By axis, "periodic" or a pair of ends, each "outflow" (the default), "wall", "unknown",
+            a function of x, y, z, t, or `{"flow": q}` with such a function. Without diffusion a given value
+            acts only where waves enter.
         source: s, a function of u, x, y, z, t.
         exact: The solution, a function of x, y, z, t. It is used only to report errors.
         parameters: By name, what any formula may use: numbers, formulas, or tables such as
@@ -129,6 +130,40 @@ class Problem:
         check_keys("problem.parameters", values, reading.stated.definitions)
         problem._reading, problem._follows = Reading(reading.stated.varied(values), reading), True
         return problem
+
+    @property
+    def unknown_keys(self) -> list[str]:
+        """The keys whose data are `unknown`, such as `problem.initial`."""
+        return self.statement.unknown_keys()
+
+    def refuse_unknown(self, advice: str) -> None:
+        if keys := self.unknown_keys:
+            raise InputError(f"{keys[0]}: is unknown, so the law alone has no single solution. {advice}")
+
+    def with_readings(self, ranges: Mapping[str, tuple[float, float]]) -> "Problem":
+        """The same problem, given the least and the greatest reading of some fields, or of none.
+
+        Its law takes its units from those ranges as from data, and is checked over them. Noise takes readings
+        past the states that a law allows, as below a depth of 0, so they are narrowed until it holds.
+        """
+        reading, problem, faults = self._present(), copy.copy(self), []
+        keys = reading.stated.varied({})
+        unread = [name for name in reading.unread if name not in ranges]
+        read = {name: (float(low), float(high)) for name, (low, high) in ranges.items()}
+        for trial in trial_ranges({**reading.stated.measured, **read}, unread, len(self.fields) > 1):
+            try:
+                problem._reading = Reading(keys | {"measured": trial}, reading)
+                problem.law(scaled=True)
+            except InputError as error:
+                faults.append(error)
+            else:
+                return problem
+        if not unread:
+            raise faults[0]
+        raise InputError(
+            f"{reading.stated.initial_key(unread[0])}: nothing tells the size of {unread[0]}, and the law "
+            f"fails at a guess. Give its rough range, as in {{unknown: [10, 20]}}. {faults[0]}"
+        )
 
     def to_dict(self) -> dict[str, Any]:
         """A config's `problem:` section in plain JSON types. A callable appears as `{"callable": name}`."""

@@ -13,6 +13,7 @@ from lsnn_lightning.problem.analysis import Analysis, ScalarAnalysis
 from lsnn_lightning.problem.inputs import check_size
 from lsnn_lightning.problem.statement import Statement
 from lsnn_lightning.problem.system import SystemAnalysis
+from lsnn_lightning.problem.unknown import UNREAD
 
 
 class Reading:
@@ -21,6 +22,8 @@ class Reading:
     Those are that the data are finite, and that each table covers what is asked of it. The `analysis` of the
     terms waits until a law is wanted. `data_ranges` has the least and greatest of each field's data, of which
     flows are none. What an `earlier` reading found of a formula or a table still in use is not sought again.
+
+    Where data are unknown, the ranges of the readings count as data. A field that has neither is `unread`.
     """
 
     @uncompiled
@@ -39,11 +42,14 @@ class Reading:
                     kept = None if isinstance(function, PythonFunction) else known.get(function)
                     self._ranges[function] = kept or value_range(function, box)
                     found.get(name or "", []).extend(self._ranges[function])
-            self.data_ranges = {name: (min(ends), max(ends)) for name, ends in found.items()}
+            for name, span in (*stated.unknown_initial.items(), *stated.measured.items()):
+                found[name].extend(span or ())
+            self.unread, guess = [name for name in found if not found[name]], UNREAD[len(found) > 1][0]
+            self.data_ranges = {name: (min(e), max(e)) if e else guess for name, e in found.items()}
             for name, ends in self.data_ranges.items():
-                check_size(stated.initial[name].key, "the data are", max(map(abs, ends)))
+                check_size(stated.initial_key(name), "the data are", max(map(abs, ends)))
             self._states = dict(zip(stated.variables, self.data_ranges.values(), strict=True))
-            for function, box in stated.boxed(self._states):
+            for function, box in () if self.unread else stated.boxed(self._states):
                 function.check_covers(box)
             for function in stated.exact.values():
                 finite_values(function, scatter(stated.box))

@@ -6,7 +6,7 @@ from typing import Any
 from torch import Tensor
 
 from lsnn_lightning.equations.coupled import Spans
-from lsnn_lightning.equations.sides import Flow, Periodic, Side
+from lsnn_lightning.equations.sides import Flow, Periodic, Side, Unknown
 from lsnn_lightning.errors import InputError
 from lsnn_lightning.functions.callables import PythonFunction
 from lsnn_lightning.functions.expression import Node, constant, variable
@@ -20,6 +20,7 @@ from lsnn_lightning.problem.inputs import check_size, read_domain, read_function
 from lsnn_lightning.problem.names import by_field, read_fields
 from lsnn_lightning.problem.parameters import Definitions
 from lsnn_lightning.problem.terms import read_fluxes, read_term
+from lsnn_lightning.problem.unknown import read_span, says_unknown
 
 ByField = dict[str, Function]
 
@@ -29,6 +30,9 @@ class Statement:
 
     `box` has the ends of each axis and then of time. `sides` has the lower and the upper side of each axis.
     Functions are by field, and the `fluxes` by axis before that. `variables` stand for the fields in them.
+
+    A field whose initial values are unknown is not in `initial`, but in `unknown_initial`, with the rough
+    range that the user gave, if any. `measured` has the ranges of any readings; no config states it.
     """
 
     def __init__(self, keys: Mapping[str, Any]) -> None:
@@ -60,9 +64,16 @@ class Statement:
 
         fluxes = read("flux", lambda key, name, given: read_fluxes(key, name, given, axes, named), True)
         self.fluxes = tuple({name: fluxes[name][axis] for name in fields} for axis in range(len(axes)))
-        self.initial: ByField = read(
-            "initial", lambda key, name, given: read_function(key, axes, given, named, (*axes, name)), True
-        )
+        self.initial: ByField = {}
+        self.unknown_initial: dict[str, tuple[float, float] | None] = {}
+        self.measured: Spans = keys.get("measured", {})
+        initial = keys.get("initial")
+        initial = dict.fromkeys(fields, initial) if says_unknown(initial, named) else initial
+        for name, (key, given) in by_field("problem.initial", initial, fields, needed=True).items():
+            if says_unknown(given, named):
+                self.unknown_initial[name] = read_span(key, given, named)
+            else:
+                self.initial[name] = read_function(key, axes, given, named, (*axes, name))
         self.sides = read_boundary(keys.get("boundary"), axes, named)
         self.sources: ByField = read("source", source)
         self.diffusions: ByField = read(
@@ -77,6 +88,14 @@ class Statement:
             lambda key, _, given: read_function(key, coordinates, given, named),
             needed=keys.get("exact") is not None,
         )
+
+    def initial_key(self, field: str) -> str:
+        return "problem.initial" + f".{field}" * (len(self.fields) > 1)
+
+    def unknown_keys(self) -> list[str]:
+        """Those of the data that are `unknown`."""
+        sides = (side.key for side in self.all_sides() if side.unknown)
+        return [*map(self.initial_key, self.unknown_initial), *sides]
 
     def face(self, side: Side) -> Ranges:
         return [(span[side.end],) * 2 if i == side.axis else span for i, span in enumerate(self.box)]
@@ -170,12 +189,13 @@ class Statement:
         keys = self._keys(lambda function: function if unchanged(function) else function.given())
         if self._extent.held:
             keys |= self._extent.given
-        return keys | {"parameters": {**self.definitions.anew(), **parameters}}
+        return keys | {"parameters": {**self.definitions.anew(), **parameters}, "measured": self.measured}
 
     def at(self, values: Mapping[int, Tensor]) -> dict[str, Any]:
         """The section with other tensors in the place of those that it holds, which are given by identity."""
         keys = self._keys(lambda f: f.at(values) if isinstance(f, PythonFunction) else f.given())
-        return mapped(keys | {"parameters": self.definitions.anew()}, lambda tensor: values[id(tensor)])
+        keys |= {"parameters": self.definitions.anew(), "measured": self.measured}
+        return mapped(keys, lambda tensor: values[id(tensor)])
 
     def _keys(self, describe: Callable[[Function], Any]) -> dict[str, Any]:
         def entry(by_field: Mapping[str, Any]) -> Any:
@@ -187,8 +207,15 @@ class Statement:
         def of_side(side: Side) -> Any:
             given = {name: describe(function) for name, function in side.functions.items()}
             given |= {name: {Flow.name: given[name]} for name in filter(side.feeds, given)}
+            if not isinstance(side, Unknown):
+                given |= {name: Unknown.name for name in self.fields if name in side.unknown}
             alone = len(self.fields) == 1 and self.fields[0].lower() != Flow.name
             return (entry(given) if alone else given) if given else side.name
+
+        def initially(name: str) -> Any:
+            if name in self.initial:
+                return describe(self.initial[name])
+            return {Unknown.name: list(span)} if (span := self.unknown_initial[name]) else Unknown.name
 
         fluxes = {name: [describe(along[name]) for along in self.fluxes] for name in self.fields}
         optional = {
@@ -202,7 +229,7 @@ class Statement:
             "flux": entry({name: each if len(each) > 1 else each[0] for name, each in fluxes.items()}),
             "domain": {axis: list(ends) for axis, ends in self._domain.items()},
             "t_end": self._t_end,
-            "initial": described(self.initial),
+            "initial": entry({name: initially(name) for name in self.fields}),
             "boundary": {
                 axis: Periodic.name if isinstance(pair[0], Periodic) else [*map(of_side, pair)]
                 for axis, pair in zip(self.axes, self.sides, strict=True)
@@ -245,8 +272,9 @@ class Statement:
             prints |= {function.key: of(function, self.box) for function in each.values()}
         for side in self.all_sides():
             given = (f.key.removeprefix(side.key) + of(f, self.face(side)) for f in side.functions.values())
-            prints[side.key] = " ".join(given) or side.name
-        return prints
+            prints[side.key] = " ".join([*(list(given) or [side.name]), *sorted(side.unknown)])
+        unknown = self.unknown_initial.items()
+        return prints | {self.initial_key(name): f"{Unknown.name} {span}" for name, span in unknown}
 
     def _as_stated(self, given: Any, value: float) -> str | float:
         """A formula of parameters stays one, so that it follows them when a saved config is varied."""

@@ -10,7 +10,6 @@ from lsnn_lightning.equations.points import refuse_lone_places
 from lsnn_lightning.equations.scaling import Scaling
 from lsnn_lightning.equations.sides import Side, Wall
 from lsnn_lightning.equations.system import SystemSurvey
-from lsnn_lightning.equations.terms import Data
 from lsnn_lightning.functions.function import Function
 from lsnn_lightning.problem.analysis import Analysis
 from lsnn_lightning.problem.statement import Statement
@@ -31,6 +30,10 @@ class SystemAnalysis(Analysis):
         found = SystemSurvey(self._law(Scaling.identity(len(stated.axes), stated.fields)))
         self.sizes, self.speeds = dict(zip(stated.fields, found.sizes.tolist(), strict=True)), found.speeds
         self.spreads = dict(zip(stated.fields, found.spreads.tolist(), strict=True))
+        if stated.unknown_keys():  # the survey has not seen the whole of their ranges
+            for name, (low, high) in ranges.items():
+                self.sizes[name] = max(self.sizes[name], abs(low), abs(high))
+                self.spreads[name] = min(self.sizes[name], max(self.spreads[name], high - low))
         self.mirrors = {side.key: found.mirror(side) for side in stated.all_sides() if isinstance(side, Wall)}
         for function in stated.terms():
             is_flux = any(function in along.values() for along in stated.fluxes)
@@ -84,7 +87,8 @@ class SystemAnalysis(Analysis):
             scaling=scaling,
             data_ranges=self.data,
             spreads={name: self.spreads[name] / scaling[name].amplitude for name in fields},
-            initial=Data(stated.initial, stated.box[:-1], scaling),
+            initial=self._initial(self.data, scaling),
+            unknown_initial=frozenset(stated.unknown_initial),
             sides=tuple(tuple(map(completed, pair)) for pair in stated.sides),
             fluxes=tuple(term(f, duration / scaling.length[axis]) for axis, f in enumerate(stated.fluxes)),
             sources=term(stated.sources, duration),

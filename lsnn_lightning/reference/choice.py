@@ -27,11 +27,15 @@ class GivenExact(Reference):
 
 def exact_reference(problem: Problem) -> Reference | None:
     """The problem's `exact`, else its exact Riemann solution, if it has one."""
-    return GivenExact(problem) if problem.has_exact else as_riemann(problem.law(scaled=True))
+    if problem.has_exact:
+        return GivenExact(problem)
+    return None if problem.unknown_keys else as_riemann(problem.law(scaled=True))
 
 
 def best_reference(problem: Problem, heed: Heed = unheeded, share: float = 1.0) -> Reference | None:
     """Exact, else the moving knots, else a mesh. Work is counted: a `share` of the usual."""
+    if problem.unknown_keys:
+        return exact_reference(problem)
     return (
         exact_reference(problem)
         or tight_solve(problem, heed, share)
@@ -41,6 +45,8 @@ def best_reference(problem: Problem, heed: Heed = unheeded, share: float = 1.0) 
 
 def reference_for(problem: Problem, cells: int = 1000) -> Reference:
     """Exact, else a mesh with so many `cells` along the longest axis, whatever that costs."""
+    if not problem.has_exact:
+        problem.refuse_unknown("Only `exact` can be its reference.")
     found = exact_reference(problem) or mesh_reference(problem.law(scaled=True), math.inf, cells=cells)
     if found is None:
         raise ValueError("this problem has no exact solution, and the mesh solver cannot solve it")

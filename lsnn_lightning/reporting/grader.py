@@ -36,7 +36,9 @@ class Grader(Callback):
         interrupted: Callable[[], object],
     ) -> None:
         self.run, self.problem, self.tolerance, self.interrupted = run, problem, tolerance, interrupted
-        self.pending = tolerance is not None
+        if problem.unknown_keys:  # held-out readings judge such a run
+            self.tolerance = None
+        self.pending = self.tolerance is not None
         self.grade: dict[str, Any] | None = None
         self.shortfall = self.note = ""
 

@@ -51,6 +51,8 @@ def run(
     A calibration passes its `findings` for the report. A later sitting in its folder keeps them.
     """
     problem, trial = spec.problem, spec.trainer.get("fast_dev_run")
+    if findings is None:
+        problem.refuse_unknown("Give it, or train on readings with `lsnn calibrate` and `method: sampled`.")
     law, choose_folder = spec.solver.law(problem), None if trial else choose_folder
     # A method refuses what it cannot solve here, before anything is written.
     make, name = spec.solver.method.plan, spec.solver.name

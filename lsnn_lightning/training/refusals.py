@@ -23,7 +23,7 @@ def check_law(law: Law) -> None:
     if message := uncovered_jump(law):
         raise InputError(message)
     for side in law.all_sides():
-        if isinstance(side, Wall):
+        if isinstance(side, Wall) and not law.unknown_initial:
             _check_wall(law, side)
 
 

@@ -43,6 +43,7 @@ class ResidualLoss(nn.Module):
     ) -> None:
         super().__init__()
         check_problem(problem)
+        problem = problem.with_readings({}) if problem.unknown_keys else problem
         self.problem, self.cells, self.width = problem, cells, width
         self._stated, self.law = problem.statement, problem.law(scaled=True)
         self.redraw_every = redraw_every

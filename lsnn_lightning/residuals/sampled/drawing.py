@@ -13,7 +13,7 @@ from lsnn_lightning.mesh.sample import Sample
 from lsnn_lightning.mesh.sampling import Guide, Points, draw_points, sobol, thinned
 from lsnn_lightning.processes import ProcessGroup
 from lsnn_lightning.residuals.sampled import constants
-from lsnn_lightning.residuals.sampled.parts import balance, blurred, damping
+from lsnn_lightning.residuals.sampled.parts import balance, blurred, damping, unknown_at_start
 from lsnn_lightning.residuals.sampled.queues import has_queue, waiting_at
 from lsnn_lightning.residuals.sampled.terms import FieldFunction, SampledTerms, fields
 from lsnn_lightning.residuals.sampled.waves import WaveRates, natural_sides
@@ -32,7 +32,7 @@ def draw_sample(
     law: Law,
     box: Tensor,
     network: FieldFunction,
-    before: FieldFunction,
+    before: FieldFunction | None,
     count: int,
     width: float,
     seed: int,
@@ -41,12 +41,13 @@ def draw_sample(
 ) -> Sample:
     """About `count` cells in the box (2, D) for fronts of a `width`. The processes share the work.
 
-    `before` has the values up to the box's start. The width has `ahead` still to fall, in later rounds. The
-    same arguments give the same cells.
+    `before` has the values up to the box's start, if any are known. The width has `ahead` still to fall, in
+    later rounds. The same arguments give the same cells.
     """
     processes, space, time = processes or ProcessGroup(), range(law.dim), box.shape[1] - 1
     terms = SampledTerms(law, box, width)
-    sides = natural_sides(terms)
+    sides, free_start = natural_sides(terms), len(unknown_at_start(terms, before)) == terms.count
+    earlier = network if before is None or free_start else before
 
     def points(guide: Guide, count: float, side: tuple[int, int] | None = None, more: int = 0) -> Points:
         corners, total = box.clone(), math.ceil(count)
@@ -55,7 +56,8 @@ def draw_sample(
         along = space if not side or side[0] == time else [i for i in (*space, time) if i != side[0]]
         spread = sobol(total, box[0], seed + more)
         own = spread if side else spread.tensor_split(processes.world)[processes.rank]
-        own, stretch = (own, 1.0) if side else _early(own, terms.duration * float(terms.decay.max()))
+        decays = terms.duration * float(terms.decay.max())
+        own, stretch = (own, 1.0) if side or free_start else _early(own, decays)
         chunks = own.split(CHUNK if own.is_cpu else total)
         drawn = _joined([draw_points(guide, corners, along, width, some, total) for some in chunks])
         return dataclasses.replace(drawn, share=drawn.share * stretch)
@@ -79,9 +81,9 @@ def draw_sample(
     def history(z: Tensor) -> Tensor:
         past = z[:, -1] < box[0, -1]
         values = fields(network, z)
-        return fields(before, z).where(past[:, None], values) if past.any() else values
+        return fields(earlier, z).where(past[:, None], values) if past.any() else values
 
-    first = blurred(terms, before)
+    first = blurred(terms, earlier)
     on_sides = {
         (time, 0): points(lambda z: first(z) / terms.spreads, constants.AT_START * count, (time, 0), 1)
     }

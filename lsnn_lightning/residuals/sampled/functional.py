@@ -8,12 +8,20 @@ import torch
 from torch import Tensor
 
 from lsnn_lightning.equations.law import Law
+from lsnn_lightning.equations.sides import Unknown
 from lsnn_lightning.mesh.cells import Cells
 from lsnn_lightning.mesh.sample import Sample
 from lsnn_lightning.processes import ProcessGroup
 from lsnn_lightning.residuals.base import Functional, Rows, StencilSlopes
 from lsnn_lightning.residuals.sampled.constants import MASS_MODES, MASS_TIMES, MASS_WEIGHT
-from lsnn_lightning.residuals.sampled.parts import Stencils, balance, blurred, damping, interface
+from lsnn_lightning.residuals.sampled.parts import (
+    Stencils,
+    balance,
+    blurred,
+    damping,
+    interface,
+    unknown_at_start,
+)
 from lsnn_lightning.residuals.sampled.sides import SideRows
 from lsnn_lightning.residuals.sampled.terms import FieldFunction, SampledTerms, fields
 
@@ -24,19 +32,27 @@ class SampledFunctional(Functional):
     It has the rows of `parts.py` and `sides.py` for each field, and rows of mass: the defects, summed up to a
     few times against the longest waves in space. Small residuals of one sign, which would put a shock out of
     place, add up in those.
+
+    Rows that would rest on unknown data are left out, as are those of the start if `before` is None. The rows
+    of mass then count from the network's own first values, and from what it lets through such a side.
     """
 
     needs_autograd = False
 
     @torch.no_grad()
-    def __init__(self, cells: Cells, law: Law, before: FieldFunction) -> None:
+    def __init__(self, cells: Cells, law: Law, before: FieldFunction | None) -> None:
         (sample,) = cells.shares()
         assert isinstance(sample, Sample)
         box = torch.stack(sample.edges, 1)
         self._processes = ProcessGroup(cells.rank, cells.world, box.device)
         terms = SampledTerms(law, box, sample.width)
-        parts = [balance(terms, sample), interface(terms, sample, blurred(terms, before))]
-        parts += [rows for side in law.all_sides() for rows in SideRows(terms, sample, side)]
+        parts = [balance(terms, sample)]
+        if before is not None:
+            start = interface(terms, sample, blurred(terms, before))
+            parts += start.without(unknown_at_start(terms, before), law.fields)
+        for side in (side for side in law.all_sides() if not isinstance(side, Unknown)):
+            for rows in SideRows(terms, sample, side):
+                parts += rows.without(side.unknown, law.fields)
         self.parts = []
         for part in parts:
             roots = part.roots.expand(-1, terms.count)
@@ -80,7 +96,7 @@ def _mass(terms: SampledTerms, part: Stencils, roots: Tensor) -> list[Tensor]:
         is_total = (is_total[:, None] & ((order == 0) | (axis >= law.dim))).flatten()
     weights, size, by_field = MASS_WEIGHT * tests * part.points.share[:, None], tests.shape[1], []
     for field, (name, left) in enumerate(zip(law.fields, damping(terms).sqrt(), strict=True)):
-        kept = is_total & (not any(side.holds(name) for side in law.all_sides()))
+        kept = is_total & (not any(side.holds(name) or name in side.unknown for side in law.all_sides()))
         own = weights * left.where(~kept, 1.0) / roots[:, field, None]
         by_field.append(torch.nn.functional.pad(own, (field * size, (terms.count - 1 - field) * size)))
     return by_field

@@ -3,8 +3,8 @@
 Each is a mean over the block in units of u, so that the loss does not depend on those of x, t and S.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Collection
+from dataclasses import dataclass, replace
 from functools import partial
 
 import torch
@@ -36,6 +36,20 @@ class Stencils:
     def roots(self) -> Tensor:
         """The rows' factors (N, 1 or F). Over the steepness, a shock costs its speed's error at any width."""
         return (self.weight * self.points.share[:, None] / self.points.steepness[:, None]).sqrt()
+
+    def without(self, unknown: Collection[str], fields: tuple[str, ...]) -> list["Stencils"]:
+        """These rows, but 0 for the fields whose data are `unknown`. If all are, there are no rows."""
+        if not unknown or len(unknown) == len(fields):
+            return [] if unknown else [self]
+        known = self.z.new_tensor([name not in unknown for name in fields])
+        return [replace(self, residual=lambda v: self.residual(v) * known)]
+
+
+def unknown_at_start(terms: SampledTerms, before: FieldFunction | None) -> Collection[str]:
+    """The fields of which nothing is known at the block's start. With nothing `before` it, that is all."""
+    if before is None:
+        return terms.law.fields
+    return terms.law.unknown_initial if terms.box[0, -1] == 0 else ()
 
 
 def damping(terms: SampledTerms) -> Tensor:
