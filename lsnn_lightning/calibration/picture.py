@@ -52,11 +52,11 @@ def picture(study: Study, found: Estimate, report: Report) -> Figure:
         _draw_table(panel, unknown, report["parameters"][unknown.name])
     for panel in (*rows.flat, *others[not terms :]):
         panel.grid(alpha=0.3)
-    figure.suptitle(_title(report))
+    figure.suptitle(title(report))
     return figure
 
 
-def _title(report: Report) -> str:
+def title(report: Report) -> str:
     parts = []
     for name, entry in report["parameters"].items():
         if "at" not in entry:
@@ -83,7 +83,7 @@ def _draw_series(values: Axes, residuals: Axes, fit: FileFit, model: Model) -> N
         values.plot(data.along[own], data.values[own], "o", color=colour, markersize=size, alpha=0.6)
         values.plot(line, curve, color=colour, linewidth=1.4, label=label)
         residuals.plot(data.along[own], fit.residuals[own], "o", color=colour, markersize=size)
-    values.set(title=f"{_fitting(data.name)}: data (dots) and model", xlabel=along, ylabel=_quantity(fit))
+    values.set(title=f"{fitting(data.name)}: data (dots) and model", xlabel=along, ylabel=_quantity(fit))
     residuals.set(xlabel=along)
     values.legend(fontsize="small")
 
@@ -94,17 +94,17 @@ def _draw_cloud(values: Axes, residuals: Axes, fit: FileFit, model: Model) -> No
     along, across, colours = names[data.axis], names[other], data.coordinates[other]
     dots = values.scatter(data.values - fit.residuals, data.values, s=8, c=colours)
     values.axline((data.values[0], data.values[0]), slope=1, color="0.3", linewidth=0.8)
-    values.set(title=f"{_fitting(data.name)}: {_quantity(fit)}", xlabel="model", ylabel="data")
+    values.set(title=f"{fitting(data.name)}: {_quantity(fit)}", xlabel="model", ylabel="data")
     residuals.scatter(data.along, fit.residuals, s=8, c=colours)
     residuals.set(xlabel=along)
     residuals.figure.colorbar(dots, ax=residuals, label=across)
 
 
 def _quantity(fit: FileFit) -> str:
-    return _fitting(fit.data.label) + (f", mean over {fit.data.window:g}" if fit.data.window else "")
+    return fitting(fit.data.label) + (f", mean over {fit.data.window:g}" if fit.data.window else "")
 
 
-def _fitting(name: str) -> str:
+def fitting(name: str) -> str:
     """On one line, and without its middle if it would run into the next panel."""
     name = printable(" ".join(name.split()))
     return (

@@ -1,0 +1,157 @@
+"""How far a field trained on readings can be trusted: the held-out error, and what nothing reaches."""
+
+import textwrap
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from lsnn_lightning.calibration.interpolation import interpolations
+from lsnn_lightning.calibration.measurements import Measurements
+from lsnn_lightning.calibration.quantities import FLUX, PASSED, quantity
+from lsnn_lightning.calibration.reach import Characteristics
+from lsnn_lightning.io.terminal import aligned
+from lsnn_lightning.problem.problem import Problem
+from lsnn_lightning.reporting.report import Report
+from lsnn_lightning.reporting.table import TEXT_WIDTH
+from lsnn_lightning.solution import Solution
+
+MUCH = 0.05  # of space and time: if more is unreached, that is a warning
+COLUMNS = ("file", "held out", "model", "interpolation", "the law helps")
+NO_TOLERANCE = "No tolerance applies to a field that is trained on readings; the held-out ones judge it."
+
+
+@dataclass(frozen=True)
+class HeldOut:
+    """The `rows` (M,) of a file that were held out, and what the model and the other readings gave there.
+
+    `interpolated` is by the `method` that came nearest. Both are None if no reading of the kind was left.
+    """
+
+    data: Measurements
+    rows: np.ndarray
+    predicted: np.ndarray
+    interpolated: np.ndarray | None
+    method: str | None
+
+    @property
+    def values(self) -> np.ndarray:
+        return self.data.values[self.rows]
+
+    def entry(self) -> dict[str, Any]:
+        """The mean absolute error decides, since one reading across a shock would rule the squares."""
+        model = _errors(self.predicted - self.values)
+        plain = None if self.interpolated is None else _errors(self.interpolated - self.values)
+        return {
+            "file": self.data.name,
+            "measures": self.data.label,
+            "readings": len(self.rows),
+            "model": model,
+            "interpolation": plain and plain | {"method": self.method},
+            "law_helps": plain and model["mean"] < plain["mean"],
+        }
+
+
+@dataclass(frozen=True)
+class Assessment:
+    """A trained field against its readings. `unreached` marks equal cells of space and time, time last."""
+
+    problem: Problem
+    solution: Solution
+    data: Sequence[Measurements]
+    held_out: Sequence[HeldOut]
+    unreached: np.ndarray
+
+    @property
+    def report(self) -> Report:
+        """Its keys under `calibration` in report.json."""
+        return {
+            "held_out": [each.entry() for each in self.held_out],
+            "unreached": float(self.unreached.mean()),
+            "remark": NO_TOLERANCE,
+        }
+
+    @property
+    def notes(self) -> list[str]:
+        """Reasons to doubt the field."""
+        said = [
+            f"{each['file']}: the law does not help. On held-out readings the model is off by "
+            f"{each['model']['mean']:.3g}, and plain interpolation by {each['interpolation']['mean']:.3g}. "
+            "Check the law and its limits, or interpolate."
+            for each in self.report["held_out"]
+            if each["law_helps"] is False
+        ]
+        if (share := self.unreached.mean()) > MUCH:
+            said.append(
+                f"no reading reaches {share:.0%} of space and time along the characteristics, so the field "
+                "is a guess there. The picture has it hatched."
+            )
+        return said
+
+
+def assess(
+    problem: Problem,
+    solution: Solution,
+    data: Sequence[Measurements],
+    folds: Sequence[np.ndarray],
+    predicted: Sequence[np.ndarray],
+) -> Assessment:
+    """Of the `solution` to a `problem` at its fitted values.
+
+    For each file, `folds` (N,) has the number of the trial in which a reading was held out, or −1, and
+    `predicted` (N,) what the network of that trial gave for it. Interpolation gets the readings that this
+    network had of the same quantity, from all files.
+    """
+    law, (lower, upper) = problem.law(scaled=True), np.transpose(problem.statement.box)
+    points = [(np.transpose(each.coordinates) - lower) / (upper - lower) for each in data]
+    periodic, held_out = [*map(law.periodic, range(law.dim)), False], []
+    for own, own_points, own_folds, model in zip(data, points, folds, predicted, strict=True):
+        if not len(rows := np.flatnonzero(own_folds >= 0)):
+            continue
+        alike = [i for i, other in enumerate(data) if other.label == own.label]
+        z, values, fold = (
+            np.concatenate([each[i] for i in alike]) for each in (points, [f.values for f in data], folds)
+        )
+        found: dict[str, np.ndarray] = {}
+        for number in np.unique(own_folds[rows]) if np.ptp(fold) else ():
+            kept, now = fold != number, own_folds[rows] == number
+            for name, each in interpolations(z[kept], values[kept], own_points[rows[now]], periodic).items():
+                found.setdefault(name, np.empty(len(rows)))[now] = each
+        gaps = {name: np.abs(each - own.values[rows]).mean() for name, each in found.items()}
+        best = min(gaps, key=gaps.__getitem__, default=None)
+        held_out.append(HeldOut(own, rows, model[rows], found[best] if best else None, best))
+    readings = [(z, _fields_read(problem, each)) for z, each in zip(points, data, strict=True)]
+    return Assessment(problem, solution, data, held_out, Characteristics(law, solution).unreached(readings))
+
+
+def assessment_lines(report: Report) -> list[str]:
+    """For the terminal, below the table of values."""
+    found, rows = report["calibration"], []
+    for each in found["held_out"]:
+        errors = (f"{e['mean']:.3g}" if e else "-" for e in (each["model"], each["interpolation"]))
+        helps = {True: "yes", False: "no", None: "-"}[each["law_helps"]]
+        rows.append((each["file"], str(each["readings"]), *errors, helps))
+    table = ["Mean absolute error on held-out readings:", *aligned(COLUMNS, rows, COLUMNS[::4])]
+    reach = f"No reading reaches {percent(found['unreached'])} of space and time along the characteristics."
+    texts = (reach if found["unreached"] else "Readings or known data reach all of space and time.",)
+    closing = [line for text in (*texts, found["remark"]) for line in textwrap.wrap(text, TEXT_WIDTH)]
+    return [*(table if rows else ["No reading could be held out."]), "", *closing]
+
+
+def percent(share: float) -> str:
+    return "under 0.1%" if share < 0.001 else f"{share:.{1 if share < 0.1 else 0}%}"
+
+
+def _errors(gaps: np.ndarray) -> dict[str, Any]:
+    return {"mean": float(np.abs(gaps).mean()), "rms": float(np.sqrt(np.square(gaps).mean()))}
+
+
+def _fields_read(problem: Problem, data: Measurements) -> list[str]:
+    """Those on which a file's values depend."""
+    stated = problem.statement
+    flows = data.measures in (FLUX, PASSED)
+    function = stated.fluxes[0][data.field] if flows else quantity(problem, data.measures)
+    names = zip(problem.fields, stated.variables, strict=True)
+    used = [name for name, variable in names if function.depends_on(variable)]
+    return [data.field, *used] if data.field in stated.diffusions else used
