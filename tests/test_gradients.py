@@ -230,7 +230,7 @@ def test_other_solvers_refuse_gradients_by_the_law(solver, axes, message):
     assert isinstance(solution(np.zeros(2), *rest), np.ndarray)
 
 
-def test_the_domain_s_ends_and_a_residual_loss_refuse_gradients():
+def test_the_domain_s_ends_refuse_gradients():
     k, end = tensor(1.0), tensor(4.0)
     for domain in ([0, end], [0, "L"]):
         problem = line("k*u", 0, 1, domain={"x": domain}, parameters={"k": k, "L": end})

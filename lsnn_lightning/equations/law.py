@@ -1,15 +1,14 @@
 """The equations and their data as solvers see them."""
 
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
 from lsnn_lightning.autodiff import computed_once
-from lsnn_lightning.equations.coupled import Coupled
 from lsnn_lightning.equations.scalar import ScalarLaw
 from lsnn_lightning.equations.scaling import ParameterRanges, Scaling
 from lsnn_lightning.equations.sides import Periodic, Side
@@ -20,6 +19,7 @@ from lsnn_lightning.functions.search import doubles
 # One kind of term, by field. Each has its function as `stated`. For one field it is a `Flux`, a `Source`, a
 # `Diffusivity` or a `Storage`; for a system all of them together are `Coupled`.
 TermsByField = Mapping[str, Any]
+Kept = TypeVar("Kept")
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +45,7 @@ class Law:
             between space and time.
         members: Some plain laws of that family, by which to check it.
         unknown_initial: The fields whose initial values nobody knows. `initial` has typical ones for them.
+        is_following: Whether its values move with the user's tensors, so that none may be kept.
     """
 
     box: Ranges
@@ -60,6 +61,7 @@ class Law:
     ranges: ParameterRanges = field(default_factory=dict)
     members: tuple["Law", ...] = ()
     unknown_initial: frozenset[str] = frozenset()
+    is_following: bool = False
 
     @property
     def fields(self) -> tuple[str, ...]:
@@ -124,6 +126,13 @@ class Law:
         data = (self.initial.functions, *(side.functions for side in self.all_sides()))
         stated = [term.stated.function for by_field in terms for term in by_field.values()]
         return stated + [function for by_field in data for function in by_field.values()]
+
+    def kept(self, make: Callable[[], Kept]) -> Callable[[], Kept]:
+        """What rests on the law's data alone. It is made once, unless those follow the user's tensors."""
+        if self.is_following:
+            return make
+        made = make()
+        return lambda: made
 
     def all_sides(self) -> Iterator[Side]:
         return (side for pair in self.sides for side in pair)
@@ -195,4 +204,5 @@ class Law:
         return self._value(self.storages, u, z) if self.storages else u
 
     def _value(self, terms: TermsByField, u: Tensor, z: Tensor | None) -> Tensor:
-        return (terms if isinstance(terms, Coupled) else terms[self.fields[0]]).value(u, z)
+        term: Any = terms if len(self.fields) > 1 else terms[self.fields[0]]
+        return term.value(u, z)

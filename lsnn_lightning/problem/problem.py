@@ -146,6 +146,8 @@ class Problem:
         Its law takes its units from those ranges as from data, and is checked over them. Noise takes readings
         past the states that a law allows, as below a depth of 0, so they are narrowed until it holds.
         """
+        if not (ranges or self.unknown_keys):
+            return self
         reading, problem, faults = self._present(), copy.copy(self), []
         keys = reading.stated.varied({})
         unread = [name for name in reading.unread if name not in ranges]

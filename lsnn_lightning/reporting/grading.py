@@ -88,7 +88,7 @@ def grade(model: Callable[..., Any], problem: Problem) -> Grade:
     A solution for a range of parameters is graded at eight fixed draws, pooled.
     """
     check_problem(problem)
-    problem = problem.frozen()
+    problem = problem.frozen().with_readings({})
     names = problem.law(scaled=False).fields
     solution, given = model if isinstance(model, Solution) else None, AnyModel(model, len(names))
     if solution and not (

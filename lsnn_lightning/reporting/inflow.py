@@ -18,7 +18,7 @@ def through(law: Law, side: Side, field: Sampler, z: Tensor) -> Tensor:
     One field has Godunov's flux between its value and the side's, so a model that ignores an inflow shows.
     A system has no such flux, and takes that of its own values, which is right for a true solution. At a
     wall the mean with the mirrored state's flux leaves only the pressure. A field diffuses through a side
-    that holds its value.
+    that holds its value, or at which it is unknown.
     """
     inner, axis = field(z), side.axis
     if len(law.fields) == 1:
@@ -29,7 +29,7 @@ def through(law: Law, side: Side, field: Sampler, z: Tensor) -> Tensor:
         if side.closed:
             offered = offered.lerp(law.flux(side.outer(inner, given), axis, inside), 0.5)
         flux = side.flux(offered, given, 0.0)
-    held = [name in law.diffusions and side.holds(name) for name in law.fields]
+    held = [name in law.diffusions and (side.holds(name) or name in side.unknown) for name in law.fields]
     if not any(held):
         return in_columns(flux)
     step = torch.zeros_like(z[0])

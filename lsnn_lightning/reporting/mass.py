@@ -50,6 +50,8 @@ class MassBalance:
     def advance(self, field: Sampler, t: float) -> float:
         """The worst field's error at a later time t."""
         law, span = self.law, (self.t, t)
+        if law.unknown_initial and not self.t:  # the balance then starts from the field's own first values
+            self.mass = self._totals(partial(self._term, law.storage, field, 0.0))[0]
         # Just before t, so that the block that ends there is the one that answers.
         mass, size = self._totals(partial(self._term, law.storage, field, t - 1e-9 * (t - self.t)))
         supplied = torch.zeros_like(mass)

@@ -45,6 +45,7 @@ def plot(
     out = out or folder / PICTURES_FOLDER
     times = covered(solution, times) if times else trace_times(solution.t_end)
     report = read_report(folder) if (folder / REPORT_FILE).exists() else None
+    problem = problem and _with_states_of(solution, problem)
     reference = _reference(problem, solution, report) if problem else None
     law = problem.law(scaled=False) if problem else None
 
@@ -68,9 +69,20 @@ def plot(
     return written
 
 
+def _with_states_of(solution: Solution, problem: Problem) -> Problem:
+    """A config does not tell the states of a problem whose data are unknown, but its solution does."""
+    if not problem.unknown_keys:
+        return problem
+    x = diagonal(solution)
+    seen = {
+        name: [along(solution[name], x, t) for t in trace_times(solution.t_end)] for name in solution.fields
+    }
+    return problem.with_readings({name: (np.min(each), np.max(each)) for name, each in seen.items()})
+
+
 def _reference(problem: Problem, solution: Solution, report: Report | None) -> Reference | None:
     """The report's, made again. Where a solver's run could not afford a mesh, more work is allowed now."""
-    if report and report.get("trained"):
+    if problem.unknown_keys or (report and report.get("trained")):
         return best_reference(problem)
     if (exact := exact_reference(problem)) or any(block.is_mesh for block in solution.blocks):
         return exact

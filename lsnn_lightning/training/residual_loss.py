@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from lsnn_lightning.autodiff import refused
+from lsnn_lightning.equations.following import Following
 from lsnn_lightning.errors import InputError, brief
 from lsnn_lightning.io.plain import plain
 from lsnn_lightning.mesh.cells import Cells
@@ -18,9 +19,9 @@ from lsnn_lightning.training.constants import MAX_CELLS_SAMPLED, MIN_CELLS_SAMPL
 from lsnn_lightning.training.refusals import check_law
 from lsnn_lightning.training.settings import is_count, is_number
 
-FIXED_LAW = (
-    "ResidualLoss: has no gradient by the problem's own tensors. Detach them, or freeze their module with "
-    "requires_grad_(False). To fit them, differentiate a solution of the default method in 1D."
+PLACES = (
+    "ResidualLoss: has no gradient by an end of the domain, or by the place or time of a jump, which no cell "
+    "feels. Detach that tensor, or spread the jump, as tanh((x - a) / 0.01) does."
 )
 
 
@@ -29,7 +30,10 @@ class ResidualLoss(nn.Module):
 
     Call it with any model from points (n, d + 1), time last, to values (n, fields), both in the problem's
     units. For one field the values may also be (n,). It draws cells where that model is steep, from torch's
-    global generator, and leaves the loss's parts in `terms`.
+    global generator, and leaves the loss's parts in `terms`. Data that are `unknown` have no part.
+
+    The loss has gradients by the tensors and modules in the problem, as well as by the model. While one draw
+    serves, so do its units, weights and viscosity, and the loss is one smooth function of those tensors.
 
     Args:
         problem: The equation and its data.
@@ -43,9 +47,10 @@ class ResidualLoss(nn.Module):
     ) -> None:
         super().__init__()
         check_problem(problem)
-        problem = problem.with_readings({}) if problem.unknown_keys else problem
-        self.problem, self.cells, self.width = problem, cells, width
-        self._stated, self.law = problem.statement, problem.law(scaled=True)
+        self.problem, self.cells, self.width = problem.with_readings({}), cells, width
+        self._stated, self.law = self.problem.statement, self.problem.law(scaled=True)
+        self._following: Following | None = None  # if the problem has tensors that require gradients
+        self._placing: list[Tensor] = []  # those of them by which the loss has none
         self.redraw_every = redraw_every
         self.terms: dict[str, Tensor] = {}
         self._functional: SampledFunctional | None = None
@@ -56,9 +61,18 @@ class ResidualLoss(nn.Module):
 
     def forward(self, model: Callable[..., Any]) -> Tensor:
         self._check()
-        if (stated := self.problem.statement) is not self._stated:  # a tensor in it has changed
-            self._stated, self.law, self._functional = stated, self.problem.law(scaled=True), None
-        law, given = self.law, AnyModel(model, len(self.law.fields))
+        given, stated = AnyModel(model, len(self.law.fields)), self.problem.statement
+        # Drawing costs several times as much as the loss and its gradient do.
+        wanted = (id(model), given.like.device, self.cells, self.width, stated.box)
+        redraw = wanted != self._drawn_for or self._calls >= self.redraw_every
+        if stated is not self._stated and not redraw:  # a tensor in it has changed
+            if self._following:
+                self._following.move_to(self.problem.law(True, self.law.scaling))
+            redraw = not self._following
+        self._stated = stated
+        if redraw:
+            self._read()
+        law = self.law
 
         def field(z: Tensor) -> Tensor:
             return law.scaling.value_to_unit(given(law.scaling.from_unit(z)))
@@ -66,9 +80,7 @@ class ResidualLoss(nn.Module):
         def initial(z: Tensor) -> Tensor:
             return law.initial(z[..., :-1])
 
-        # Drawing costs several times as much as the loss and its gradient do.
-        wanted = (id(model), given.like.device, self.cells, self.width)
-        if self._functional is None or wanted != self._drawn_for or self._calls >= self.redraw_every:
+        if redraw or self._functional is None:
             box = whole_box(law, ((*law.lower, 0.0), (*law.upper, law.t_end)), given.like.device)
             seed = int(torch.randint(2**62, (), device="cpu"))
             sample = draw_sample(law, box, field, initial, self.cells, self.width, seed)
@@ -82,8 +94,16 @@ class ResidualLoss(nn.Module):
             mass = mass if rows.mass is None else mass + rows.values @ rows.mass
         terms["mass"] = mass @ mass
         self.terms = {term: value.detach() for term, value in terms.items()}
-        barrier = refused(FIXED_LAW, stated.tracked())
+        barrier = refused(PLACES, self._placing)
         return torch.stack(list(terms.values())).sum().to(given.like.dtype) * (1 + barrier)
+
+    def _read(self) -> None:
+        """Take the law as it is now, for a new draw."""
+        self.law, self._following, self._placing = self.problem.law(scaled=True), None, []
+        if self._stated.tracked():
+            self._following = Following(self.law)
+            ends = [each.given for each in self._stated.held_by_domain()]
+            self.law, self._placing = self._following.law, ends + self._following.placing_jumps()
 
     def _check(self) -> None:
         self.cells, self.width, self.redraw_every = plain((self.cells, self.width, self.redraw_every))

@@ -96,3 +96,12 @@ def test_the_loss_has_no_rows_for_what_is_unknown():
     for flow, wrong in ((0, False), (1, True)):
         loss = lsnn.ResidualLoss(lsnn.Problem(**WATER | {"initial": {"h": "unknown", "q": flow}}))
         assert (loss(still) > 1e-6) == wrong
+
+
+def test_a_grade_has_no_reference_and_counts_mass_from_the_model_itself():
+    problem = lsnn.Problem(**LINE | {"flux": "u", "diffusion": 0.1, "boundary": "unknown"})
+    grade = lsnn.grade(
+        lambda z: 5 + (-0.4 * z[:, 1]).exp() * (2 * (z[:, 0] - z[:, 1])).sin().double(), problem
+    )
+    assert grade.reference == "none" and grade.mass < 1e-3
+    assert lsnn.grade(lambda z: 5 + z[:, 1], problem).mass > 0.1

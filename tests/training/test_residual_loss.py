@@ -87,3 +87,92 @@ def test_the_loop_of_the_manual():
 def test_bad_input_is_refused(call, message):
     with pytest.raises(lsnn.InputError, match=message):
         call()
+
+
+class Bump(nn.Module):
+    def __init__(self, k):
+        super().__init__()
+        self.k = nn.Parameter(k)
+
+    def forward(self, u):
+        return (self.k * u).tanh()
+
+
+WATER = {"fields": ["h", "q"], "initial": {"h": 2, "q": 0}, "flux": {"h": "q", "q": "q**2/h + h**2"}}
+LAWS = {
+    "flux": lambda k: {"flux": "k*u**2/2", "boundary": {"x": [3, "wall"]}, "diffusion": 0.01},
+    "root": lambda k: {"flux": "u**(1 + k) * (1 + x)", "boundary": {"x": [3, 1]}},
+    "closure": lambda k: {"flux": lambda u: k.exp() * u.square(), "boundary": "periodic"},
+    "untraced": lambda k: {"flux": lambda u: torch.stack([k * u.sin(), u]).sum(0)},
+    "module": lambda k: {"flux": Bump(k)},
+    "table": lambda k: {"flux": [[0, 0], [2, k], [4, 3]]},
+    "source": lambda k: {"source": "-k*u*t"},
+    "diffusion": lambda k: {"diffusion": "k*u/10", "boundary": {"x": [{"flow": "k"}, "2*k"]}},
+    "storage": lambda k: {"storage": "u + k*u**2"},
+    "data": lambda k: {"initial": "1 + k*x", "boundary": {"x": ["4*k + t", "outflow"]}},
+    "queue": lambda k: {"flux": "k*u*(4 - u)", "boundary": {"x": [{"flow": 9}, "outflow"]}},
+    "system": lambda k: WATER | {"flux": {"h": "q", "q": "q**2/h + k*h**2"}, "source": {"q": "-k*q"}},
+    "system's data": lambda k: (
+        WATER | {"initial": {"h": "1 + k", "q": "unknown"}, "boundary": {"x": [{"q": "k*h"}, "wall"]}}
+    ),
+    "plane": lambda k: {"flux": ["u", "k*u"], "domain": {"x": [0, 2], "y": [0, 9]}, "initial": "unknown"},
+}
+
+
+@pytest.mark.parametrize("name", LAWS)
+def test_gradients_by_the_law_are_those_of_differences(name):
+    k = torch.tensor(0.7, dtype=torch.float64, requires_grad=True)
+    keys = {"flux": "u**2/2", "domain": {"x": [0, 2]}, "t_end": 3, "initial": "1 + x"} | LAWS[name](k)
+    k = getattr(keys["flux"], "k", k)
+    problem = lsnn.Problem(**keys, parameters={"k": k})
+    torch.manual_seed(0)
+    model = nn.Sequential(
+        nn.Linear(problem.dim + 1, 8), nn.Tanh(), nn.Linear(8, len(problem.fields))
+    ).double()
+    model[-1].bias.data += 2
+    loss = lsnn.ResidualLoss(problem, cells=100)
+
+    def after(step):
+        k.data += step
+        return loss(model)
+
+    after(0)
+    (gradient,) = torch.autograd.grad(after(0.05), k)  # away from the value for which the cells were drawn
+    assert float(gradient) == pytest.approx((after(1e-5) - after(-2e-5)).item() / 2e-5, rel=1e-4)
+    assert abs(gradient) > 1e-4
+
+
+def test_following_the_tensors_leaves_the_loss_as_it_is():
+    def problem(k):
+        return lsnn.Problem(**SHOCK | {"flux": "k*u**2/2"}, parameters={"k": k})
+
+    torch.manual_seed(0)
+    followed = lsnn.ResidualLoss(problem(torch.tensor(1.5, requires_grad=True)))(front(0.4))
+    assert followed.item() == loss_of(front(0.4), problem(1.5))
+
+
+def test_a_line_search_finds_the_speed_of_a_given_wave():
+    k = torch.tensor(-0.5, requires_grad=True)
+    problem = lsnn.Problem("k*u", {"x": [0, 1]}, 1, "unknown", "unknown", parameters={"k": k})
+    loss = lsnn.ResidualLoss(problem, 100, redraw_every=50)
+    search = torch.optim.LBFGS([k], max_iter=5, line_search_fn="strong_wolfe")
+
+    def wave(z):
+        return (2 * (z[:, 0] - z[:, 1])).sin()
+
+    def closure():
+        search.zero_grad()
+        (value := loss(wave)).backward()
+        return value
+
+    search.step(closure)
+    assert k.item() == pytest.approx(1, abs=0.005)
+
+
+def test_the_place_of_a_jump_has_no_gradient_and_says_so():
+    height, place = (torch.tensor(value, requires_grad=True) for value in (1.0, 0.1))
+    problem = lsnn.Problem(**SHOCK | {"initial": "where(x < a, b, 0)"}, parameters={"a": place, "b": height})
+    loss = lsnn.ResidualLoss(problem)(front(0.5, 0.8))
+    assert torch.autograd.grad(loss, height, retain_graph=True)[0] > 0
+    with pytest.raises(lsnn.GradientError, match="the place or time of a jump"):
+        loss.backward()

@@ -101,9 +101,9 @@ def blurred(terms: SampledTerms, before: FieldFunction) -> FieldFunction:
 def interface(terms: SampledTerms, sample: Sample, first: FieldFunction) -> Stencils:
     """S(v) − S(w), with w the initial data or the block before."""
     points = sample.on_sides[len(sample.sides) - 1, 0]
-    wanted = terms.storage(first(points.z), points.z)
+    wanted = terms.law.kept(lambda: terms.storage(first(points.z), points.z))
 
     def residual(v: Tensor) -> Tensor:
-        return (terms.storage(v[:, 0], points.z) - wanted) / terms.amounts
+        return (terms.storage(v[:, 0], points.z) - wanted()) / terms.amounts
 
     return Stencils("interface", points, points.z[:, None], residual)

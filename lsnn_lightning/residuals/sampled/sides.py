@@ -1,7 +1,6 @@
 """The rows of a side of the box, of any kind."""
 
 from collections.abc import Callable, Iterator
-from functools import partial
 
 import torch
 from torch import Tensor
@@ -105,7 +104,9 @@ class SideRows:
         law, side, flux, z = self.law, self.side, self.flux, self.points.z
         queued = has_queue(law, side)
         waiting = self.sample.waiting[self.axis, side.end] if queued else None
-        through = SideFlux(law, side, z) if waiting is None else QueuedFlux(law, side, z, waiting)
+        kept = law.kept(
+            lambda: SideFlux(law, side, z) if waiting is None else QueuedFlux(law, side, z, waiting)
+        )
 
         def state(v: Tensor, find: Residual) -> Tensor:
             """That (N, 1) on the side. Where waves leave it is v itself, for autograd too."""
@@ -113,6 +114,7 @@ class SideRows:
             return torch.where(found == v, v, found)
 
         def mismatch(v: Tensor) -> Tensor:
+            through = kept()
             if queued:
                 passing = through(v[:, 1, 0])
             else:
@@ -124,7 +126,10 @@ class SideRows:
         # and their width is the viscosity's doing.
         real = float(self.terms.diffusivity[self.axis, 0]) / (flux.viscosity or 1.0)
         if fading := self.sample.width / GUIDING_WIDTH * max(0.0, 1 - real):
-            wanted = partial(_standing, through) if side.sets_flux else through.state
+
+            def wanted(inner: Tensor) -> Tensor:
+                return _standing(kept(), inner) if side.sets_flux else kept().state(inner)
+
             yield self._value_rows(
                 self.z[:, 1:2], lambda v: fading * (v[:, 0] - state(v[:, 0], wanted)), self.factor
             )
