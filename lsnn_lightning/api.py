@@ -54,8 +54,7 @@ def solve(
     # Lightning takes seconds to import, and `load` does without it.
     from lsnn_lightning.runs.wiring import run
 
-    network = solver.get("network") if isinstance(solver, Mapping) else None
-    with plain_torch(), allowing(allow_import, network if isinstance(network, nn.Module) else None):
+    with plain_torch(), allowing(allow_import, _own_network(solver)):
         spec = _spec(problem, tolerance, solver, seed, out, resume, trainer)
         ending = run(spec, None if out is None else lambda: RunFolder(out), resume)
     if torch.is_grad_enabled() or ending.solution.sensitivity:
@@ -83,20 +82,24 @@ class Calibration:
 @uncompiled
 def calibrate(
     problem: Problem,
-    unknowns: Mapping[str, Any],
-    data: Sequence[Mapping[str, Any]] | Mapping[str, Any],
+    unknowns: Mapping[str, Any] | None = None,
+    data: Sequence[Mapping[str, Any]] | Mapping[str, Any] | None = None,
     *,
     starts: int | None = None,
     optimizer: str | None = None,
     tolerance: float | None = None,
+    solver: Mapping[str, Any] | None = None,
     seed: int = 0,
     out: str | os.PathLike[str] | None = None,
     resume: bool = False,
     trainer: Mapping[str, Any] | None = None,
+    allow_import: Sequence[str] = (),
 ) -> Calibration:
     """Fit some of a problem's parameters to measurements. Each doubt is a `CalibrationWarning`.
 
-    The arguments from `tolerance` on, and the errors raised, are those of `solve`.
+    The arguments from `tolerance` on, and the errors raised, are those of `solve`. With
+    `solver={"method": "sampled"}` a network is trained on the law and the readings together. Initial values
+    and sides may then be "unknown", and `unknowns` may be left out.
 
     Args:
         problem: Its `parameters` are the first guess.
@@ -109,8 +112,8 @@ def calibrate(
     from lsnn_lightning.calibration import wiring
     from lsnn_lightning.calibration.study import Study
 
-    with plain_torch():
-        spec = _spec(problem, tolerance, None, seed, out, resume, trainer)
+    with plain_torch(), allowing(allow_import, _own_network(solver)):
+        spec = _spec(problem, tolerance, solver, seed, out, resume, trainer)
         section = plain({"unknowns": unknowns, "starts": starts, "optimizer": optimizer})
         study = Study.from_dict(section | {"data": plain_entry(data)}, spec.problem, spec.solver)
         result = wiring.calibrate(spec, study, None if out is None else lambda: RunFolder(out), resume)
@@ -136,6 +139,11 @@ def load(
     """
     with allowing(allow_import, network):
         return read_solution(Path(path).expanduser())
+
+
+def _own_network(solver: Mapping[str, Any] | None) -> nn.Module | None:
+    network = solver.get("network") if isinstance(solver, Mapping) else None
+    return network if isinstance(network, nn.Module) else None
 
 
 def _spec(

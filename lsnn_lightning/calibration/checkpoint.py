@@ -6,6 +6,7 @@ from typing import Any
 from lightning.pytorch import Callback, LightningModule, Trainer
 
 from lsnn_lightning.calibration.module import CalibrationModule
+from lsnn_lightning.calibration.study import Study
 from lsnn_lightning.errors import InputError
 from lsnn_lightning.io import storage
 from lsnn_lightning.io.layout import CALIBRATION_CONFIG_FILE
@@ -25,7 +26,7 @@ class CalibrationCheckpointer(Callback):
     def __init__(self, module: CalibrationModule, spec: RunSpec, folder: RunFolder | None) -> None:
         self.module, self.spec, self.folder = module, spec, folder
         self.identity = module.study.identity() | {"seed_everything": str(spec.seed)}
-        self._state = self._read(folder) if folder else None
+        self._state = read_state(folder, self.identity) if folder else None
         self._saved = time.monotonic()
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
@@ -33,7 +34,7 @@ class CalibrationCheckpointer(Callback):
             self.module.load_state_dict(state)
         self._save()
         if self.folder:
-            self._describe(self.folder)
+            describe(self.folder, self.spec, self.module.study)
 
     def on_train_batch_end(self, trainer: Trainer, *_: Any, **__: Any) -> None:
         if time.monotonic() - self._saved >= SAVE_SECONDS:
@@ -44,31 +45,35 @@ class CalibrationCheckpointer(Callback):
 
     def _save(self) -> None:
         if self.folder:
-            content = {"identity": self.identity, "state": dict(self.module.state_dict())}
-            storage.write(self.folder.calibration_file, KIND, content)
+            save_state(self.folder, self.identity, dict(self.module.state_dict()))
         self._saved = time.monotonic()
 
-    def _read(self, folder: RunFolder) -> dict[str, Any] | None:
-        if not folder.calibration_file.exists():
-            if folder.identity():
-                raise InputError(
-                    f"out: {folder.path} holds a run that is no calibration; choose a new folder"
-                )
-            return None
-        try:
-            saved = storage.read(folder.calibration_file, KIND)
-        except storage.DamagedFileError as error:
-            raise InputError(f"resume: {error}; choose a new folder") from None
-        for key in self.identity | saved["identity"]:
-            if self.identity.get(key) != saved["identity"].get(key):
-                raise InputError(
-                    f"{key}: differs from the run in {folder.path}. Put it back, or choose a new folder."
-                )
-        return saved["state"]
 
-    def _describe(self, folder: RunFolder) -> None:
-        """Write a config, with its tables and data, that repeats the calibration anywhere."""
-        (problem, tables), (section, data) = self.spec.problem.portable(), self.module.study.portable()
-        config = self.spec.saved_config(problem, section)
-        for name, content in (tables | data | {CALIBRATION_CONFIG_FILE: config}).items():
-            storage.write_atomically(folder.path / name, content)
+def save_state(folder: RunFolder, identity: dict[str, str], state: dict[str, Any]) -> None:
+    storage.write(folder.calibration_file, KIND, {"identity": identity, "state": state})
+
+
+def read_state(folder: RunFolder, identity: dict[str, str]) -> dict[str, Any] | None:
+    """That of the calibration in a folder, if it has one. One of another `identity` is refused."""
+    if not folder.calibration_file.exists():
+        if folder.identity():
+            raise InputError(f"out: {folder.path} holds a run that is no calibration; choose a new folder")
+        return None
+    try:
+        saved = storage.read(folder.calibration_file, KIND)
+    except storage.DamagedFileError as error:
+        raise InputError(f"resume: {error}; choose a new folder") from None
+    for key in identity | saved["identity"]:
+        if identity.get(key) != saved["identity"].get(key):
+            raise InputError(
+                f"{key}: differs from the run in {folder.path}. Put it back, or choose a new folder."
+            )
+    return saved["state"]
+
+
+def describe(folder: RunFolder, spec: RunSpec, study: Study) -> None:
+    """Write a config, with its tables and data, that repeats the calibration anywhere."""
+    (problem, tables), (section, data) = spec.problem.portable(), study.portable()
+    config = spec.saved_config(problem, section)
+    for name, content in (tables | data | {CALIBRATION_CONFIG_FILE: config}).items():
+        storage.write_atomically(folder.path / name, content)

@@ -4,11 +4,14 @@ import math
 from collections.abc import Iterator, Sequence
 
 import numpy as np
+from torch import Tensor
 
 from lsnn_lightning.calibration import constants
+from lsnn_lightning.calibration.measurements import Measurements
 from lsnn_lightning.calibration.search import LocalSearch
 from lsnn_lightning.calibration.study import Study
 from lsnn_lightning.calibration.uncertainty import Estimate, FileFit
+from lsnn_lightning.calibration.unknowns import Unknowns
 
 NAMED = 6  # unknowns in one message
 
@@ -20,18 +23,18 @@ def shortcoming(study: Study, found: Estimate, final: LocalSearch) -> str:
     if not unsettled.any():
         unfinished = "the fit was still improving at its last step. Start again from these values."
         return "" if final.converged else unfinished
-    names = _listed(labels[unsettled].tolist())
+    names = listed(labels[unsettled].tolist())
     if found.unsupported.any():
         missed = [
             f"{fit.explained:.0%} of the variance of {fit.data.name}" for fit in found.files if fit.missed
         ]
         return (
-            f"the fit has not settled {names}: it explains only {_listed(missed)}. Try another first guess, "
+            f"the fit has not settled {names}: it explains only {listed(missed)}. Try another first guess, "
             "narrower limits or more `starts`, and check the model and `measures`. If the values are only "
             "noise about a level, give their `sigma`."
         )
     if found.rival is not None:
-        there = _listed(
+        there = listed(
             [f"{a} = {b:.4g}" for a, b in zip(labels[unsettled], found.rival[unsettled], strict=True)]
         )
         return f"the data cannot settle {names}: they are fitted as well by {there}. Narrow the limits."
@@ -46,7 +49,10 @@ def shortcoming(study: Study, found: Estimate, final: LocalSearch) -> str:
 
 def notes(study: Study, found: Estimate, searches: Sequence[LocalSearch]) -> list[str]:
     """Reasons to doubt the values or their standard errors."""
-    said = [*_limits(study, found), *(note for fit in found.files for note in _of_file(fit, study.tolerance))]
+    said = [
+        *on_limits(study.unknowns, found.position),
+        *(note for fit in found.files for note in _of_file(fit, study.tolerance)),
+    ]
     if not found.unsupported.any():
         said += [
             f"{fit.data.name}: the fit explains only {fit.explained:.0%} of this file's variance"
@@ -60,24 +66,29 @@ def notes(study: Study, found: Estimate, searches: Sequence[LocalSearch]) -> lis
     return said
 
 
-def _limits(study: Study, found: Estimate) -> Iterator[str]:
+def on_limits(unknowns: Unknowns, position: Tensor) -> Iterator[str]:
+    values = unknowns.values(position)
     for end, side in enumerate(("least", "greatest")):
-        resting = np.flatnonzero(np.abs(found.position.numpy() - end) <= constants.AT_LIMIT)
+        resting = np.flatnonzero(np.abs(position.numpy() - end) <= constants.AT_LIMIT)
         if len(resting):
-            names = _listed([f"{study.unknowns.labels[i]} = {found.values[i]:.6g}" for i in resting])
+            names = listed([f"{unknowns.labels[i]} = {values[i]:.6g}" for i in resting])
             yield (
                 f"{names} {'rests on its' if len(resting) == 1 else 'rest on their'} {side} limit. "
                 "The best fit may lie beyond, and the standard errors take no account of that."
             )
 
 
-def _of_file(fit: FileFit, tolerance: float) -> Iterator[str]:
-    data, misfit, count = fit.data, fit.misfit, len(fit.residuals)
-    rows = count + data.skipped + data.repeated
+def on_rows(data: Measurements) -> Iterator[str]:
+    rows = len(data.values) + data.skipped + data.repeated
     if data.skipped:
         yield f"{data.name}: skipped {data.skipped} of {rows} rows, which have gaps"
     if data.repeated:
         yield f"{data.name}: left out {data.repeated} of {rows} rows, which repeat other readings exactly"
+
+
+def _of_file(fit: FileFit, tolerance: float) -> Iterator[str]:
+    data, misfit, count = fit.data, fit.misfit, len(fit.residuals)
+    yield from on_rows(data)
     if data.sigma and misfit > data.sigma * constants.FAR_ABOVE and not fit.within_sigma:
         yield (
             f"{data.name}: the misfit, {misfit:.3g}, is {misfit / data.sigma:.3g} times sigma. The model is "
@@ -99,7 +110,7 @@ def _of_file(fit: FileFit, tolerance: float) -> Iterator[str]:
         )
 
 
-def _listed(words: list[str]) -> str:
+def listed(words: list[str]) -> str:
     if len(words) > NAMED:
         words = [*words[: NAMED - 1], f"{len(words) - NAMED + 1} more"]
     return " and ".join(filter(None, [", ".join(words[:-1]), words[-1]]))

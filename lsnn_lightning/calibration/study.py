@@ -8,6 +8,7 @@ from typing import Any
 
 from lsnn_lightning.calibration import constants
 from lsnn_lightning.calibration.measurements import Measurements, read_data
+from lsnn_lightning.calibration.trained.states import field_ranges
 from lsnn_lightning.calibration.unknowns import Unknowns
 from lsnn_lightning.errors import InputError, brief, check_keys, suggest
 from lsnn_lightning.functions.function import digest
@@ -20,6 +21,7 @@ from lsnn_lightning.training.methods import DEFAULT_METHOD, Solver
 
 KEYS = ("unknowns", "data", "starts", "optimizer")
 MOST_STARTS = 10_000
+TRAINED = "sampled"  # the method that trains on readings
 
 
 @dataclass(frozen=True)
@@ -33,6 +35,7 @@ class Study:
     optimizer: str
     tolerance: float
     on_mesh: bool  # or else the knots solve it
+    trains: bool = False  # a network, with no search and no solves
 
     @classmethod
     def from_dict(cls, given: Any, problem: Problem, solver: Solver) -> "Study":
@@ -42,19 +45,25 @@ class Study:
                 f"calibrate: {found}. It needs `unknowns` and `data`; `lsnn examples fit_road` shows both."
             )
         check_keys("calibrate", given, KEYS)
-        if solver.name not in (DEFAULT_METHOD, Knots.name, Mesh.name):
+        if not (trains := solver.name == TRAINED):
+            problem.refuse_unknown("Set `solver.method: sampled`, which trains a network on the readings.")
+        if solver.name not in (DEFAULT_METHOD, Knots.name, Mesh.name, TRAINED):
             raise InputError(
                 f"solver.method: a calibration solves with `{DEFAULT_METHOD}`, `{Knots.name}` or "
-                f"`{Mesh.name}`, not {solver.name}"
+                f"`{Mesh.name}`, or trains with `{TRAINED}`, not {solver.name}"
             )
-        problem.refuse_unknown("Set `solver.method: sampled`, which trains a network on the readings.")
         data = read_data(given.get("data"), problem)  # first, since `measures` may be what uses an unknown
-        unknowns = Unknowns(given.get("unknowns"), problem)
+        unknowns = Unknowns(given.get("unknowns"), problem, needed=not trains)
 
         readings = sum(len(each.values) for each in data)
         needed = unknowns.count - len(unknowns.roughness(unknowns.guess))
         if readings < needed:
             raise InputError(f"calibrate.data: {readings} value(s) cannot settle {unknowns.count} unknowns")
+        if trains:
+            _check_training(given, solver)
+            return cls(
+                problem.with_readings(field_ranges(problem, data)), unknowns, data, 1, "", 0, False, True
+            )
         on_mesh = _needs_mesh(problem, solver)
         starts, optimizer = given.get("starts"), given.get("optimizer")
         if starts is None:  # the others would differ only in the numbers
@@ -78,7 +87,8 @@ class Study:
         """The section with its defaults filled in."""
         unknowns = {unknown.name: unknown.describe() for unknown in self.unknowns.each}
         data = [each.entry for each in self.data]
-        return dict(zip(KEYS, (unknowns, data, self.starts, self.optimizer), strict=True))
+        search = () if self.trains else (self.starts, self.optimizer)
+        return dict(zip(KEYS, (unknowns, data, *search), strict=False))
 
     def portable(self) -> tuple[dict[str, Any], dict[str, bytes]]:
         """The section with relative paths to its data, and those files' contents by path."""
@@ -114,6 +124,15 @@ class Study:
             **{f"calibrate.{key}": value for key, value in section.items()},
         }
         return {key: json.dumps(value) for key, value in parts.items()}
+
+
+def _check_training(given: Mapping[str, Any], solver: Solver) -> None:
+    for key, instead in (("starts", "try another seed"), ("optimizer", "set solver.optimizer")):
+        if given.get(key) is not None:
+            raise InputError(f"calibrate.{key}: `{TRAINED}` trains the unknowns with its network; {instead}")
+    for key in ("vary", "start"):
+        if isinstance(getattr(solver.settings, key), dict):
+            raise InputError(f"solver.{key}: must be left out when a network is trained on readings")
 
 
 def _needs_mesh(problem: Problem, solver: Solver) -> bool:

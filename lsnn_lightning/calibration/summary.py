@@ -10,8 +10,8 @@ from lsnn_lightning.calibration.findings import notes, shortcoming
 from lsnn_lightning.calibration.mesh_model import MeshModel
 from lsnn_lightning.calibration.module import CalibrationModule
 from lsnn_lightning.calibration.search import best_start
-from lsnn_lightning.calibration.uncertainty import Estimate
-from lsnn_lightning.calibration.unknowns import row_labels
+from lsnn_lightning.calibration.uncertainty import Estimate, FileFit
+from lsnn_lightning.calibration.unknowns import Unknowns, row_labels
 from lsnn_lightning.io.terminal import aligned
 from lsnn_lightning.reporting.report import Report
 
@@ -27,33 +27,8 @@ WORDS = ("unknown", "file", "measures", "noise")  # the columns that hold no num
 def summary(module: CalibrationModule, found: Estimate) -> Report:
     """The keys `parameters` and `calibration`. What is not known is None."""
     study, searches = module.study, module.searches
-    unknowns, parameters = study.unknowns, {}
-    errors = unknowns.split(torch.from_numpy(found.errors))
-    for (unknown, part), (_, error) in zip(unknowns.split(found.position), errors, strict=True):
-        values, spread = unknown.values(part).tolist(), np.zeros(len(unknown.guess))
-        spread[unknown.free] = error.numpy()
-        if unknown.knots is None:
-            parameters[unknown.name] = {"value": values[0], "standard_error": _known(spread)[0]}
-        else:
-            rows = {"of": unknown.of, "at": unknown.knots.tolist()}
-            parameters[unknown.name] = {"value": values, "standard_error": _known(spread), **rows}
-    files = [
-        {
-            "file": fit.data.name,
-            "measures": fit.data.label,
-            "readings": len(fit.residuals),
-            "skipped": fit.data.skipped,
-            "repeated": fit.data.repeated,
-            "columns": fit.data.columns,
-            "sigma": fit.data.sigma,
-            "misfit": fit.misfit,
-            "explained": fit.explained,
-            "noise": fit.noise,
-            "pattern": fit.pattern,
-            "solver_error": fit.solver_error,
-        }
-        for fit in found.files
-    ]
+    unknowns = study.unknowns
+    files = [{**file_entry(fit), "solver_error": fit.solver_error} for fit in found.files]
     goal = best_start(study, searches).tensor
     starts = [
         {
@@ -68,7 +43,7 @@ def summary(module: CalibrationModule, found: Estimate) -> Report:
         "shortcoming": shortcoming(study, found, searches[-1]) or None,
         "notes": notes(study, found, searches),
         "unknowns": unknowns.labels,
-        "correlations": [_known(row) for row in found.correlations],
+        "correlations": [known(row) for row in found.correlations],
         "files": files,
         "starts": starts,
         "optimizer": study.optimizer,
@@ -76,7 +51,41 @@ def summary(module: CalibrationModule, found: Estimate) -> Report:
         "steps": len(module.history),
         "solves": sum(search.solves for search in searches),
     }
-    return {"parameters": parameters, "calibration": calibration}
+    return {
+        "parameters": parameter_entries(unknowns, found.position, found.errors),
+        "calibration": calibration,
+    }
+
+
+def parameter_entries(unknowns: Unknowns, position: torch.Tensor, errors: np.ndarray) -> dict[str, Any]:
+    """By name, each unknown's `value` and `standard_error`. The `errors` follow their labels."""
+    parameters = {}
+    pairs = zip(unknowns.split(position), unknowns.split(torch.from_numpy(errors)), strict=True)
+    for (unknown, part), (_, error) in pairs:
+        values, spread = unknown.values(part).tolist(), np.zeros(len(unknown.guess))
+        spread[unknown.free] = error.numpy()
+        if unknown.knots is None:
+            parameters[unknown.name] = {"value": values[0], "standard_error": known(spread)[0]}
+        else:
+            rows = {"of": unknown.of, "at": unknown.knots.tolist()}
+            parameters[unknown.name] = {"value": values, "standard_error": known(spread), **rows}
+    return parameters
+
+
+def file_entry(fit: FileFit) -> dict[str, Any]:
+    return {
+        "file": fit.data.name,
+        "measures": fit.data.label,
+        "readings": len(fit.residuals),
+        "skipped": fit.data.skipped,
+        "repeated": fit.data.repeated,
+        "columns": fit.data.columns,
+        "sigma": fit.data.sigma,
+        "misfit": fit.misfit,
+        "explained": fit.explained,
+        "noise": fit.noise,
+        "pattern": fit.pattern,
+    }
 
 
 def with_error(value: float, error: float | None) -> tuple[str, str]:
@@ -107,21 +116,21 @@ def closing_lines(report: Report) -> list[str]:
         words = (each["file"], " ".join(each["measures"].split()), each["noise"])
         files.append((*words, str(each["readings"]), f"{each['misfit']:.3g}", sigma))
     remarks = _strong_correlations(fit)
-    if len(starts := fit["starts"]) > 1:
+    if len(starts := fit.get("starts", ())) > 1:
         remarks.append(
             f"{sum(start['agrees'] for start in starts)} of {len(starts)} starts ended at these values"
         )
     if fit.get("cells"):
         remarks.append(f"fitted on a mesh of {' × '.join(f'{count:,}' for count in fit['cells'])} cells")
     above, below = aligned(VALUE_COLUMNS, values, WORDS), aligned(FILE_COLUMNS, files, WORDS)
-    return [*above, "", *below, *[""] * bool(remarks), *remarks]
+    return [*[*above, ""] * bool(values), *below, *[""] * bool(remarks), *remarks]
 
 
 def _strong_correlations(fit: dict[str, Any]) -> list[str]:
-    names, matrix = fit["unknowns"], np.triu(np.nan_to_num(np.array(fit["correlations"], float)), 1)
+    names, matrix = fit["unknowns"], np.triu(np.nan_to_num(np.array(fit["correlations"], float, ndmin=2)), 1)
     pairs = sorted(np.argwhere(np.abs(matrix) > STRONG).tolist(), key=lambda pair: -abs(matrix[*pair]))
     return [f"{names[i]} and {names[j]} correlate by {matrix[i, j]:.3f}" for i, j in pairs[:SHOWN]]
 
 
-def _known(values: np.ndarray) -> list[float | None]:
+def known(values: np.ndarray) -> list[float | None]:
     return [value if math.isfinite(value) else None for value in values.tolist()]

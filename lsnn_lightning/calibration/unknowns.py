@@ -1,6 +1,6 @@
 """Reads `calibrate.unknowns`, and lays them out as one position, in which the limits are 0 and 1."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -107,14 +107,17 @@ class Unknowns:
     so that a step means the same for all, whatever their units.
     """
 
-    def __init__(self, given: Any, problem: Problem) -> None:
-        if not isinstance(given, Mapping) or not given:
+    def __init__(self, given: Any, problem: Problem, needed: bool = True) -> None:
+        given = {} if given is None and not needed else given
+        if not isinstance(given, Mapping) or (needed and not given):
             raise InputError(f"{KEY}: expected limits by name, as in {{vmax: [5, 60]}}, got {brief(given)}")
         self.each = tuple(_read(name, entry, problem) for name, entry in given.items())
         self.labels = [label for unknown in self.each for label in unknown.labels()]
         self.count = len(self.labels)
-        self.guess = torch.from_numpy(np.concatenate([unknown.position() for unknown in self.each]))
-        self.in_table = np.array([unknown.of is not None for unknown in self.each for _ in unknown.free])
+        self.guess = torch.from_numpy(_joined(unknown.position() for unknown in self.each))
+        self.in_table = np.array(
+            [unknown.of is not None for unknown in self.each for _ in unknown.free], bool
+        )
 
     def split(self, position: Tensor) -> list[tuple[Unknown, Tensor]]:
         return list(zip(self.each, position.split([len(each.free) for each in self.each]), strict=True))
@@ -124,10 +127,10 @@ class Unknowns:
 
     def values(self, position: Tensor) -> np.ndarray:
         """One for each label."""
-        return np.concatenate([each.values(part).numpy()[each.free] for each, part in self.split(position)])
+        return _joined(each.values(part).numpy()[each.free] for each, part in self.split(position))
 
     def slopes(self, position: Tensor) -> np.ndarray:
-        return np.concatenate([unknown.slopes(part) for unknown, part in self.split(position)])
+        return _joined(unknown.slopes(part) for unknown, part in self.split(position))
 
     def roughness(self, position: Tensor) -> Tensor:
         """The tables' penalty: at a smoothness of 1, one arch costs as much as one reading a sigma off."""
@@ -136,6 +139,10 @@ class Unknowns:
 
     def bends(self, position: Tensor) -> Tensor:
         return torch.cat([unknown.bends(part) for unknown, part in self.split(position)])
+
+
+def _joined(parts: Iterable[np.ndarray]) -> np.ndarray:
+    return np.concatenate([np.empty(0), *parts])
 
 
 def _read(name: Any, given: Any, problem: Problem) -> Unknown:

@@ -13,6 +13,7 @@ from lsnn_lightning.calibration.module import CalibrationModule
 from lsnn_lightning.calibration.monitor import CalibrationMonitor
 from lsnn_lightning.calibration.study import Study
 from lsnn_lightning.calibration.summary import closing_lines, summary
+from lsnn_lightning.calibration.trained.wiring import train
 from lsnn_lightning.calibration.uncertainty import Estimate, estimate
 from lsnn_lightning.errors import InputError
 from lsnn_lightning.io.layout import CALIBRATION_PICTURE_FILE, EVENTS_FOLDER, REPORT_FILE
@@ -50,6 +51,8 @@ def calibrate(
     spec: RunSpec, study: Study, choose_folder: Callable[[], RunFolder] | None, resume: bool = False
 ) -> Calibrated:
     """Every process calls this; only the first chooses a folder, writes to it and prints."""
+    if study.trains:
+        return Calibrated(*train(spec, study, choose_folder, resume))
     for name in STEP_OPTIONS:
         if spec.trainer.get(name):
             raise InputError(

@@ -129,10 +129,10 @@ class FitCLI(LightningCLI):
         """
         choose = partial(RunFolder, out) if out else partial(RunFolder.numbered, stem, resume)
         try:
-            if study:
-                ending = calibrate(self.spec, study, choose, resume).ending
-            else:
-                with allowing(self.allowed):
+            with allowing(self.allowed):
+                if study:
+                    ending = calibrate(self.spec, study, choose, resume).ending
+                else:
                     ending = run(self.spec, choose, resume)
         except (LostProcessError, torch.OutOfMemoryError) as error:
             say(f"error: {_one_line(error)}. {KEPT}")

@@ -126,7 +126,7 @@ def run(
         ]
         stack.enter_context(running(trainer))
         fit(trainer, module, data)
-    status, message = _ending(chain, interruption, grader)
+    status, message = ending_of(chain, interruption, grader)
     if status in (Status.SOLVED, Status.SHORT) and (doubt := unsettled(findings)):
         status, message = Status.SHORT, "; also ".join(filter(None, [doubt, message]))
     if trial and not (chain.failure or interruption.pending()):
@@ -174,7 +174,7 @@ def fit(trainer: Trainer, module: LightningModule, data: LightningDataModule | N
         raise KeyboardInterrupt from None
 
 
-def _ending(run: BlockRun, interruption: Interruption, grader: "Grader | None") -> tuple[Status, str]:
+def ending_of(run: BlockRun, interruption: Interruption, grader: "Grader | None") -> tuple[Status, str]:
     reached = f"solved up to t = {run.solution.t_end:g}" if run.records else "no block is finished"
     if run.failure:
         return Status.STOPPED, f"{run.failure}; {reached}"

@@ -46,7 +46,7 @@ class SampledPlan(Recipe):
         self.settings, self.inputs = settings, law.dim + len(law.ranges) + 1
         self.usual = constants.SAMPLED[min(self.inputs, max(constants.SAMPLED))]
         self.widths, self.cells = settings.widths or self.usual.widths, settings.cells or self.usual.cells
-        self.timeline = Timeline(law, [law.t_end], lambda end: settings.blocks or blocks_needed(law, end))
+        self.timeline = Timeline(law, [law.t_end], lambda end: settings.blocks or self._blocks_needed(end))
         self.stages = self._stages()
         self.check(self.widths, lambda: self._new(self.blocks[0]))
 
@@ -85,18 +85,21 @@ class SampledPlan(Recipe):
     def review(self, attempt: Attempt, outcome: Outcome) -> Verdict:
         if math.isfinite(outcome.loss) and (verdict := self.past_the_law(attempt)):
             return verdict
-        network, self.finished = attempt.network, self.finished + math.isfinite(outcome.loss)
-        if (
-            self.settings.activation == "relu"
-            and isinstance(network, TanhNetwork)
-            and math.isfinite(outcome.loss)
-        ):
-            attempt = dataclasses.replace(attempt, network=self._converted(network, attempt.block))
-        return Verdict.accept(attempt, outcome)
+        self.finished += math.isfinite(outcome.loss)
+        return Verdict.accept(self._as_asked(attempt) if math.isfinite(outcome.loss) else attempt, outcome)
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         super().load_state_dict(state)
         self.stages = self._stages()
+
+    def _blocks_needed(self, end: float) -> float:
+        return blocks_needed(self.law, end)
+
+    def _as_asked(self, attempt: Attempt) -> Attempt:
+        """With the network converted, if the settings ask for ReLUs."""
+        if self.settings.activation == "relu" and isinstance(attempt.network, TanhNetwork):
+            return dataclasses.replace(attempt, network=self._converted(attempt.network, attempt.block))
+        return attempt
 
     def _stages(self) -> list[OptimizerStage]:
         """The more blocks the run was first cut into, the fewer steps each gets by default."""

@@ -46,17 +46,11 @@ class SampledFunctional(Functional):
         box = torch.stack(sample.edges, 1)
         self._processes = ProcessGroup(cells.rank, cells.world, box.device)
         terms = SampledTerms(law, box, sample.width)
-        parts = [balance(terms, sample)]
-        if before is not None:
-            start = interface(terms, sample, blurred(terms, before))
-            parts += start.without(unknown_at_start(terms, before), law.fields)
-        for side in (side for side in law.all_sides() if not isinstance(side, Unknown)):
-            for rows in SideRows(terms, sample, side):
-                parts += rows.without(side.unknown, law.fields)
+        parts = law_parts(terms, sample, before)
         self.parts = []
         for part in parts:
             roots = part.roots.expand(-1, terms.count)
-            self.parts.append((part, roots, _mass(terms, part, roots) if part.defect else None))
+            self.parts.append((part, roots, mass_weights(terms, part, roots) if part.defect else None))
         self._z = torch.cat([part.z.flatten(0, 1) for part in parts])
 
     def total(self, share: Tensor) -> Tensor:
@@ -72,6 +66,19 @@ class SampledFunctional(Functional):
                 )
 
 
+def law_parts(terms: SampledTerms, sample: Sample, before: FieldFunction | None) -> list[Stencils]:
+    """The rows of the cells, of the start and of the sides, as far as their data are known."""
+    law = terms.law
+    parts = [balance(terms, sample)]
+    if before is not None:
+        start = interface(terms, sample, blurred(terms, before))
+        parts += start.without(unknown_at_start(terms, before), law.fields)
+    for side in (side for side in law.all_sides() if not isinstance(side, Unknown)):
+        for rows in SideRows(terms, sample, side):
+            parts += rows.without(side.unknown, law.fields)
+    return parts
+
+
 @torch.enable_grad()
 def _slopes(part: Stencils, roots: Tensor, values: Tensor, field: int) -> StencilSlopes:
     values = values.detach().requires_grad_()
@@ -79,7 +86,7 @@ def _slopes(part: Stencils, roots: Tensor, values: Tensor, field: int) -> Stenci
     return StencilSlopes(part.z, slopes)
 
 
-def _mass(terms: SampledTerms, part: Stencils, roots: Tensor) -> list[Tensor]:
+def mass_weights(terms: SampledTerms, part: Stencils, roots: Tensor) -> list[Tensor]:
     """By field, the weights (N, F · M) of a part's rows in the rows of mass. Each field has M of those.
 
     Diffusion damps an error in the shape of any wave, but one in the total only through a side that holds.

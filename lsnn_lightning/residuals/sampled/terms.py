@@ -54,7 +54,7 @@ class SampledTerms:
         self.spreads = box.new_tensor([law.spreads.get(name, 1.0) for name in law.fields])
         self.fluxes = [self._flux(axis) for axis in range(law.dim)]
         self.diffusions = [self._diffusion(axis) for axis in range(law.dim)]
-        self.source = self._floored(law.source) if law.has_source else lambda v, z: torch.zeros_like(v)
+        self.source = self.floored(law.source) if law.has_source else lambda v, z: torch.zeros_like(v)
         self.storage = self._storage() if law.has_storage else lambda v, z: v
 
     def as_given(self, v: Tensor) -> Tensor:
@@ -139,12 +139,12 @@ class SampledTerms:
         return self.probed(term, self.places).nan_to_num(0, 0, 0).mean((0, 1))
 
     def _flux(self, axis: int) -> PointTerm:
-        return self._floored(lambda u, z: self.law.flux(u, axis, z))
+        return self.floored(lambda u, z: self.law.flux(u, axis, z))
 
     def _diffusion(self, axis: int) -> PointTerm:
         if not self.law.has_diffusion:
             return lambda v, z: torch.zeros_like(v)
-        return self._floored(lambda u, z: self.law.diffusion(u, axis, z))
+        return self.floored(lambda u, z: self.law.diffusion(u, axis, z))
 
     def _floors(
         self, term: PointTerm, part: float, ends: Sequence[float] = ()
@@ -167,7 +167,7 @@ class SampledTerms:
     def _by_field(self, stated: PointTerm) -> PointTerm:
         return lambda v, z: self.by_field(stated(self.as_given(v), z))
 
-    def _floored(self, stated: PointTerm) -> PointTerm:
+    def floored(self, stated: PointTerm) -> PointTerm:
         """Level below any floors."""
         term = self._by_field(stated)
         floors = self._floors(term, FLOOR * self.width**0.5)

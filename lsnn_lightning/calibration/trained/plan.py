@@ -1,0 +1,277 @@
+"""The recipe that trains on readings: in each block a start, trials of the law's weight, and a last fit."""
+
+import copy
+import dataclasses
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from lsnn_lightning.calibration.constants import FIRST_SIGMA, LEAST_SIGMA
+from lsnn_lightning.calibration.study import Study
+from lsnn_lightning.calibration.trained import constants
+from lsnn_lightning.calibration.trained.errors import Pooled, information
+from lsnn_lightning.calibration.trained.folds import block_count, held_out
+from lsnn_lightning.calibration.trained.functional import MeasuredFunctional, WeighedSample
+from lsnn_lightning.calibration.trained.laws import Laws, WithUnknowns
+from lsnn_lightning.calibration.trained.readings import Gauge, size_of
+from lsnn_lightning.calibration.trained.weighing import WeightSearch, reading_factors
+from lsnn_lightning.equations.law import Law
+from lsnn_lightning.mesh.blocks import Block
+from lsnn_lightning.mesh.cells import Cells
+from lsnn_lightning.network.base import Network
+from lsnn_lightning.processes import ProcessGroup
+from lsnn_lightning.residuals.sampled.drawing import draw_sample, whole_box
+from lsnn_lightning.residuals.sampled.terms import SampledTerms
+from lsnn_lightning.residuals.sampled.waves import natural_sides
+from lsnn_lightning.training.constants import CHEAPER_STEPS
+from lsnn_lightning.training.plan import Accepted, Attempt, OptimizerStage, Outcome, Verdict
+from lsnn_lightning.training.sampled import SampledPlan
+from lsnn_lightning.training.sampled_settings import SampledSettings
+from lsnn_lightning.training.stages import stages_of
+
+START, TRIAL, FINAL = "start", "trial", "final"
+Weights = dict[str, Tensor]
+
+
+@dataclass
+class Knowledge:
+    """What the attempts so far have found, in tensors and plain values.
+
+    `position` is what the finished blocks say of the unknowns, with the `information` of them all. `sigmas`
+    weigh the files. The networks have seen no held-out reading: the one that the block at hand has `begun`
+    with, its `best` trial, and the best of the block `before`. `result` is what the block has for the report.
+    """
+
+    position: Tensor
+    information: Tensor
+    sigmas: list[float]
+    begun: Weights | None = None
+    best: Weights | None = None
+    before: Weights | None = None
+    result: dict[str, Any] = field(default_factory=dict)
+
+
+class MeasuredPlan(SampledPlan):
+    """Trains each block several times, on a stretch of time that reaches into its neighbours.
+
+    1. The *start* trains a random network while its fronts narrow, without the held-out readings.
+    2. Short *trials* go on from there under other weights of the law, as `WeightSearch` asks.
+    3. The *final* attempt goes on from the best of them, with all readings, and is the one that is kept.
+
+    Every block has values of its own for the unknowns, which start from those that the blocks before agree
+    on. No block is trained again, so the cost is linear in the record's length.
+    """
+
+    def __init__(
+        self,
+        study: Study,
+        law: Law,
+        settings: SampledSettings,
+        seed: int = 0,
+        processes: ProcessGroup | None = None,
+    ) -> None:
+        self.study, unknowns = study, study.unknowns
+        super().__init__(law, settings, seed, processes)
+        self.cells = settings.cells or constants.CELLS[law.dim]
+        self.laws, self.held_out = Laws(study.problem, unknowns, law), held_out(study.data, seed)
+        sigmas = [each.sigma or FIRST_SIGMA * each.spread for each in study.data]
+        self.known = Knowledge(unknowns.guess, unknowns.guess.new_zeros(2 * [unknowns.count]), sigmas)
+        self.search, self._gauges = WeightSearch(), list[Gauge]()
+
+    @property
+    def phase(self) -> str:
+        if self.known.begun is None:
+            return START
+        return FINAL if self.search.next is None or not self._scored().any() else TRIAL
+
+    @property
+    def weight(self) -> float:
+        """That of the law in the attempt at hand."""
+        tried = self.search.next if self.phase == TRIAL else None
+        return constants.WEIGHTS[self.search.chosen if tried is None else tried]
+
+    def propose(self, accepted: Sequence[Accepted]) -> Attempt | None:
+        self.finished = index = len(accepted)
+        if index >= len(self.blocks):
+            return None
+        phase, known, law, device = self.phase, self.known, self.law, self.processes.device
+        if phase != FINAL and known.before:  # the kept block has seen the held-out readings
+            unseeing = self._network(index - 1, known.before).field.requires_grad_(False)
+            accepted = [*accepted[:-1], dataclasses.replace(accepted[-1], network=unseeing)]
+        box, before = whole_box(law, self._window(index).boxes[0], device), self._before(accepted)
+        self._gauges = [
+            Gauge(each, self._within(each.t, self._window(index), True).nonzero()[0], law, box, before)
+            for each in self.study.data
+        ]
+        gauges = [
+            gauge if phase == FINAL else gauge[~out[gauge.rows]]
+            for gauge, out in zip(self._gauges, self.held_out, strict=True)
+        ]
+        self.stages = stages = self._stages(getattr(constants, phase.upper()))
+        sigmas, sizes, tried = known.sigmas, [size_of(each, law) for each in self.study.data], self.weight
+
+        def redraw(network: Network, stage: int, round: int, apart: bool = False) -> tuple[WeighedSample]:
+            assert isinstance(network, WithUnknowns)
+            seed = hash((self.seed, index, phase == START, phase == FINAL, stage, round, apart)) % 2**62
+            width, anchor = _width(phase, stages, stage, round), self.laws.anchor(network.position)
+            version = self.laws.at(anchor)
+            earlier = before if index else lambda z: version.law.initial(z[..., :-1])
+            ahead = max(0.0, width - constants.TRIAL_WIDTH)
+            sample = draw_sample(
+                version.law, box, network, earlier, self.cells, width, seed, self.processes, ahead
+            )
+            misfits = [gauge.read(network, version, sample) - gauge.values for gauge in gauges]
+            is_random = phase == START and not (stage or round)
+            factors, noise = reading_factors(misfits, sigmas, sizes, None if is_random else width)
+            rows = torch.cat([each.cpu() * factor for each, factor in zip(misfits, factors, strict=True)])
+            pull = float(rows.nan_to_num(0, 0, 0).norm()) if len(rows) else 1.0
+            return (
+                WeighedSample(
+                    **vars(sample), anchor=tuple(anchor.tolist()), pull=pull, factors=factors, noise=noise
+                ),
+            )
+
+        # The law's rows grow with the block's duration, but a defect lasts only until its wave has left.
+        terms = SampledTerms(self.laws.at(self.laws.anchor(known.position)).law, box)
+        weight = tried * min(1.0, float(natural_sides(terms)[-1]) / terms.duration) ** 2
+        self._functional = partial(
+            MeasuredFunctional,
+            laws=self.laws,
+            gauges=gauges,
+            before=before,
+            weight=weight,
+            blocks=len(self.blocks),
+        )
+        # The first trials all go on from the start, so that none has had more training.
+        from_best = phase == FINAL or self.search.chosen != known.result.get("first")
+        network = self._network(index, (known.best if from_best else None) or known.begun)
+        return self.attempt(
+            self.blocks[index], redraw(network, 0, 0), network, self._functional, redraw=redraw
+        )
+
+    def review(self, attempt: Attempt, outcome: Outcome) -> Verdict:
+        phase, known, network, tried = self.phase, self.known, attempt.network, self.search.next
+        assert isinstance(network, WithUnknowns) and attempt.redraw
+        kept = dataclasses.replace(attempt, network=network.field)
+        if not math.isfinite(outcome.loss) and phase != TRIAL:
+            return Verdict.accept(kept, outcome)
+        (sample,) = attempt.redraw(network, len(self.stages) - 1, attempt.stages[-1].rounds - 1, False)
+        assert isinstance(sample, WeighedSample)
+        anchor = torch.tensor(sample.anchor, dtype=torch.float64)
+        read = [gauge.read(network, self.laws.at(anchor), sample).cpu() for gauge in self._gauges]
+        misfits = [values - gauge.values.cpu() for values, gauge in zip(read, self._gauges, strict=True)]
+        weights = {name: each.to("cpu", copy=True) for name, each in network.state_dict().items()}
+        if phase == START:
+            known.begun, known.result = weights, {"first": self.search.chosen, "predicted": self._own(read)}
+            for i, (data, misfit) in enumerate(zip(self.study.data, misfits, strict=True)):
+                if not data.sigma and misfit.isfinite().any():
+                    known.sigmas[i] = max(float(misfit.square().nanmean().sqrt()), LEAST_SIGMA * data.spread)
+        elif phase == TRIAL:
+            assert tried is not None
+            errors = torch.cat(
+                [each.abs() / sigma for each, sigma in zip(misfits, known.sigmas, strict=True)]
+            )
+            if self.search.note(tried, errors[self._scored()]):
+                known.best, known.result["predicted"] = weights, self._own(read)
+        else:
+            self._finish(network, sample, read)
+            return Verdict.accept(self._as_asked(kept), outcome)
+        return Verdict.again()
+
+    def state_dict(self) -> dict[str, Any]:
+        return super().state_dict() | copy.deepcopy({"known": vars(self.known), "search": vars(self.search)})
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        super().load_state_dict(state)
+        self.known, self.search = Knowledge(**state["known"]), WeightSearch(**state["search"])
+
+    def _finish(self, network: WithUnknowns, sample: WeighedSample, read: list[Tensor]) -> None:
+        """Note what the block has found, and make ready for the next."""
+        known, processes = self.known, self.processes
+        cells = Cells((sample,), processes.rank, processes.world).to(processes.device)
+        stated = sample.noise**2 * all(each.sigma for each in self.study.data)
+        # Readings in the margins count in the neighbours too.
+        own = sum(map(len, self._own(read))) / max(1, sum(map(len, read)))
+        told = information(self._functional(cells), network, stated) * own
+        anchor = torch.tensor(sample.anchor, dtype=torch.float64)
+        known.result |= {
+            "position": anchor,
+            "information": told,
+            "weight": self.weight,
+            "fitted": self._own(read),
+            "rows": self._own([torch.from_numpy(gauge.rows) for gauge in self._gauges]),
+            "bases": self._own([torch.from_numpy(gauge.bases) for gauge in self._gauges]),
+        }
+        known.position = Pooled.of([known.position, anchor], [known.information, told]).position
+        known.information = known.information + told
+        known.before, known.begun, known.best = known.best or known.begun, None, None
+        self.search.errors, self.finished = {}, self.finished + 1
+
+    def _blocks_needed(self, end: float) -> float:
+        return block_count(self.law, self.study.data)
+
+    def _stages(self, share: float = 1.0) -> list[OptimizerStage]:
+        """With a share of a block's steps."""
+        settings, usual = (
+            self.settings,
+            constants.STEPS if self.timeline.first == 1 else constants.LATER_STEPS,
+        )
+        paces = [1 if optimizer == "lm" else CHEAPER_STEPS for optimizer in settings.optimizers]
+        counts = zip(settings.by_stage(settings.steps), paces, strict=True)
+        stages = stages_of(settings, [math.ceil(share * (n or usual * pace)) for n, pace in counts], True)
+        return [
+            dataclasses.replace(each, rounds=math.ceil(each.steps / (constants.ROUND_STEPS * pace)))
+            for each, pace in zip(stages, paces, strict=True)
+        ]
+
+    def _window(self, index: int) -> Block:
+        """The block with its margins."""
+        block, law = self.blocks[index], self.law
+        margin = constants.MARGIN * (block.t_end - block.t_start)
+        return Block.slab(
+            law.lower, law.upper, max(block.t_start - margin, 0.0), min(block.t_end + margin, law.t_end)
+        )
+
+    def _within(self, t: Any, block: Block, closed: bool = False) -> Any:
+        """Which times, in the problem's units, belong to a block. As in a solution, its end does."""
+        t = (t / self.law.scaling.length[-1]).clip(0, self.law.t_end)
+        return ((t > block.t_start) | (closed or block.t_start == 0) & (t == block.t_start)) & (
+            t <= block.t_end
+        )
+
+    def _own(self, by_file: Sequence[Tensor]) -> list[Tensor]:
+        """Of what follows the readings of the window, the part that belongs to the block."""
+        block = self.blocks[self.finished]
+        return [
+            each[self._within(gauge.data.t[gauge.rows], block)]
+            for each, gauge in zip(by_file, self._gauges, strict=True)
+        ]
+
+    def _scored(self) -> Tensor:
+        """Which of the window's readings, of all files, are held out."""
+        window = self._window(self.finished)
+        masks = (
+            out[self._within(each.t, window, True)]
+            for each, out in zip(self.study.data, self.held_out, strict=True)
+        )
+        return torch.cat([*map(torch.from_numpy, masks)])
+
+    def _network(self, index: int, weights: Weights | None) -> WithUnknowns:
+        network = WithUnknowns(self._new(self._window(index)), self.known.position)
+        if weights:
+            network.load_state_dict(weights)
+        return network.to(self.processes.device)
+
+
+def _width(phase: str, stages: Sequence[OptimizerStage], stage: int, round: int) -> float:
+    """Of a round's fronts. It falls geometrically in the start, and again in the final attempt."""
+    first = constants.WIDEST if phase == START else constants.TRIAL_WIDTH
+    last = constants.NARROWEST if phase == FINAL else constants.TRIAL_WIDTH
+    falling = constants.FALLING * (sum(each.rounds for each in stages) - 1)
+    done = (sum(each.rounds for each in stages[:stage]) + round) / falling if falling else 1.0
+    return first * (last / first) ** min(1.0, done)
