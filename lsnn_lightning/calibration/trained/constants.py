@@ -4,21 +4,39 @@ Widths are those of fronts, as parts of the domain's side. A *position* holds th
 that its limits are 0 and 1.
 """
 
+from typing import NamedTuple
+
+
+class Trust(NamedTuple):
+    """How far the law is believed: its weight, and the widths of fronts in a trial and at the end."""
+
+    weight: float
+    width: float
+    last_width: float
+
+
 # Cells in a round, by the number of axes of space. Readings hold the network too, so half as many serve as
 # for the law alone.
 CELLS = {1: 1000, 2: 2000, 3: 3000}
 # Steps of a record in one block, and of each of several, which begin with the unknowns and the weight found.
-STEPS, LATER_STEPS = 360, 200
-# The shares of those steps that go to the start, to each trial of a weight, and to the last fit.
-START, TRIAL, FINAL = 0.4, 0.08, 0.35
+STEPS, LATER_STEPS = 300, 160
+# The shares of those steps that go to a start, to each trial of a weight, and to the last fit.
+START, TRIAL, FINAL = 0.4, 0.08, 0.3
 ROUND_STEPS = 10  # with more, the network learns its cells by heart
-# The widths at the start, in the trials and at the end. Readings place a front no more finely than the last.
-WIDEST, TRIAL_WIDTH, NARROWEST = 0.03, 1e-3, 3e-4
+WIDEST = 0.03  # at the start
 FALLING = 0.75  # of an attempt's rounds; in the others the width stays
 
-# The weights of the law that may be tried. The first suits one that is exact, and the last one that is a hint.
-WEIGHTS = (10.0, 1.0, 0.1, 0.01, 1e-3, 1e-4)
-FIRST_WEIGHT = 1.0
+# The levels that may be tried. Readings place a front no more finely than the first. A law that is only a hint
+# keeps wide fronts, or the network would hide its disagreement with the readings in sharp ones.
+LEVELS = (
+    Trust(10.0, 1e-3, 3e-4),
+    Trust(1.0, 1e-3, 3e-4),
+    Trust(0.1, 5e-3, 5e-3),
+    Trust(0.01, 0.02, 0.02),
+    Trust(1e-3, 0.03, 0.03),
+    Trust(1e-4, 0.03, 0.03),
+)
+TRUSTING, DOUBTING = 1, 3  # the levels of the first block's two starts
 CLEAR = 1.0  # standard errors by which held-out readings must prefer another weight
 HELD_OUT = 5  # one in so many readings, or series of them
 SERIES = 4  # readings in the average series; with fewer they count as scattered
@@ -32,6 +50,9 @@ MARGIN = 0.25  # of a block, to either side: readings there tell of its ends
 # The weight of the values that a block inherits, beside 1 for all its readings. They decide where there are
 # no readings, and yield where there are.
 INHERITED = 0.1
+# A rise through a field's whole range costs as much as so many readings that are one sigma off, but no more
+# than this share of all readings, or a level field would win. It is taken at one in so many cells.
+VARIATION, MOST_VARIATION, SPARSER = 20.0, 0.1, 4
 
 # A misfit of so many times the usual one halves a reading's weight. The usual one counts as no less than this
 # share of the readings' range, times the root of the width, or wide fronts would disown their own readings.

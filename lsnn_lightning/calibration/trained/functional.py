@@ -79,10 +79,10 @@ class SlopesWithUnknowns(StencilSlopes):
 class MeasuredFunctional(Functional):
     """One process's share of `weight` × the law's loss + the mean square of the weighted misfits.
 
-    The law's rows are those of `SampledFunctional`. `before` gives a later block its first values, but only as
-    a hint, since they were themselves inferred. A few rows on the position alone keep it within its limits,
-    near its anchor where nothing else decides, and its tables smooth. Each of so many `blocks` has its share
-    of that last penalty.
+    The law's rows are those of `SampledFunctional`. `before` gives a later block its first values, but only
+    as a hint, since they were themselves inferred. A few rows on the position alone keep it within its
+    limits, near its anchor where nothing else decides, and its tables smooth. Each of so many `blocks` has
+    its share of that last penalty.
     """
 
     needs_autograd = False
@@ -109,6 +109,7 @@ class MeasuredFunctional(Functional):
         versions = [laws.at(anchor), *others]
         terms = [SampledTerms(version.law, box, sample.width) for version in versions]
         self.parts = [*self._of_law(terms, before, weight)]
+        self.parts += self._of_slopes(terms[0], cells)
         for gauge, factors in zip(gauges, sample.factors, strict=True):
             own = slice(cells.rank, None, cells.world)
             self.parts.append(self._of_gauge(gauge[own], versions, terms, factors[own].to(box)))
@@ -166,6 +167,24 @@ class MeasuredFunctional(Functional):
             mass = mass_weights(terms[0], part, roots) if part.defect else None
             yield VariedRows(part.term, part.z, residuals, roots * math.sqrt(weight), mass)
 
+    def _of_slopes(self, terms: SampledTerms, cells: Cells) -> Iterator[VariedRows]:
+        """The variation across space, as a prior that counts like a few readings.
+
+        Slow waves would carry no sensor's signal as far as the next one, and so could never be contradicted.
+        But they make a field that is rough in space, which this rules out.
+        """
+        sample, (whole,) = self.sample, cells.grids
+        assert isinstance(whole, Sample)
+        some = whole.inside[:: constants.SPARSER][cells.rank :: cells.world]
+        readings = sum(map(len, sample.factors))
+        variance = max(sample.pull**2 / max(1, readings), sample.noise**2)
+        weight = min(constants.VARIATION, constants.MOST_VARIATION * readings) * constants.SPARSER * variance
+        for axis, side in enumerate(sample.sides[:-1]):
+            half = torch.eye(len(sample.sides)).to(some.z)[axis] * side / 2
+            rise = partial(_rise, terms.lengths[axis] / side / terms.spreads)
+            part = Stencils("variation", some, some.z[:, None] + torch.stack([-half, half]), rise, weight)
+            yield VariedRows(part.term, part.z, [rise], part.roots)
+
     def _of_gauge(
         self, gauge: Gauge, versions: list[Version], terms: list[SampledTerms], factors: Tensor
     ) -> VariedRows:
@@ -177,6 +196,10 @@ class MeasuredFunctional(Functional):
 
 def _initial(terms: SampledTerms) -> FieldFunction:
     return lambda z: terms.law.initial(z[..., :-1])
+
+
+def _rise(factor: Tensor, v: Tensor) -> Tensor:
+    return (v[:, 1] - v[:, 0]) * factor
 
 
 def _misfit(read: Residual, wanted: Tensor, v: Tensor) -> Tensor:

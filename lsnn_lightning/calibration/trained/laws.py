@@ -17,7 +17,7 @@ from lsnn_lightning.problem.problem import Problem
 
 
 class WithUnknowns(Network):
-    """The `field`'s network, whose weights follow the unknowns' `position` (K,), so one optimiser has both."""
+    """The `field`'s network with the unknowns' `position` (K,) as its first weights, for one optimiser."""
 
     def __init__(self, field: Network, position: Tensor) -> None:
         super().__init__()
@@ -54,8 +54,8 @@ class Laws:
 
         r(θ) = r(anchor) + Σ_k share_k(θ) · (r(anchor + step_k) − r(anchor))
 
-    That is exact at the anchor, and everywhere for a coefficient. The next round has a new anchor. It needs no
-    derivative of the law, so it serves formulas, tables and the places of jumps alike.
+    That is exact at the anchor, and everywhere for a coefficient. The next round has a new anchor. It needs
+    no derivative of the law, so it serves formulas, tables and the places of jumps alike.
     """
 
     def __init__(self, problem: Problem, unknowns: Unknowns, first: Law) -> None:
@@ -89,7 +89,7 @@ class Laws:
         return self.unknowns.guess
 
     def beside(self, anchor: Tensor) -> tuple[Tensor, list[Version]]:
-        """The steps (K,) from an anchor, and their versions. One that is refused both ways changes nothing."""
+        """The steps (K,) from an anchor, and their versions. One refused both ways changes nothing."""
         steps, versions = torch.full_like(anchor, constants.DIFFERENCE), []
         for k, unit in enumerate(torch.eye(len(anchor)).to(anchor)):
             for step in (constants.DIFFERENCE, -constants.DIFFERENCE):

@@ -26,7 +26,7 @@ from lsnn_lightning.mesh.cells import Cells
 from lsnn_lightning.network.base import Network
 from lsnn_lightning.processes import ProcessGroup
 from lsnn_lightning.residuals.sampled.drawing import draw_sample, whole_box
-from lsnn_lightning.residuals.sampled.terms import SampledTerms
+from lsnn_lightning.residuals.sampled.terms import FieldFunction, SampledTerms
 from lsnn_lightning.residuals.sampled.waves import natural_sides
 from lsnn_lightning.training.constants import CHEAPER_STEPS
 from lsnn_lightning.training.plan import Accepted, Attempt, OptimizerStage, Outcome, Verdict
@@ -35,6 +35,7 @@ from lsnn_lightning.training.sampled_settings import SampledSettings
 from lsnn_lightning.training.stages import stages_of
 
 START, TRIAL, FINAL = "start", "trial", "final"
+SHARES = {START: constants.START, TRIAL: constants.TRIAL, FINAL: constants.FINAL}
 Weights = dict[str, Tensor]
 
 
@@ -43,14 +44,17 @@ class Knowledge:
     """What the attempts so far have found, in tensors and plain values.
 
     `position` is what the finished blocks say of the unknowns, with the `information` of them all. `sigmas`
-    weigh the files. The networks have seen no held-out reading: the one that the block at hand has `begun`
-    with, its `best` trial, and the best of the block `before`. `result` is what the block has for the report.
+    weigh the files. Three networks have seen no held-out reading: the one that the block at hand has `begun`
+    with, at the level `first`; its `best` trial; and the best of the block `before`. A `rival` has the misfits
+    of a start that waits for a second. `result` is what the block has for the report.
     """
 
     position: Tensor
     information: Tensor
     sigmas: list[float]
     begun: Weights | None = None
+    first: int = constants.TRUSTING
+    rival: list[Tensor] | None = None
     best: Weights | None = None
     before: Weights | None = None
     result: dict[str, Any] = field(default_factory=dict)
@@ -59,7 +63,9 @@ class Knowledge:
 class MeasuredPlan(SampledPlan):
     """Trains each block several times, on a stretch of time that reaches into its neighbours.
 
-    1. The *start* trains a random network while its fronts narrow, without the held-out readings.
+    1. The *start* trains a random network while its fronts narrow, without the held-out readings. The first
+       block has two, of which one trusts the law and one doubts it: a law that is wrong and counts for much
+       drives the unknowns to wherever it can least be contradicted, and no trial brings them back.
     2. Short *trials* go on from there under other weights of the law, as `WeightSearch` asks.
     3. The *final* attempt goes on from the best of them, with all readings, and is the one that is kept.
 
@@ -85,15 +91,15 @@ class MeasuredPlan(SampledPlan):
 
     @property
     def phase(self) -> str:
-        if self.known.begun is None:
+        if self.known.begun is None or self.known.rival:
             return START
         return FINAL if self.search.next is None or not self._scored().any() else TRIAL
 
     @property
-    def weight(self) -> float:
-        """That of the law in the attempt at hand."""
-        tried = self.search.next if self.phase == TRIAL else None
-        return constants.WEIGHTS[self.search.chosen if tried is None else tried]
+    def level(self) -> constants.Trust:
+        """That of the attempt at hand."""
+        tried = self.search.next if self.phase == TRIAL else constants.DOUBTING if self.known.rival else None
+        return constants.LEVELS[self.search.chosen if tried is None else tried]
 
     def propose(self, accepted: Sequence[Accepted]) -> Attempt | None:
         self.finished = index = len(accepted)
@@ -112,33 +118,11 @@ class MeasuredPlan(SampledPlan):
             gauge if phase == FINAL else gauge[~out[gauge.rows]]
             for gauge, out in zip(self._gauges, self.held_out, strict=True)
         ]
-        self.stages = stages = self._stages(getattr(constants, phase.upper()))
-        sigmas, sizes, tried = known.sigmas, [size_of(each, law) for each in self.study.data], self.weight
-
-        def redraw(network: Network, stage: int, round: int, apart: bool = False) -> tuple[WeighedSample]:
-            assert isinstance(network, WithUnknowns)
-            seed = hash((self.seed, index, phase == START, phase == FINAL, stage, round, apart)) % 2**62
-            width, anchor = _width(phase, stages, stage, round), self.laws.anchor(network.position)
-            version = self.laws.at(anchor)
-            earlier = before if index else lambda z: version.law.initial(z[..., :-1])
-            ahead = max(0.0, width - constants.TRIAL_WIDTH)
-            sample = draw_sample(
-                version.law, box, network, earlier, self.cells, width, seed, self.processes, ahead
-            )
-            misfits = [gauge.read(network, version, sample) - gauge.values for gauge in gauges]
-            is_random = phase == START and not (stage or round)
-            factors, noise = reading_factors(misfits, sigmas, sizes, None if is_random else width)
-            rows = torch.cat([each.cpu() * factor for each, factor in zip(misfits, factors, strict=True)])
-            pull = float(rows.nan_to_num(0, 0, 0).norm()) if len(rows) else 1.0
-            return (
-                WeighedSample(
-                    **vars(sample), anchor=tuple(anchor.tolist()), pull=pull, factors=factors, noise=noise
-                ),
-            )
-
+        self.stages = self._stages(SHARES[phase])
+        redraw = partial(self._draw, box, before, gauges)
         # The law's rows grow with the block's duration, but a defect lasts only until its wave has left.
         terms = SampledTerms(self.laws.at(self.laws.anchor(known.position)).law, box)
-        weight = tried * min(1.0, float(natural_sides(terms)[-1]) / terms.duration) ** 2
+        weight = self.level.weight * min(1.0, float(natural_sides(terms)[-1]) / terms.duration) ** 2
         self._functional = partial(
             MeasuredFunctional,
             laws=self.laws,
@@ -148,8 +132,8 @@ class MeasuredPlan(SampledPlan):
             blocks=len(self.blocks),
         )
         # The first trials all go on from the start, so that none has had more training.
-        from_best = phase == FINAL or self.search.chosen != known.result.get("first")
-        network = self._network(index, (known.best if from_best else None) or known.begun)
+        best = known.best if phase == FINAL or self.search.chosen != known.first else None
+        network = self._network(index, None if phase == START else best or known.begun)
         return self.attempt(
             self.blocks[index], redraw(network, 0, 0), network, self._functional, redraw=redraw
         )
@@ -158,29 +142,31 @@ class MeasuredPlan(SampledPlan):
         phase, known, network, tried = self.phase, self.known, attempt.network, self.search.next
         assert isinstance(network, WithUnknowns) and attempt.redraw
         kept = dataclasses.replace(attempt, network=network.field)
-        if not math.isfinite(outcome.loss) and phase != TRIAL:
+        if not math.isfinite(outcome.loss) and phase != TRIAL and not known.rival:
             return Verdict.accept(kept, outcome)
         (sample,) = attempt.redraw(network, len(self.stages) - 1, attempt.stages[-1].rounds - 1, False)
         assert isinstance(sample, WeighedSample)
-        anchor = torch.tensor(sample.anchor, dtype=torch.float64)
-        read = [gauge.read(network, self.laws.at(anchor), sample).cpu() for gauge in self._gauges]
-        misfits = [values - gauge.values.cpu() for values, gauge in zip(read, self._gauges, strict=True)]
-        weights = {name: each.to("cpu", copy=True) for name, each in network.state_dict().items()}
-        if phase == START:
-            known.begun, known.result = weights, {"first": self.search.chosen, "predicted": self._own(read)}
-            for i, (data, misfit) in enumerate(zip(self.study.data, misfits, strict=True)):
-                if not data.sigma and misfit.isfinite().any():
-                    known.sigmas[i] = max(float(misfit.square().nanmean().sqrt()), LEAST_SIGMA * data.spread)
-        elif phase == TRIAL:
-            assert tried is not None
-            errors = torch.cat(
-                [each.abs() / sigma for each, sigma in zip(misfits, known.sigmas, strict=True)]
-            )
-            if self.search.note(tried, errors[self._scored()]):
-                known.best, known.result["predicted"] = weights, self._own(read)
-        else:
+        version = self.laws.at(self.laws.anchor(network.position))
+        read = [gauge.read(network, version, sample).cpu() for gauge in self._gauges]
+        if phase == FINAL:
             self._finish(network, sample, read)
             return Verdict.accept(self._as_asked(kept), outcome)
+        misfits = [values - gauge.values.cpu() for values, gauge in zip(read, self._gauges, strict=True)]
+        weights = {name: each.to("cpu", copy=True) for name, each in network.state_dict().items()}
+        if phase == TRIAL:
+            assert tried is not None
+            if self.search.note(tried, self._errors(misfits)):
+                known.best, known.result["predicted"] = weights, self._of_block(read)
+            return Verdict.again()
+        if known.rival and not self.search.doubt(self._errors(known.rival), self._errors(misfits)):
+            misfits = known.rival
+        else:
+            known.begun, known.first = weights, self.search.chosen
+            known.result = {"predicted": self._of_block(read)}
+        known.rival = misfits if not (self.finished or known.rival) and self._scored().any() else None
+        for i, (data, misfit) in enumerate(zip(self.study.data, misfits, strict=True)):
+            if not (data.sigma or known.rival) and misfit.isfinite().any():
+                known.sigmas[i] = max(float(misfit.square().nanmean().sqrt()), LEAST_SIGMA * data.spread)
         return Verdict.again()
 
     def state_dict(self) -> dict[str, Any]:
@@ -190,22 +176,63 @@ class MeasuredPlan(SampledPlan):
         super().load_state_dict(state)
         self.known, self.search = Knowledge(**state["known"]), WeightSearch(**state["search"])
 
+    def _draw(
+        self,
+        box: Tensor,
+        before: FieldFunction,
+        gauges: Sequence[Gauge],
+        network: Network,
+        stage: int,
+        round: int,
+        validating: bool = False,
+    ) -> tuple[WeighedSample]:
+        """A round's cells. All trials have the same seeds, so that only their levels differ."""
+        assert isinstance(network, WithUnknowns)
+        phase, level, anchor = self.phase, self.level, self.laws.anchor(network.position)
+        seed = (
+            hash((self.seed, self.finished, phase == START, phase == FINAL, stage, round, validating)) % 2**62
+        )
+        width, version = _width(phase, level, self.stages, stage, round), self.laws.at(anchor)
+        earlier = before if self.finished else lambda z: version.law.initial(z[..., :-1])
+        ahead = max(0.0, width - level.width)
+        sample = draw_sample(
+            version.law, box, network, earlier, self.cells, width, seed, self.processes, ahead
+        )
+        misfits = [(gauge.read(network, version, sample) - gauge.values).cpu() for gauge in gauges]
+        sizes, is_random = (
+            [size_of(each, self.law) for each in self.study.data],
+            phase == START and not (stage or round),
+        )
+        factors, noise = reading_factors(misfits, self.known.sigmas, sizes, None if is_random else width)
+        rows = torch.cat(misfits) * torch.cat(factors)
+        pull = float(rows.nan_to_num(0, 0, 0).norm()) if len(rows) else 1.0
+        return (
+            WeighedSample(
+                **vars(sample), anchor=tuple(anchor.tolist()), pull=pull, factors=factors, noise=noise
+            ),
+        )
+
+    def _errors(self, misfits: Sequence[Tensor]) -> Tensor:
+        """Those of the held-out readings, in sigmas. Unlike squares, they are not ruled by a few on shocks."""
+        pairs = zip(misfits, self.known.sigmas, strict=True)
+        return torch.cat([misfit.abs() / sigma for misfit, sigma in pairs])[self._scored()]
+
     def _finish(self, network: WithUnknowns, sample: WeighedSample, read: list[Tensor]) -> None:
         """Note what the block has found, and make ready for the next."""
         known, processes = self.known, self.processes
         cells = Cells((sample,), processes.rank, processes.world).to(processes.device)
         stated = sample.noise**2 * all(each.sigma for each in self.study.data)
         # Readings in the margins count in the neighbours too.
-        own = sum(map(len, self._own(read))) / max(1, sum(map(len, read)))
+        own = sum(map(len, self._of_block(read))) / max(1, sum(map(len, read)))
         told = information(self._functional(cells), network, stated) * own
         anchor = torch.tensor(sample.anchor, dtype=torch.float64)
         known.result |= {
             "position": anchor,
             "information": told,
-            "weight": self.weight,
-            "fitted": self._own(read),
-            "rows": self._own([torch.from_numpy(gauge.rows) for gauge in self._gauges]),
-            "bases": self._own([torch.from_numpy(gauge.bases) for gauge in self._gauges]),
+            "weight": self.level.weight,
+            "fitted": self._of_block(read),
+            "rows": self._of_block([torch.from_numpy(gauge.rows) for gauge in self._gauges]),
+            "bases": self._of_block([torch.from_numpy(gauge.bases) for gauge in self._gauges]),
         }
         known.position = Pooled.of([known.position, anchor], [known.information, told]).position
         known.information = known.information + told
@@ -244,7 +271,7 @@ class MeasuredPlan(SampledPlan):
             t <= block.t_end
         )
 
-    def _own(self, by_file: Sequence[Tensor]) -> list[Tensor]:
+    def _of_block(self, by_file: Sequence[Tensor]) -> list[Tensor]:
         """Of what follows the readings of the window, the part that belongs to the block."""
         block = self.blocks[self.finished]
         return [
@@ -268,10 +295,12 @@ class MeasuredPlan(SampledPlan):
         return network.to(self.processes.device)
 
 
-def _width(phase: str, stages: Sequence[OptimizerStage], stage: int, round: int) -> float:
+def _width(
+    phase: str, level: constants.Trust, stages: Sequence[OptimizerStage], stage: int, round: int
+) -> float:
     """Of a round's fronts. It falls geometrically in the start, and again in the final attempt."""
-    first = constants.WIDEST if phase == START else constants.TRIAL_WIDTH
-    last = constants.NARROWEST if phase == FINAL else constants.TRIAL_WIDTH
+    first = constants.WIDEST if phase == START else level.width
+    last = level.last_width if phase == FINAL else level.width
     falling = constants.FALLING * (sum(each.rounds for each in stages) - 1)
     done = (sum(each.rounds for each in stages[:stage]) + round) / falling if falling else 1.0
     return first * (last / first) ** min(1.0, done)

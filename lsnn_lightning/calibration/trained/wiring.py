@@ -50,7 +50,7 @@ from lsnn_lightning.training.trainer import build_trainer, is_followed, quiet_li
 
 
 class MeasuredOrchestrator(BlockOrchestrator):
-    """Also keeps each block's result. That is saved with its own block, so no checkpoint grows with the run."""
+    """Also keeps each block's result. It is saved with its block, so no checkpoint grows with the run."""
 
     results: list[Result]
     plan: MeasuredPlan
@@ -77,7 +77,7 @@ class FittedAudit(Audit):
 
 
 class Conclusion(Callback):
-    """Logs the unknowns and the law's weight. Once all blocks are trained, it tells the `reporter` of the fit."""
+    """Logs the unknowns and the law's weight. At the end, it tells the `reporter` of the fit."""
 
     def __init__(
         self,
@@ -96,7 +96,7 @@ class Conclusion(Callback):
             unknowns = self.study.unknowns
             values = unknowns.values(pl_module.network.position.detach().cpu()).tolist()
             curves = {f"unknowns/{a}": b for a, b in zip(unknowns.labels[:MOST_CURVES], values, strict=False)}
-            log_at(trainer, curves | {"train/law_weight": self.run.plan.weight}, pl_module.logged_step)
+            log_at(trainer, curves | {"train/law_weight": self.run.plan.level.weight}, pl_module.logged_step)
 
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         run, reporter = self.run, self.reporter
@@ -107,7 +107,8 @@ class Conclusion(Callback):
         judged = assess(found.problem, run.solution, self.study.data, folds, found.predicted)
         self.problem, reporter.findings = found.problem, (report := found.report())
         report["calibration"] |= judged.report | {"notes": [*report["calibration"]["notes"], *judged.notes]}
-        assert isinstance(audit := reporter.audit, FittedAudit)
+        audit = reporter.audit
+        assert isinstance(audit, FittedAudit)
         audit.problem, audit.members, audit.fitted = found.problem, [Member({}, found.problem, None)], True
         if self.folder:
             from lsnn_lightning.calibration.field_picture import field_picture
