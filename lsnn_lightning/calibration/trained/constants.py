@@ -8,11 +8,15 @@ from typing import NamedTuple
 
 
 class Trust(NamedTuple):
-    """How far the law is believed: its weight, and the widths of fronts in a trial and at the end."""
+    """How far the law is believed: its weight, and the widths of fronts in a trial and at the end.
+
+    A rise through a field's whole range costs as much as `variation` readings that are one sigma off.
+    """
 
     weight: float
     width: float
     last_width: float
+    variation: float
 
 
 # Cells in a round, by the number of axes of space. Readings hold the network too, so half as many serve as
@@ -26,15 +30,15 @@ ROUND_STEPS = 10  # with more, the network learns its cells by heart
 WIDEST = 0.03  # at the start
 FALLING = 0.75  # of an attempt's rounds; in the others the width stays
 
-# The levels that may be tried. Readings place a front no more finely than the first. A law that is only a hint
-# keeps wide fronts, or the network would hide its disagreement with the readings in sharp ones.
+# The levels that may be tried. Readings place a front no more finely than the first. A law that is only a
+# hint keeps wide fronts and a smoother field, or the network would hide its disagreement with the readings.
 LEVELS = (
-    Trust(10.0, 1e-3, 3e-4),
-    Trust(1.0, 1e-3, 3e-4),
-    Trust(0.1, 5e-3, 5e-3),
-    Trust(0.01, 0.02, 0.02),
-    Trust(1e-3, 0.03, 0.03),
-    Trust(1e-4, 0.03, 0.03),
+    Trust(40.0, 1e-3, 3e-4, 10.0),
+    Trust(4.0, 1e-3, 3e-4, 10.0),
+    Trust(0.2, 5e-3, 5e-3, 30.0),
+    Trust(0.01, 0.02, 0.02, 60.0),
+    Trust(1e-3, 0.03, 0.03, 30.0),
+    Trust(1e-4, 0.03, 0.03, 10.0),
 )
 TRUSTING, DOUBTING = 1, 3  # the levels of the first block's two starts
 CLEAR = 1.0  # standard errors by which held-out readings must prefer another weight
@@ -50,9 +54,9 @@ MARGIN = 0.25  # of a block, to either side: readings there tell of its ends
 # The weight of the values that a block inherits, beside 1 for all its readings. They decide where there are
 # no readings, and yield where there are.
 INHERITED = 0.1
-# A rise through a field's whole range costs as much as so many readings that are one sigma off, but no more
-# than this share of all readings, or a level field would win. It is taken at one in so many cells.
-VARIATION, MOST_VARIATION, SPARSER = 20.0, 0.1, 4
+# While misfits are above sigma, the variation counts as no more than this share of the readings, or a level
+# field would win. It is taken at one in so many cells.
+MOST_VARIATION, SPARSER = 0.1, 4
 
 # A misfit of so many times the usual one halves a reading's weight. The usual one counts as no less than this
 # share of the readings' range, times the root of the width, or wide fronts would disown their own readings.

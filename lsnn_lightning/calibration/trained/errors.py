@@ -49,6 +49,16 @@ def information(functional: MeasuredFunctional, network: WithUnknowns, stated: f
     return directions * sizes.clamp(min=0) @ directions.T / variance
 
 
+def loosened(information: Tensor, shifts: Sequence[Tensor]) -> Tensor:
+    """The information (K, K), once the square of each unknown's largest shift (K,) is added to its variance.
+
+    The shifts are to fits that trust the law as much or more. They show what linearising cannot: the bias
+    that comes of the network's own error, and of a law that is not quite kept.
+    """
+    largest = torch.stack([information.new_zeros(len(information)), *shifts]).nan_to_num(0).abs().amax(0)
+    return torch.linalg.solve(torch.eye(len(largest)).to(largest) + information * largest**2, information)
+
+
 @dataclass(frozen=True)
 class Pooled:
     """The position (K,) that all blocks together give, and its covariance (K, K)."""

@@ -77,7 +77,7 @@ class SlopesWithUnknowns(StencilSlopes):
 
 
 class MeasuredFunctional(Functional):
-    """One process's share of `weight` × the law's loss + the mean square of the weighted misfits.
+    """One process's share of the law's loss times the `level`'s weight, plus the misfits' mean square.
 
     The law's rows are those of `SampledFunctional`. `before` gives a later block its first values, but only
     as a hint, since they were themselves inferred. A few rows on the position alone keep it within its
@@ -94,7 +94,7 @@ class MeasuredFunctional(Functional):
         laws: Laws,
         gauges: Sequence[Gauge],
         before: FieldFunction,
-        weight: float,
+        level: constants.Trust,
         blocks: int,
     ) -> None:
         (sample,) = cells.shares()
@@ -108,8 +108,8 @@ class MeasuredFunctional(Functional):
         steps, others = laws.beside(anchor)
         versions = [laws.at(anchor), *others]
         terms = [SampledTerms(version.law, box, sample.width) for version in versions]
-        self.parts = [*self._of_law(terms, before, weight)]
-        self.parts += self._of_slopes(terms[0], cells)
+        self.parts = [*self._of_law(terms, before, level.weight)]
+        self.parts += self._of_slopes(terms[0], cells, level.variation)
         for gauge, factors in zip(gauges, sample.factors, strict=True):
             own = slice(cells.rank, None, cells.world)
             self.parts.append(self._of_gauge(gauge[own], versions, terms, factors[own].to(box)))
@@ -167,7 +167,7 @@ class MeasuredFunctional(Functional):
             mass = mass_weights(terms[0], part, roots) if part.defect else None
             yield VariedRows(part.term, part.z, residuals, roots * math.sqrt(weight), mass)
 
-    def _of_slopes(self, terms: SampledTerms, cells: Cells) -> Iterator[VariedRows]:
+    def _of_slopes(self, terms: SampledTerms, cells: Cells, variation: float) -> Iterator[VariedRows]:
         """The variation across space, as a prior that counts like a few readings.
 
         Slow waves would carry no sensor's signal as far as the next one, and so could never be contradicted.
@@ -177,8 +177,8 @@ class MeasuredFunctional(Functional):
         assert isinstance(whole, Sample)
         some = whole.inside[:: constants.SPARSER][cells.rank :: cells.world]
         readings = sum(map(len, sample.factors))
-        variance = max(sample.pull**2 / max(1, readings), sample.noise**2)
-        weight = min(constants.VARIATION, constants.MOST_VARIATION * readings) * constants.SPARSER * variance
+        early = sample.pull**2 * min(variation / max(1, readings), constants.MOST_VARIATION)
+        weight = constants.SPARSER * max(early, variation * sample.noise**2)
         for axis, side in enumerate(sample.sides[:-1]):
             half = torch.eye(len(sample.sides)).to(some.z)[axis] * side / 2
             rise = partial(_rise, terms.lengths[axis] / side / terms.spreads)

@@ -14,7 +14,7 @@ from torch import Tensor
 from lsnn_lightning.calibration.constants import FIRST_SIGMA, LEAST_SIGMA
 from lsnn_lightning.calibration.study import Study
 from lsnn_lightning.calibration.trained import constants
-from lsnn_lightning.calibration.trained.errors import Pooled, information
+from lsnn_lightning.calibration.trained.errors import Pooled, information, loosened
 from lsnn_lightning.calibration.trained.folds import block_count, held_out
 from lsnn_lightning.calibration.trained.functional import MeasuredFunctional, WeighedSample
 from lsnn_lightning.calibration.trained.laws import Laws, WithUnknowns
@@ -45,8 +45,9 @@ class Knowledge:
 
     `position` is what the finished blocks say of the unknowns, with the `information` of them all. `sigmas`
     weigh the files. Three networks have seen no held-out reading: the one that the block at hand has `begun`
-    with, at the level `first`; its `best` trial; and the best of the block `before`. A `rival` has the misfits
-    of a start that waits for a second. `result` is what the block has for the report.
+    with, at the level `first`; its `best` trial; and the best of the block `before`. A `rival` has the
+    misfits of a start that waits for a second. By level, `tried` has the position at which a trial ended.
+    `result` is what the block has for the report.
     """
 
     position: Tensor
@@ -57,6 +58,7 @@ class Knowledge:
     rival: list[Tensor] | None = None
     best: Weights | None = None
     before: Weights | None = None
+    tried: dict[int, Tensor] = field(default_factory=dict)
     result: dict[str, Any] = field(default_factory=dict)
 
 
@@ -128,7 +130,7 @@ class MeasuredPlan(SampledPlan):
             laws=self.laws,
             gauges=gauges,
             before=before,
-            weight=weight,
+            level=self.level._replace(weight=weight),
             blocks=len(self.blocks),
         )
         # The first trials all go on from the start, so that none has had more training.
@@ -155,6 +157,7 @@ class MeasuredPlan(SampledPlan):
         weights = {name: each.to("cpu", copy=True) for name, each in network.state_dict().items()}
         if phase == TRIAL:
             assert tried is not None
+            known.tried[tried] = self.laws.anchor(network.position)
             if self.search.note(tried, self._errors(misfits)):
                 known.best, known.result["predicted"] = weights, self._of_block(read)
             return Verdict.again()
@@ -224,8 +227,9 @@ class MeasuredPlan(SampledPlan):
         stated = sample.noise**2 * all(each.sigma for each in self.study.data)
         # Readings in the margins count in the neighbours too.
         own = sum(map(len, self._of_block(read))) / max(1, sum(map(len, read)))
-        told = information(self._functional(cells), network, stated) * own
         anchor = torch.tensor(sample.anchor, dtype=torch.float64)
+        shifts = [each - anchor for level, each in known.tried.items() if level <= self.search.chosen]
+        told = loosened(information(self._functional(cells), network, stated) * own, shifts)
         known.result |= {
             "position": anchor,
             "information": told,
@@ -237,7 +241,7 @@ class MeasuredPlan(SampledPlan):
         known.position = Pooled.of([known.position, anchor], [known.information, told]).position
         known.information = known.information + told
         known.before, known.begun, known.best = known.best or known.begun, None, None
-        self.search.errors, self.finished = {}, self.finished + 1
+        self.search.errors, known.tried, self.finished = {}, {}, self.finished + 1
 
     def _blocks_needed(self, end: float) -> float:
         return block_count(self.law, self.study.data)
