@@ -107,7 +107,7 @@ def plume() -> Case:
     return synthetic(problem, {"a": [-2, 2], "b": [-2, 2], "D": [1e-3, 0.1]}, data, exact)
 
 
-def road(length: float = 300.0) -> Case:
+def road() -> Case:
     """Six loops read only speeds, in metres and seconds, with a free speed of 30. Waves steepen as they run."""
 
     def exact(t: float, x: np.ndarray) -> np.ndarray:
@@ -119,8 +119,8 @@ def road(length: float = 300.0) -> Case:
             u = (u + entering(t - x / (30 * (1 - 2 * u / 0.2)))) / 2
         return u
 
-    problem = {"flux": "vmax*u*(1 - u/0.2)", "domain": {"x": [0, 2000]}, "t_end": length, **UNKNOWN}
-    points = sensors(np.linspace(0, 2000, 6), np.arange(0, length + 1, 6))
+    problem = {"flux": "vmax*u*(1 - u/0.2)", "domain": {"x": [0, 2000]}, "t_end": 300, **UNKNOWN}
+    points = sensors(np.linspace(0, 2000, 6), np.arange(0, 301, 6))
     data = [
         {"rows": read(points, lambda t, x: 30 * (1 - exact(t, x) / 0.2), 0.2), "measures": "vmax*(1 - u/0.2)"}
     ]

@@ -4,6 +4,7 @@ import json
 import warnings
 from pathlib import Path
 
+import children
 import numpy as np
 import pytest
 import torch
@@ -11,6 +12,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import lsnn_lightning as lsnn
 from lsnn_lightning.calibration.measurements import read_data
+from lsnn_lightning.calibration.trained import wiring
 from lsnn_lightning.calibration.trained.errors import Pooled
 from lsnn_lightning.calibration.trained.folds import block_count, held_out
 from lsnn_lightning.calibration.trained.states import field_ranges
@@ -139,19 +141,16 @@ def test_a_resumed_run_equals_an_unbroken_one(cli, config):
 
 
 @pytest.mark.slow
-def test_two_processes_give_the_values_of_one(cli, config):
-    import children
-
+def test_two_processes_give_the_values_of_one(cli, config, spawn, tmp_path):
     assert cli("calibrate", "--config", config, "--out", "one").status == 0
-    done = children.lsnn("calibrate", "--config", config, "--out", "two", "--trainer.devices", 2)
-    assert done.returncode == 0, done.stderr
+    words = ["calibrate", "--config", config, "--out", tmp_path / "two", "--trainer.devices=2"]
+    result = spawn(children.command, words, True, world=2)
+    assert result.statuses == [0, 0], result.log
     one, two = outcome("one"), outcome("two")
     assert two[0]["c"] == pytest.approx(one[0]["c"], rel=1e-4) and two[2] == pytest.approx(one[2], rel=1e-4)
 
 
 def test_held_out_readings_do_not_reach_their_predictions(monkeypatch):
-    from lsnn_lightning.calibration.trained import wiring
-
     seen, assess = [], wiring.assess
     monkeypatch.setattr(wiring, "assess", lambda *given: seen.append(given[-1][0]) or assess(*given))
     monkeypatch.setattr(WeightSearch, "next", None)  # the choice of a weight does look at them
@@ -194,11 +193,11 @@ def test_of_two_sensors_stretches_are_held_out_and_of_scattered_readings_a_fifth
 
 def test_ten_times_the_record_has_about_ten_times_the_blocks():
     counts = []
-    for case in (benchmark.road(300), benchmark.road(3000)):
-        data = files(*case.data, problem=case.problem)
-        problem = lsnn.Problem(**case.problem)
+    for end in (8, 80):
+        x, t = (each.ravel() for each in np.meshgrid([0, 0.5, 1], np.arange(0, end, 0.02)))
+        law = lsnn.Problem(**WAVE | {"t_end": end}).with_readings({"u": (2, 4)}).law(True)
         counts.append(
-            np.ceil(block_count(problem.with_readings(field_ranges(problem, data)).law(True), data))
+            np.ceil(block_count(law, files({"rows": (x, t, wave(x, t))}, problem=WAVE | {"t_end": end})))
         )
     assert counts[0] > 1 and 6 <= counts[1] / counts[0] <= 10
 

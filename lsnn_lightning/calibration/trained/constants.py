@@ -51,9 +51,10 @@ STRETCHES = 15  # into which so few series are cut instead
 CROSSINGS, MEMORIES = 1.5, 12.0
 FEWEST_READINGS = 50  # of a block with an unknown side; shorter ones would have nothing to go by
 MARGIN = 0.25  # of a block, to either side: readings there tell of its ends
-# The weight of the values that a block inherits, beside 1 for all its readings. They decide where there are
-# no readings, and yield where there are.
-INHERITED = 0.1
+# The weight of the values that a block inherits, beside 1 for all its readings. If they rest on unknown data,
+# it falls once there are so many readings, or a block would keep the errors of the one before.
+INHERITED, ENOUGH_READINGS = 0.1, 5
+
 # While misfits are above sigma, the variation counts as no more than this share of the readings, or a level
 # field would win. It is taken at one in so many cells.
 MOST_VARIATION, SPARSER = 0.1, 4

@@ -33,7 +33,7 @@ def information(functional: MeasuredFunctional, network: WithUnknowns, stated: f
     rows' variance is the loss over the readings that the fit has not used up, or the `stated` one if larger.
     """
     sample, count = functional.sample, len(network.position)
-    readings = sum(map(len, sample.factors))
+    readings = sample.readings
     if not (count and readings):
         return torch.zeros(count, count, dtype=torch.float64)
     whole = Evaluation(functional, network, functional.total)

@@ -38,6 +38,10 @@ class WeighedSample(Sample):
     factors: tuple[Tensor, ...]
     noise: float
 
+    @property
+    def readings(self) -> int:
+        return sum(map(len, self.factors))
+
 
 @dataclass(frozen=True)
 class VariedRows:
@@ -160,7 +164,11 @@ class MeasuredFunctional(Functional):
         for key, part in first.items():
             roots, residuals = part.roots.expand(-1, terms[0].count), [part.residual]
             if later and part.term == "interface":
-                hint = replace(part, weight=constants.INHERITED * min(weight, 1.0))
+                fall = (
+                    1
+                    + terms[0].law.has_unknown_data * (self.sample.readings / constants.ENOUGH_READINGS) ** 2
+                )
+                hint = replace(part, weight=constants.INHERITED * min(weight, 1.0) / fall)
                 yield VariedRows(part.term, part.z, residuals, hint.roots.expand_as(roots))
                 continue
             residuals += [other.get(key, part).residual for other in others]
@@ -176,8 +184,7 @@ class MeasuredFunctional(Functional):
         sample, (whole,) = self.sample, cells.grids
         assert isinstance(whole, Sample)
         some = whole.inside[:: constants.SPARSER][cells.rank :: cells.world]
-        readings = sum(map(len, sample.factors))
-        early = sample.pull**2 * min(variation / max(1, readings), constants.MOST_VARIATION)
+        early = sample.pull**2 * min(variation / max(1, sample.readings), constants.MOST_VARIATION)
         weight = constants.SPARSER * max(early, variation * sample.noise**2)
         for axis, side in enumerate(sample.sides[:-1]):
             half = torch.eye(len(sample.sides)).to(some.z)[axis] * side / 2
