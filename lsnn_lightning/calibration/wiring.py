@@ -13,7 +13,6 @@ from lsnn_lightning.calibration.module import CalibrationModule
 from lsnn_lightning.calibration.monitor import CalibrationMonitor
 from lsnn_lightning.calibration.study import Study
 from lsnn_lightning.calibration.summary import closing_lines, summary
-from lsnn_lightning.calibration.trained.wiring import train
 from lsnn_lightning.calibration.uncertainty import Estimate, estimate
 from lsnn_lightning.errors import InputError
 from lsnn_lightning.io.layout import CALIBRATION_PICTURE_FILE, EVENTS_FOLDER, REPORT_FILE
@@ -52,6 +51,8 @@ def calibrate(
 ) -> Calibrated:
     """Every process calls this; only the first chooses a folder, writes to it and prints."""
     if study.trains:
+        from lsnn_lightning.calibration.trained.wiring import train  # its reports are slow to import
+
         return Calibrated(*train(spec, study, choose_folder, resume))
     for name in STEP_OPTIONS:
         if spec.trainer.get(name):

@@ -108,7 +108,7 @@ def plume() -> Case:
 
 
 def road() -> Case:
-    """Six loops read only speeds, in metres and seconds, with a free speed of 30. Waves steepen as they run."""
+    """Six loops read only speeds, in metres and seconds, with a free speed of 30."""
 
     def exact(t: float, x: np.ndarray) -> np.ndarray:
         def entering(when: np.ndarray) -> np.ndarray:
@@ -167,9 +167,7 @@ def main() -> None:
     if unknown := set(options.names) - set(cases):
         parser.error(f"no problem is called {min(unknown)}; `freeway` needs --speeds")
     torch.set_num_threads(1)
-    print(
-        "| problem | seed | error | unknowns | law's weight | CPU s |\n| --- | ---: | ---: | --- | --- | ---: |"
-    )
+    print("| problem | seed | error | unknowns | weight | CPU s |\n| --- | ---: | ---: | --- | --- | ---: |")
     for name in options.names or cases:
         case = cases[name]()
         for seed in options.seeds:

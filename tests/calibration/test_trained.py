@@ -230,9 +230,7 @@ def test_blocks_that_disagree_widen_the_error():
 def test_two_standard_errors_hold_the_truth():
     fits = [train([{"rows": noisy(seed=seed)}], seed=seed) for seed in range(20)]
     misses, errors = np.array([(abs(fit.values["c"] - 1), fit.standard_errors["c"]) for fit in fits]).T
-    print(
-        f"{(misses < 2 * errors).sum()} of 20; miss {np.sqrt(np.mean(misses**2)):.4f}, error {errors.mean():.4f}"
-    )
+    print(f"{(misses < 2 * errors).sum()} of 20 within two errors of {errors.mean():.4f}")
     assert (misses < 2 * errors).sum() >= 16 and errors.mean() < 2 * np.sqrt(np.mean(misses**2))
 
 

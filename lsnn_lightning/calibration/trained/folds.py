@@ -21,7 +21,7 @@ def held_out(data: Sequence[Measurements], seed: int) -> list[np.ndarray]:
     told from the next one, so whole series are held out, in all files alike: sensors, or profiles at a time.
     The most central is the first, and the two outermost always stay. Of one or two series, stretches are.
     """
-    masks, generator = {}, np.random.default_rng(seed)
+    masks, generator = dict[Measurements, np.ndarray](), np.random.default_rng(seed)
     in_series = [each for each in data if len(each.values) >= constants.SERIES * (each.series[-1] + 1)]
     for axis in {each.axis for each in in_series}:
         files = [each for each in in_series if each.axis == axis]

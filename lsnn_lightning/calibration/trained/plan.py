@@ -216,7 +216,7 @@ class MeasuredPlan(SampledPlan):
         )
 
     def _errors(self, misfits: Sequence[Tensor]) -> Tensor:
-        """Those of the held-out readings, in sigmas. Unlike squares, they are not ruled by a few on shocks."""
+        """Those of the held-out readings, in sigmas. Squares would be ruled by a few on shocks."""
         pairs = zip(misfits, self.known.sigmas, strict=True)
         return torch.cat([misfit.abs() / sigma for misfit, sigma in pairs])[self._scored()]
 

@@ -11,6 +11,7 @@ from lightning.pytorch import Callback, LightningModule, Trainer
 
 from lsnn_lightning.calibration.assessment import assess, assessment_lines
 from lsnn_lightning.calibration.checkpoint import describe, read_state, save_state
+from lsnn_lightning.calibration.field_picture import field_picture
 from lsnn_lightning.calibration.monitor import MOST_CURVES
 from lsnn_lightning.calibration.study import Study
 from lsnn_lightning.calibration.summary import closing_lines
@@ -111,8 +112,6 @@ class Conclusion(Callback):
         assert isinstance(audit, FittedAudit)
         audit.problem, audit.members, audit.fitted = found.problem, [Member({}, found.problem, None)], True
         if self.folder:
-            from lsnn_lightning.calibration.field_picture import field_picture
-
             replace(self.spec, problem=found.problem).save(self.folder)
             reporter.settings = {**reporter.settings, "problem": found.problem.portable()[0]}
             with reporter.guard("draw the readings"):
@@ -147,6 +146,7 @@ def train(
         check_callbacks(trainer, events or bool(trainer.loggers))
         module.followed = is_followed(spec.trainer)
         folder = choose_folder() if choose_folder and trainer.is_global_zero else None
+        path = folder.path if folder else None
         if folder:
             stack.enter_context(folder.claimed(resume, one_of_many(trainer)))
             read_state(folder, identity)
@@ -156,9 +156,9 @@ def train(
                 )
             place_checkpoints(trainer, folder.lightning_checkpoints)
         if events:
-            trainer.loggers = [*trainer.loggers, Board(folder.path if folder else None)]
+            trainer.loggers = [*trainer.loggers, Board(path)]
         stated = {"seed": spec.seed, "solver": portable(spec.solver), "problem": problem.portable()[0]}
-        reporter = Reporter(chain, FittedAudit(problem, interruption.pending), folder and folder.path, stated)
+        reporter = Reporter(chain, FittedAudit(problem, interruption.pending), path, stated)
         conclusion = Conclusion(spec, study, chain, reporter, folder)
         verbose = trainer.is_global_zero and spec.trainer.get("enable_progress_bar") is not False
         trainer.callbacks[:0] = [  # type: ignore[attr-defined]
@@ -177,26 +177,12 @@ def train(
         stack.enter_context(running(trainer))
         fit(trainer, module, BlockDataModule())
     (status, message), report = ending_of(chain, interruption, None), reporter.findings
+    resumable, first = choose_folder is not None and not chain.failure, trainer.is_global_zero
+    ending = Ending(status, message, chain.solution, path, resumable, first=first)
     if report is None or status not in (Status.SOLVED, Status.SHORT):
-        resumable = folder is not None and not chain.failure
-        return (
-            Ending(
-                status,
-                message,
-                chain.solution,
-                folder and folder.path,
-                resumable,
-                first=trainer.is_global_zero,
-            ),
-            None,
-            None,
-        )
+        return ending, None, None
     if verbose:
         show(["", *closing_lines(report), "", *assessment_lines(report)])
     if doubt := unsettled(report):
-        status, message = Status.SHORT, doubt
-    notes = report["calibration"]["notes"]
-    ending = Ending(
-        status, message, chain.solution, folder and folder.path, False, notes, trainer.is_global_zero
-    )
-    return ending, conclusion.problem, report
+        ending = replace(ending, status=Status.SHORT, message=doubt)
+    return replace(ending, resumable=False, notes=report["calibration"]["notes"]), conclusion.problem, report
