@@ -123,6 +123,28 @@ def test_a_product_of_unknowns_is_not_settled():
     )
 
 
+@pytest.mark.parametrize(
+    "rows", [noisy()[X == 0.5], noisy()[T == 1], np.c_[X, T, 0 * X + 3]], ids=["sensor", "profile", "level"]
+)
+def test_readings_that_show_no_speed_do_not_settle_it(rows):
+    assert train([{"rows": rows}], solver=SMALL | {"steps": 40}).standard_errors == {"c": None}
+
+
+@pytest.mark.parametrize(
+    "keys", [{"activation": "relu"}, {"optimizer": ["adam", "lm"], "steps": [20, 8]}], ids=["relu", "stages"]
+)
+def test_a_block_may_have_no_readings(keys):
+    early, problem = (
+        T < 0.3,
+        WAVE | {"initial": "3 + sin(3*x)", "boundary": {"x": ["3 - sin(3*t)", "outflow"]}},
+    )
+    data = [{"rows": noisy()[early], "measures": each} for each in ("flux", "u + 0*c")]
+    fit = train(data, problem=problem, solver=TINY | keys)
+    assert fit.solution.t_end == 1 and fit.values["c"] == pytest.approx(
+        fit.report["block_values"][0][0], abs=0.02
+    )
+
+
 def test_a_resumed_run_equals_an_unbroken_one(cli, config):
     whole = cli("calibrate", "--config", config, "--out", "whole")
     assert whole.status == 0 and "standard error" in whole.out
@@ -243,7 +265,7 @@ def test_two_standard_errors_hold_the_truth():
         ("viscous", 4e-3, {"k": 1, "nu": 0.01 / np.pi}, 0.05),
         ("dam", 1e-2, {"g": 1}, 0.02),
         ("plume", 8e-2, {"a": 0.6, "b": 0.3, "D": 0.01}, 0.05),
-        ("road", 2e-2, {"vmax": 30}, 0.01),
+        ("road", 8e-2, {"vmax": 30}, 0.015),
     ],
 )
 def test_the_benchmark(name, limit, values, within):

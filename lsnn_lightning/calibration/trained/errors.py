@@ -1,13 +1,14 @@
 """What a block tells of the unknowns, and one estimate from all blocks."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
+from lsnn_lightning.calibration.constants import LEAST_SIGMA
 from lsnn_lightning.calibration.trained import constants
-from lsnn_lightning.calibration.trained.functional import READINGS, MeasuredFunctional
+from lsnn_lightning.calibration.trained.functional import READINGS, VARIATION, MeasuredFunctional
 from lsnn_lightning.calibration.trained.laws import WithUnknowns
 from lsnn_lightning.network.base import Network
 from lsnn_lightning.residuals.base import Functional, Rows
@@ -15,13 +16,15 @@ from lsnn_lightning.residuals.normal import Evaluation
 
 
 class SomeTerms(Functional):
+    """Those terms of a functional that are `wanted`."""
+
     needs_autograd = False
 
-    def __init__(self, whole: Functional, *terms: str) -> None:
-        self.whole, self.names = whole, terms
+    def __init__(self, whole: Functional, wanted: Callable[[str], bool]) -> None:
+        self.whole, self.wanted = whole, wanted
 
     def rows(self, network: Network) -> Iterator[Rows]:
-        return (rows for rows in self.whole.rows(network) if rows.term in self.names)
+        return (rows for rows in self.whole.rows(network) if self.wanted(rows.term))
 
 
 @torch.no_grad()
@@ -31,18 +34,25 @@ def information(functional: MeasuredFunctional, network: WithUnknowns, stated: f
     Every row counts as an observation, the law's too: its weight says how far it may be wrong. The field is
     unknown as well, so the network's weights are eliminated from JᵀJ, which leaves a Schur complement. The
     rows' variance is the loss over the readings that the fit has not used up, or the `stated` one if larger.
+    The penalty on variation is left out, or it would settle what no reading does.
     """
     sample, count = functional.sample, len(network.position)
     readings = sample.readings
     if not (count and readings):
         return torch.zeros(count, count, dtype=torch.float64)
-    whole = Evaluation(functional, network, functional.total)
+    whole = Evaluation(SomeTerms(functional, VARIATION.__ne__), network, functional.total)
     matrix = whole.normal_equations()[0].cpu()
-    seen = Evaluation(SomeTerms(functional, READINGS), network, functional.total).normal_equations()[0].cpu()
-    ridge = max(constants.RIDGE * whole.loss / readings, 1e-14 * float(matrix.diagonal().max()))
+    seen = (
+        Evaluation(SomeTerms(functional, READINGS.__eq__), network, functional.total)
+        .normal_equations()[0]
+        .cpu()
+    )
+    ridge = max(
+        constants.RIDGE * max(whole.loss, LEAST_SIGMA**2) / readings, 1e-14 * float(matrix.diagonal().max())
+    )
     matrix.diagonal()[count:] += ridge
     used = float(torch.linalg.solve(matrix, seen).trace())
-    variance = max(whole.loss / max(readings - used, 1.0), stated)
+    variance = max(whole.loss / max(readings - used, 1.0), stated, LEAST_SIGMA**2 / readings)
     own, mixed, rest = matrix[:count, :count], matrix[count:, :count], matrix[count:, count:]
     left = own - mixed.T @ torch.linalg.solve(rest, mixed) - sample.pull**2 * torch.eye(count).to(own)
     sizes, directions = torch.linalg.eigh(left)

@@ -14,7 +14,7 @@ from lsnn_lightning.calibration.trained.laws import Laws
 from lsnn_lightning.calibration.uncertainty import FileFit
 from lsnn_lightning.reporting.report import Report
 
-Result = dict[str, Any]  # of one block, as `MeasuredPlan` notes it
+BlockResult = dict[str, Any]  # of one block, as `MeasuredPlan` notes it
 
 
 class TrainedFit:
@@ -23,14 +23,14 @@ class TrainedFit:
     `predicted` (N,) is by the networks that saw no held-out reading.
     """
 
-    def __init__(self, study: Study, laws: Laws, results: Sequence[Result]) -> None:
+    def __init__(self, study: Study, laws: Laws, results: Sequence[BlockResult]) -> None:
         self.study, self.results = study, results
         pooled = Pooled.of(*([each[key] for each in results] for key in ("position", "information")))
         self.position, self._covariance = laws.anchor(pooled.position), pooled.covariance.numpy()
         self.problem = laws.at(self.position).problem
         self.predicted = self._joined("predicted")
         self.files = [
-            FileFit(data, data.values - fitted, 0 * fitted, 0.0)
+            FileFit(data, data.values - fitted, 0 * fitted, constants.LEAST_SIGMA)
             for data, fitted in zip(study.data, self._joined("fitted"), strict=True)
         ]
 

@@ -1,7 +1,7 @@
 """The loss of a block that is trained on the law and on readings."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -19,10 +19,10 @@ from lsnn_lightning.processes import ProcessGroup
 from lsnn_lightning.residuals.base import Functional, Rows, StencilSlopes
 from lsnn_lightning.residuals.sampled.functional import law_parts, mass_weights
 from lsnn_lightning.residuals.sampled.parts import Stencils
+from lsnn_lightning.residuals.sampled.sides import Residual
 from lsnn_lightning.residuals.sampled.terms import FieldFunction, SampledTerms, fields
 
-READINGS, UNKNOWNS = "readings", "unknowns"  # terms of the loss
-Residual = Callable[[Tensor], Tensor]
+READINGS, UNKNOWNS, VARIATION = "readings", "unknowns", "variation"  # terms of the loss
 
 
 @dataclass(frozen=True)
@@ -189,7 +189,7 @@ class MeasuredFunctional(Functional):
         for axis, side in enumerate(sample.sides[:-1]):
             half = torch.eye(len(sample.sides)).to(some.z)[axis] * side / 2
             rise = partial(_rise, terms.lengths[axis] / side / terms.spreads)
-            part = Stencils("variation", some, some.z[:, None] + torch.stack([-half, half]), rise, weight)
+            part = Stencils(VARIATION, some, some.z[:, None] + torch.stack([-half, half]), rise, weight)
             yield VariedRows(part.term, part.z, [rise], part.roots)
 
     def _of_gauge(

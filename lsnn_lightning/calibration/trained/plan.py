@@ -4,7 +4,6 @@ import copy
 import dataclasses
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
@@ -18,6 +17,15 @@ from lsnn_lightning.calibration.trained.errors import Pooled, information, loose
 from lsnn_lightning.calibration.trained.folds import block_count, held_out
 from lsnn_lightning.calibration.trained.functional import MeasuredFunctional, WeighedSample
 from lsnn_lightning.calibration.trained.laws import Laws, WithUnknowns
+from lsnn_lightning.calibration.trained.phases import (
+    FINAL,
+    SHARES,
+    START,
+    TRIAL,
+    Knowledge,
+    SavedWeights,
+    front_width,
+)
 from lsnn_lightning.calibration.trained.readings import Gauge, size_of
 from lsnn_lightning.calibration.trained.weighing import WeightSearch, reading_factors
 from lsnn_lightning.equations.law import Law
@@ -33,33 +41,6 @@ from lsnn_lightning.training.plan import Accepted, Attempt, OptimizerStage, Outc
 from lsnn_lightning.training.sampled import SampledPlan
 from lsnn_lightning.training.sampled_settings import SampledSettings
 from lsnn_lightning.training.stages import stages_of
-
-START, TRIAL, FINAL = "start", "trial", "final"
-SHARES = {START: constants.START, TRIAL: constants.TRIAL, FINAL: constants.FINAL}
-Weights = dict[str, Tensor]
-
-
-@dataclass
-class Knowledge:
-    """What the attempts so far have found, in tensors and plain values.
-
-    `position` is what the finished blocks say of the unknowns, with the `information` of them all. `sigmas`
-    weigh the files. Three networks have seen no held-out reading: the one that the block at hand has `begun`
-    with, at the level `first`; its `best` trial; and the best of the block `before`. A `rival` has the
-    misfits of a start that waits for a second. By level, `tried` has the position at which a trial ended.
-    `result` is what the block has for the report.
-    """
-
-    position: Tensor
-    information: Tensor
-    sigmas: list[float]
-    begun: Weights | None = None
-    first: int = constants.TRUSTING
-    rival: list[Tensor] | None = None
-    best: Weights | None = None
-    before: Weights | None = None
-    tried: dict[int, Tensor] = field(default_factory=dict)
-    result: dict[str, Any] = field(default_factory=dict)
 
 
 class MeasuredPlan(SampledPlan):
@@ -195,7 +176,7 @@ class MeasuredPlan(SampledPlan):
         seed = (
             hash((self.seed, self.finished, phase == START, phase == FINAL, stage, round, validating)) % 2**62
         )
-        width, version = _width(phase, level, self.stages, stage, round), self.laws.at(anchor)
+        width, version = front_width(phase, level, self.stages, stage, round), self.laws.at(anchor)
         earlier = before if self.finished else lambda z: version.law.initial(z[..., :-1])
         ahead = max(0.0, width - level.width)
         sample = draw_sample(
@@ -208,7 +189,7 @@ class MeasuredPlan(SampledPlan):
         )
         factors, noise = reading_factors(misfits, self.known.sigmas, sizes, None if is_random else width)
         rows = torch.cat(misfits) * torch.cat(factors)
-        pull = float(rows.nan_to_num(0, 0, 0).norm()) if len(rows) else 1.0
+        pull = max(float(rows.nan_to_num(0, 0, 0).norm()), noise) if len(rows) else 1.0
         return (
             WeighedSample(
                 **vars(sample), anchor=tuple(anchor.tolist()), pull=pull, factors=factors, noise=noise
@@ -292,19 +273,8 @@ class MeasuredPlan(SampledPlan):
         )
         return torch.cat([*map(torch.from_numpy, masks)])
 
-    def _network(self, index: int, weights: Weights | None) -> WithUnknowns:
+    def _network(self, index: int, weights: SavedWeights | None) -> WithUnknowns:
         network = WithUnknowns(self._new(self._window(index)), self.known.position)
         if weights:
             network.load_state_dict(weights)
         return network.to(self.processes.device)
-
-
-def _width(
-    phase: str, level: constants.Trust, stages: Sequence[OptimizerStage], stage: int, round: int
-) -> float:
-    """Of a round's fronts. It falls geometrically in the start, and again in the final attempt."""
-    first = constants.WIDEST if phase == START else level.width
-    last = level.last_width if phase == FINAL else level.width
-    falling = constants.FALLING * (sum(each.rounds for each in stages) - 1)
-    done = (sum(each.rounds for each in stages[:stage]) + round) / falling if falling else 1.0
-    return first * (last / first) ** min(1.0, done)

@@ -18,7 +18,7 @@ from lsnn_lightning.mesh.sample import Sample
 from lsnn_lightning.residuals.sampled.fluxes import ViscousFlux
 from lsnn_lightning.residuals.sampled.terms import FieldFunction, SampledTerms, fields
 
-Reader = Callable[[Tensor], Tensor]  # readings (N,) in the file's units, from the values (N, S, F) at points
+GaugeReader = Callable[[Tensor], Tensor]  # readings (N,) in the file's units, of the values (N, S, F)
 
 
 def size_of(data: Measurements, law: Law) -> float:
@@ -77,7 +77,7 @@ class Gauge:
             setattr(part, name, getattr(self, name)[some])
         return part
 
-    def reader(self, version: Version, terms: SampledTerms, sample: Sample) -> tuple[Tensor, Reader]:
+    def reader(self, version: Version, terms: SampledTerms, sample: Sample) -> tuple[Tensor, GaugeReader]:
         """The points (N, S, D) at which the network is needed, and how its values there give the readings."""
         data, law, z = self.data, version.law, self.nodes
         scaling, column = law.scaling, law.fields.index(data.field)

@@ -10,8 +10,7 @@ from lsnn_lightning.calibration.quantities import FLUX, PASSED, quantity
 from lsnn_lightning.calibration.trained.constants import TAILS
 from lsnn_lightning.functions.search import doubles, evenly
 from lsnn_lightning.problem.problem import Problem
-
-Span = tuple[float, float]
+from lsnn_lightning.problem.unknown import Span
 
 SIZES = 2 ** evenly(-60, 60, 7681)  # among which a state is sought, a hundredth apart
 

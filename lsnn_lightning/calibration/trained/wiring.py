@@ -15,7 +15,7 @@ from lsnn_lightning.calibration.field_picture import field_picture
 from lsnn_lightning.calibration.monitor import MOST_CURVES
 from lsnn_lightning.calibration.study import Study
 from lsnn_lightning.calibration.summary import closing_lines
-from lsnn_lightning.calibration.trained.findings import Result, TrainedFit
+from lsnn_lightning.calibration.trained.findings import BlockResult, TrainedFit
 from lsnn_lightning.calibration.trained.laws import WithUnknowns
 from lsnn_lightning.calibration.trained.plan import MeasuredPlan
 from lsnn_lightning.errors import InputError
@@ -53,7 +53,7 @@ from lsnn_lightning.training.trainer import build_trainer, is_followed, quiet_li
 class MeasuredOrchestrator(BlockOrchestrator):
     """Also keeps each block's result. It is saved with its block, so no checkpoint grows with the run."""
 
-    results: list[Result]
+    results: list[BlockResult]
     plan: MeasuredPlan
 
     def restore(self, blocks: Sequence[dict[str, Any]], open_block: dict[str, Any] | None = None) -> None:
