@@ -120,6 +120,9 @@ def closing_lines(report: Report) -> list[str]:
         remarks.append(
             f"{sum(start['agrees'] for start in starts)} of {len(starts)} starts ended at these values"
         )
+    if weights := fit.get("law_weights"):
+        ends = dict.fromkeys(f"{each:g}" for each in (min(weights), max(weights)))
+        remarks.append(f"the law was given a weight of {' to '.join(ends)}, against 1 for the readings")
     if fit.get("cells"):
         remarks.append(f"fitted on a mesh of {' × '.join(f'{count:,}' for count in fit['cells'])} cells")
     above, below = aligned(VALUE_COLUMNS, values, WORDS), aligned(FILE_COLUMNS, files, WORDS)
