@@ -13,6 +13,7 @@ from lsnn_lightning import examples
 from lsnn_lightning.io.config_text import read_config
 from lsnn_lightning.reference.choice import reference_for
 from scripts.figures.closed_forms import FORMS
+from scripts.peers.inverse import WAVE
 from scripts.sweeps.exact_masses import lax_oleinik
 
 # The reference that judges each example, and the limit on its relative L1 error over space-time.
@@ -80,9 +81,10 @@ def marked(names):
 
 
 def test_the_examples_that_train_are_marked(cli):
-    assert {line.split()[0] for line in cli("examples").out.splitlines() if "  trains  " in line} == set(
-        TRAINED
-    )
+    assert {line.split()[0] for line in cli("examples").out.splitlines() if "  trains  " in line} == {
+        *TRAINED,
+        "fit_wave",
+    }
 
 
 @pytest.mark.slow
@@ -93,9 +95,24 @@ def test_an_example_is_trained_within_its_limit(cli, name):
     assert report["status"] == "solved" and report["errors"]["l1"] < TRAINED[name] and report["steps"] > 0
 
 
+@pytest.mark.slow
+@pytest.mark.trained
+def test_a_breaking_wave_and_its_flux_are_found_from_readings(cli):
+    Path("example.yaml").write_text(cli("examples", "fit_wave").out, "utf-8")
+    assert cli("calibrate", "--config", "example.yaml", "--out", "run").status == 0
+    report, solution = json.loads(Path("run/report.json").read_text("utf-8")), lsnn.load("run")
+    assert WAVE.errors(lambda t, x: solution(x[:, 0], t))["l1"] < 1.5e-2
+    assert report["parameters"]["k"]["value"] == pytest.approx(1, rel=0.02)
+    assert report["calibration"]["held_out"][0]["law_helps"] and report["calibration"]["unreached"] < 0.02
+
+
 def test_every_example_is_listed_and_has_a_limit():
     shipped = {path.stem for path in Path(examples.__file__).parent.glob("*.yaml")}
-    assert shipped == set(examples.NAMES) == {*LIMITS, *ROADS, *GALLERY, *MESHED, *TRAINED, "swirl", "kpp"}
+    assert (
+        shipped
+        == set(examples.NAMES)
+        == {*LIMITS, *ROADS, *GALLERY, *MESHED, *TRAINED, "swirl", "kpp", "fit_wave"}
+    )
 
 
 @pytest.mark.parametrize("name", marked(LIMITS))

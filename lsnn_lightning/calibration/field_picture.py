@@ -93,7 +93,8 @@ def _draw_readings(panel: Axes, plane: Plane, found: Assessment, field: str, nor
             panel.scatter(x, y, 70, np.where(held[shown], ACCENT, "0.1"), linewidths=0, **style)
             panel.scatter(x, y, 30, linewidths=0, **colours, **style)
         else:
-            edges, widths = np.where(held[shown], ACCENT, "0.1"), (0.5 + 0.9 * held[shown]) * size / 30
+            edges = [ACCENT if each else "0.1" for each in held[shown]]
+            widths = (0.5 + 0.9 * held[shown]) * size / 30
             panel.scatter(x, y, size, "white", linewidths=widths + size / 25, **style)
             panel.scatter(x, y, size, edgecolors=edges, linewidths=widths, **colours, **style)
 

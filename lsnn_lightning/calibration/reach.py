@@ -63,7 +63,9 @@ class Characteristics:
         opposite = speeds if law.dim == 1 else speeds[:, ::-1]
         self.velocity = ((speeds + opposite) / 2).reshape(*self.shape, -1, law.dim)
         self.opening = (np.abs(speeds - opposite).max(-1) / 2).reshape(*self.shape, -1)
-        self.squeeze = -sum(np.gradient(self.velocity[..., axis], axis=axis) for axis in range(law.dim))
+        self.squeeze = -np.sum(
+            [np.gradient(self.velocity[..., axis], axis=axis) for axis in range(law.dim)], 0
+        )
         rates = [each(u, z).nan_to_num(0, 0, 0).numpy() for each in terms.diffusions]
         rates = np.stack(rates, -1) * (pace / terms.lengths.numpy() * self.cells)
         self.diffusion = (rates.max(-1) * inverse.diagonal(0, 1, 2)).max(1).clip(0).reshape(self.shape)
@@ -136,7 +138,7 @@ class Characteristics:
         return self._is_known(side.unknown) & (not isinstance(side, Outflow))
 
     def _is_known(self, unknown: Collection[str]) -> np.ndarray:
-        return ~self.sets[:, [name in unknown for name in self.law.fields]].any(1)
+        return self.sets @ np.isin(self.law.fields, list(unknown)).astype(int) == 0
 
     def _index(self, z: np.ndarray) -> tuple[np.ndarray, ...]:
         return tuple(z.astype(int).clip(0, self.cells - 1).T)

@@ -149,7 +149,10 @@ class _Term(_Follower):
     """Of one field. A flux is shifted by one of its own values, and that shift stays the first law's."""
 
     def __getattr__(self, name: str) -> Any:
-        return getattr(*self._first.values(), name)
+        if name.startswith("_"):  # as `copy` asks before there is a first law
+            raise AttributeError(name)
+        (first,) = self._first.values()
+        return getattr(first, name)
 
     def value(self, v: Tensor, z: Tensor | None = None) -> Tensor:
         (first,), (now,) = self._first.values(), self._part(self._owner.now).values()

@@ -30,6 +30,7 @@ NAMES = (
     "capillary_flood",
     "fit_road",
     "fit_core_flood",
+    "fit_wave",
     "oblique_shock",
     "drifting_disc",
     "four_quadrants",

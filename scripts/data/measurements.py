@@ -1,4 +1,4 @@
-"""Write the synthetic data of the examples `fit_road` and `fit_core_flood`: closed forms, with seeded noise.
+"""Write the synthetic data of the examples that `lsnn calibrate` runs: closed forms, with seeded noise.
 
 Nothing of the package is used, so the examples do not fit the solver to its own output.
 """
@@ -8,6 +8,8 @@ from pathlib import Path
 
 import numpy as np
 from scipy.optimize import brentq
+
+from scripts.peers.cases import CASES
 
 EXAMPLES = Path(__file__).parents[2] / "lsnn_lightning" / "examples"
 VMAX, JAM = 28.0, 0.16
@@ -65,6 +67,8 @@ def main():
     write("flows", "t (s),flow (cars/s)", np.c_[times, detector(3200, times, 10)[1]], road, 0.04)
     times, core = np.linspace(0.05, 2, 40), f"n = {COREY} and m = {RATIO}"
     write("water", "t (pore volumes),water (pore volumes)", np.c_[times, water(times)], core, 0.003)
+    x, t = random.uniform(0, (2, 0.8), (200, 2)).T
+    write("wave", "x,t,u", np.c_[x, t, CASES["sine"].exact(t, x)], "k = 1 from 0.5 + sin(pi x)", 0.02)
 
 
 if __name__ == "__main__":

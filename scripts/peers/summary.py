@@ -158,12 +158,12 @@ def tables(results):
     return "\n\n".join([*parts, "### All solvers", markdown(figures, 2)])
 
 
-def rewrite(results, page, tables=tables):
+def rewrite(results, page, tables=tables, marks=(START, END)):
     """Put the tables between the two marks on the page, and return them."""
     text = tables(results)
     if page.exists():
         old = page.read_text("utf-8")
-        page.write_text(re.sub(f"(?s){START}.*{END}", f"{START}\n\n{text}\n\n{END}", old), "utf-8")
+        page.write_text(re.sub("(?s)" + ".*".join(marks), f"\n\n{text}\n\n".join(marks), old), "utf-8")
     return text
 
 
