@@ -109,3 +109,8 @@ def test_the_page_shows_the_stored_results(peers, page, writer):
     lines = (ROOT / "scripts" / "peers" / "results.jsonl").read_text().splitlines()
     tables = getattr(peers("summary"), writer)([json.loads(line) for line in lines])
     assert tables in (ROOT / page).read_text("utf-8")
+
+
+def test_the_page_shows_the_stored_results_from_readings(peers):
+    inverse = peers("inverse")
+    assert inverse.table(json.loads(inverse.RESULTS.read_text("utf-8"))) in inverse.PAGE.read_text("utf-8")
