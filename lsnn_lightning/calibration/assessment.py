@@ -1,6 +1,5 @@
 """How far a field trained on readings can be trusted: the held-out error, and what nothing reaches."""
 
-import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -14,7 +13,6 @@ from lsnn_lightning.calibration.reach import Characteristics
 from lsnn_lightning.io.terminal import aligned
 from lsnn_lightning.problem.problem import Problem
 from lsnn_lightning.reporting.report import Report
-from lsnn_lightning.reporting.table import TEXT_WIDTH
 from lsnn_lightning.solution import Solution
 
 MUCH = 0.05  # of space and time: if more is unreached, that is a warning
@@ -82,10 +80,12 @@ class Assessment:
             for each in self.report["held_out"]
             if each["law_helps"] is False
         ]
+        if not self.held_out:
+            said.append("the readings are too few for any to be held out, so nothing has checked the field")
         if (share := self.unreached.mean()) > MUCH:
             said.append(
-                f"no reading reaches {share:.0%} of space and time along the characteristics, so the field "
-                "is a guess there. The picture has it hatched."
+                f"{share:.0%} of space and time is out of the readings' reach, so the field is a guess "
+                "there. The picture has it hatched."
             )
         return said
 
@@ -133,10 +133,10 @@ def assessment_lines(report: Report) -> list[str]:
         helps = {True: "yes", False: "no", None: "-"}[each["law_helps"]]
         rows.append((each["file"], str(each["readings"]), *errors, helps))
     table = ["Mean absolute error on held-out readings:", *aligned(COLUMNS, rows, COLUMNS[::4])]
-    reach = f"No reading reaches {percent(found['unreached'])} of space and time along the characteristics."
-    texts = (reach if found["unreached"] else "Readings or known data reach all of space and time.",)
-    closing = [line for text in (*texts, found["remark"]) for line in textwrap.wrap(text, TEXT_WIDTH)]
-    return [*(table if rows else ["No reading could be held out."]), "", *closing]
+    reach = "Along the characteristics, the readings and any known data reach all of space and time."
+    if share := found["unreached"]:
+        reach = f"Along the characteristics, {percent(share)} of space and time is out of the readings' reach."
+    return [*([*table, ""] if rows else []), reach, found["remark"]]
 
 
 def percent(share: float) -> str:

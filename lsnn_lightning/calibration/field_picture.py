@@ -58,7 +58,7 @@ def _draw_fields(part: SubFigure, found: Assessment) -> None:
         for label, colour in marks.items()
     ]
     if share := float(found.unreached.mean()):
-        keys.append(Patch(edgecolor="0.3", label=f"no reading reaches: {percent(share)}", **HATCH))
+        keys.append(Patch(edgecolor="0.3", label=f"out of their reach: {percent(share)}", **HATCH))
     part.legend(handles=keys, loc="outside lower center", ncols=3, frameon=False)
 
 

@@ -95,7 +95,7 @@ def test_a_held_out_sensor_is_interpolated_between_its_neighbours():
     assert entry["model"] == pytest.approx({"mean": 0.01, "rms": 0.01}) and entry["law_helps"]
     lines = assessment_lines({"calibration": found.report})
     assert lines[3].split() == ["data[0]", "201", "0.01", f"{wanted:.3g}", "yes"]
-    assert "No tolerance applies" in lines[-1] and "no reading reaches" in found.notes[0]
+    assert "No tolerance applies" in lines[-1] and "out of the readings' reach" in found.notes[0]
 
 
 def test_a_model_that_only_smooths_is_said_not_to_help():
