@@ -135,7 +135,9 @@ def assessment_lines(report: Report) -> list[str]:
     table = ["Mean absolute error on held-out readings:", *aligned(COLUMNS, rows, COLUMNS[::4])]
     reach = "Along the characteristics, the readings and any known data reach all of space and time."
     if share := found["unreached"]:
-        reach = f"Along the characteristics, {percent(share)} of space and time is out of the readings' reach."
+        reach = (
+            f"Along the characteristics, {percent(share)} of space and time is out of the readings' reach."
+        )
     return [*([*table, ""] if rows else []), reach, found["remark"]]
 
 

@@ -8,7 +8,7 @@ from collections.abc import Collection, Sequence
 
 import numpy as np
 import torch
-from scipy.ndimage import distance_transform_edt
+from scipy.ndimage import distance_transform_edt, grey_opening
 from scipy.spatial import KDTree
 
 from lsnn_lightning.equations.coupled import jacobian
@@ -20,6 +20,7 @@ from lsnn_lightning.solution import Solution
 
 CELLS = {1: 128, 2: 36, 3: 12}  # along each axis and in time, by dimension
 WIDEST = 0.1  # of the box: however few the readings are, none speaks for more than this around it
+SPECK = 0.02  # of the box: a thinner unreached part is filled in by its neighbours
 SQUEEZE = 2.0  # a characteristic whose neighbours have closed in by e to this power has run into a shock
 CROSSINGS = 8  # of the box, after which a characteristic that still runs round it is given up
 FAINT = 1e-3  # of a wave: a field that has a smaller part in it neither shows it nor sets it
@@ -81,7 +82,7 @@ class Characteristics:
             for way in (-1, 1):
                 waiting = waiting[~self._meets(self.centres[waiting], family, way, distance)]
             missed[waiting] = True
-        return missed.reshape(self.shape)
+        return grey_opening(missed.reshape(self.shape), 1 + int(SPECK * self.cells))
 
     def _distance(self, readings: Sequence[Readings], shows: np.ndarray) -> np.ndarray:
         """From each cell to the nearest reading that sees a family, less the usual gap between two such."""
