@@ -9,7 +9,7 @@ import numpy as np
 from lsnn_lightning.calibration.interpolation import interpolations
 from lsnn_lightning.calibration.measurements import Measurements
 from lsnn_lightning.calibration.quantities import FLUX, PASSED, quantity
-from lsnn_lightning.calibration.reach import Characteristics
+from lsnn_lightning.calibration.reach import WaveField
 from lsnn_lightning.io.terminal import aligned
 from lsnn_lightning.problem.problem import Problem
 from lsnn_lightning.reporting.report import Report
@@ -122,7 +122,7 @@ def assess(
         best = min(gaps, key=gaps.__getitem__, default=None)
         held_out.append(HeldOut(own, rows, model[rows], found[best] if best else None, best))
     readings = [(z, _fields_read(problem, each)) for z, each in zip(points, data, strict=True)]
-    return Assessment(problem, solution, data, held_out, Characteristics(law, solution).unreached(readings))
+    return Assessment(problem, solution, data, held_out, WaveField(law, solution).unreached(readings))
 
 
 def assessment_lines(report: Report) -> list[str]:

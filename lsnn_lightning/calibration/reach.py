@@ -25,10 +25,12 @@ SQUEEZE = 2.0  # a characteristic whose neighbours have closed in by e to this p
 CROSSINGS = 8  # of the box, after which a characteristic that still runs round it is given up
 FAINT = 1e-3  # of a wave: a field that has a smaller part in it neither shows it nor sets it
 
-Readings = tuple[np.ndarray, Collection[str]]  # points (N, d + 1) in the unit box, and the fields read there
+ReadPoints = tuple[
+    np.ndarray, Collection[str]
+]  # points (N, d + 1) in the unit box, and the fields read there
 
 
-class Characteristics:
+class WaveField:
     """The waves of a `solution` under its scaled `law`, at the centres of a grid on space and time.
 
     Lengths and times count cells. Arrays have the grid's axes, time last, and then one for the K families of
@@ -73,7 +75,7 @@ class Characteristics:
         self.shows, self.sets = _parts([each[:: self.cells + 1] for each in waves])
         self.shows |= law.has_source  # which may pass any wave on to any field
 
-    def unreached(self, readings: Sequence[Readings]) -> np.ndarray:
+    def unreached(self, readings: Sequence[ReadPoints]) -> np.ndarray:
         """Whether, in each cell, some family's characteristic meets no reading and comes from no data."""
         missed = np.zeros(len(self.centres), bool)
         distance = np.stack([self._distance(readings, shows) for shows in self.shows.T], -1)
@@ -84,7 +86,7 @@ class Characteristics:
             missed[waiting] = True
         return grey_opening(missed.reshape(self.shape), 1 + int(SPECK * self.cells))
 
-    def _distance(self, readings: Sequence[Readings], shows: np.ndarray) -> np.ndarray:
+    def _distance(self, readings: Sequence[ReadPoints], shows: np.ndarray) -> np.ndarray:
         """From each cell to the nearest reading that sees a family, less the usual gap between two such."""
         shown = {name for name, each in zip(self.law.fields, shows, strict=True) if each}
         if not (seeing := [points for points, fields in readings if shown.intersection(fields)]):

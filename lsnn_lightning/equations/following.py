@@ -21,7 +21,7 @@ from lsnn_lightning.functions.function import Followable, Function, widen
 from lsnn_lightning.functions.held import Held, leaves_of
 from lsnn_lightning.functions.search import scatter
 
-Part = Callable[[Law], Any]  # picks one term, or one set of data, from a law
+Picker = Callable[[Law], Any]  # picks one term, or one set of data, from a law
 
 
 class Following:
@@ -38,7 +38,7 @@ class Following:
         def flows(axis: int) -> list[float]:
             return [each * duration / lengths[axis] for each in values]
 
-        def term(part: Part, units: Sequence[float]) -> TermsByField:
+        def term(part: Picker, units: Sequence[float]) -> TermsByField:
             if not part(first):
                 return part(first)
             return _Terms(self, part, units) if len(fields) > 1 else {fields[0]: _Term(self, part, units)}
@@ -137,7 +137,7 @@ class _Zeros(torch.autograd.Function):
 class _Follower:
     """Stands for a part of the first law, which answers for all but its values."""
 
-    def __init__(self, owner: Following, part: Part, units: Sequence[float]) -> None:
+    def __init__(self, owner: Following, part: Picker, units: Sequence[float]) -> None:
         self._owner, self._part, self._units, self._first = owner, part, units, part(owner.now)
 
     def _zeros(self, v: Tensor, z: Tensor | None) -> Tensor | float:
@@ -189,7 +189,7 @@ class _Data(_Follower):
         return now(z, inner) + self._owner.zeros(stated, self._units, inner, z)
 
 
-def _flux(axis: int) -> Part:
+def _flux(axis: int) -> Picker:
     return lambda law: law.fluxes[axis]
 
 

@@ -19,7 +19,7 @@ from lsnn_lightning.functions.search import doubles
 # One kind of term, by field. Each has its function as `stated`. For one field it is a `Flux`, a `Source`, a
 # `Diffusivity` or a `Storage`; for a system all of them together are `Coupled`.
 TermsByField = Mapping[str, Any]
-Kept = TypeVar("Kept")
+Made = TypeVar("Made")
 
 
 @dataclass(frozen=True, eq=False)
@@ -127,7 +127,7 @@ class Law:
         stated = [term.stated.function for by_field in terms for term in by_field.values()]
         return stated + [function for by_field in data for function in by_field.values()]
 
-    def kept(self, make: Callable[[], Kept]) -> Callable[[], Kept]:
+    def kept(self, make: Callable[[], Made]) -> Callable[[], Made]:
         """What rests on the law's data alone. It is made once, unless those follow the user's tensors."""
         if self.is_following:
             return make

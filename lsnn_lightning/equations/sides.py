@@ -111,7 +111,7 @@ class Outflow(Side):
         return inner
 
 
-class Unknown(Side):
+class UnknownSide(Side):
     """Nobody knows what enters. Only measurements can tell, so no solver takes such a side."""
 
     name = "unknown"

@@ -4,7 +4,7 @@ import re
 from collections.abc import Mapping
 from typing import Any
 
-from lsnn_lightning.equations.sides import Flow, GivenValue, Outflow, Periodic, Side, Unknown
+from lsnn_lightning.equations.sides import Flow, GivenValue, Outflow, Periodic, Side, UnknownSide
 from lsnn_lightning.errors import InputError, brief, check_keys, suggest
 from lsnn_lightning.functions.formula import Formula
 from lsnn_lightning.functions.function import Function
@@ -14,7 +14,7 @@ from lsnn_lightning.problem.inputs import KINDS, argument_names, read_function
 from lsnn_lightning.problem.names import by_field
 from lsnn_lightning.problem.unknown import is_unknown
 
-WORDS = (*KINDS, Unknown.name)
+WORDS = (*KINDS, UnknownSide.name)
 # What other codes call their boundaries, and what to write here.
 OTHER_KINDS = {
     "inflow|inlet|dirichlet|fixed": "Give the value that enters, as a number, a formula or a table.",
@@ -72,7 +72,7 @@ def _read_side(key: str, axes: tuple[str, ...], axis: str, end: int, given: Any,
     values, flows = _entries(key, given, fields)
     unknown = frozenset(name for name, (_, entry) in (values | flows).items() if is_unknown(entry, named))
     if len(unknown) == len(fields):
-        return Unknown(index, end, fields, unknown=unknown)
+        return UnknownSide(index, end, fields, unknown=unknown)
     values, flows = ({name: each[name] for name in each.keys() - unknown} for each in (values, flows))
     along, functions = (*(other for other in axes if other != axis), "t"), {}
     for name in filter((values | flows).__contains__, fields):

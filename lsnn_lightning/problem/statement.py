@@ -6,7 +6,7 @@ from typing import Any
 from torch import Tensor
 
 from lsnn_lightning.equations.coupled import Spans
-from lsnn_lightning.equations.sides import Flow, Periodic, Side, Unknown
+from lsnn_lightning.equations.sides import Flow, Periodic, Side, UnknownSide
 from lsnn_lightning.errors import InputError
 from lsnn_lightning.functions.callables import PythonFunction
 from lsnn_lightning.functions.expression import Node, constant, variable
@@ -207,15 +207,17 @@ class Statement:
         def of_side(side: Side) -> Any:
             given = {name: describe(function) for name, function in side.functions.items()}
             given |= {name: {Flow.name: given[name]} for name in filter(side.feeds, given)}
-            if not isinstance(side, Unknown):
-                given |= {name: Unknown.name for name in self.fields if name in side.unknown}
+            if not isinstance(side, UnknownSide):
+                given |= {name: UnknownSide.name for name in self.fields if name in side.unknown}
             alone = len(self.fields) == 1 and self.fields[0].lower() != Flow.name
             return (entry(given) if alone else given) if given else side.name
 
         def initially(name: str) -> Any:
             if name in self.initial:
                 return describe(self.initial[name])
-            return {Unknown.name: list(span)} if (span := self.unknown_initial[name]) else Unknown.name
+            return (
+                {UnknownSide.name: list(span)} if (span := self.unknown_initial[name]) else UnknownSide.name
+            )
 
         fluxes = {name: [describe(along[name]) for along in self.fluxes] for name in self.fields}
         optional = {
@@ -274,7 +276,7 @@ class Statement:
             given = (f.key.removeprefix(side.key) + of(f, self.face(side)) for f in side.functions.values())
             prints[side.key] = " ".join([*(list(given) or [side.name]), *sorted(side.unknown)])
         unknown = self.unknown_initial.items()
-        return prints | {self.initial_key(name): f"{Unknown.name} {span}" for name, span in unknown}
+        return prints | {self.initial_key(name): f"{UnknownSide.name} {span}" for name, span in unknown}
 
     def _as_stated(self, given: Any, value: float) -> str | float:
         """A formula of parameters stays one, so that it follows them when a saved config is varied."""

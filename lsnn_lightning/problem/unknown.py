@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from lsnn_lightning.equations.coupled import Spans
-from lsnn_lightning.equations.sides import Unknown
+from lsnn_lightning.equations.sides import UnknownSide
 from lsnn_lightning.errors import InputError, brief, check_keys
 from lsnn_lightning.functions.expression import affine, variable
 from lsnn_lightning.functions.formula import Formula, number
@@ -22,8 +22,8 @@ UNREAD = {False: ((0.0, 1.0), (1.0, 2.0)), True: ((0.0, 0.0), (1.0, 2.0))}
 
 def is_unknown(given: Any, named: Parameters) -> bool:
     """Whether it is the word. That is not reserved: a parameter or a field of this name keeps its meaning."""
-    said = isinstance(given, str) and given.strip().lower() == Unknown.name
-    return said and all(name.lower() != Unknown.name for name in (*named.trees, *named.fields))
+    said = isinstance(given, str) and given.strip().lower() == UnknownSide.name
+    return said and all(name.lower() != UnknownSide.name for name in (*named.trees, *named.fields))
 
 
 def says_unknown(given: Any, named: Parameters) -> bool:
@@ -35,8 +35,8 @@ def read_span(key: str, given: Any, named: Parameters) -> Span | None:
     """The rough range that such a value states, if it does."""
     if not isinstance(given, Mapping):
         return None
-    check_keys(key, given, [Unknown.name])
-    key, ends = f"{key}.{Unknown.name}", given[Unknown.name]
+    check_keys(key, given, [UnknownSide.name])
+    key, ends = f"{key}.{UnknownSide.name}", given[UnknownSide.name]
     if isinstance(ends, list | tuple) and len(ends) == 2:
         lower, upper = (number(key, end, named) for end in ends)
         if lower < upper:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from lsnn_lightning.equations.law import Law
-from lsnn_lightning.equations.sides import Unknown
+from lsnn_lightning.equations.sides import UnknownSide
 from lsnn_lightning.mesh.cells import Cells
 from lsnn_lightning.mesh.sample import Sample
 from lsnn_lightning.processes import ProcessGroup
@@ -73,7 +73,7 @@ def law_parts(terms: SampledTerms, sample: Sample, before: FieldFunction | None)
     if before is not None:
         start = interface(terms, sample, blurred(terms, before))
         parts += start.without(unknown_at_start(terms, before), law.fields)
-    for side in (side for side in law.all_sides() if not isinstance(side, Unknown)):
+    for side in (side for side in law.all_sides() if not isinstance(side, UnknownSide)):
         for rows in SideRows(terms, sample, side):
             parts += rows.without(side.unknown, law.fields)
     return parts
