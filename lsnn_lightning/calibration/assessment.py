@@ -64,9 +64,11 @@ class Assessment:
     @property
     def report(self) -> Report:
         """Its keys under `calibration` in report.json."""
+        read = {name for each in self.data for name in _fields_read(self.problem, each)}
         return {
             "held_out": [each.entry() for each in self.held_out],
             "unreached": float(self.unreached.mean()),
+            "unread": [name for name in self.problem.statement.unknown_initial if name not in read],
             "remark": NO_TOLERANCE,
         }
 
@@ -138,7 +140,11 @@ def assessment_lines(report: Report) -> list[str]:
         reach = (
             f"Along the characteristics, {percent(share)} of space and time is out of the readings' reach."
         )
-    return [*([*table, ""] if rows else []), reach, found["remark"]]
+    unread = [
+        f"{name} is never read. The law ties its changes to the readings, but may leave its level open."
+        for name in found["unread"]
+    ]
+    return [*([*table, ""] if rows else []), reach, *unread, found["remark"]]
 
 
 def percent(share: float) -> str:

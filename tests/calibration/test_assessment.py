@@ -79,6 +79,11 @@ def test_what_a_shock_has_swallowed_is_not_told_by_later_readings():
     assert found.report["unreached"] == pytest.approx(1 / 4, abs=0.06)
 
 
+def test_a_field_that_is_never_read_is_named():
+    report = assessed(SOUND, (0.5, TIMES / 2)).report
+    assert report["unread"] == ["v"] and "v is never read" in assessment_lines({"calibration": report})[-2]
+
+
 def test_sound_in_a_plane_reaches_a_cone():
     keys = PLANE | {"fields": ["p", "v", "w"], "flux": {"p": ["v", "w"], "v": ["p", 0], "w": [0, "p"]}}
     found = assessed(
