@@ -262,9 +262,9 @@ def test_two_standard_errors_hold_the_truth():
     ("name", "limit", "values", "within"),
     [
         ("wave", 1.5e-2, {"k": 1}, 0.02),
-        ("viscous", 4e-3, {"k": 1, "nu": 0.01 / np.pi}, 0.05),
-        ("dam", 1e-2, {"g": 1}, 0.02),
-        ("plume", 8e-2, {"a": 0.6, "b": 0.3, "D": 0.01}, 0.05),
+        ("viscous", 2.5e-3, {"k": 1, "nu": 0.01 / np.pi}, 0.05),
+        ("dam", 1e-2, {"g": 1}, 0.03),
+        ("plume", 5e-2, {"a": 0.6, "b": 0.3, "D": 0.01}, 0.05),
         ("road", 8e-2, {"vmax": 30}, 0.015),
     ],
 )

@@ -52,8 +52,8 @@ class MeasuredPlan(SampledPlan):
     2. Short *trials* go on from there under other weights of the law, as `WeightSearch` asks.
     3. The *final* attempt goes on from the best of them, with all readings, and is the one that is kept.
 
-    Every block has values of its own for the unknowns, which start from those that the blocks before agree
-    on. No block is trained again, so the cost is linear in the record's length.
+    Every block has values of its own for the unknowns. They start from those that the blocks before agree
+    on, as far as those trusted the law. No block is trained again, so the cost is linear in their number.
     """
 
     def __init__(
@@ -219,8 +219,9 @@ class MeasuredPlan(SampledPlan):
             "rows": self._of_block([torch.from_numpy(gauge.rows) for gauge in self._gauges]),
             "bases": self._of_block([torch.from_numpy(gauge.bases) for gauge in self._gauges]),
         }
-        known.position = Pooled.of([known.position, anchor], [known.information, told]).position
-        known.information = known.information + told
+        if self.search.chosen < constants.DOUBTING:  # or else a false minimum would be handed down
+            known.position = Pooled.of([known.position, anchor], [known.information, told]).position
+            known.information = known.information + told
         known.before, known.begun, known.best = known.best or known.begun, None, None
         self.search.errors, known.tried, self.finished = {}, {}, self.finished + 1
 
