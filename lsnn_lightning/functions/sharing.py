@@ -9,6 +9,16 @@ from torch import Tensor
 from lsnn_lightning.functions.expression import Node, compile_tree, variable
 
 
+def first_alike(trees: Sequence[Node]) -> dict[Node, Node]:
+    """For each node, after its arguments, the first of those that are the same expression."""
+    alike: dict[tuple[Any, ...], Node] = {}
+    first: dict[Node, Node] = {}
+    for node in (node for tree in trees for node in tree.in_order()):
+        form = (node.op, node.name, repr(node.value), id(node.function), *(first[arg] for arg in node.args))
+        first[node] = alike.setdefault(form, node)
+    return first
+
+
 def compile_together(
     trees: Sequence[Node], variables: Sequence[str]
 ) -> Callable[[Sequence[Tensor]], list[Tensor]]:
@@ -16,15 +26,12 @@ def compile_together(
 
     Each part that is used more than once becomes a further variable, which is worked out first.
     """
-    alike: dict[tuple[Any, ...], Node] = {}
-    first: dict[Node, Node] = {}  # for each node, the first of those that are the same expression
-    for node in (node for tree in trees for node in tree.in_order()):
-        form = (node.op, node.name, repr(node.value), id(node.function), *(first[arg] for arg in node.args))
-        first[node] = alike.setdefault(form, node)
-    uses = Counter(first[each] for each in (*trees, *(arg for node in alike.values() for arg in node.args)))
+    first = first_alike(trees)
+    distinct = list(dict.fromkeys(first.values()))
+    uses = Counter(first[each] for each in (*trees, *(arg for node in distinct for arg in node.args)))
 
     names, parts, short = list(variables), [], dict[Node, Node]()
-    for node in alike.values():
+    for node in distinct:
         args = [short[first[arg]] for arg in node.args]
         short[node] = Node(node.op, args, function=node.function) if args else node
         if args and uses[node] > 1 and not node.is_condition:

@@ -78,9 +78,13 @@ def _compile(command: Sequence[str], unit: str, scratch: Path) -> None:
 
 
 def _declarations(header: Path) -> str:
-    """A header as cffi reads it: with the headers beside it pasted in, and no other directives."""
+    """A header as cffi reads it: with the package's own headers pasted in, and no other directives."""
     text = header.read_text("utf-8")
-    text = re.sub(r'(?m)^#include "(.*)"', lambda found: _declarations(header.with_name(found[1])), text)
+
+    def pasted(found: re.Match[str]) -> str:
+        return _declarations((PACKAGE if "/" in found[1] else header.parent) / found[1])
+
+    text = re.sub(r'(?m)^#include "(.*)"', pasted, text)
     return re.sub(r"(?m)^#(include|pragma).*", "", text)
 
 

@@ -7,7 +7,8 @@ import numpy as np
 import torch
 from numpy.typing import ArrayLike
 
-from lsnn_lightning.functions.expression import Compiled, Node, compile_tree
+from lsnn_lightning.functions.expression import Node, compile_tree
+from lsnn_lightning.functions.straight_line import StraightLine
 from lsnn_lightning.kernels.binding import Record, pointer
 from lsnn_lightning.solvers.knots import constants
 from lsnn_lightning.solvers.knots.kernel import ffi, lib
@@ -30,32 +31,12 @@ class Program:
     def __init__(self, tree: Node, scales: tuple[float, float]) -> None:
         self.tree, self._steps = tree, STENCIL * np.array([*scales, 0]) * constants.DIFFERENCE
         self._errors: dict[int, BaseException] = {}  # by thread, since threads may share a program
-        nodes = tree.in_order()
-        numbers = [node for node in nodes if node.op == "constant"]
-        steps = [node for node in nodes if node.args]
-        place = {id(node): VARIABLES.index(node.name) for node in nodes if node.op == "variable"}
-        place |= {id(node): len(VARIABLES) + i for i, node in enumerate(numbers + steps)}
-        self._constants = ffi.new("double[]", [node.value for node in numbers])
-        self._code = ffi.new("Instruction[]", len(steps))
-        self._calls: list[Compiled] = []
-        self._pieces: list[tuple[Any, ...]] = []
-        for line, node in zip(self._code, steps, strict=True):
-            line.opcode = lib.opcode(node.op.encode())
-            if line.opcode < 0:
-                raise NotImplementedError(f"the table of operations in kernel/program.c lacks {node.op}")
-            line.a, line.b, line.c = [*(place[id(arg)] for arg in node.args), 0, 0][:3]
-            if node.op == "piecewise":
-                line.c, table = len(self._pieces), node.function
-                parts = [np.ascontiguousarray(part, float) for part in (table.edges, table.coefficients)]
-                self._pieces.append((*parts[1].shape, *map(pointer, parts)))
-            elif node.op == "call":
-                line.c = len(self._calls)
-                self._calls.append(compile_tree(node, VARIABLES))
-        self._tables = ffi.new("Piecewise[]", self._pieces)
+        self._line = line = StraightLine(ffi, lib, [tree], VARIABLES)
+        self._calls = [compile_tree(node, VARIABLES) for node in line.calls]
         self._callback = ffi.callback("Callback", self._call, onerror=self._keep) if self._calls else ffi.NULL
         self.struct = c = ffi.new("Program *")
-        c.length, c.first, c.result = len(steps), len(VARIABLES) + len(numbers), place[id(tree)]
-        c.code, c.constants, c.tables, c.call = self._code, self._constants, self._tables, self._callback
+        c.length, c.first, c.result = len(line.code), line.first, line.results[0]
+        c.code, c.constants, c.tables, c.call = line.code, line.constants, line.tables, self._callback
 
     def __call__(self, u: ArrayLike = 0.0, x: ArrayLike = 0.0, t: ArrayLike = 0.0) -> np.ndarray:
         """The values at points, which are broadcast."""

@@ -6,19 +6,12 @@
 #include <stdint.h>
 
 #include "constants.h"
+#include "kernels/programs.h"
 
 typedef struct { int64_t count; const double *at; } List; /* rising */
 typedef struct { double c[4]; } Cubic;                    /* c₀ + c₁ s + c₂ s² + c₃ s³ */
 
 /* ---- program.c: formulas as straight-line programs, in the user's units. `programs.py` writes them. */
-
-typedef struct { double value, by_u, by_x; } Dual; /* a number with its derivatives */
-
-/* A polynomial in (z − edges[i]) / (edges[i + 1] − edges[i]) on each piece. The outer pieces run on. */
-typedef struct { int64_t pieces, terms; const double *edges, *coefficients; } Piecewise;
-
-/* a, b and c are registers. For "piecewise" c is the index of a table instead, and for "call" that of a callable. */
-typedef struct { int32_t opcode, a, b, c; } Instruction;
 
 /* Evaluates what only Python can. If that raises an exception, `out` is left as NaN. */
 typedef void (*Callback)(int64_t which, double u, double x, double t, Dual *out);
@@ -31,9 +24,6 @@ typedef struct {
     const Piecewise *tables;
     Callback call;
 } Program;
-
-/* The number of the operation that has this name in torch, or −1 if there is none. */
-int32_t opcode(const char *name);
 
 /* A program's values and derivatives at points (count, 3) of u, x and t. */
 void program_values(const Program *program, int64_t count, const double *points, Dual *out);

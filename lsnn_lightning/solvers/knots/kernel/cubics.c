@@ -3,17 +3,6 @@
 
 /* NaN stays NaN, so that it is noticed. */
 static inline double clamp(double v, double low, double high) { return v < low ? low : v > high ? high : v; }
-static inline int sign(double v) { return (v > 0) - (v < 0); }
-
-/* How many of the rising values are at most z. */
-static inline int64_t rank(const double *values, int64_t count, double z) {
-    int64_t low = 0;
-    while (low < count) {
-        int64_t middle = (low + count) / 2;
-        if (values[middle] <= z) low = middle + 1; else count = middle;
-    }
-    return low;
-}
 
 /* The first value of a list above z, or below it if `way` is negative. Infinite if there is none. */
 static inline double next_in(List list, double z, int way) {

@@ -2,15 +2,13 @@
 #pragma once
 
 #include "api.h"
-#include "kernels/common.h"
+#include "kernels/operations.h"
 
 /* Lobatto's four points on [0, 1], at which a cubic is fitted. */
 static const double LOBATTO[4] = {0, 0.27639320225002106, 0.7236067977499790, 1};
 
 /* ---- cubics.c */
 static inline double clamp(double v, double low, double high);
-static inline int sign(double v);
-static inline int64_t rank(const double *values, int64_t count, double z);
 static inline double next_in(List list, double z, int way);
 static inline int64_t count_between(List list, double a, double b);
 static inline double value(const Cubic *p, double s);
