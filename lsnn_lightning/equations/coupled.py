@@ -103,6 +103,20 @@ class Coupled(Mapping[str, Component]):
     def __len__(self) -> int:
         return len(self._components)
 
+    def as_trees(self) -> list[Node]:
+        """By field, in the user's units, with no more calls of Python than it must have."""
+
+        def expanded(node: Node) -> Node:
+            if node.op != "call":
+                return rebuilt(node, [expanded(arg) for arg in node.args]) if node.args else node
+            function = node.function
+            tree = function.as_tree([self._spans.get(name, (0.0, 0.0)) for name in function.variables])
+            # A callable's polynomials hold only where they were fitted, and a field may leave its span.
+            fitted = not function.tables() and any(each.op == "piecewise" for each in tree.walk())
+            return node if fitted and not tree.names.isdisjoint(self.scaling.fields) else tree
+
+        return [expanded(tree) for tree in self._trees]
+
     def value(self, v: Tensor, z: Tensor | None = None) -> Tensor:
         """(..., m), with each field contiguous, at values v (..., m) and points z (..., d+1).
 
@@ -158,6 +172,9 @@ class CoupledData(Data):
         fields = term.scaling.fields
         self.functions, self._term, self._count = term.functions, term, len(fields)
         self._of_inner = any(each.depends_on(name) for each in term.functions.values() for name in fields)
+
+    def as_trees(self) -> list[Node]:
+        return self._term.as_trees()
 
     def __call__(self, z: Tensor, inner: Tensor | None = None) -> Tensor:
         if not self._of_inner:

@@ -111,6 +111,10 @@ class Data:
         """The function of the one field."""
         return Stated(self.functions[self._scaling.field], self._box)
 
+    def as_trees(self) -> list[Node]:
+        """By field, in the user's units, for a solver that compiles them."""
+        return [Stated(function, self._box).tree() for function in self.functions.values()]
+
     def __call__(self, z: Tensor, inner: Tensor | None = None) -> Tensor:
         values = by_field([function(*coordinates(z)) for function, coordinates in self._parts])
         return self._to_unit(values).to(z)

@@ -10,9 +10,9 @@ from lsnn_lightning.equations.law import Law
 from lsnn_lightning.processes import CPU
 from lsnn_lightning.reference.base import Heed, Reference, at_time, unheeded
 from lsnn_lightning.solvers.base import CannotAdvanceError
+from lsnn_lightning.solvers.features import LawFeatures
 from lsnn_lightning.solvers.mesh.cells import MeshCells
 from lsnn_lightning.solvers.mesh.constants import CALL_WORK
-from lsnn_lightning.solvers.mesh.features import LawFeatures
 from lsnn_lightning.solvers.mesh.history import dtype_for
 from lsnn_lightning.solvers.mesh.march import MeshMarch
 from lsnn_lightning.solvers.mesh.values import MeshValues

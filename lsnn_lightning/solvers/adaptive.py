@@ -5,11 +5,11 @@ from dataclasses import replace
 from lsnn_lightning.equations.law import Law
 from lsnn_lightning.errors import InputError
 from lsnn_lightning.solvers.base import BlockSolver, SolverSettings, Start
+from lsnn_lightning.solvers.features import LawFeatures
 from lsnn_lightning.solvers.handover import Choice, Fallback, Solve
 from lsnn_lightning.solvers.knots.solver import Knots
 from lsnn_lightning.solvers.level_sets.solver import LevelSets
 from lsnn_lightning.solvers.mesh import constants as mesh
-from lsnn_lightning.solvers.mesh.features import LawFeatures
 from lsnn_lightning.solvers.mesh.solver import Mesh
 
 SOLVERS: dict[str, type[BlockSolver]] = {each.name: each for each in (Knots, LevelSets, Mesh)}

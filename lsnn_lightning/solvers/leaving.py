@@ -3,12 +3,12 @@
 import math
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from lsnn_lightning.equations.law import Law
 from lsnn_lightning.functions.search import scatter
 from lsnn_lightning.mesh.blocks import Block
-from lsnn_lightning.network.base import Network, values_at
+from lsnn_lightning.network.base import values_at
 from lsnn_lightning.residuals.sampled.drawing import whole_box
 from lsnn_lightning.solvers.base import CannotAdvanceError
 
@@ -51,7 +51,7 @@ def first_exit(
 
 
 @torch.no_grad()
-def exit_in(law: Law, block: Block, network: Network) -> CannotAdvanceError | None:
+def exit_in(law: Law, block: Block, network: nn.Module) -> CannotAdvanceError | None:
     """The same for a finished block, at scattered points."""
     if not can_leave(law):
         return None

@@ -6,8 +6,8 @@ import torch
 
 import lsnn_lightning as lsnn
 from lsnn_lightning.solvers.direct import DirectSolve
+from lsnn_lightning.solvers.features import LawFeatures
 from lsnn_lightning.solvers.mesh.cells import MeshCells
-from lsnn_lightning.solvers.mesh.features import LawFeatures
 from lsnn_lightning.solvers.mesh.march import MeshMarch
 from lsnn_lightning.solvers.mesh.solver import Mesh
 

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from lsnn_lightning.functions.search import evenly
+from lsnn_lightning.solvers.features import INSET, LawFeatures
 from lsnn_lightning.solvers.mesh import constants
-from lsnn_lightning.solvers.mesh.features import LawFeatures
 
 
 class MeshCells:
@@ -44,7 +44,7 @@ class MeshCells:
     def inside_faces(self, axis: int) -> Tensor:
         """Points (2, *shape, d + 1) just inside each cell's lower and upper face."""
         edges = self.edges[axis]
-        inset = constants.INSET * float(edges[-1] - edges[0])
+        inset = INSET * float(edges[-1] - edges[0])
         return torch.stack([self.across(axis, edges[:-1] + inset), self.across(axis, edges[1:] - inset)])
 
     def total(self, u: Tensor) -> Tensor:

@@ -30,8 +30,6 @@ MOST_SKIPPED = 64  # steps between two that are kept, which must all be held unt
 # The steps.
 COURANT = 0.9  # of the limit of stability, which leaves room for speeds that grow within a step
 CHANGE = 4.0  # over n: the share of the solution that diffusion and sources may change in a step
-SWING = 8.0  # over n: the share of its range by which a function of time may change in a step
-MOST_STOPS = 16  # times n, beside the times at which a function breaks: a noisy table swings without end
 GROWTH = 2.0  # of a step's length from one to the next
 NOT_CONVEX = (
     0.05  # of the top speed: waves between two states that outrun both by this much show an inflection
@@ -52,16 +50,6 @@ INVERSION_STEPS = 50  # of Newton's method for u, given what is stored. A root s
 
 # The cells.
 GAUSS_POINTS = {1: 4, 2: 2, 3: 1}  # along each axis of a cell, or of each part of one that holds a feature
-CLOSER = 2**0.5  # the ratio of the widths of those parts, which close in on the feature
-FINEST_PART = 1e-7  # of the domain
-MOST_PARTS = {
-    1: 2**16,
-    2: 400,
-    3: 60,
-}  # along an axis. With more features than that allows, they are not closed in on
-CELLS_APART = 3  # between two faces that are not both needed: the cells between them then stay nearly even
-ROUGH = 0.01  # of a function: if a cell's centre or a face misses so much of it, the mesh has to take note
-INSET = 1e-9  # of the domain or the run: this far from a face or a time, a function is surely that side's
 
 # Limits.
 CALL_WORK = 4000  # values that take as long as the Python of one sweep or one iteration

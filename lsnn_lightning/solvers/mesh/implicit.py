@@ -5,12 +5,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from lsnn_lightning.solvers.features import INSET, functions
 from lsnn_lightning.solvers.mesh import constants
 from lsnn_lightning.solvers.mesh.cells import MeshCells
 from lsnn_lightning.solvers.mesh.diffusion import Diffusion
 from lsnn_lightning.solvers.mesh.sides import MeshSide
 from lsnn_lightning.solvers.mesh.sources import Sources
-from lsnn_lightning.solvers.mesh.terms import Terms, functions, is_linear, solved, times
+from lsnn_lightning.solvers.mesh.terms import Terms, is_linear, solved, times
 
 GAMMA = 1 - 0.5**0.5  # of Alexander's two-stage rule, which is of second order and damps all that is stiff
 
@@ -30,7 +31,7 @@ class Implicit:
         self.terms, self.cells, law = terms, cells, terms.law
         self.diffusion = Diffusion(terms, cells, sides) if law.has_diffusion else None
         self.sources = Sources(terms, cells) if law.has_source else None
-        self.growth, self._instant = 0.0, constants.INSET * law.t_end
+        self.growth, self._instant = 0.0, INSET * law.t_end
         # One iteration then solves a stage. A straight law needs no care for the sign, beyond its own error.
         self._linear = is_linear(functions(law.sources, law.storages), law.variables) and not (
             self.diffusion and self.diffusion.of_state

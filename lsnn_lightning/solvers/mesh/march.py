@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from lsnn_lightning.solvers.base import CannotAdvanceError
+from lsnn_lightning.solvers.features import INSET
 from lsnn_lightning.solvers.leaving import STRAY, can_leave, first_exit
 from lsnn_lightning.solvers.mesh import constants
 from lsnn_lightning.solvers.mesh.cells import MeshCells
@@ -56,7 +57,7 @@ class MeshMarch:
         ]
         self.implicit = Implicit(terms, cells, sides) if law.has_source or law.has_diffusion else None
         self.reach = 0.01 * cells.volumes.sum().expand(terms.count) if reach is None else reach
-        self.t, self.steps, self._instant = 0.0, 0, constants.INSET * law.t_end
+        self.t, self.steps, self._instant = 0.0, 0, INSET * law.t_end
         # By axis: the last u that was looked at, what `_look` gave, and the stop that lay ahead.
         self._seen: dict[int, tuple[Tensor, Tensor, float, float]] = {}
         walls = [side for pair in sides for side in pair if side.side.closed and side.side.sets_flux]

@@ -8,10 +8,10 @@ import torch
 
 from lsnn_lightning.equations.law import Law
 from lsnn_lightning.solvers.base import CannotAdvanceError
+from lsnn_lightning.solvers.features import LawFeatures
 from lsnn_lightning.solvers.mesh import constants
 from lsnn_lightning.solvers.mesh.cells import MeshCells
 from lsnn_lightning.solvers.mesh.estimate import MeshLevel
-from lsnn_lightning.solvers.mesh.features import LawFeatures
 from lsnn_lightning.solvers.mesh.history import KeptSteps
 from lsnn_lightning.solvers.mesh.march import MeshMarch
 

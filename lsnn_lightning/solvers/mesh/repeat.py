@@ -15,9 +15,9 @@ from torch import Tensor
 
 from lsnn_lightning.equations.law import Law
 from lsnn_lightning.solvers.base import CannotAdvanceError, OnProgress, SolvedBlock, Start
+from lsnn_lightning.solvers.features import INSET, LawFeatures
 from lsnn_lightning.solvers.mesh import constants
 from lsnn_lightning.solvers.mesh.cells import MeshCells
-from lsnn_lightning.solvers.mesh.features import LawFeatures
 from lsnn_lightning.solvers.mesh.history import KeptSteps
 from lsnn_lightning.solvers.mesh.march import MeshMarch
 from lsnn_lightning.solvers.mesh.refinement import MeshRefinement
@@ -116,8 +116,8 @@ class RepeatedMarch(Mesh):
         times, more = lattice.following(-1, breaks), breaks[:0]
         if times is None:
             times = lattice.lines[-1]
-            nearest = torch.searchsorted(times, breaks - 10 * constants.INSET)
-            more = breaks[times[nearest] - breaks > 10 * constants.INSET]
+            nearest = torch.searchsorted(times, breaks - 10 * INSET)
+            more = breaks[times[nearest] - breaks > 10 * INSET]
         cells = MeshCells(features, lattice.cells, start.device, edges)
         march = MeshMarch(cells, torch.full((len(law.fields),), torch.inf, dtype=torch.float64))
         steps = march.run((torch.cat([times[1:], more]).sort().values * law.t_end).tolist(), repeated=True)

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from lsnn_lightning.solvers.mesh import constants
+from lsnn_lightning.solvers.features import ROUGH
 from lsnn_lightning.solvers.mesh.cells import MeshCells
 from lsnn_lightning.solvers.mesh.terms import Terms, functions
 
@@ -56,5 +56,5 @@ class Sources:
                 means = cells.means(terms.source(u.expand(-1, *nodes.shape[:-1]), nodes))
                 missed = (terms.source(u.expand(-1, *cells.shape), self._z) - means).abs()
                 usual = cells.total(means.abs()).view_as(u) / cells.volumes.sum()
-                rough |= (missed > constants.ROUGH * usual).any(0)
+                rough |= (missed > ROUGH * usual).any(0)
         return rough

@@ -1,6 +1,6 @@
 """A law as the mesh calls it: with the fields along the first axis, and with Jacobians by differences."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -11,6 +11,7 @@ from lsnn_lightning.equations.placed import placed
 from lsnn_lightning.functions.formula import Formula
 from lsnn_lightning.functions.function import Function
 from lsnn_lightning.functions.slopes import slopes
+from lsnn_lightning.solvers.features import functions
 from lsnn_lightning.solvers.mesh import constants
 
 Term = Callable[[Tensor], Tensor]
@@ -131,11 +132,6 @@ def inverse(matrix: Tensor) -> Tensor:
 def solved(matrix: Tensor | None, vector: Tensor) -> Tensor:
     """x at each point, where matrix · x = vector. None stands for the identity."""
     return vector if matrix is None else times(inverse(matrix), vector)
-
-
-def functions(*terms: Mapping[str, Any]) -> list[Function]:
-    """What the user gave for some terms of a law, such as `law.sources`."""
-    return [term.stated.function for by_field in terms for term in by_field.values()]
 
 
 def is_linear(given: Sequence[Function], variables: Sequence[str]) -> bool:
