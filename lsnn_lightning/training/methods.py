@@ -21,6 +21,7 @@ from lsnn_lightning.solvers.knots.solver import Knots
 from lsnn_lightning.solvers.level_sets import plateaus  # noqa: F401  (files of format 1 hold its network)
 from lsnn_lightning.solvers.level_sets.solver import LevelSets
 from lsnn_lightning.solvers.mesh.solver import Mesh
+from lsnn_lightning.solvers.trained_knots.solver import TrainedKnots
 from lsnn_lightning.training.paper import PaperPlan
 from lsnn_lightning.training.paper_settings import PaperSettings
 from lsnn_lightning.training.plan import Plan
@@ -48,6 +49,7 @@ METHODS = {
     "adaptive": Method(SolverSettings),
     "knots": Method(Knots),
     "level_sets": Method(LevelSets),
+    "trained_knots": Method(TrainedKnots),
     "mesh": Method(Mesh),
     "paper": Method(PaperSettings, PaperPlan, centroid_errors=True),
     "sampled": Method(SampledSettings, SampledPlan),

@@ -1,0 +1,146 @@
+/* What passes an edge: a side, or an interface at which the law may jump.
+ *
+ * One field has Godunov's flux there, so that no thin layer forms where a side's value is not taken. Diffusion acts as if
+ * the two states were the least gap apart. That holds a value where the law diffuses, and does nothing where it does not.
+ */
+#include "march.h"
+
+enum { ZOOMS = 12, ZOOM_POINTS = 17 }; /* each narrows an extremum down eight times */
+
+static double flux_of(March *w, double u, double x) {
+    double f;
+    evaluate(w, &w->law->flux, 1, &u, &x, w->stage.t, &f);
+    return f;
+}
+
+static void add_turn(March *w, Turns *turns, double low, double high, double x, double kind) {
+    double u[ZOOM_POINTS], at[ZOOM_POINTS], f[ZOOM_POINTS];
+    int best = 0;
+    EACH(zoom, ZOOMS) {
+        EACH(j, ZOOM_POINTS) u[j] = low + (high - low) * j / (ZOOM_POINTS - 1), at[j] = x;
+        evaluate(w, &w->law->flux, ZOOM_POINTS, u, at, w->stage.t, f);
+        EACH(j, ZOOM_POINTS) if (kind * f[j] > kind * f[best]) best = j;
+        low = u[best - (best > 0)], high = u[best + (best < ZOOM_POINTS - 1)];
+    }
+    turns->u[turns->count] = u[best], turns->f[turns->count] = f[best], turns->kind[turns->count++] = kind;
+}
+
+static void find_turns(March *w) {
+    const List states = w->law->states;
+    double at[states.count], f[states.count];
+    EACH(index, 2 * w->law->edge_count) {
+        Turns *turns = w->turns + index;
+        EACH(j, states.count) at[j] = w->law->edges[index / 2].beside[index % 2];
+        evaluate(w, &w->law->flux, states.count, states.at, at, w->stage.t, f);
+        turns->count = 0;
+        for (int j = 1, way = 0, since = 0; j < states.count && turns->count < MOST_TURNS; j++) {
+            int now = fabs(f[j] - f[j - 1]) > 1e-13 * fabs(f[j]) ? sign(f[j] - f[j - 1]) : 0;
+            if (now * way < 0) add_turn(w, turns, states.at[since], states.at[j], at[0], way);
+            if (now) way = now, since = j - 1;
+        }
+    }
+    w->has_turns = true;
+}
+
+/* The least of the flux from a up to b, or its greatest from a down to b, on one `side` of an edge. */
+static double godunov(March *w, int edge, int side, double a, double b) {
+    const Turns *turns = w->turns + 2 * edge + side;
+    double x = w->law->edges[edge].beside[side], way = a < b ? 1 : -1, flux = flux_of(w, a, x);
+    if (a == b) return flux;
+    flux = least(way * flux, way * flux_of(w, b, x));
+    EACH(j, turns->count) if ((turns->u[j] - a) * (turns->u[j] - b) < 0) flux = least(way * turns->f[j], flux);
+    return way * flux;
+}
+
+/* Where the flux jumps, the lesser of demand and supply: what the left flux can send, and the right one take. */
+static double scalar_interface(March *w, int index, double a, double b) {
+    const Edge *edge = w->law->edges + index;
+    if (!edge->extremum) return godunov(w, index, 0, a, b);
+    double at[2];
+    EACH(side, 2) {
+        const Turns *turns = w->turns + 2 * index + side;
+        double nearest = INFINITY;
+        at[side] = edge->turns[side];
+        EACH(j, turns->count) if (turns->kind[j] == edge->extremum && fabs(turns->u[j] - edge->turns[side]) < nearest)
+            nearest = fabs(turns->u[j] - edge->turns[side]), at[side] = turns->u[j];
+    }
+    double demand = godunov(w, index, 0, a, at[0]), supply = godunov(w, index, 1, at[1], b);
+    return edge->extremum * least(edge->extremum * demand, edge->extremum * supply);
+}
+
+static double scalar_side(March *w, int end, double inner, double outer) {
+    return godunov(w, w->law->edge_count - 1, !end, end ? inner : outer, end ? outer : inner);
+}
+
+/* The flux nearest to the `wanted` one that any state beyond a side would let pass. The two extreme states show that. */
+static double possible(March *w, int end, double inner, double wanted) {
+    const List states = w->law->states;
+    double one = scalar_side(w, end, inner, states.at[0]), other = scalar_side(w, end, inner, states.at[states.count - 1]);
+    return least(most(wanted, least(one, other)), most(one, other));
+}
+
+/* At a wall, what the flux of one field carries into it that no state beside it could hold back. */
+static double held_back(March *w, int end, double u) { return fabs(possible(w, end, u, 0)); }
+
+/* For a system, the mean of the two fluxes, less each wave's part of their difference, by that wave's direction.
+ * Two states that have the same flux then stand at an interface as they are. */
+static void system_flux(March *w, int face, const double *a, const double *b, const double *x, double *out) {
+    const int m = w->m;
+    double u[2 * m], f[2 * m], S[2 * m], before[2] = {x[0], x[0]};
+    EACH(k, m) S[k] = u[k] = a[k], S[m + k] = u[m + k] = b[k];
+    evaluate(w, &w->law->flux, 2, u, x, w->stage.t, f);
+    if (w->law->storage.given) evaluate(w, &w->law->storage, 2, u, before, w->stage.t, S);
+    EACH(k, m) out[k] = (f[k] + f[m + k]) / 2;
+    EACH(wave, w->wave_count[face]) {
+        const double *P = w->projector + (face * m + wave) * m * m;
+        double speed = w->wave_speed[face * m + wave], ease = w->wave_ease[face * m + wave], over = 0.5 / hypot(speed, ease);
+        EACH(i, m) EACH(j, m) out[i] -= P[i * m + j] * (speed * (f[m + j] - f[j]) + ease * ease * (S[m + j] - S[j])) * over;
+    }
+}
+
+/* out (m): what diffuses from a to b, with the harmonic mean of the diffusions at the two places x. */
+static void contact(March *w, const double *a, const double *b, const double *x, double *out) {
+    const int m = w->m;
+    double u[2 * m], D[2 * m];
+    EACH(k, m) u[k] = u[m + k] = (a[k] + b[k]) / 2, D[k] = D[m + k] = 0;
+    if (w->law->diffusion.given) evaluate(w, &w->law->diffusion, 2, u, x, w->stage.t, D);
+    EACH(k, m) out[k] = D[k] > 0 && D[m + k] > 0 ? 2 / (1 / D[k] + 1 / D[m + k]) * (a[k] - b[k]) / w->thin : 0;
+}
+
+/* The state beyond the lower (0) or upper (1) side, and the side's data. */
+static void outer_state(March *w, int end, const double *inner, double *outer, double *given) {
+    const Side *side = w->law->sides + end;
+    double x = end;
+    EACH(k, w->m) given[k] = 0;
+    if (side->data.given) evaluate(w, &side->data, 1, inner, &x, w->stage.t, given);
+    EACH(k, w->m) outer[k] = side->roles[k] == HELD ? given[k] : side->roles[k] == MIRRORED ? -inner[k] : inner[k];
+}
+
+static void side_flux(March *w, int end, const double *inner, double *out) {
+    const Law *law = w->law;
+    const Side *side = law->sides + end;
+    const int m = w->m, inward = 1 - 2 * end;
+    const double place = law->edges[law->edge_count - 1].beside[!end], x[2] = {place, place};
+    double outer[m], given[m], diffused[m];
+    outer_state(w, end, inner, outer, given);
+    const double *a = end ? inner : outer, *b = end ? outer : inner;
+    if (m == 1) out[0] = scalar_side(w, end, inner[0], outer[0]);
+    else system_flux(w, w->n - end, a, b, x, out);
+    contact(w, a, b, x, diffused);
+    EACH(k, m) out[k] = side->roles[k] == FED ? inward * (given[k] + w->stage.extra[end * m + k]) : out[k] + diffused[k];
+    if (m == 1 && side->roles[0] == FED && !side->wall && !law->diffusion.given) /* what cannot enter waits */
+        out[0] = possible(w, end, inner[0], out[0] + inward * w->stage.waiting[end] / w->stage.dt);
+}
+
+/* For gap g, between the values a and b: the flux that leaves a's cell, and the one that enters b's. */
+static void edge_flux(March *w, int g, const double *a, const double *b, double *leaving, double *entering) {
+    if (is_ends(w, g)) {
+        side_flux(w, 1, a, leaving), side_flux(w, 0, b, entering);
+        return;
+    }
+    const double *x = w->law->edges[w->edge[g]].beside;
+    if (w->m == 1) leaving[0] = scalar_interface(w, w->edge[g], a[0], b[0]);
+    else system_flux(w, g, a, b, x, leaving);
+    contact(w, a, b, x, entering);
+    EACH(k, w->m) leaving[k] = entering[k] += leaving[k];
+}
