@@ -34,7 +34,7 @@ def test_each_operation_of_a_formula_has_the_values_and_slopes_of_torch_in_c(nam
 
 
 def test_an_operation_with_no_c_side_is_named():
-    with pytest.raises(NotImplementedError, match=r"program\.c lacks lgamma"):
+    with pytest.raises(NotImplementedError, match=r"operations\.h lacks lgamma"):
         Program(apply("lgamma", U), (1, 1))
 
 
