@@ -11,16 +11,18 @@ from lsnn_lightning.solvers.knots.solver import Knots
 from lsnn_lightning.solvers.level_sets.solver import LevelSets
 from lsnn_lightning.solvers.mesh import constants as mesh
 from lsnn_lightning.solvers.mesh.solver import Mesh
+from lsnn_lightning.solvers.trained_knots.solver import TrainedKnots
 
-SOLVERS: dict[str, type[BlockSolver]] = {each.name: each for each in (Knots, LevelSets, Mesh)}
+SOLVERS: dict[str, type[BlockSolver]] = {each.name: each for each in (Knots, TrainedKnots, LevelSets, Mesh)}
 FRONT_CELLS = 4  # n cells along an axis leave an error of about this over n, where the solution has fronts
 LEAST_WORK = 1e8  # values that the first choice may always work out: twice what the KPP wave takes
+LAST_RESORT = 1 / 8  # of the mesh's usual work, after the trained knots, for a tolerance beyond its reach
 
 
 def default_solver(law: Law, tolerance: float | None = None) -> BlockSolver:
-    """The knots in 1D if they take the law, the level sets for a law that suits them, and else the mesh."""
+    """The first to take the law: the knots or the trained knots in 1D, else the level sets, then the mesh."""
     if law.dim == 1:
-        return Mesh(tolerance) if Knots().refusal(law) else Knots(tolerance)
+        return next(each(tolerance) for each in (Knots, TrainedKnots, Mesh) if not each().refusal(law))
     return LevelSets(tolerance) if LevelSets().suits(law) else Mesh(tolerance)
 
 
@@ -59,13 +61,17 @@ def _fallback(law: Law, choice: Choice) -> tuple[Fallback, float | None]:
     is handed over. If it cannot, the first choice is left to its own limits, and the mesh is asked only to
     better an answer that misses even the mesh's default tolerance.
 
-    The mesh gets more than its usual work only for a tolerance below the default of the first choice.
+    The mesh gets more than its usual work only for a tolerance below the default of the first choice. After
+    the trained knots it never does: fronts of a system cost it many times that count, so it is held to a
+    `LAST_RESORT` unless the count fits well within its work.
     """
     tolerance, default = choice.tolerance, (Knots if law.dim == 1 else LevelSets)().tolerance_for(law)
     assert tolerance is not None and default is not None
     axes = sum(map(LawFeatures(law).varies, range(law.dim))) if law.dim > 1 else 1
     needed, usual = max(law.t_end, 1) * (FRONT_CELLS / tolerance) ** (axes + 1), mesh.MOST_WORK[law.dim]
     work = usual * min(max(1, default / tolerance), mesh.TIGHTER_WORK)
+    if law.dim == 1 and Knots().refusal(law):
+        work = usual = usual * (1 if needed <= LAST_RESORT * usual else LAST_RESORT)
     if needed > work:
         return Fallback(Mesh(tolerance), usual, mesh.DEFAULT_TOLERANCE[law.dim]), None
     return Fallback(Mesh(tolerance), work, tolerance), max(needed, LEAST_WORK)

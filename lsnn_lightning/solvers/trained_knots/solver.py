@@ -69,7 +69,7 @@ class TrainedKnots(BlockSolver):
 
     def refinement(self, law: Law, start: Start, progress: OnProgress) -> SlabRefinement:
         """With all its marches done."""
-        work = constants.MOST_WORK
+        work = start.work or constants.MOST_WORK
         refinement = SlabRefinement(
             law, self.tolerance_for(law), work, lambda share: progress(REFINING * share)
         )
