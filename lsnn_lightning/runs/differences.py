@@ -1,7 +1,8 @@
 """Gradients by central differences of whole solves, two for each number in the law's tensors.
 
 They hold for any law, where the rays of `solvers/knots/adjoint.py` need one that is smooth enough, and they
-are all that the mesh has. The solves wait until a gradient is asked for, and then serve every figure.
+are all that the mesh and the trained knots have. The solves wait until a gradient is asked for, and then
+serve every figure.
 """
 
 import copy
@@ -23,11 +24,14 @@ from lsnn_lightning.solvers.base import BlockSolver, CannotAdvanceError
 from lsnn_lightning.solvers.direct import DirectSolve
 from lsnn_lightning.solvers.knots.solver import Knots
 from lsnn_lightning.solvers.mesh.repeat import Lattice, RepeatedMarch, refined
+from lsnn_lightning.solvers.mesh.solver import Mesh
+from lsnn_lightning.solvers.trained_knots.solver import TrainedKnots
 
 LOOSEST = 1e-4  # tolerance of these solves: beyond it their error is no longer small beside a step's change
 # What a step should change the solution by, relative to its size and to the root of the tolerance. A longer
 # one blurs the kink that a figure has where a shock passes its point, and a shorter shows the solver's error.
 CHANGE = 0.1
+SLAB_CHANGE = 0.5  # likewise for the trained knots, but relative to the cube root
 LEAST_SIZE, LEAST_CHANGE = 1e-3, 1e-13  # of the unit of u: the size of a flat solution, and its rounding
 FIRST_STEP, LONGEST_STEP = 1e-3, 0.03  # of the number
 STEP_FROM_ZERO = 1e-9  # which has no scale. A step that is too short costs one solve; one too long may stall
@@ -65,6 +69,8 @@ class Differences(Sensitivity):
 
     has_jumps = True  # of its values, at shocks
     loosest = LOOSEST  # tolerance that sets the length of a step
+    longest = LONGEST_STEP  # of the number, unless the change is then within `clear` times the solver's error
+    clear = 1.0
 
     def __init__(self, problem: Problem, solution: Solution, tolerance: float, held: list[Held]) -> None:
         self.held, self._stated, self._scaling = held, problem.statement, solution.scaling
@@ -142,7 +148,7 @@ class Differences(Sensitivity):
         """The step is fitted to its effect, since a number's size need not say what a small change is."""
         number, error = held.copy.detach().flatten()[index], min(self.tolerance, LOOSEST)
         sizes = (here - here.median(1, keepdim=True).values).abs().mean(1).clamp(min=LEAST_SIZE)
-        own, wanted = abs(number.item()), CHANGE * min(self.tolerance, self.loosest) ** 0.5
+        own, wanted = abs(number.item()), self._change()
 
         def taken(step: float) -> float:
             """Its length in the tensor's precision, or 0 if it has no solution."""
@@ -162,7 +168,7 @@ class Differences(Sensitivity):
             elif changes.max() > LEAST_CHANGE:
                 # Past a small share of the number, a step grows only until it stands out from the error.
                 change = float((changes / sizes).max())
-                longest = max(LONGEST_STEP * own / step, error / change)
+                longest = max(self.longest * own / step, self.clear * error / change)
                 step *= min(wanted / change, longest, LONGEST_LEAP)
             elif FIRST_STEP * own < STEP_FROM_ZERO:
                 step = min(step * LONGEST_LEAP, FIRST_STEP)
@@ -200,6 +206,10 @@ class Differences(Sensitivity):
         box = {"domain": dict(zip(stated.axes, stated.box, strict=False)), "t_end": self._t_end}
         return Problem(**stated.at(fixed) | box)
 
+    def _change(self) -> float:
+        """What a step should change the solution by, relative to its size."""
+        return CHANGE * min(self.tolerance, self.loosest) ** 0.5
+
     def _solver(self) -> BlockSolver:
         return Knots(min(self.tolerance, LOOSEST))
 
@@ -207,8 +217,10 @@ class Differences(Sensitivity):
         """(fields, N), each in its unit. Means over cells feel a shock move."""
         edges = torch.linspace(*self._stated.box[0], CELLS + 1, dtype=torch.float64)
         times = torch.linspace(0, self._t_end, TIMES + 1, dtype=torch.float64)[:, None]
-        means = solution.integral(edges[:-1], edges[1:], times) / edges.diff()
-        return means.view(1, -1) / self._scaling.amplitude
+        masses = torch.stack(
+            [solution[name].integral(edges[:-1], edges[1:], times) for name in solution.fields]
+        )
+        return (masses / edges.diff()).flatten(1) / edges.new_tensor(self._scaling.amplitudes)[:, None]
 
     def _check_unchanged(self) -> None:
         for key, now in self._fingerprints().items():
@@ -244,6 +256,31 @@ class MeshDifferences(Differences):
         times = torch.linspace(0, self._t_end, TIMES + 1, dtype=torch.float64)
         values = solution(*torch.meshgrid(*lines, times, indexing="ij")).reshape(-1, len(solution.fields))
         return (values / values.new_tensor(self._scaling.amplitudes)).T
+
+
+class SlabDifferences(Differences):
+    """Those of solves by the trained knots.
+
+    Each solve chooses its own knots and slabs, so that two differ by a good part of their error, however near
+    their laws are. A step must therefore be longer than for the knots, whose error is far below their bound.
+    """
+
+    longest, clear = 0.1, 30.0
+
+    def _change(self) -> float:
+        """The noise falls as error / change, and a central difference errs as change²."""
+        return SLAB_CHANGE * min(self.tolerance, LOOSEST) ** (1 / 3)
+
+    def shifts(self, x: Tensor, t: Tensor) -> NoReturn:
+        raise GradientError(
+            "shocks: the trained knots have finished this run, and do not track their places."
+        )
+
+    def _solver(self) -> BlockSolver:
+        return TrainedKnots(min(self.tolerance, LOOSEST))
+
+
+BY_METHOD = {Mesh.name: MeshDifferences, TrainedKnots.name: SlabDifferences}
 
 
 class _Deferred(torch.autograd.Function):

@@ -3,9 +3,9 @@
 from torch import Tensor
 
 from lsnn_lightning.problem.problem import Problem
-from lsnn_lightning.runs.differences import Differences, MeshDifferences
+from lsnn_lightning.runs.differences import BY_METHOD, Differences
 from lsnn_lightning.solution import Solution
-from lsnn_lightning.solvers.mesh.solver import NoRays
+from lsnn_lightning.solvers.no_rays import NoRays
 from lsnn_lightning.training.methods import DEFAULT_METHOD
 
 # Numbers in the law's tensors. For so few, differences cost about as much as the rays do on their mesh, and
@@ -23,7 +23,7 @@ def choose_gradients(problem: Problem, solution: Solution) -> None:
     limit = MOST if rays.obstacle else FEW * rays.is_coarse
     can_vary = all(each.copy is not each.given for each in rays.held)
     if can_vary and sum(each.copy.numel() for each in held) <= limit:
-        kind = MeshDifferences if isinstance(rays, NoRays) else Differences
+        kind = BY_METHOD[rays.method] if isinstance(rays, NoRays) else Differences
         solution.sensitivity = kind(problem, solution, rays.tolerance, held)
     elif rays.obstacle:
         limited = f"take at most {MOST} numbers in all tensors"
@@ -39,7 +39,7 @@ def missing_gradients(problem: Problem, method: str, solution: Solution) -> tupl
     by_domain = [each.given for each in stated.held_by_domain() if each.copy.requires_grad]
     if solution.sensitivity or len(by_domain) == len(stated.tracked()):
         return (BY_DOMAIN, by_domain) if by_domain else None
-    if method not in (DEFAULT_METHOD, "knots", "level_sets"):
+    if method not in (DEFAULT_METHOD, "knots", "trained_knots", "level_sets"):
         cause = f"solver.method: `{method}` gives no gradient by the law's tensors, as `knots` and `mesh` do."
     elif problem.dim > 1:
         cause = f"solver.method: in {problem.dim}D only `mesh` gives gradients by the law's tensors."

@@ -3,19 +3,16 @@
 import math
 from bisect import bisect_right
 from collections.abc import Iterator, Sequence
-from typing import NoReturn
 
-from torch import Tensor, nn
+from torch import nn
 
 from lsnn_lightning.equations.law import Law
-from lsnn_lightning.errors import GradientError
-from lsnn_lightning.functions.held import Held
-from lsnn_lightning.network.tracking import Sensitivity
 from lsnn_lightning.solvers.base import SAME_TIME, BlockSolver, ErrorEstimate, OnProgress, SolvedBlock, Start
 from lsnn_lightning.solvers.mesh import constants
 from lsnn_lightning.solvers.mesh.history import Kept
 from lsnn_lightning.solvers.mesh.refinement import MeshRefinement
 from lsnn_lightning.solvers.mesh.values import MeshValues
+from lsnn_lightning.solvers.no_rays import NoRays
 
 REFINING = 0.95  # the share of the progress bar for the marches
 
@@ -63,23 +60,8 @@ class Mesh(BlockSolver):
         refinement.run(lambda share: progress(REFINING * share))
         return refinement
 
-    def sensitivity(self, law: Law, blocks: Sequence[nn.Module]) -> "NoRays | None":
-        held = [each for function in law.functions() for each in function.held() if each.copy.requires_grad]
-        return NoRays(held, self.tolerance_for(law)) if held and blocks else None
-
-
-class NoRays(Sensitivity):
-    """Stands for the mesh's gradients until `runs.gradients` puts differences of marches in its place."""
-
-    obstacle = "problem: the mesh solver has no adjoint"
-
-    def __init__(self, held: list[Held], tolerance: float) -> None:
-        self.held, self.tolerance = held, tolerance
-
-    def values(self, *points: Tensor) -> NoReturn:
-        raise GradientError(self.obstacle)
-
-    integral = passed = shifts = values  # type: ignore[assignment]
+    def sensitivity(self, law: Law, blocks: Sequence[nn.Module]) -> NoRays | None:
+        return NoRays.of(self.name, law, blocks, self.tolerance_for(law))
 
 
 def _cut(steps: list[Kept], t: float) -> int:

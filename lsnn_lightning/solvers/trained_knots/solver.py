@@ -1,16 +1,18 @@
 """`method: trained_knots`: refine until the estimate meets the tolerance, then hand out the slabs."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import pairwise
 
 import numpy as np
+from torch import nn
 
 from lsnn_lightning.equations.discontinuities import uncovered_jump
 from lsnn_lightning.equations.law import Law
 from lsnn_lightning.mesh.blocks import Block
 from lsnn_lightning.solvers.base import SAME_TIME, BlockSolver, ErrorEstimate, OnProgress, SolvedBlock, Start
 from lsnn_lightning.solvers.leaving import exit_in
+from lsnn_lightning.solvers.no_rays import NoRays
 from lsnn_lightning.solvers.trained_knots import constants
 from lsnn_lightning.solvers.trained_knots.binding import SIDES
 from lsnn_lightning.solvers.trained_knots.march import END, KNOTS, Slabs
@@ -75,6 +77,9 @@ class TrainedKnots(BlockSolver):
         )
         refinement.run()
         return refinement
+
+    def sensitivity(self, law: Law, blocks: Sequence[nn.Module]) -> NoRays | None:
+        return NoRays.of(self.name, law, blocks, self.tolerance_for(law))
 
 
 def _parts(slabs: Slabs, start: float) -> list[Slabs]:
