@@ -22,17 +22,18 @@ class Drawn:
 
 def problem(seed):
     if seed >= FIRST_VARYING:
-        return _Dice(seed).varying(VARYING[seed % len(VARYING)])
-    return _Dice(seed).problem(FAMILIES[seed % len(FAMILIES)])
+        return Dice(seed).varying(VARYING[seed % len(VARYING)])
+    return Dice(seed).problem(FAMILIES[seed % len(FAMILIES)])
 
 
-def evaluated(formula):
-    names = {name: getattr(np, name) for name in ("sin", "exp", "sqrt", "log", "abs", "where")}
+def evaluated(formula, variables="u"):
+    names = {name: getattr(np, name) for name in ("sin", "cos", "exp", "sqrt", "log", "abs", "where", "pi")}
     names |= {"min": np.minimum, "max": np.maximum}
-    return lambda u: eval(formula, {**names, "u": u})
+    code = compile(formula, "formula", "eval")
+    return lambda *values: eval(code, names | dict(zip(variables, values, strict=True)))
 
 
-class _Dice:
+class Dice:
     def __init__(self, seed):
         self.rng = np.random.default_rng(seed)
 
