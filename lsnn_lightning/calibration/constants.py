@@ -15,6 +15,7 @@ LEAST_SIGMA = 1e-3  # or a short file that is fitted exactly would silence the o
 
 # The search
 STARTS = 4  # one from the first guess, and one to enter at each blur
+DEAR_STARTS = 2  # for the other solvers: a start takes thirty solves, and two more follow if these disagree
 CANDIDATES = 8  # a drawn start is the best of so many points, which cost a tenth of its search
 DEFAULT_TOLERANCE = 1e-4  # the solver's own
 LOOSE_TOLERANCE = 1e-3  # a looser solve is hardly quicker
@@ -37,13 +38,13 @@ MESH_TOLERANCE = {1: 5e-3, 2: 2e-2, 3: 2e-2}  # half the solver's own in 1D, whe
 LOOSE_MESH_TOLERANCE = {1: 2e-2, 2: 5e-2, 3: 1e-1}  # enough to find the valley, in some hundred marches
 FEWEST_CELLS = {1: 48, 2: 28, 3: 14}  # along the longest axis, however plain the first guess's solution is
 SMALL_MESH = 500  # cells in all: a quarter of so few resolves no front, and twice as many cost little
-MESH_STARTS = 2  # a start takes thirty marches, and two more follow if these disagree
 MESH_CELLS = (1.0, 0.0)  # in place of CELLS: the mesh itself spreads a shock over the narrower share
 UNSHARED = 0.1  # of their error: about what two marches on the same cells differ by, through their steps
 FAR_MOVE = 0.1  # of a range: values that have moved so far from the anchor may need other cells
 MORE_CELLS = 1.25  # times as many; fewer are not worth going on for
 MESH_SAMPLES, MOST_MESH_SAMPLES = 2, 200_000  # of a mean, for each cell or step; and for a whole file
 FRONT_PARTS = 8  # a front within one of so many parts of a reading's stretch is as good as a shock
+FRONT_SAMPLES = 4  # in each such part, by which the fronts of the trained knots are found
 
 # Differences. A step changes the model by the root of the tolerance, which balances noise against curvature.
 FIRST_STEP = 0.01  # of an unknown's size

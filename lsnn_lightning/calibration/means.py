@@ -66,7 +66,7 @@ class Lines:
             ways = max(min(constants.LATER_SAMPLES // (2 * len(row)), needed), constants.WAYS)
         ends, places, owners, index = _tensors(nodes.take(at), held[owner], owner, at)
         before, after = values.take(index)
-        inner = torch.lerp(before, after, self._beyond_jump(states.take(index), ends, places))
+        inner = torch.lerp(before, after, self._beyond_jump(states.flatten(0, 1)[index], ends, places))
         return means.index_add(0, owners, inner * share), jumps.index_add(
             0, owners, (after - before).detach().abs()
         )

@@ -88,32 +88,20 @@ class MeshModel(Model):
         )
 
     def at(self, data: Measurements, *points: Tensor) -> Tensor:
-        """The whole flux is the slope of the parabola through what has passed at three steps."""
+        """The whole flux comes from what has passed at three steps."""
         if data.measures != FLUX:
             return super().at(data, *points)
         (x, t), times = points, self.times
         nearest = torch.bucketize(t, times[:-1].lerp(times[1:], 0.5)).clamp(1, len(times) - 2)
-        around = times[nearest + torch.arange(-1, 2)[:, None]]
-        means = self.solution[data.field].passed(x, around).diff(dim=0) / around.diff(dim=0)
-        middles = around[:-1].lerp(around[1:], 0.5)
-        return means[0].lerp(means[1], (t - middles[0]) / (middles[1] - middles[0]))
+        return self.rate(data, x, t, times[nearest + torch.arange(-1, 2)[:, None]])
 
     def means(
         self, data: Measurements, axis: int, first: np.ndarray, last: np.ndarray
     ) -> tuple[Tensor, Tensor]:
-        """By the midpoint rule, with some samples for each cell or step.
-
-        A rise counts as a jump if it makes most of a stretch's range within a small part of it. Readings so
-        far apart cannot tell such a front from a shock.
-        """
+        """By the midpoint rule, with some samples for each cell or step."""
         lower, upper = self.problem.statement.box[axis]
         marks = [*self.cells, len(self.times)][axis]
         needed = constants.MESH_SAMPLES * marks * float((last - first).max()) / (upper - lower)
         needed = min(needed, constants.MOST_MESH_SAMPLES / len(first))
         width = 2 ** math.ceil(math.log2(max(needed / constants.FRONT_PARTS, 1)))  # so that it seldom changes
-        shares = (np.arange(count := width * constants.FRONT_PARTS) + 0.5) / count
-        points = [each.repeat(count) for each in data.coordinates]
-        points[axis] = (first[:, None] + (last - first)[:, None] * shares).ravel()
-        values = self.at(data, *map(torch.from_numpy, points)).view(-1, count)
-        rises = (values[:, width:] - values[:, :-width]).abs().amax(1)
-        return values.mean(1), rises * (2 * rises > values.amax(1) - values.amin(1))
+        return self.sampled(data, axis, first, last, width)

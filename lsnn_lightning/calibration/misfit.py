@@ -16,8 +16,11 @@ from lsnn_lightning.calibration.measurements import Measurements
 from lsnn_lightning.calibration.mesh_model import MeshModel, level_at, loose_level
 from lsnn_lightning.calibration.model import Model
 from lsnn_lightning.calibration.quantities import PASSED
+from lsnn_lightning.calibration.slab_model import SlabModel
 from lsnn_lightning.calibration.study import Study
+from lsnn_lightning.solvers.base import SolverSettings
 from lsnn_lightning.solvers.mesh.repeat import OneLevel
+from lsnn_lightning.solvers.trained_knots.solver import TrainedKnots
 
 
 @dataclass(frozen=True)
@@ -146,18 +149,22 @@ class Misfit:
         self.solves += 1
         problem, parameters = self.study.problem, self._parameters(position)
         if self.study.on_mesh:
-            return MeshModel.marched(problem, parameters, self.level(anchor, tolerance), coarser, self._pause)
+            return MeshModel.marched(problem, parameters, self.level(anchor, tolerance), coarser, self.pause)
+        if self.study.method == TrainedKnots.name:
+            solver = (SolverSettings if self.study.hands_over else TrainedKnots)(tolerance)
+            return SlabModel.refined(problem, parameters, solver, self.pause)
         return Model.solved(problem, parameters, tolerance)
 
     def _level(self, anchor: tuple[float, ...], tolerance: float) -> OneLevel:
         if anchor:
-            return level_at(self.study.problem, self._parameters(anchor), tolerance, self._pause)
-        return loose_level(self.study.problem, tolerance, self._pause)
+            return level_at(self.study.problem, self._parameters(anchor), tolerance, self.pause)
+        return loose_level(self.study.problem, tolerance, self.pause)
 
     def _parameters(self, position: tuple[float, ...]) -> dict[str, Any]:
         return self.study.unknowns.parameters(torch.tensor(position, dtype=torch.float64))
 
-    def _pause(self, done: float, state: dict[str, Any] | None = None) -> None:
+    def pause(self, done: float, state: dict[str, Any] | None = None) -> None:
+        """The `OnProgress` of long solves."""
         if self.interrupted():
             raise StoppedError
 

@@ -94,16 +94,18 @@ class Model:
         """What a file measures, at points."""
         if data.measures == PASSED:
             return self.solution[data.field].passed(*points)
-        return self.of_state(data.measures, self.solution(*points), *points)
+        return self.of_state(data.measures, self.solution(*points), *points, field=data.field)
 
-    def of_state(self, measures: str, u: Tensor, *points: Tensor) -> Tensor:
-        """A field, a formula, or the flux of one field along x, at given values u (..., fields) or (...)."""
+    def of_state(self, measures: str, u: Tensor, *points: Tensor, field: str = "") -> Tensor:
+        """A field, a formula, or a `field`'s flux along x, at given values u (..., fields) or (...)."""
         problem = self.problem
         fields = u.unbind(-1) if len(problem.fields) > 1 else [u]
         if measures in problem.fields and measures != FLUX:
             return fields[problem.fields.index(measures)]
         stated = problem.statement
-        function = stated.fluxes[0][problem.fields[0]] if measures == FLUX else quantity(problem, measures)
+        function = (
+            stated.fluxes[0][field or problem.fields[0]] if measures == FLUX else quantity(problem, measures)
+        )
         names = (*stated.variables, *problem.axes, "t")
         given = dict(zip(names, torch.broadcast_tensors(*fields, *points), strict=True))
         evaluate = function.differentiable if self.differentiable else function
@@ -115,18 +117,46 @@ class Model:
     ) -> tuple[Tensor, Tensor]:
         """Of what a file measures, over stretches of one coordinate; and the size of their jumps."""
         solution, measures, accuracy = self.solution, data.measures, (self.tolerance, data.spread)
+        own, of_state = solution[data.field], partial(self.of_state, field=data.field)
         if axis:
             lines = Lines(
                 lambda t, x: solution(x, t),
-                lambda u, t, x: self.of_state(measures, u, x, t),
-                lambda u, t, x: self.of_state(FLUX, u, x, t),
-                lambda t, x: solution.passed(x, t),
+                lambda u, t, x: of_state(measures, u, x, t),
+                lambda u, t, x: of_state(FLUX, u, x, t),
+                lambda t, x: own.passed(x, t),
                 *accuracy,
             )
         else:
-            mass = partial(solution.integral, self.problem.lower[0])
-            lines = Lines(solution, partial(self.of_state, measures), lambda u, x, t: u, mass, *accuracy)
+            mass, index = partial(own.integral, self.problem.lower[0]), solution.fields.index(data.field)
+            lines = Lines(
+                solution,
+                partial(of_state, measures),
+                lambda u, x, t: u.view(*x.shape, -1)[..., index],
+                mass,
+                *accuracy,
+            )
         return lines.means(first, last, data.coordinates[1 - axis])
+
+    def sampled(
+        self, data: Measurements, axis: int, first: np.ndarray, last: np.ndarray, width: int
+    ) -> tuple[Tensor, Tensor]:
+        """As `means`, by the midpoint rule with `width` samples in each of a stretch's `FRONT_PARTS`.
+
+        A rise counts as a jump if it makes most of a stretch's range within one part. Readings so far apart
+        cannot tell such a front from a shock.
+        """
+        shares = (np.arange(count := width * constants.FRONT_PARTS) + 0.5) / count
+        points = [each.repeat(count) for each in data.coordinates]
+        points[axis] = (first[:, None] + (last - first)[:, None] * shares).ravel()
+        values = self.at(data, *map(torch.from_numpy, points)).view(-1, count)
+        rises = (values[:, width:] - values[:, :-width]).abs().amax(1)
+        return values.mean(1), rises * (2 * rises > values.amax(1) - values.amin(1))
+
+    def rate(self, data: Measurements, x: Tensor, t: Tensor, around: Tensor) -> Tensor:
+        """The whole flux: the slope of the parabola through what has passed at three times `around` (3, N)."""
+        means = self.solution[data.field].passed(x, around).diff(dim=0) / around.diff(dim=0)
+        middles = around[:-1].lerp(around[1:], 0.5)
+        return means[0].lerp(means[1], (t - middles[0]) / (middles[1] - middles[0]))
 
     def _cells(self, data: Measurements, cell: float) -> tuple[np.ndarray, np.ndarray]:
         """The ends of each reading's stretch of its series: a share of half the way to the next."""

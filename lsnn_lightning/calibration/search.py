@@ -19,6 +19,7 @@ from lsnn_lightning.calibration.model import UnsolvableError
 from lsnn_lightning.calibration.study import Study
 from lsnn_lightning.optim.lbfgs import RestartingLBFGS
 from lsnn_lightning.optim.levenberg import LevenbergMarquardt, damped_solver
+from lsnn_lightning.solvers.knots.solver import Knots
 
 
 @dataclass(frozen=True)
@@ -130,7 +131,7 @@ def _levenberg_step(search: LocalSearch, misfit: Misfit, stage: SearchStage) -> 
     slopes, steps = jacobian(partial(residuals, stage=rough), start, steps, misfit.unshared(stage.tolerance))
     search, enough = replace(search, loss=loss, steps=steps), max(stage.gain * loss, noise)
     # Each march has ripples δ of its own, which change the loss by 2 r·δ.
-    ripple = 2 * math.sqrt(loss * noise / len(values)) * misfit.study.on_mesh
+    ripple = 2 * math.sqrt(loss * noise / len(values)) * (misfit.study.method != Knots.name)
     moved = _damped(search, residuals, values, slopes, enough, ripple)
     # No later stage would free it from a kink. Coarse cells round those off.
     is_sharp = not misfit.study.on_mesh or (search.final and rough is stage)

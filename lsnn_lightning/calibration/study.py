@@ -8,15 +8,18 @@ from typing import Any
 
 from lsnn_lightning.calibration import constants
 from lsnn_lightning.calibration.measurements import Measurements, read_data
+from lsnn_lightning.calibration.slab_model import stalls
 from lsnn_lightning.calibration.trained.states import field_ranges
 from lsnn_lightning.calibration.unknowns import Unknowns
 from lsnn_lightning.errors import InputError, brief, check_keys, suggest
 from lsnn_lightning.functions.function import digest
 from lsnn_lightning.io.layout import MEASUREMENTS_FOLDER
 from lsnn_lightning.problem.problem import Problem
-from lsnn_lightning.solvers.adaptive import solver_for
+from lsnn_lightning.solvers.adaptive import default_solver, solver_for
+from lsnn_lightning.solvers.base import BlockSolver
 from lsnn_lightning.solvers.knots.solver import Knots
 from lsnn_lightning.solvers.mesh.solver import Mesh
+from lsnn_lightning.solvers.trained_knots.solver import TrainedKnots
 from lsnn_lightning.training.methods import DEFAULT_METHOD, Solver
 
 KEYS = ("unknowns", "data", "starts", "optimizer")
@@ -34,8 +37,17 @@ class Study:
     starts: int
     optimizer: str
     tolerance: float
-    on_mesh: bool  # or else the knots solve it
-    trains: bool = False  # a network, with no search and no solves
+    method: str
+    hands_over: bool = False  # to the mesh, at values where the trained knots stall
+
+    @property
+    def on_mesh(self) -> bool:
+        return self.method == Mesh.name
+
+    @property
+    def trains(self) -> bool:
+        """A network, with no search and no solves."""
+        return self.method == TRAINED
 
     @classmethod
     def from_dict(cls, given: Any, problem: Problem, solver: Solver) -> "Study":
@@ -47,10 +59,10 @@ class Study:
         check_keys("calibrate", given, KEYS)
         if not (trains := solver.name == TRAINED):
             problem.refuse_unknown("Set `solver.method: sampled`, which trains a network on the readings.")
-        if solver.name not in (DEFAULT_METHOD, Knots.name, Mesh.name, TRAINED):
+        if solver.name not in (DEFAULT_METHOD, Knots.name, TrainedKnots.name, Mesh.name, TRAINED):
             raise InputError(
-                f"solver.method: a calibration solves with `{DEFAULT_METHOD}`, `{Knots.name}` or "
-                f"`{Mesh.name}`, or trains with `{TRAINED}`, not {solver.name}"
+                f"solver.method: a calibration solves with `{DEFAULT_METHOD}`, `{Knots.name}`, "
+                f"`{TrainedKnots.name}` or `{Mesh.name}`, or trains with `{TRAINED}`, not {solver.name}"
             )
         data = read_data(given.get("data"), problem)  # first, since `measures` may be what uses an unknown
         unknowns = Unknowns(given.get("unknowns"), problem, needed=not trains)
@@ -61,27 +73,31 @@ class Study:
             raise InputError(f"calibrate.data: {readings} value(s) cannot settle {unknowns.count} unknowns")
         if trains:
             _check_training(given, solver)
-            return cls(
-                problem.with_readings(field_ranges(problem, data)), unknowns, data, 1, "", 0, False, True
-            )
-        on_mesh = _needs_mesh(problem, solver)
+            return cls(problem.with_readings(field_ranges(problem, data)), unknowns, data, 1, "", 0, TRAINED)
+        method = _method(problem, solver)
+        has_rays = method == Knots.name
         starts, optimizer = given.get("starts"), given.get("optimizer")
         if starts is None:  # the others would differ only in the numbers
-            starts = 1 if unknowns.in_table.any() else constants.MESH_STARTS if on_mesh else constants.STARTS
+            starts = 1 if unknowns.in_table.any() else constants.STARTS if has_rays else constants.DEAR_STARTS
         if type(starts) is not int or not 1 <= starts <= MOST_STARTS:
             raise InputError(f"calibrate.starts: expected 1 to {MOST_STARTS:,}, got {brief(starts)}")
         if optimizer is None:
-            optimizer = "levenberg" if on_mesh or unknowns.count <= constants.FEW else "lbfgs"
+            optimizer = "lbfgs" if has_rays and unknowns.count > constants.FEW else "levenberg"
         if not isinstance(optimizer, str) or optimizer not in constants.STAGE_STEPS:
             hint = suggest(optimizer, constants.STAGE_STEPS)
             raise InputError(f"calibrate.optimizer: there is no {brief(optimizer)}. {hint}")
-        if on_mesh and optimizer == "lbfgs":
+        if not has_rays and optimizer == "lbfgs":
             raise InputError(
-                "calibrate.optimizer: this problem is solved on a mesh, where one gradient for `lbfgs` takes "
-                "more solves than a whole Jacobian. Use `levenberg`."
+                f"calibrate.optimizer: this problem is solved by `{method}`, where one gradient for `lbfgs` "
+                "takes more solves than a whole Jacobian. Use `levenberg`."
             )
-        default = constants.MESH_TOLERANCE[problem.dim] if on_mesh else constants.DEFAULT_TOLERANCE
-        return cls(problem, unknowns, data, starts, optimizer, solver.settings.tolerance or default, on_mesh)
+        default = (
+            constants.MESH_TOLERANCE[problem.dim] if method == Mesh.name else constants.DEFAULT_TOLERANCE
+        )
+        tolerance = solver.settings.tolerance or default
+        return cls(
+            problem, unknowns, data, starts, optimizer, tolerance, method, solver.name == DEFAULT_METHOD
+        )
 
     def to_dict(self) -> dict[str, Any]:
         """The section with its defaults filled in."""
@@ -119,7 +135,7 @@ class Study:
             **stated.get("parameters", {}),
             **stated["keys"],
             "problem.t_end": stated["t_end"],
-            **({"solver.method": Mesh.name} if self.on_mesh else {}),
+            **({} if self.method in (Knots.name, TRAINED) else {"solver.method": self.method}),
             "solver.tolerance": self.tolerance,
             **{f"calibrate.{key}": value for key, value in section.items()},
         }
@@ -135,16 +151,24 @@ def _check_training(given: Mapping[str, Any], solver: Solver) -> None:
             raise InputError(f"solver.{key}: must be left out when a network is trained on readings")
 
 
-def _needs_mesh(problem: Problem, solver: Solver) -> bool:
-    """Also refuses a bad flux or source at the first guess, before there is a folder."""
-    law, stated = problem.law(scaled=True), problem.statement
-    if solver.name == Mesh.name:
-        return True
+def _method(problem: Problem, solver: Solver) -> str:
+    """The one named, or else the default's at the first guess; but the mesh, if the trained knots stall there.
+
+    Also refuses a bad flux or source at the first guess, before there is a folder.
+    """
+    law, stated, is_named = problem.law(scaled=True), problem.statement, solver.name != DEFAULT_METHOD
+    if solver.name == Mesh.name or (problem.dim > 1 and not is_named):
+        return Mesh.name
     try:
-        refused = Knots().refusal(law)
+        first = solver.settings if isinstance(solver.settings, BlockSolver) else default_solver(law)
+        method, refused = first.name, is_named and first.refusal(law)
     except InputError:  # the first guess has no solution, but another start may
-        refused = None
-    if solver.name == Knots.name and refused:
+        method, refused = solver.name if is_named else Knots.name, None
+    if refused:
         solver_for(law, solver.settings)
+    if is_named:
+        return method
     # A diffusion that is 0 at the first guess is no part of its law, but will be of the next.
-    return solver.name == DEFAULT_METHOD and bool(refused or stated.diffusions or stated.storages)
+    if method == Knots.name and (stated.diffusions or stated.storages):
+        method = TrainedKnots.name
+    return Mesh.name if method == TrainedKnots.name and stalls(problem) else method

@@ -17,6 +17,7 @@ from lsnn_lightning.calibration.model import Model, UnsolvableError
 from lsnn_lightning.calibration.noise import INDEPENDENT, Noise, noise_of
 from lsnn_lightning.calibration.search import LocalSearch, best_start
 from lsnn_lightning.calibration.sensitivity import CentralDifferences, Linearisation
+from lsnn_lightning.calibration.slab_model import SlabModel
 
 
 @dataclass(frozen=True)
@@ -113,17 +114,18 @@ def estimate(misfit: Misfit, searches: Sequence[LocalSearch]) -> Estimate:
 
 def _files(misfit: Misfit, stage: SearchStage, position: Tensor, model: Model) -> list[FileFit]:
     """The solver's error shows in a tighter solve. On a mesh, which is dearer, it shows in three levels."""
-    if isinstance(model, MeshModel):
-        finest = 0.5 if math.prod(model.cells) <= constants.SMALL_MESH else 1
-        stages = [replace(stage, coarser=finest * factor) for factor in (1, 2, 4)]
-    else:
-        finer = max(min(model.tolerance, model.bound) / constants.FINER, constants.FINEST_TOLERANCE)
-        stages = [replace(stage, tolerance=min(finer, model.tolerance))]
     others: list[Model] = []
     files = []
     with contextlib.suppress(UnsolvableError):
-        for other in stages:
-            others.append(misfit.model(position, other))
+        if isinstance(model, MeshModel):
+            finest = 0.5 if math.prod(model.cells) <= constants.SMALL_MESH else 1
+            for factor in (1, 2, 4):
+                others.append(misfit.model(position, replace(stage, coarser=finest * factor)))
+        elif isinstance(model, SlabModel):
+            others.append(model.for_comparison(misfit.pause))
+        else:
+            finer = max(min(model.tolerance, model.bound) / constants.FINER, constants.FINEST_TOLERANCE)
+            others.append(misfit.model(position, replace(stage, tolerance=min(finer, model.tolerance))))
     for each in misfit.data:
         values, *rest = (one.read(each)[0].numpy() for one in (model, *others))
         change = values - (extrapolated(*rest) if len(rest) == 3 else [values, *rest][-1])

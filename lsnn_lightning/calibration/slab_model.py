@@ -1,0 +1,73 @@
+"""The problem solved by the trained knots, and what an instrument would read of their slabs."""
+
+import math
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lsnn_lightning.calibration import constants
+from lsnn_lightning.calibration.measurements import Measurements
+from lsnn_lightning.calibration.model import Model, UnsolvableError, solving
+from lsnn_lightning.calibration.quantities import FLUX
+from lsnn_lightning.problem.problem import Problem
+from lsnn_lightning.solvers.base import CannotAdvanceError, GaveUpError, OnProgress, SolverSettings
+from lsnn_lightning.solvers.direct import DirectSolve
+from lsnn_lightning.solvers.trained_knots.solver import TrainedKnots
+
+
+def stalls(problem: Problem) -> bool:
+    """Whether the trained knots fail at a loose tolerance where the mesh may not."""
+    try:
+        solve = DirectSolve(problem, TrainedKnots(constants.LOOSE_TOLERANCE))
+        return any(block.outlook and block.advice for block in list(solve.blocks()))
+    except (CannotAdvanceError, ValueError) as error:
+        return isinstance(error, GaveUpError)
+
+
+@dataclass(frozen=True)
+class SlabModel(Model):
+    """One whole solve, with its refinement, which adds little to the last march. `bound` is its estimate."""
+
+    @classmethod
+    def refined(
+        cls, problem: Problem, parameters: Mapping[str, Any], solver: SolverSettings, progress: OnProgress
+    ) -> "SlabModel":
+        """Settings that name no solver let the mesh take over where the trained knots stall."""
+        assert solver.tolerance
+        with solving(problem, parameters) as there:
+            solve = DirectSolve(there, solver)
+            error = max(block.error.value if block.error else math.inf for block in solve.blocks(progress))
+        return cls(there, solve.solution, solver.tolerance, error)
+
+    def for_comparison(self, progress: OnProgress) -> "SlabModel":
+        """A solve whose distance from this one is about this one's error, or more.
+
+        That is a finer one, or a coarser if no finer can be had.
+        """
+        finer = TrainedKnots(self.tolerance / constants.FINER)
+        with suppress(UnsolvableError):
+            if (model := self.refined(self.problem, {}, finer, progress)).bound <= self.tolerance / 2:
+                return model
+        coarser = SolverSettings(max(self.tolerance, min(self.bound, 1)) * constants.FINER)
+        return self.refined(self.problem, {}, coarser, progress)
+
+    def at(self, data: Measurements, *points: Tensor) -> Tensor:
+        """A flux with diffusion comes from what passes in a short time, about as long as a slab."""
+        if data.measures != FLUX or data.field not in self.problem.statement.diffusions:
+            return super().at(data, *points)
+        (x, t), end = points, self.solution.t_end
+        half = end * min(self.tolerance, constants.LOOSE_TOLERANCE) ** 0.5
+        around = t.clamp(half, end - half) + half * torch.arange(-1, 2, dtype=t.dtype)[:, None]
+        return self.rate(data, x, t, around.clamp(0, end))
+
+    def means(
+        self, data: Measurements, axis: int, first: np.ndarray, last: np.ndarray
+    ) -> tuple[Tensor, Tensor]:
+        """A thin layer counts among the jumps, since the readings cannot tell it from a shock."""
+        means, jumps = super().means(data, axis, first, last)
+        return means, jumps.maximum(self.sampled(data, axis, first, last, constants.FRONT_SAMPLES)[1])
