@@ -194,7 +194,7 @@ class Statement:
     def at(self, values: Mapping[int, Tensor]) -> dict[str, Any]:
         """The section with other tensors in the place of those that it holds, which are given by identity."""
         keys = self._keys(lambda f: f.at(values) if isinstance(f, PythonFunction) else f.given())
-        keys |= {"parameters": self.definitions.anew(), "measured": self.measured}
+        keys |= {"parameters": self.definitions.anew()}
         return mapped(keys, lambda tensor: values[id(tensor)])
 
     def _keys(self, describe: Callable[[Function], Any]) -> dict[str, Any]:
