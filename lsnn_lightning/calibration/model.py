@@ -153,7 +153,7 @@ class Model:
         return values.mean(1), rises * (2 * rises > values.amax(1) - values.amin(1))
 
     def rate(self, data: Measurements, x: Tensor, t: Tensor, around: Tensor) -> Tensor:
-        """The whole flux: the slope of the parabola through what has passed at three times `around` (3, N)."""
+        """The whole flux: the slope of a parabola through what has passed at the times `around` (3, N)."""
         means = self.solution[data.field].passed(x, around).diff(dim=0) / around.diff(dim=0)
         middles = around[:-1].lerp(around[1:], 0.5)
         return means[0].lerp(means[1], (t - middles[0]) / (middles[1] - middles[0]))

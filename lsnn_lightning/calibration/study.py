@@ -152,7 +152,7 @@ def _check_training(given: Mapping[str, Any], solver: Solver) -> None:
 
 
 def _method(problem: Problem, solver: Solver) -> str:
-    """The one named, or else the default's at the first guess; but the mesh, if the trained knots stall there.
+    """The one named, or else the default's at the first guess, or the mesh if that stalls there.
 
     Also refuses a bad flux or source at the first guess, before there is a folder.
     """
