@@ -8,7 +8,8 @@ import pytest
 from samples import QUIET
 
 import lsnn_lightning as lsnn
-from scripts.figures import knots, level_sets
+from scripts.figures import knots, level_sets, trained_knots
+from scripts.peers.systems import SOD
 
 ROOT = Path(__file__).parents[2]
 SCRIPTS = {".".join(path.relative_to(ROOT).with_suffix("").parts) for path in ROOT.glob("scripts/*/*.py")}
@@ -26,6 +27,14 @@ def test_the_knots_in_their_picture_lie_on_the_solution():
         x, v = panel.lines[0].get_data()
         middles = np.linspace(0.01, 3.39, 50)
         np.testing.assert_allclose(np.interp(middles, x, v), solution(middles, t), atol=1e-9)
+
+
+def test_the_trained_knots_in_their_picture_are_the_corners_of_the_solution():
+    solution = lsnn.solve(lsnn.Problem(**SOD.config()), solver=trained_knots.SOLVER, trainer=QUIET)
+    for panel, t in zip(trained_knots.draw(solution).axes[1:], trained_knots.TIMES, strict=True):
+        x, density = panel.lines[0].get_data()
+        between = np.linspace(0, 1, 500)
+        np.testing.assert_allclose(np.interp(between, x, density), solution["rho"](between, t), atol=1e-9)
 
 
 @pytest.mark.slow

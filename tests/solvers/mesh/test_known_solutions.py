@@ -6,7 +6,7 @@ from meshed import GAS, OPEN, WATER, gas, line, solved
 from scipy.optimize import isotonic_regression
 from scipy.special import erfc
 
-from scripts.peers.finite_volumes import sod
+from scripts.peers.systems import sod
 
 
 def riemann(flux, left, right):
