@@ -50,6 +50,28 @@ class FiniteVolumes(Conservative):
         """The places of the faces along each axis."""
 
 
+class TrainedSlabs(Conservative):
+    """The trained knots' block: thin slabs of time, each trained by itself.
+
+    `descents` (slabs, 3) has each one's Gauss-Newton steps, its loss before them, and its loss after them.
+    """
+
+    times: Tensor  # (slabs + 1,)
+    descents: Tensor
+    most_knots: int  # at one time
+
+    @property
+    def widths(self) -> tuple[int, ...]:
+        return (self.most_knots,)
+
+    @abstractmethod
+    def ledger(self) -> tuple[Tensor, Tensor, Tensor]:
+        """In the solver's units: what is stored and ∫ of its magnitude, at the start and after each slab.
+
+        Those are (slabs + 1, fields). The third (fields,) is all that the sides and the source have supplied.
+        """
+
+
 class TrackingNetwork(Network, Conservative):
     """The network of one field that also knows where its shocks are, and how far it may be from the truth."""
 

@@ -28,8 +28,8 @@ class Reference(ABC):
     def describe(self) -> dict[str, Any]:
         """Plain values for a report: at least `kind`, a short `name` and a `description`."""
 
-    def bound(self, t: float) -> float:
-        """What its own ∫ |error| dx is at most, if it knows that; otherwise `coarser` shows it."""
+    def bound(self, t: float) -> float | Tensor:
+        """What its own ∫ |error| dx is at most, by field or for all, if it knows; else `coarser` shows it."""
         return 0.0
 
     def can_judge(self) -> bool:

@@ -10,6 +10,7 @@ from lsnn_lightning.reference.base import Heed, Reference, at_time, unheeded
 from lsnn_lightning.reference.mesh import GRADING_WORK, mesh_reference
 from lsnn_lightning.reference.riemann import as_riemann
 from lsnn_lightning.reference.tight_solve import tight_solve
+from lsnn_lightning.reference.trained_knots import trained_knots_reference
 
 
 class GivenExact(Reference):
@@ -33,12 +34,13 @@ def exact_reference(problem: Problem) -> Reference | None:
 
 
 def best_reference(problem: Problem, heed: Heed = unheeded, share: float = 1.0) -> Reference | None:
-    """Exact, else the moving knots, else a mesh. Work is counted: a `share` of the usual."""
+    """Exact, else the moving or the trained knots, else a mesh. Work is counted: a `share` of the usual."""
     if problem.unknown_keys:
         return exact_reference(problem)
     return (
         exact_reference(problem)
         or tight_solve(problem, heed, share)
+        or trained_knots_reference(problem.law(scaled=True), heed, share)
         or mesh_reference(problem.law(scaled=True), share * GRADING_WORK[problem.dim], heed)
     )
 

@@ -30,8 +30,8 @@ MEASURES = {False: "points off the solver's mesh", True: "the centroids of each 
 class Audit:
     """Measures a run's blocks in order: each at once if the reference is exact, and otherwise all at the end.
 
-    They are then compared with a mesh that a fixed amount of work pays for, unless the mesh solver made any
-    of them. Its own estimate comes from finer meshes than that.
+    They are then compared with a mesh that a fixed amount of work pays for, unless the mesh solver or the
+    trained knots made any of them. Their own estimates come from finer marches than that.
     """
 
     centroids = False  # the paper's measure
@@ -89,7 +89,7 @@ class Audit:
         self._needs_mesh = member.reference is None
         if self._needs_mesh and not last:
             return None
-        if self._needs_mesh and not any(block.is_mesh for block in solution.blocks):
+        if self._needs_mesh and not any(block.is_refined for block in solution.blocks):
             heed()
             self.announce()
             law = self.problem.law(scaled=True)

@@ -23,6 +23,7 @@ from lsnn_lightning.reporting.grader import AbandonedError, Grader
 from lsnn_lightning.reporting.report import Report, block_entry, build_report, errors_entry, write_report
 from lsnn_lightning.reporting.scalars import error_scalars, run_scalars
 from lsnn_lightning.reporting.table import closing_table
+from lsnn_lightning.reporting.wording import TRAINED_KNOTS
 from lsnn_lightning.solution import Solution
 from lsnn_lightning.training.logs import axis_steps, block_scalars, log_at, log_exactly
 from lsnn_lightning.training.module import BlockModule
@@ -71,7 +72,7 @@ class Reporter(Callback):
             self.entries,
             solver=self.run.solver_name,
             handover=self.run.handover,
-            trained=isinstance(self.run, BlockOrchestrator),
+            trained=isinstance(self.run, BlockOrchestrator) or self.run.solver_name == TRAINED_KNOTS,
             finished=self.run.finished and not stopped,
             missed=bool(grader and grader.shortfall),
             tolerance=grader.tolerance if grader else self.run.tolerance,

@@ -23,6 +23,7 @@ from lsnn_lightning.reporting.panels import (
     PIXELS,
     draw_bends,
     draw_bound,
+    draw_descents,
     draw_field,
     draw_planes,
     draw_space_time,
@@ -162,7 +163,7 @@ def slices(solution: Solution, times: Sequence[float]) -> Figure:
 
 
 def by_block(report: Report, solution: Solution) -> Figure:
-    """Errors against the time at which each block ends, beside any bound or else any loss terms."""
+    """Errors against the time at which each block ends, beside any bound or else any losses."""
     blocks, count = report["blocks"], 1 if solution.blocks[-1].is_mesh else 2
     figure = canvas(2 + 5 * count, 4)
     errors, *beside = figure.subplots(1, count, squeeze=False)[0]
@@ -176,6 +177,8 @@ def by_block(report: Report, solution: Solution) -> Figure:
     curves = [(errors, measured, f"relative error{against}")]
     if report.get("bound") is not None:
         draw_bound(beside[0], solution)
+    elif beside and solution.blocks[-1].is_refined:
+        draw_descents(beside[0], solution)
     elif beside:
         curves.append((beside[0], [block["terms"] for block in blocks], "loss"))
     for panel, rows, title in curves:

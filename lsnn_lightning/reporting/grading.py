@@ -120,13 +120,13 @@ def grade(model: Callable[..., Any], problem: Problem) -> Grade:
 
 
 def _mass_defects(problem: Problem, sampler: Sampler, solution: Solution | None) -> Tensor:
-    """Each field's greatest (m,). A mesh's values do not tell what its faces passed, so its records do."""
+    """Each field's greatest (m,). The values of cells do not tell what their faces passed, but records do."""
     law, scale = problem.law(scaled=False), scale_of(problem)
     balance, times = (
         MassBalance(law, law.upper, scale),
         [law.t_end * (i + 1) / MASS_TIMES for i in range(MASS_TIMES)],
     )
-    if solution and any(block.is_mesh for block in solution.blocks):
+    if solution and any(block.is_refined for block in solution.blocks):
         balance = RecordedBalance(solution, law, law.upper, scale)
         times = [block.t_end for block in solution.blocks]
     worst = torch.zeros_like(scale)

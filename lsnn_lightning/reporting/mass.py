@@ -11,7 +11,7 @@ from torch import Tensor
 
 from lsnn_lightning.equations.law import Law
 from lsnn_lightning.equations.sides import Outflow
-from lsnn_lightning.network.tracking import FiniteVolumes, TrackingNetwork
+from lsnn_lightning.network.tracking import FiniteVolumes, TrackingNetwork, TrainedSlabs
 from lsnn_lightning.reference.base import at_time
 from lsnn_lightning.reporting.inflow import has_queue, queue_after, through
 from lsnn_lightning.reporting.metrics import Sampler, in_columns, relative
@@ -111,7 +111,7 @@ class MassBalance:
 class RecordedBalance(MassBalance):
     """The same for a solution's blocks, one after another, from their own records where they keep any.
 
-    The moving knots and the mesh record what passed the sides and what the source made. That is compared
+    Both kinds of knots and the mesh record what passed the sides and what the source made. That is compared
     with the exact integral of what their blocks hold, so no quadrature blurs an error as small as rounding.
     """
 
@@ -126,6 +126,8 @@ class RecordedBalance(MassBalance):
         self._blocks += 1
         if isinstance(block.network, FiniteVolumes):
             masses, sizes, supplied = self._of_mesh(block.network)
+        elif isinstance(block.network, TrainedSlabs):
+            masses, sizes, supplied = self._of_slabs(block.network)
         elif isinstance(block.network, TrackingNetwork):
             masses, sizes, supplied = self._of_knots(block, t)
         else:
@@ -146,6 +148,14 @@ class RecordedBalance(MassBalance):
         entered, with_source = block.network.supply(*parts.new_tensor([[lower, upper], [end, end]]))
         left = entered if self.law.periodic(0) else _outflow(block.network)
         return parts.sum(1), parts.abs().sum(1), with_source - left
+
+    def _of_slabs(self, network: TrainedSlabs) -> tuple[Tensor, Tensor, Tensor]:
+        """The same. The solver's units shift the values, but not a storage."""
+        masses, sizes, supplied = (each.to(self._unit) for each in network.ledger())
+        scaling = self.solution.scaling
+        shift = self._unit.new_tensor(scaling.offsets) * scaling.length[0] * (not self.law.has_storage)
+        masses = masses * self._unit + shift
+        return masses, masses.abs().maximum(sizes * self._unit - shift.abs()), supplied
 
     def _of_mesh(self, mesh: FiniteVolumes) -> tuple[Tensor, Tensor, Tensor]:
         """The same. A cell holds the storage of its mean at its centre."""

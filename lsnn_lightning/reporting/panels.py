@@ -111,11 +111,14 @@ def colour_range(planes: Sequence[Plane]) -> Normalize:
 def draw_space_time(panel: Axes, solution: Solution, law: Law | None = None) -> None:
     plane, count = Plane(solution, PIXELS), len(solution.blocks)
     last, title = solution.blocks[-1], f"{solution.scaling.field}(x, t)"
-    title += (
-        f" on {last.network.u.shape[2]:,} cells" if last.is_mesh else f" in {count} block{'s' * (count > 1)}"
-    )
+    if last.is_mesh:
+        title += f" on {last.network.u.shape[2]:,} cells"
+    elif last.is_refined:
+        title += f" on up to {max(block.network.most_knots for block in solution.blocks):,} knots"
+    else:
+        title += f" in {count} block{'s' * (count > 1)}"
     colour_bar(draw_field(panel, plane, plane.values, title, norm=colour_range([plane])), solution)
-    if not last.is_mesh:  # whose blocks are only the parts in which it is saved
+    if not last.is_refined:
         _block_edges(panel, solution, "white")
     if law:
         mark_field(panel, law, solution.t_end)
@@ -127,6 +130,18 @@ def draw_bound(panel: Axes, solution: Solution) -> None:
     panel.set(title="bound on ∫ |error| dx", xlabel="t", xlim=(0, solution.t_end))
     panel.set_ylim(bottom=0)
     panel.grid(alpha=0.3)
+
+
+def draw_descents(panel: Axes, solution: Solution) -> None:
+    """What training did in each slab of the trained knots."""
+    networks = [block.network for block in solution.blocks]
+    t = np.concatenate([each.times[1:].numpy(force=True) for each in networks]) * solution.scaling.length[-1]
+    losses = np.concatenate([each.descents[:, 1:].numpy(force=True) for each in networks])
+    labels = ["before training", "after training"]
+    panel.plot(t, np.where(losses > 0, losses, np.nan), linewidth=0.9, label=labels)
+    panel.set(title="loss of each slab", xlabel="t", xlim=(0, solution.t_end), yscale="log")
+    panel.grid(alpha=0.3)
+    panel.legend(**BESIDE)
 
 
 def draw_bends(panel: Axes, solution: Solution, t: float) -> AxesImage:

@@ -19,6 +19,7 @@ from lsnn_lightning.reporting import figures, panels
 from lsnn_lightning.reporting.export import covered
 from lsnn_lightning.reporting.report import Report, read_report
 from lsnn_lightning.reporting.views import Plane, along, diagonal, each_field, trace_times
+from lsnn_lightning.reporting.wording import is_graded
 from lsnn_lightning.solution import Solution
 
 FRAMES, MAX_FRAMES = 40, 1000
@@ -82,9 +83,9 @@ def _with_states_of(solution: Solution, problem: Problem) -> Problem:
 
 def _reference(problem: Problem, solution: Solution, report: Report | None) -> Reference | None:
     """The report's, made again. Where a solver's run could not afford a mesh, more work is allowed now."""
-    if problem.unknown_keys or (report and report.get("trained")):
+    if problem.unknown_keys or (report and is_graded(report)):
         return best_reference(problem)
-    if (exact := exact_reference(problem)) or any(block.is_mesh for block in solution.blocks):
+    if (exact := exact_reference(problem)) or any(block.is_refined for block in solution.blocks):
         return exact
     work = CHECKING_WORK if report and report.get("reference") else GRADING_WORK
     return mesh_reference(problem.law(scaled=True), work[problem.dim], until=solution.t_end)

@@ -7,7 +7,7 @@ from typing import Any
 
 from lsnn_lightning.io.terminal import aligned
 from lsnn_lightning.reporting.report import Report
-from lsnn_lightning.reporting.wording import headline, upper_limit
+from lsnn_lightning.reporting.wording import TRAINED_KNOTS, headline, is_graded, upper_limit
 
 MOST_ROWS = 12  # beyond this, neighbouring blocks share a row
 TEXT_WIDTH = 110
@@ -15,6 +15,7 @@ MESH = "mesh"
 ESTIMATES = {  # by solver: what an estimate comes from
     "knots": "That is the distance between two solves, since the source makes the bound grow too fast.",
     MESH: "That is an estimate from ever finer meshes, and not a bound.",
+    TRAINED_KNOTS: "That is an estimate from ever finer networks, and not a bound.",
     "level_sets": "That is an estimate from ever finer solves, and not a bound.",
 }
 # The columns that a narrow terminal loses, in this order.
@@ -37,14 +38,17 @@ TRAINED = (
 
 def closing_table(report: Report, width: int | None = None) -> str:
     """The error, the blocks and the whole run, with the solver and what the errors were measured against."""
-    blocks, marched = report["blocks"], not report["trained"]
+    blocks, marched = report["blocks"], not is_graded(report)
     size = math.ceil(len(blocks) / MOST_ROWS)
     rows = [_row(blocks[i : i + size]) for i in range(0, len(blocks), size)]
     whole = {**report, "resolution": (report["reference"] or {}).get("resolution")}
     blank = dict.fromkeys(("loss", "stopped by", *(() if marched else ("estimate",))), "")
     rows.append(_row(blocks) | {"block": "all", **blank, **_errors([whole])})
     columns = [name for name in (MARCHED if marched else TRAINED) if any(row[name] for row in rows)]
-    if report["solver"] == MESH:  # its cells are told below, and it has no bound but from before a hand-over
+    if report["solver"] in (
+        MESH,
+        TRAINED_KNOTS,
+    ):  # cells are told below; a bound predates a hand-over
         idle = ("cells",) if blocks[0]["bound"] is not None else ("bound", "cells")
         columns = [name for name in columns if name not in idle]
     elif len(blocks[0]["boxes"][0][0]) > 2 and marched:  # the sampled mass says less than the estimate
@@ -93,14 +97,30 @@ def _on_solver(report: Report) -> Iterator[str]:
     if report["solver"] == MESH:
         *cells, _ = report["blocks"][-1]["shapes"][0]
         yield f"Solver: mesh, second-order finite volumes on {' x '.join(map(str, cells))} cells."
+    elif report["solver"] == TRAINED_KNOTS:
+        yield from _on_training(report["blocks"])
     else:
         yield f"Solver: {report['solver']}."
     if report["handover"]:
         yield report["handover"]
 
 
+def _on_training(blocks: Sequence[Mapping[str, Any]]) -> Iterator[str]:
+    """Of the networks that are kept. The coarser ones of the estimate are not counted."""
+    knots, slabs = zip(*(block["shapes"][0] for block in blocks), strict=True)
+    before, after = (
+        sum(block[key] * count for block, count in zip(blocks, slabs, strict=True)) / sum(slabs)
+        for key in ("first_loss", "loss")
+    )
+    yield f"Solver: {TRAINED_KNOTS}, a ReLU network of up to {max(knots):,} knots in {sum(slabs):,} slabs."
+    yield (
+        f"{sum(block['steps'] for block in blocks):,} Gauss-Newton steps trained it, and took a slab's mean "
+        f"loss from {before:.1e} to {after:.1e}."
+    )
+
+
 def _on_blocks(report: Report, shared: bool) -> Iterator[str]:
-    blocks, marched = report["blocks"], not report["trained"]
+    blocks, marched = report["blocks"], not is_graded(report)
     if report.get("remark"):
         yield report["remark"]
     if shared and marched:
@@ -117,7 +137,7 @@ def _on_reference(report: Report, shown: bool, limits: bool) -> Iterator[str]:
     reference = report["reference"]
     if not reference:
         if report["errors"]:
-            mesh = "" if report["solver"] == MESH else ", and no useful mesh within reach"
+            mesh = "" if report["solver"] in (MESH, TRAINED_KNOTS) else ", and no useful mesh within reach"
             yield f"No L2 and L1: there is no exact solution{mesh}."
         return
     if not shown:

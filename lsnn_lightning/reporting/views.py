@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lsnn_lightning.network.tracking import TrackingNetwork
+from lsnn_lightning.network.tracking import TrackingNetwork, TrainedSlabs
 from lsnn_lightning.reference.base import Reference
 from lsnn_lightning.solution import Solution
 
@@ -105,12 +105,14 @@ def each_field(
 
 def tracked(solution: Solution) -> np.ndarray:
     """For each block, whether its network is one of moving knots."""
-    return np.array([isinstance(block.network, TrackingNetwork) for block in solution.blocks])
+    return np.array([isinstance(block.network, TrackingNetwork | TrainedSlabs) for block in solution.blocks])
 
 
 def shock_points(solution: Solution, rows: int) -> np.ndarray:
     """x and t (2, N) of the shocks at up to so many times, in the blocks that track them."""
     blocks = [block for block in solution.blocks if isinstance(block.network, TrackingNetwork)]
+    if not blocks:
+        return np.empty((2, 0))
     rows = min(rows, KNOTS_VISITED // max(block.network.widths[0] for block in blocks))
     times, points = solution.t_end * (np.arange(rows) + 0.5) / rows, [np.empty((2, 0))]
     for t in times[times > blocks[0].t_start]:

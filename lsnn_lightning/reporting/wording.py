@@ -5,6 +5,8 @@ from collections.abc import Mapping, Sequence
 from decimal import ROUND_CEILING, Context
 from typing import Any
 
+TRAINED_KNOTS = "trained_knots"
+
 
 def upper_limit(value: float | None) -> str:
     """Two digits, rounded up so that a bound stays one. report.json holds None for infinity."""
@@ -22,13 +24,18 @@ def estimate_of(blocks: Sequence[Mapping[str, Any]]) -> float | None:
     return max(block["estimate"] or 0.0 for block in blocks)  # an extended run has those of several marches
 
 
+def is_graded(report: Mapping[str, Any]) -> bool:
+    """Whether a reference judges the run. The trained knots train too, but estimate their own error."""
+    return bool(report.get("trained")) and report.get("solver") != TRAINED_KNOTS
+
+
 def headline(report: Mapping[str, Any]) -> str:
     """The figure that the tolerance limits, in ASCII. Empty if there is none."""
     size = "the solution's size" if len(report.get("fields", "u")) == 1 else "the worst field's size"
     if grade := report.get("grade"):
         error, asked = grade["error"], f"(tolerance {report['tolerance']:g})"
         return f"Mean L1 error {math.nan if error is None else error:.1e} of {size} {asked}"
-    if report.get("tolerance") is None or report.get("trained"):
+    if report.get("tolerance") is None or is_graded(report):
         return ""
     bound, estimate = report["bound"], estimate_of(report["blocks"])
     asked = f"(tolerance {report['tolerance']:g})"

@@ -38,7 +38,8 @@ if TYPE_CHECKING:
 
 ONLY_PLACES = "shocks: of these only `place` has a gradient by the law's tensors. Use the values beside it."
 NO_BOUND = (
-    "bound: the mesh solver has none, so it is infinite. The run's report has an estimate of the error."
+    "bound: the trained knots and the mesh solver have none, so it is infinite. The run's report has an "
+    "estimate of the error."
 )
 
 
@@ -179,7 +180,7 @@ class Solution(nn.Module):
     @uncompiled
     def bound(self, t: Coordinate) -> Any:
         """A bound on ∫ |v − u| dx at the time t, u being the true solution; infinity if there is none."""
-        if len(self.axes) == 1 and any(block.is_mesh for block in self.blocks):
+        if len(self.axes) == 1 and any(block.is_refined for block in self.blocks):
             warnings.warn(NO_BOUND, stacklevel=3)
         return like(self._quantity("bound", t=t).detach(), [t])
 

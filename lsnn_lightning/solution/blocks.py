@@ -15,7 +15,7 @@ from torch import Tensor, nn
 from lsnn_lightning.equations.scaling import Scaling
 from lsnn_lightning.mesh.blocks import Box
 from lsnn_lightning.network.base import values_at
-from lsnn_lightning.network.tracking import FiniteVolumes
+from lsnn_lightning.network.tracking import FiniteVolumes, TrainedSlabs
 
 CHUNK = 16_384  # points in one network call: the activations then stay in the cache
 
@@ -49,6 +49,14 @@ class FinishedBlock(nn.Module):
     def is_mesh(self) -> bool:
         """Whether the mesh solver made it. Its `network` is then no network, but the means over cells."""
         return isinstance(self.network, FiniteVolumes)
+
+    @property
+    def is_refined(self) -> bool:
+        """Whether it is part of the finest of several whole marches, as of the mesh or the trained knots.
+
+        It then has an estimate and no bound, tracks no shocks, and ends only where its saved part does.
+        """
+        return isinstance(self.network, FiniteVolumes | TrainedSlabs)
 
     def forward(self, z: Tensor) -> Tensor:
         values = self.own(values_at(self.network, z))

@@ -13,8 +13,8 @@ from lsnn_lightning.network.tracking import Conservative, Shocks, TrackingNetwor
 from lsnn_lightning.solution.blocks import FinishedBlock
 
 SMEARED = (
-    "comes from the mesh solver, which spreads a shock over a few cells and does not track it. Only "
-    "`method: knots` does, for one field with no diffusion or storage"
+    "comes from the trained knots or the mesh solver, which spread a shock over a few cells and do not track "
+    "it. Only `method: knots` does, for one field with no diffusion or storage"
 )
 UNTRACKED = (
     "keeps no shocks or flows, as it comes from a trained method or from format 1. Solve again with the "
@@ -93,7 +93,7 @@ class Quantities:
         """The block, if its network is of the kind that keeps what is `wanted`."""
         block = self.blocks[index]
         if not isinstance(block.network, kind):
-            reason = SMEARED if block.is_mesh else UNTRACKED
+            reason = SMEARED if block.is_refined else UNTRACKED
             raise ValueError(f"{wanted}: the block for {block.t_start:g} ≤ t ≤ {block.t_end:g} {reason}")
         return block
 

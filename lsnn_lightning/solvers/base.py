@@ -55,6 +55,8 @@ class SolvedBlock:
     loss: Callable[[], dict[str, float]] = dict
     reason: str = "marched"  # why the block ends
     attempts: int = 1
+    steps: int = 0  # of an optimiser, if one has trained it
+    first_loss: float | None = None  # before those steps
 
 
 @dataclass(frozen=True)

@@ -153,9 +153,10 @@ class SolverAdapter(BlockRun):
         terms, missed = block.loss(), error and self.tolerance and error.value > self.tolerance
         return BlockRecord.of(
             self.solution,
-            Tally(block.attempts, 0, self._seconds()),
+            Tally(block.attempts, block.steps, self._seconds()),
             shapes=(block.shape,),
             terms=terms,
+            first_loss=block.first_loss,
             reason=block.reason,
             estimate=error.value if isinstance(error, ErrorEstimate) else None,
             bound=error and error.bound,
@@ -205,6 +206,7 @@ class SolverModule(BlockModule):
         if record:
             if self.followed:
                 logs.log_exactly(self, {logs.LOSS_TAG: record.loss}, logger=False)
+            logs.log_descents(self.trainer, self.run.solution.blocks[-1].network, self.run.logged_steps)
             self.run.end_block(self.trainer, record)
         return torch.tensor(record.loss if record else torch.nan, dtype=torch.float64)
 

@@ -7,10 +7,12 @@ from typing import Any
 import torch
 from lightning.pytorch import LightningModule, Trainer
 
+from lsnn_lightning.network.tracking import TrainedSlabs
 from lsnn_lightning.solution import Solution
 from lsnn_lightning.training.record import BlockRecord
 
 LOSS_TAG = "train/loss"
+SLABS_LOGGED = 200  # of one block, evenly spaced
 
 
 def loss_scalars(terms: Mapping[str, float], group: str = "loss", total: str = "total") -> dict[str, float]:
@@ -41,6 +43,18 @@ def log_at(trainer: Trainer, scalars: Mapping[str, float], step: int) -> None:
     """To the loggers alone. Unlike `self.log` this is cheap, and no callback that monitors a tag sees it."""
     for logger in trainer.loggers if scalars else ():
         logger.log_metrics(dict(scalars), step)
+
+
+def log_descents(trainer: Trainer, network: torch.nn.Module, start: int) -> None:
+    """If it was trained in slabs, their steps and losses. Its block begins at the step `start`."""
+    if not isinstance(network, TrainedSlabs):
+        return
+    ends, count = network.descents[:, 0].cumsum(0), len(network.descents)
+    for slab in torch.linspace(0, count - 1, min(count, SLABS_LOGGED)).round().long().tolist():
+        figures = zip(
+            ("train/slab_steps", "train/first_loss", LOSS_TAG), network.descents[slab].tolist(), strict=True
+        )
+        log_at(trainer, dict(figures), start + int(ends[slab]))
 
 
 def place(module: LightningModule, step: int) -> None:

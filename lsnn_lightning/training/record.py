@@ -10,6 +10,7 @@ from lsnn_lightning.equations.scaling import Scaling
 from lsnn_lightning.io.plain import plain
 from lsnn_lightning.mesh.blocks import Block, Box
 from lsnn_lightning.network.base import Network
+from lsnn_lightning.network.tracking import TrainedSlabs
 from lsnn_lightning.solution import Solution
 
 
@@ -52,6 +53,7 @@ class BlockRecord:
     within_tolerance: bool = True
     advice: str = ""  # what to change, when not within tolerance
     bound: float | None = None  # on the L1 error over the solution's size, at any time in the block
+    first_loss: float | None = None  # of trained knots: the loss before training, as a mean over the slabs
 
     @property
     def loss(self) -> float:
@@ -67,7 +69,7 @@ class BlockRecord:
             span=(region.t_start, region.t_end),
             boxes=region.boxes,
             cells=sum(math.prod(shape) for shape in figures["shapes"] if shape),
-            widths=tuple(block.network.widths) if isinstance(block.network, Network) else (),
+            widths=tuple(block.network.widths) if isinstance(block.network, Network | TrainedSlabs) else (),
             weights=count_weights(block.network),
             **vars(tally),
             **plain(figures),

@@ -1,17 +1,20 @@
 """The trained network: in each slab, straight lines between knots that move steadily."""
 
+from collections.abc import Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from lsnn_lightning.network.registry import loadable
-from lsnn_lightning.network.tracking import Conservative
-from lsnn_lightning.solvers.trained_knots.march import END, KNOTS, START, Slabs
+from lsnn_lightning.network.tracking import TrainedSlabs
+from lsnn_lightning.solvers.trained_knots.march import END, FIRST_LOSS, KNOTS, LAST_LOSS, START, STEPS, Slabs
+from lsnn_lightning.solvers.trained_knots.sums import Gaps, summed_before
 
 PLACE, CELL, VALUES = 0, 1, 2  # the columns of a knot
 SOURCE_MOMENTS = 4  # in each slab, at which the knots' places are taken to add up a source
-BATCH = 2**16  # pairs of a place and a slab
+BATCH = 2**16  # rows of knots
 
 
 class Located(NamedTuple):
@@ -30,7 +33,7 @@ class Located(NamedTuple):
 
 
 @loadable
-class TrainedKnotNetwork(nn.Module, Conservative):
+class TrainedKnotNetwork(nn.Module, TrainedSlabs):
     """v(x, t) = c(t) + Σ c_i(t) relu(x − x_i(t)), with vectors c for a system, kept as its knots' values.
 
     `times` (K + 1,) part it into slabs, and slab k has the rows from `firsts[k]` to before `firsts[k + 1]`.
@@ -44,7 +47,6 @@ class TrainedKnotNetwork(nn.Module, Conservative):
 
     is_trained = False  # in the sense of `Network`: its second derivatives are not the solution's
 
-    times: Tensor
     firsts: Tensor
     stored: Tensor
     added: Tensor
@@ -55,30 +57,42 @@ class TrainedKnotNetwork(nn.Module, Conservative):
         self.ring, self.most_knots = ring, most_knots
         self.knots = nn.Parameter(torch.empty(shapes["knots"], dtype=torch.float64))
         self.register_buffer("firsts", torch.empty(shapes["firsts"], dtype=torch.int64))
-        for name in ("times", "stored", "added", "crossed"):
+        for name in ("times", "stored", "added", "crossed", "descents"):
             self.register_buffer(name, torch.empty(shapes[name], dtype=torch.float64))
 
     @classmethod
-    def of(cls, slabs: Slabs, ring: bool) -> "TrainedKnotNetwork":
+    def of(cls, slabs: Slabs, ring: bool, start: float = 0.0) -> "TrainedKnotNetwork":
+        """It shares their memory, unless the first slab has to be cut short to begin at `start`."""
         records = torch.from_numpy(slabs.slabs)
         counts = records[:, KNOTS].long()
         given = {
             name: torch.from_numpy(getattr(slabs, name)) for name in ("knots", "stored", "added", "crossed")
         }
         given["times"] = torch.cat([records[:1, START], records[:, END]])
+        given["descents"] = records[:, [STEPS, FIRST_LOSS, LAST_LOSS]]
         given["firsts"] = torch.cat([counts.new_zeros(1), counts.cumsum(0)])
         network = cls({name: list(each.shape) for name, each in given.items()}, ring, int(counts.max()))
-        network.load_state_dict(given, assign=True)
-        return network.requires_grad_(False)
+        cut = bool(start > given["times"][0])
+        network.load_state_dict(given, assign=not cut)
+        network.requires_grad_(False)
+        if cut:
+            network._begin_at(start)
+        return network
+
+    def _begin_at(self, start: float) -> None:
+        """Drop the first slab's part before this time. The values after it stay as they are."""
+        rows = torch.arange(int(self.firsts[1]))
+        share = ((start - self.times[0]) / (self.times[1] - self.times[0])).expand(len(rows))
+        for values in (self.knots[..., VALUES:], self.stored):
+            values[rows, 0] = self._values(values, rows, share)
+        self.knots[rows, 0, :VALUES] = _between(self.knots[rows, :, :VALUES], share[:, None])
+        self.added[rows] *= 1 - share[0]
+        self.crossed[0] *= 1 - share[0]
+        self.times[0] = start
 
     def arguments(self) -> dict[str, Any]:
         shapes = {name: list(tensor.shape) for name, tensor in self.state_dict().items()}
         return {"shapes": shapes, "ring": self.ring, "most_knots": self.most_knots}
-
-    @property
-    def widths(self) -> tuple[int, ...]:
-        """The most knots at one time."""
-        return (self.most_knots,)
 
     def forward(self, z: Tensor) -> Tensor:
         x, t = z.to(self.knots.dtype).unbind(-1)
@@ -104,6 +118,28 @@ class TrainedKnotNetwork(nn.Module, Conservative):
                 ends = [self._upto(beyond, self._find(each, *when)) for each in (0 * x, x)]
                 supplied = supplied + sign * (ends[1] - ends[0])
         return supplied
+
+    def ledger(self) -> tuple[Tensor, Tensor, Tensor]:
+        every = torch.arange(len(self.crossed), device=self.times.device)
+        slab, share = torch.cat([every[:1], every]), torch.ones_like(self.times)
+        share[0] = 0
+        lower, upper = (self._find(torch.full_like(share, end), slab, share) for end in (0, 1))
+
+        def total(values: Tensor) -> Tensor:
+            return self._upto(values, upper) - self._upto(values, lower)
+
+        supplied = (self.crossed[:, 0] - self.crossed[:, 1]).sum(0)
+        if self.added.numel():
+            supplied = supplied + total(self._source())[1:].sum(0)
+        return total(self._held()), total(self._held().abs()), supplied
+
+    def _held(self) -> Tensor:
+        """(R, 2, m): what the law conserves, which is the storage if it has one."""
+        return self.stored if self.stored.numel() else self.knots[..., VALUES:]
+
+    def _source(self) -> Tensor:
+        """(R, 2, m): what the source adds in a slab, per length."""
+        return self.added[:, None] / self.knots[:, :, CELL, None]
 
     def _slab(self, t: Tensor) -> tuple[Tensor, Tensor]:
         """The slab of each time, and the share of the way through it."""
@@ -160,25 +196,36 @@ class TrainedKnotNetwork(nn.Module, Conservative):
         entered = share[:, None] * self.crossed[slab, 0]
         if not self.ring:
             return entered
-        stored, zero = self.stored if self.stored.numel() else self.knots[..., VALUES:], 0 * share
+        stored, zero = self._held(), 0 * share
         before, after = (self._upto(stored, self._find(zero, slab, each)) for each in (zero, share))
         return entered + before - after
 
     def _added(self, x: Tensor, slab: Tensor, share: Tensor) -> Tensor:
         """What the source has added (N, m) from each slab's first face to x, until a share of a `slab`."""
-        places, which = x.detach().unique(return_inverse=True)
-        count, total = int(slab.max()) + 1, self._added_in(x, slab, share)
-        every = torch.arange(count, device=x.device)
-        for some in torch.arange(len(places), device=x.device).split(1 + BATCH // count):
-            pairs = places[some].repeat_interleave(count), every.repeat(len(some))
-            whole = self._added_in(*pairs, torch.ones_like(pairs[0])).view(len(some), count, -1)
-            own = ((some[0] <= which) & (which <= some[-1])).nonzero()[:, 0]
-            total = total.index_add(0, own, (whole.cumsum(1) - whole)[which[own] - some[0], slab[own]])
-        return total
+        last = int(slab.max())
+        total = self._added_in(x, slab, share)
+        total = total + summed_before(partial(self._source_gaps, last), x, slab, total.shape[1])
+        if not self.ring:
+            return total
+        every, zero = torch.arange(last + 1, device=x.device), x.new_zeros(last + 1)
+        seam = self._added_in(zero, every, zero + 1)
+        return total + (seam.cumsum(0) - seam)[slab]
+
+    def _source_gaps(self, slabs: int) -> Iterator[Gaps]:
+        """What the source adds per length in the first so many slabs, in parts for each of the moments."""
+        for rows in torch.arange(int(self.firsts[slabs]), device=self.firsts.device).split(BATCH):
+            slab = torch.bucketize(rows, self.firsts, right=True) - 1
+            inner = rows + 1 < self.firsts[slab + 1]
+            pairs = torch.stack([rows[inner], rows[inner] + 1])
+            start, end = self.knots[:, :, :VALUES][pairs].double().unbind(2)
+            added = self.added[pairs].double() / SOURCE_MOMENTS
+            for moment in range(SOURCE_MOMENTS):
+                places, cells = start.lerp(end, (moment + 0.5) / SOURCE_MOMENTS).unbind(-1)
+                yield Gaps(slab[inner], places, added / cells[..., None])
 
     def _added_in(self, x: Tensor, slab: Tensor, share: Tensor) -> Tensor:
-        """The same within that slab alone, by the midpoint rule in time."""
-        density = self.added[:, None] / self.knots[:, :, CELL, None]
+        """What the source has added within one slab, from its first face, by the midpoint rule in time."""
+        density = self._source()
         moments = (share * (i + 0.5) / SOURCE_MOMENTS for i in range(SOURCE_MOMENTS))
         return (
             sum(self._upto(density, self._find(x, slab, each)) for each in moments)

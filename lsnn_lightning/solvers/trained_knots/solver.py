@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from functools import partial
 from itertools import pairwise
 
 import numpy as np
@@ -48,7 +49,8 @@ class TrainedKnots(BlockSolver):
             estimate, now = level.estimate, start.time
             short = not estimate <= tolerance
             for slabs in _parts(level.slabs, now):
-                network, end = TrainedKnotNetwork.of(slabs, law.periodic(0)), float(slabs.slabs[-1, END])
+                network = TrainedKnotNetwork.of(slabs, law.periodic(0), now)
+                end, (steps, before, after) = float(slabs.slabs[-1, END]), network.descents.T
                 error = len(law.fields) == 1 and exit_in(
                     law, Block.slab(law.lower, law.upper, now, end), network
                 )
@@ -62,6 +64,10 @@ class TrainedKnots(BlockSolver):
                         advice=_advice(refinement.limit, estimate) if short else "",
                         outlook=math.inf if refinement.failure else estimate if short else None,
                         shape=(network.most_knots, len(slabs.slabs)),
+                        loss=partial(dict, balances=float(after.mean())),
+                        steps=int(steps.sum()),
+                        first_loss=float(before.mean()),
+                        reason="trained",
                     )
                 if error:
                     raise error
