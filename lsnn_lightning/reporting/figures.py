@@ -190,6 +190,7 @@ def by_block(report: Report, solution: Solution) -> Figure:
             panel.axhline(report["tolerance"], color="0.4", linestyle=":", label="tolerance")
         panel.set(title=title, xlabel="t at the end of the block")
         panel.set_xlim(left=0)
+        panel.locator_params("x", nbins=6)
         panel.grid(alpha=0.3)
         if panel.lines:
             panel.legend(**BESIDE)

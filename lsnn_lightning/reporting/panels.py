@@ -140,6 +140,7 @@ def draw_descents(panel: Axes, solution: Solution) -> None:
     labels = ["before training", "after training"]
     panel.plot(t, np.where(losses > 0, losses, np.nan), linewidth=0.9, label=labels)
     panel.set(title="loss of each slab", xlabel="t", xlim=(0, solution.t_end), yscale="log")
+    panel.locator_params("x", nbins=6)
     panel.grid(alpha=0.3)
     panel.legend(**BESIDE)
 

@@ -66,7 +66,9 @@ class FinishedBlock(nn.Module):
         """The block's part of what the network gives. Any axis of fields comes after so many `axes`."""
         if given.ndim == axes:
             return given
-        return given.squeeze(-1) if self.column is None else given[..., self.column]
+        if self.column is not None:
+            return given[..., self.column]
+        return given[..., 0] if given.shape[-1] == 1 else given  # ONNX cannot squeeze a longer axis
 
 
 def by_own_block(blocks: Sequence[FinishedBlock], reach: Tensor, z: Tensor) -> Tensor:

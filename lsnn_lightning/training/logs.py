@@ -51,10 +51,9 @@ def log_descents(trainer: Trainer, network: torch.nn.Module, start: int) -> None
         return
     ends, count = network.descents[:, 0].cumsum(0), len(network.descents)
     for slab in torch.linspace(0, count - 1, min(count, SLABS_LOGGED)).round().long().tolist():
-        figures = zip(
-            ("train/slab_steps", "train/first_loss", LOSS_TAG), network.descents[slab].tolist(), strict=True
-        )
-        log_at(trainer, dict(figures), start + int(ends[slab]))
+        steps, before, after = network.descents[slab].tolist()
+        scalars = {"train/slab_steps": steps, "train/first_loss": before, LOSS_TAG: after}
+        log_at(trainer, scalars, start + int(ends[slab]))
 
 
 def place(module: LightningModule, step: int) -> None:

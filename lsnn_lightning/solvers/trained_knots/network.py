@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from lsnn_lightning.network.registry import loadable
 from lsnn_lightning.network.tracking import TrainedSlabs
 from lsnn_lightning.solvers.trained_knots.march import END, FIRST_LOSS, KNOTS, LAST_LOSS, START, STEPS, Slabs
-from lsnn_lightning.solvers.trained_knots.sums import Gaps, summed_before
+from lsnn_lightning.solvers.trained_knots.sums import DensityPieces, summed_before
 
 PLACE, CELL, VALUES = 0, 1, 2  # the columns of a knot
 SOURCE_MOMENTS = 4  # in each slab, at which the knots' places are taken to add up a source
@@ -211,7 +211,7 @@ class TrainedKnotNetwork(nn.Module, TrainedSlabs):
         seam = self._added_in(zero, every, zero + 1)
         return total + (seam.cumsum(0) - seam)[slab]
 
-    def _source_gaps(self, slabs: int) -> Iterator[Gaps]:
+    def _source_gaps(self, slabs: int) -> Iterator[DensityPieces]:
         """What the source adds per length in the first so many slabs, in parts for each of the moments."""
         for rows in torch.arange(int(self.firsts[slabs]), device=self.firsts.device).split(BATCH):
             slab = torch.bucketize(rows, self.firsts, right=True) - 1
@@ -221,7 +221,7 @@ class TrainedKnotNetwork(nn.Module, TrainedSlabs):
             added = self.added[pairs].double() / SOURCE_MOMENTS
             for moment in range(SOURCE_MOMENTS):
                 places, cells = start.lerp(end, (moment + 0.5) / SOURCE_MOMENTS).unbind(-1)
-                yield Gaps(slab[inner], places, added / cells[..., None])
+                yield DensityPieces(slab[inner], places, added / cells[..., None])
 
     def _added_in(self, x: Tensor, slab: Tensor, share: Tensor) -> Tensor:
         """What the source has added within one slab, from its first face, by the midpoint rule in time."""

@@ -10,7 +10,7 @@ TABLE = 2**20  # pairs of a place and a slab, at one time
 THIN = 1e-6  # a density across a thinner gap counts as level, since its slope would drown the others' digits
 
 
-class Gaps(NamedTuple):
+class DensityPieces(NamedTuple):
     """Straight pieces of a density: the `slab` (G,) of each, its `ends` (2, G) and its `values` (2, G, m).
 
     They are in double precision. Ends beyond [0, 1] lie on a ring.
@@ -21,7 +21,9 @@ class Gaps(NamedTuple):
     values: Tensor
 
 
-def summed_before(gaps: Callable[[], Iterable[Gaps]], x: Tensor, slab: Tensor, fields: int) -> Tensor:
+def summed_before(
+    gaps: Callable[[], Iterable[DensityPieces]], x: Tensor, slab: Tensor, fields: int
+) -> Tensor:
     """For each x (N,), ∫ (N, m) from 0 to x of the densities of all slabs before its `slab`.
 
     A gap's integral up to x is 0 before it, a parabola on it, and a constant after it. So each of its ends
@@ -42,7 +44,7 @@ def summed_before(gaps: Callable[[], Iterable[Gaps]], x: Tensor, slab: Tensor, f
     return total.to(x)
 
 
-def _coefficients(batches: Iterable[Gaps], slabs: Tensor, places: Tensor, fields: int) -> Tensor:
+def _coefficients(batches: Iterable[DensityPieces], slabs: Tensor, places: Tensor, fields: int) -> Tensor:
     """Of 1, x and x², (slabs, places, 3, m)."""
     table = places.new_zeros(len(slabs) + 1, len(places) + 1, 3, fields)
     for gaps in map(_cut_at_ends, batches):
@@ -58,14 +60,14 @@ def _coefficients(batches: Iterable[Gaps], slabs: Tensor, places: Tensor, fields
     return table.cumsum_(0).cumsum_(1)
 
 
-def _cut_at_ends(gaps: Gaps) -> Gaps:
+def _cut_at_ends(gaps: DensityPieces) -> DensityPieces:
     """The same within [0, 1]. A gap that crosses the seam of a ring becomes two."""
     ends, values = gaps.ends - gaps.ends[0].floor(), gaps.values.clone()
     (over,) = (ends[1] > 1).nonzero().T
     (a, b), (left, right) = ends[:, over], values[:, over]
     seam = left.lerp(right, ((1 - a) / (b - a))[:, None])
     ends[1, over], values[1, over] = 1, seam
-    return Gaps(
+    return DensityPieces(
         torch.cat([gaps.slab, gaps.slab[over]]),
         torch.cat([ends, torch.stack([0 * b, b - 1])], 1),
         torch.cat([values, torch.stack([seam, right])], 1),

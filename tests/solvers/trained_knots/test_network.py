@@ -58,7 +58,8 @@ def test_what_has_passed_is_the_same_in_any_company_and_any_parts(monkeypatch, n
     assert float(shared(name).passed(x[7], t[7])) == pytest.approx(float(wanted[7]), abs=1e-9)
     monkeypatch.setattr(sums, "TABLE", 100)
     monkeypatch.setattr(constants, "BLOCK_BYTES", 1e4)
-    assert len((parts := solved(name)).blocks) > 1
+    parts = solved(name)
+    assert len(parts.blocks) > 1
     torch.testing.assert_close(parts.passed(x, t), wanted, rtol=0, atol=1e-9)
 
 

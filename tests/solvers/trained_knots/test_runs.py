@@ -65,7 +65,8 @@ def test_a_run_of_several_blocks_resumes_exactly(monkeypatch, tmp_path):
     with pytest.raises(lsnn.RunStoppedError):
         solve(DAM, out=tmp_path, trainer=QUIET | {"max_epochs": 1})
     solve(DAM, out=tmp_path, resume=True)
-    assert len((whole := solve(DAM)).blocks) > 2
+    whole = solve(DAM)
+    assert len(whole.blocks) > 2
     torch.testing.assert_close(lsnn.load(tmp_path).state_dict(), whole.state_dict(), rtol=0, atol=0)
 
 
@@ -112,7 +113,7 @@ def test_blocks_that_came_before_training_stalled_are_kept_beside_the_mesh_s(mon
 
 def test_a_near_miss_is_not_handed_over(monkeypatch):
     monkeypatch.setattr(constants, "MOST_WORK", 4e6)
-    run = DirectSolve(lsnn.Problem(**DAM), SolverSettings(1e-6))
+    run = DirectSolve(lsnn.Problem(**DAM), SolverSettings(1e-9))
     *_, last = run.blocks()
     assert run.handover == "" and "accept this with `solver.tolerance: 0.000" in last.advice
 
