@@ -17,7 +17,8 @@ LEAST_SIGMA = 1e-3  # or a short file that is fitted exactly would silence the o
 STARTS = 4  # one from the first guess, and one to enter at each blur
 DEAR_STARTS = 2  # for the other solvers: a start takes thirty solves, and two more follow if these disagree
 CANDIDATES = 8  # a drawn start is the best of so many points, which cost a tenth of its search
-DEFAULT_TOLERANCE = 1e-4  # the solver's own
+DEFAULT_TOLERANCE = 1e-4  # the knots' own
+SLAB_TOLERANCE = 1e-3  # for the trained knots: far below a sensor's noise, and a tenth of their usual work
 LOOSE_TOLERANCE = 1e-3  # a looser solve is hardly quicker
 BLURS = (4, 16)  # intervals across the data, coarse to fine: a step can move a shock by about one of them
 ARCHES = (1, 4, 16)  # that a table may gain, in turn, before only its own smoothness holds it
@@ -51,7 +52,7 @@ FIRST_STEP = 0.01  # of an unknown's size
 LONGEST_STEP = 0.05  # of its range
 LARGEST_CHANGE = 0.1  # of the spread, in any one reading: a shock then stays within its cell
 STEP_SLACK = 4.0  # a step within this factor of the wanted one is kept
-STEP_TRIES = 3  # each corrects the step by up to STEP_SLACK²
+STEP_TRIES = 3  # to shorten it; each corrects the step by up to STEP_SLACK²
 
 # Means along a line
 SAMPLES, FEWEST_PARTS, MOST_PARTS = 20_000, 2, 16  # a first pass costs a few milliseconds, within those parts

@@ -1,5 +1,6 @@
 """Jacobians by differences of solves, with steps long enough to stand out from the solver's error."""
 
+import itertools
 import math
 from collections.abc import Callable
 
@@ -62,9 +63,13 @@ def _column(
     step: float,
     tolerance: float,
 ) -> tuple[Tensor, float]:
-    """An unknown that cannot be moved either way gets zeros."""
+    """An unknown that cannot be moved either way gets zeros.
+
+    A step that is too short grows for as many tries as it needs. That of a value very near 0 starts so short
+    that it shows only the solver's error.
+    """
     column, used, slack = torch.zeros_like(here[0]), step, constants.STEP_SLACK
-    for _ in range(constants.STEP_TRIES):
+    for tries in itertools.count(1):
         factor = 1 / slack**2
         for signed in (step, -step):
             if not (there := _moved(residuals, position, axis, signed)):
@@ -77,7 +82,7 @@ def _column(
             factor = 1 / min(max(excess, 1 / slack**2), slack**2)
             break
         wanted = min(step * factor, constants.LONGEST_STEP)
-        if 1 / slack < wanted / step < slack:
+        if wanted / step < slack and (1 / slack < wanted / step or tries >= constants.STEP_TRIES):
             break
         step = wanted
     return column, used

@@ -91,9 +91,11 @@ class Study:
                 f"calibrate.optimizer: this problem is solved by `{method}`, where one gradient for `lbfgs` "
                 "takes more solves than a whole Jacobian. Use `levenberg`."
             )
-        default = (
-            constants.MESH_TOLERANCE[problem.dim] if method == Mesh.name else constants.DEFAULT_TOLERANCE
-        )
+        default = {
+            Knots.name: constants.DEFAULT_TOLERANCE,
+            TrainedKnots.name: constants.SLAB_TOLERANCE,
+            Mesh.name: constants.MESH_TOLERANCE[problem.dim],
+        }[method]
         tolerance = solver.settings.tolerance or default
         return cls(
             problem, unknowns, data, starts, optimizer, tolerance, method, solver.name == DEFAULT_METHOD

@@ -24,6 +24,7 @@ from lsnn_lightning.runs.folder import RunFolder
 from lsnn_lightning.runs.spec import RunSpec
 from lsnn_lightning.runs.wiring import fit, run
 from lsnn_lightning.solution import Solution
+from lsnn_lightning.solvers.knots.solver import Knots
 from lsnn_lightning.training.agreement import SameInput
 from lsnn_lightning.training.interruption import Interruption
 from lsnn_lightning.training.launch import one_of_many
@@ -102,9 +103,7 @@ def calibrate(
     fitted = replace(
         spec,
         problem=problem,
-        solver=Solver.from_dict({"method": "mesh", "tolerance": study.tolerance})
-        if study.on_mesh
-        else spec.solver,
+        solver=_last_solver(spec.solver, study),
         trainer=_placement(spec.trainer) | unlogged | {"enable_progress_bar": False},
         trainer_config=_placement(spec.trainer_config) | unlogged,
     )
@@ -115,6 +114,15 @@ def calibrate(
     if target:
         _draw(target.path, study, found, report)
     return Calibrated(replace(ending, notes=report["calibration"]["notes"]), problem, report)
+
+
+def _last_solver(given: Solver, study: Study) -> Solver:
+    """That of the run at the fitted values, which has the fit's tolerance."""
+    if study.method == Knots.name:
+        return given
+    return Solver.from_dict(
+        {"method": study.method if study.on_mesh else given.name, "tolerance": study.tolerance}
+    )
 
 
 def _was_extended(folder: RunFolder, problem: Problem) -> bool:

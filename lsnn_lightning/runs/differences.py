@@ -31,7 +31,7 @@ LOOSEST = 1e-4  # tolerance of these solves: beyond it their error is no longer 
 # What a step should change the solution by, relative to its size and to the root of the tolerance. A longer
 # one blurs the kink that a figure has where a shock passes its point, and a shorter shows the solver's error.
 CHANGE = 0.1
-SLAB_CHANGE = 0.5  # likewise for the trained knots, but relative to the cube root
+SLAB_CHANGE = 0.2  # likewise for the trained knots, but relative to the cube root
 LEAST_SIZE, LEAST_CHANGE = 1e-3, 1e-13  # of the unit of u: the size of a flat solution, and its rounding
 FIRST_STEP, LONGEST_STEP = 1e-3, 0.03  # of the number
 STEP_FROM_ZERO = 1e-9  # which has no scale. A step that is too short costs one solve; one too long may stall

@@ -1,4 +1,4 @@
-"""Fits on the mesh: diffusion, storage, systems and planes."""
+"""Fits by the trained knots and on the mesh: diffusion, storage, systems and planes."""
 
 import json
 import os
@@ -13,7 +13,10 @@ from scipy.special import erfc, erfcx
 
 import lsnn_lightning as lsnn
 from lsnn_lightning.calibration.mesh_model import MeshModel, level_at
+from lsnn_lightning.calibration.slab_model import SlabModel
 from lsnn_lightning.calibration.study import Study
+from lsnn_lightning.solvers.base import GaveUpError
+from lsnn_lightning.solvers.trained_knots.solver import TrainedKnots
 from lsnn_lightning.training.methods import Solver
 
 
@@ -48,8 +51,15 @@ def section(problem, entry, solver=None, **keys):
     return Study.from_dict(given, lsnn.Problem(**problem), Solver.from_dict(solver))
 
 
-def model_of(problem):
+@pytest.fixture(params=["trained_knots", "mesh"])
+def method(request):
+    return request.param
+
+
+def model_of(problem, method):
     problem = lsnn.Problem(**problem)
+    if method == "trained_knots":
+        return SlabModel.refined(problem, {}, TrainedKnots(1e-4), lambda *_: None)
     level = level_at(problem, {}, 5e-3, lambda *_: None)
     return MeshModel.marched(problem, {}, level, 1, lambda *_: None)
 
@@ -58,8 +68,8 @@ def mean_before(function, t, window):
     return function(t - window * (np.arange(200)[:, None] + 0.5) / 200).mean(0)
 
 
-def test_a_flux_includes_diffusion_at_a_time_in_a_window_and_in_total():
-    t, model = np.array([0.05, 0.13, 0.25]), model_of(RING)
+def test_a_flux_includes_diffusion_at_a_time_in_a_window_and_in_total(method):
+    t, model = np.array([0.05, 0.13, 0.25]), model_of(RING, method)
 
     def flux(t):
         phase = 2 * np.pi * (0.3 - t)
@@ -74,8 +84,8 @@ def test_a_flux_includes_diffusion_at_a_time_in_a_window_and_in_total():
         assert model.read(data)[0].numpy() == pytest.approx(expected, abs=2e-3)
 
 
-def test_a_system_is_read_by_field_by_formula_and_by_flux():
-    t, model, k = np.array([0.1, 0.2]), model_of(SOUND), 2 * np.pi
+def test_a_system_is_read_by_field_by_formula_and_by_flux(method):
+    t, model, k = np.array([0.1, 0.2]), model_of(SOUND, method), 2 * np.pi
 
     def p(t):
         return np.cos(k * 0.1) * np.cos(k * t)
@@ -135,11 +145,14 @@ def test_readings_that_are_unclear_are_refused_with_the_cause(tmp_path, problem,
 
 def test_the_law_s_form_chooses_the_solver():
     entry, plain = {"rows": (X, T, X)}, line("k*u", [0, 1], 1, "x", parameters={"k": 1})
-    assert not section(plain, entry).on_mesh
-    assert section(plain, entry, {"method": "mesh"}).on_mesh
-    assert section(RING | {"parameters": {"D": 0}}, entry).on_mesh
+    assert section(plain, entry).method == "knots"
+    for method in ("mesh", "trained_knots"):
+        assert section(plain, entry, {"method": method}).method == method
+    for problem in (RING, RING | {"parameters": {"D": 0}}):
+        assert section(problem, entry).method == "trained_knots"
+    assert section(HILL, {"rows": (X, X, T, X)}).method == "mesh"
     for solver, keys, cause in [
-        ({"method": "knots"}, {}, "`mesh` takes it"),
+        ({"method": "knots"}, {}, "`trained_knots` takes it"),
         ({"method": "level_sets"}, {}, "not level_sets"),
         (None, {"optimizer": "lbfgs"}, "Use `levenberg`"),
     ]:
@@ -147,14 +160,63 @@ def test_the_law_s_form_chooses_the_solver():
             section(RING, entry, solver, **keys)
 
 
-def test_standard_errors_in_a_system_are_those_of_the_closed_form(calibrate, no_reports):
+def test_standard_errors_in_a_system_are_those_of_the_closed_form(calibrate, no_reports, method):
     k, noise = 2 * np.pi, np.random.default_rng(0).normal(0, 0.01, len(X))
     slopes = k * T * np.sin(k * X) * np.cos(k * 0.8 * T)
     rows = (X, T, np.sin(k * X) * np.sin(k * 0.8 * T) + noise)
-    fit = calibrate(SOUND, {"c": [0.5, 1.5]}, {"rows": rows, "measures": "v", "sigma": 0.01})
+    data, solver = {"rows": rows, "measures": "v", "sigma": 0.01}, {"method": method}
+    fit = calibrate(SOUND, {"c": [0.5, 1.5]}, data, solver=solver)
     assert fit.values["c"] == pytest.approx(0.8 + slopes @ noise / (slopes @ slopes), abs=1e-3)
     assert fit.standard_errors["c"] == pytest.approx(0.01 / np.linalg.norm(slopes), rel=0.05)
     assert fit.solution.fields == ("p", "v") and not fit.said
+
+
+def test_windows_in_a_system_follow_a_shock():
+    """p and v both step down from 1 at x = 0.2 + t."""
+    step = "where(x < 0.2, 1, 0)"
+    problem = SOUND | {"initial": {"p": step, "v": step}, "boundary": {"x": "outflow"}}
+    t = np.array([0.0713, 0.1171, 0.1537, 0.2])
+    (data,) = section(problem, {"rows": (t, 0 * t), "x": 0.3, "measures": "v", "window": 0.07}).data
+    means, jumps = model_of(problem, "trained_knots").read(data)
+    assert means.numpy() == pytest.approx(((t - 0.1) / 0.07).clip(0, 1), abs=1e-4)
+    assert jumps.numpy() == pytest.approx([0, 1, 1, 0], abs=0.02)
+
+
+def ring_rows(d):
+    return X, T, 2 + np.exp(-4 * np.pi**2 * d * T) * np.sin(2 * np.pi * (X - T))
+
+
+@pytest.mark.parametrize(("guess", "true"), [(0, 0.03), (0.03, 0)])
+def test_a_diffusion_is_fitted_from_zero_and_to_zero(calibrate, no_reports, guess, true):
+    fit = calibrate(
+        RING | {"parameters": {"D": guess}}, {"D": [0, 0.1]}, {"rows": ring_rows(true), "sigma": 0.01}
+    )
+    slopes = 4 * np.pi**2 * T * (ring_rows(true)[2] - 2)
+    assert fit.values["D"] == pytest.approx(true, abs=1e-4)
+    assert fit.standard_errors["D"] == pytest.approx(0.01 / np.linalg.norm(slopes), rel=0.05)
+
+
+@pytest.mark.parametrize(("stalls", "on_mesh"), [((0.04, 1), True), ((0.02, 0.04), False)])
+def test_the_mesh_steps_in_where_the_trained_knots_stall(calibrate, no_reports, monkeypatch, stalls, on_mesh):
+    """For the whole fit if they do so at the first guess, and else for single solves."""
+    blocks = TrainedKnots.blocks
+
+    def stalling(self, law, *rest):
+        if stalls[0] < float(law.diffusions["c"].stated.tree().value) < stalls[1]:
+            raise GaveUpError("training stalls", 0.0)
+        yield from blocks(self, law, *rest)
+
+    monkeypatch.setattr(TrainedKnots, "blocks", stalling)
+    fit = calibrate(RING, {"D": [0.01, 0.1]}, {"rows": ring_rows(0.03)}, tolerance=2e-3)
+    assert bool(fit.report["cells"]) == on_mesh
+    assert abs(fit.values["D"] - 0.03) < 3 * fit.standard_errors["D"] < 1e-3
+
+
+def test_exact_readings_of_a_column_get_standard_errors_that_cover_the_solver_s(calibrate, no_reports):
+    problem, rows = column(v=25, D=400, R=2)
+    fit = calibrate(problem, {"v": [10, 60], "D": [20, 1000]}, {"rows": rows}, tolerance=5e-4)
+    for name, true in {"v": 34, "D": 195}.items():
+        assert abs(fit.values[name] - true) < 2 * fit.standard_errors[name] < 0.005 * true
 
 
 def test_a_fit_in_a_plane_that_a_signal_stops_in_a_march_resumes_to_the_same_end(cli, monkeypatch):
