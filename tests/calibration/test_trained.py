@@ -13,10 +13,12 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 import lsnn_lightning as lsnn
 from lsnn_lightning.calibration.measurements import read_data
 from lsnn_lightning.calibration.trained import wiring
+from lsnn_lightning.calibration.trained.constants import DOUBTING, TRUSTING
 from lsnn_lightning.calibration.trained.errors import Pooled
-from lsnn_lightning.calibration.trained.folds import block_count, held_out
+from lsnn_lightning.calibration.trained.folds import block_count, held_out, lacks_series, reading_weights
+from lsnn_lightning.calibration.trained.phases import FINAL, START, TRIAL
+from lsnn_lightning.calibration.trained.search import WeightSearch
 from lsnn_lightning.calibration.trained.states import field_ranges
-from lsnn_lightning.calibration.trained.weighing import WeightSearch
 from scripts.benchmarks import measurements as benchmark
 
 # u = 3 + sin(3 (x − t)) travels at c = 1.
@@ -175,8 +177,7 @@ def test_two_processes_give_the_values_of_one(cli, config, spawn, tmp_path):
 def test_held_out_readings_do_not_reach_their_predictions(monkeypatch):
     seen, assess = [], wiring.assess
     monkeypatch.setattr(wiring, "assess", lambda *given: seen.append(given[-1][0]) or assess(*given))
-    monkeypatch.setattr(WeightSearch, "next", None)  # the choice of a weight does look at them
-    monkeypatch.setattr(WeightSearch, "doubt", lambda *_: False)
+    monkeypatch.setattr(WeightSearch, "_lead", lambda *_: 0)  # the choice of a weight does look at them
     rows, out = noisy(), X == 0.5
     for _ in range(2):
         problem = WAVE | {"parameters": {"c": 1}, "initial": {"unknown": [1, 5]}}
@@ -202,15 +203,18 @@ def test_what_cannot_be_trained_is_refused(changes, message):
 def test_a_whole_inner_sensor_is_held_out_in_all_files():
     data = files({"rows": noisy()}, {"rows": noisy()[X == 0.5, 1:], "x": 0.5, "measures": "flux"})
     first, second = held_out(data, 0)
-    assert first.tolist() == (data[0].x == 0.5).tolist() and second.all()
+    assert first.tolist() == (data[0].x == 0.5).tolist() and second.all() and lacks_series(data[0], first)
 
 
 def test_of_two_sensors_stretches_are_held_out_and_of_scattered_readings_a_fifth():
     t = np.linspace(0, 1, 150)
-    (out,) = held_out(files({"rows": (np.repeat([0, 1], 150), np.r_[t, t], np.r_[t, t])}), 0)
-    assert out.sum() == 60 and np.diff(out).sum() == 12
-    (out,) = held_out(files({"rows": np.random.default_rng(0).uniform(size=(100, 3))}), 0)
-    assert out.sum() == 20
+    data = files(
+        {"rows": (np.repeat([0, 1], 150), np.r_[t, t], np.r_[t, t])},
+        {"rows": np.random.default_rng(0).uniform(size=(100, 3))},
+    )
+    stretches, fifth = masks = held_out(data, 0)
+    assert stretches.sum() == 60 and np.diff(stretches).sum() == 12 and fifth.sum() == 20
+    assert not any(map(lacks_series, data, masks))
 
 
 def test_ten_times_the_record_has_about_ten_times_the_blocks():
@@ -229,12 +233,38 @@ def test_speeds_tell_the_range_of_densities():
     assert field_ranges(lsnn.Problem(**WAVE), data)["u"] == pytest.approx((0.04, 0.12), rel=0.02)
 
 
+def attempts(search, errors, weights):
+    """Those of one block, in which each level has its `errors`."""
+    made = []
+    while (attempt := search.next(True))[0] != FINAL:
+        search.note(*attempt, errors(attempt[1]), weights)
+        made.append(attempt)
+    search.next_block()
+    return [*made, attempt]
+
+
 def test_the_weight_moves_only_for_a_clear_gain():
-    search, errors = WeightSearch(), torch.linspace(1, 2, 40)
-    first = search.chosen
-    for factor in (1, 0.5, 0.5 + 0.1 * (-1) ** torch.arange(40)):
-        search.note(search.next, factor * errors)
-    assert (search.chosen, search.next) == (first + 1, None)
+    errors, factors = torch.tensor([1.0, 2.0] * 20), {1: 1, 2: 0.5, 3: 0.99}
+    made = attempts(WeightSearch(), lambda level: factors[level] * errors, torch.ones(40))
+    assert made == [(START, 1), (START, 3), (TRIAL, 1), (TRIAL, 2), (TRIAL, 3), (FINAL, 2)]
+
+
+def test_a_smooth_record_is_weak_evidence():
+    smooth, ones = torch.linspace(0, 7, 60).sin().abs(), torch.ones(60)
+    rough = smooth[torch.arange(60) * 23 % 60]
+    for errors, level in ((smooth, TRUSTING), (rough, DOUBTING)):
+        made = attempts(WeightSearch(), lambda i, e=errors: e * (0.8 if i >= DOUBTING else 1), ones)
+        assert made[-1] == (FINAL, level)
+
+
+def test_a_law_that_misses_its_own_readings_is_doubted_and_later_blocks_start_once():
+    out, search, errors = torch.arange(200) % 5 == 2, WeightSearch(), torch.tensor([1.0, 2.0] * 100)
+    blocks = [
+        attempts(search, lambda i: errors * (1 + ~out * (i < DOUBTING)), reading_weights(out, True))
+        for _ in range(3)
+    ]
+    assert [each[-1] for each in blocks] == [(FINAL, DOUBTING)] * 3
+    assert (START, TRUSTING) in blocks[0] and (START, TRUSTING) not in blocks[-1]
 
 
 def test_blocks_that_disagree_widen_the_error():
@@ -272,3 +302,21 @@ def test_the_benchmark(name, limit, values, within):
     fit, errors, _ = benchmark.train(case := benchmark.CASES[name]())
     assert np.abs(errors).sum() < limit * np.abs(case.truth).sum()
     assert fit.values == pytest.approx(values, rel=within)
+
+
+@pytest.mark.slow
+@pytest.mark.trained
+def test_a_law_that_holds_is_trusted_though_the_outer_sensors_cannot_predict_the_inner_one():
+    """Ripples run both ways, and the outer gauges are half a wavelength apart."""
+
+    def depth(t, x):
+        speed = np.sqrt(9.81 * 2)
+        return 2 + 0.02 * np.sin(0.083 * (x - speed * t)) + 0.01 * np.sin(0.111 * (x + speed * t))
+
+    problem = {"fields": ["h", "q"], "flux": {"h": "q", "q": "q**2/h + 9.81*h**2/2"}, **benchmark.UNKNOWN}
+    problem |= {"domain": {"x": [0, 100]}, "t_end": 20}
+    rows = benchmark.read(benchmark.sensors([30, 45, 70], np.linspace(0, 20, 60)), depth, 0.001)
+    fit = train([{"rows": rows, "measures": "h"}], None, problem, {"method": "sampled"})
+    x, t = np.meshgrid(np.linspace(30, 70, 21), np.linspace(0, 20, 41))
+    assert fit.report["law_weights"][0] >= 4
+    assert np.abs(fit.solution["h"](x, t) - depth(t, x)).mean() < 0.001

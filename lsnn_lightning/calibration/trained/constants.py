@@ -40,8 +40,9 @@ LEVELS = (
     Trust(1e-3, 0.03, 0.03, 30.0),
     Trust(1e-4, 0.03, 0.03, 10.0),
 )
-TRUSTING, DOUBTING = 1, 3  # the levels of the first block's two starts
+TRUSTING, DOUBTING = 1, 3  # the levels of a block's two starts
 CLEAR = 1.0  # standard errors by which held-out readings must prefer another weight
+SETTLED = 3.0  # those by which one start must lead, for later blocks to do without the other
 HELD_OUT = 5  # one in so many readings, or series of them
 SERIES = 4  # readings in the average series; with fewer they count as scattered
 FEWEST_SERIES = 3  # with fewer, those left would not even show how fast waves run

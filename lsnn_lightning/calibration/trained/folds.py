@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 from scipy.signal import correlate
+from torch import Tensor
 
 from lsnn_lightning.calibration.measurements import Measurements
 from lsnn_lightning.calibration.trained import constants
@@ -22,7 +23,7 @@ def held_out(data: Sequence[Measurements], seed: int) -> list[np.ndarray]:
     The most central is the first, and the two outermost always stay. Of one or two series, stretches are.
     """
     masks, generator = dict[Measurements, np.ndarray](), np.random.default_rng(seed)
-    in_series = [each for each in data if len(each.values) >= constants.SERIES * (each.series[-1] + 1)]
+    in_series = [*filter(_is_in_series, data)]
     for axis in {each.axis for each in in_series}:
         files = [each for each in in_series if each.axis == axis]
         across = np.concatenate([np.delete(each.coordinates, axis, 0).T for each in files])
@@ -43,6 +44,20 @@ def held_out(data: Sequence[Measurements], seed: int) -> list[np.ndarray]:
     return [masks[each] for each in data]
 
 
+def lacks_series(data: Measurements, out: np.ndarray) -> bool:
+    """Whether the held-out readings (N,) take away a whole sensor or profile, which doubles a gap."""
+    return _is_in_series(data) and not np.bincount(data.series, ~out).all()
+
+
+def reading_weights(out: Tensor, halves: bool) -> Tensor:
+    """How much each reading (N,) counts when an attempt is judged, given those that were held `out`.
+
+    Either those alone count, or they and the others by `halves`. Across the doubled gap of a missing series,
+    a wrong law may predict as well as any; but it then misses the very readings that it was given.
+    """
+    return out.double() + halves * ~out * out.sum() / (~out).sum().clamp(min=1)
+
+
 def block_count(law: Law, data: Sequence[Measurements]) -> float:
     """So many that in each the waves travel only so far, and the sensors change only so often."""
     box = whole_box(law, ((*law.lower, 0.0), (*law.upper, law.t_end)))
@@ -51,6 +66,10 @@ def block_count(law: Law, data: Sequence[Measurements]) -> float:
     most = sum(len(each.values) for each in data) / constants.FEWEST_READINGS
     by_law, by_sensors = crossings / constants.CROSSINGS, min(memories / constants.MEMORIES, most)
     return max(min(by_law, most) if any(side.unknown for side in law.all_sides()) else by_law, by_sensors)
+
+
+def _is_in_series(data: Measurements) -> bool:
+    return len(data.values) >= constants.SERIES * int(data.series[-1] + 1)
 
 
 def _memory(data: Measurements) -> float:

@@ -19,30 +19,23 @@ class Knowledge:
     """What the attempts so far have found, in tensors and plain values.
 
     `position` is what the finished blocks say of the unknowns, with the `information` of them all. `sigmas`
-    weigh the files. Three networks have seen no held-out reading: the one that the block at hand has `begun`
-    with, at the level `first`; its `best` trial; and the best of the block `before`. A `rival` has the
-    misfits of a start that waits for a second. By level, `tried` has the position at which a trial ended.
-    `result` is what the block has for the report.
+    weigh the files. Three networks have seen no held-out reading: the start that the block at hand has
+    `begun` with; its `best` attempt; and the best of the block `before`. By level, `tried` has the position
+    at which a trial ended. `result` is what the block has for the report.
     """
 
     position: Tensor
     information: Tensor
     sigmas: list[float]
     begun: SavedWeights | None = None
-    first: int = constants.TRUSTING
-    rival: list[Tensor] | None = None
     best: SavedWeights | None = None
     before: SavedWeights | None = None
     tried: dict[int, Tensor] = field(default_factory=dict)
     result: dict[str, Any] = field(default_factory=dict)
 
 
-def front_width(
-    phase: str, level: constants.Trust, stages: Sequence[OptimizerStage], stage: int, round: int
-) -> float:
-    """Of a round's fronts. It falls geometrically in the start, and again in the final attempt."""
-    first = constants.WIDEST if phase == START else level.width
-    last = level.last_width if phase == FINAL else level.width
+def front_width(first: float, last: float, stages: Sequence[OptimizerStage], stage: int, round: int) -> float:
+    """Of a round's fronts. It falls geometrically from the `first` to the `last`, and then stays."""
     falling = constants.FALLING * (sum(each.rounds for each in stages) - 1)
     done = (sum(each.rounds for each in stages[:stage]) + round) / falling if falling else 1.0
     return first * (last / first) ** min(1.0, done)

@@ -14,7 +14,7 @@ from lsnn_lightning.calibration.constants import FIRST_SIGMA, LEAST_SIGMA
 from lsnn_lightning.calibration.study import Study
 from lsnn_lightning.calibration.trained import constants
 from lsnn_lightning.calibration.trained.errors import Pooled, information, loosened
-from lsnn_lightning.calibration.trained.folds import block_count, held_out
+from lsnn_lightning.calibration.trained.folds import block_count, held_out, lacks_series, reading_weights
 from lsnn_lightning.calibration.trained.functional import MeasuredFunctional, WeighedSample
 from lsnn_lightning.calibration.trained.laws import Laws, WithUnknowns
 from lsnn_lightning.calibration.trained.phases import (
@@ -27,7 +27,8 @@ from lsnn_lightning.calibration.trained.phases import (
     front_width,
 )
 from lsnn_lightning.calibration.trained.readings import Gauge, size_of
-from lsnn_lightning.calibration.trained.weighing import WeightSearch, reading_factors
+from lsnn_lightning.calibration.trained.search import WeightSearch
+from lsnn_lightning.calibration.trained.weighing import reading_factors, usual_size
 from lsnn_lightning.equations.law import Law
 from lsnn_lightning.mesh.blocks import Block
 from lsnn_lightning.mesh.cells import Cells
@@ -46,14 +47,14 @@ from lsnn_lightning.training.stages import stages_of
 class MeasuredPlan(SampledPlan):
     """Trains each block several times, on a stretch of time that reaches into its neighbours.
 
-    1. The *start* trains a random network while its fronts narrow, without the held-out readings. The first
-       block has two, of which one trusts the law and one doubts it: a law that is wrong and counts for much
-       drives the unknowns to wherever it can least be contradicted, and no trial brings them back.
-    2. Short *trials* go on from there under other weights of the law, as `WeightSearch` asks.
-    3. The *final* attempt goes on from the best of them, with all readings, and is the one that is kept.
+    1. A *start* trains a random network while its fronts narrow, without the held-out readings.
+    2. Short *trials* go on from there under other weights of the law. `WeightSearch` asks for both kinds.
+    3. The *final* attempt has all readings and the chosen weight, and is the one that is kept. It goes on
+       from the best trial, unless that `lacks_series`. Across a gap twice as wide, waves of a wrong speed
+       may have fitted, and training does not leave such a minimum. So it then begins afresh.
 
-    Every block has values of its own for the unknowns. They start from those that the blocks before agree
-    on, as far as those trusted the law. No block is trained again, so the cost is linear in their number.
+    Every block has values of its own for the unknowns. Where it trusts the law, they start from those of the
+    blocks before that did so too. No block is trained again, so the cost is linear in their number.
     """
 
     def __init__(
@@ -68,21 +69,28 @@ class MeasuredPlan(SampledPlan):
         super().__init__(law, settings, seed, processes)
         self.cells = settings.cells or constants.CELLS[law.dim]
         self.laws, self.held_out = Laws(study.problem, unknowns, law), held_out(study.data, seed)
+        self.lacks_series = any(map(lacks_series, study.data, self.held_out))
         sigmas = [each.sigma or FIRST_SIGMA * each.spread for each in study.data]
         self.known = Knowledge(unknowns.guess, unknowns.guess.new_zeros(2 * [unknowns.count]), sigmas)
         self.search, self._gauges = WeightSearch(), list[Gauge]()
 
     @property
     def phase(self) -> str:
-        if self.known.begun is None or self.known.rival:
-            return START
-        return FINAL if self.search.next is None or not self._scored().any() else TRIAL
+        """That of the attempt at hand."""
+        return self._next[0]
 
     @property
     def level(self) -> constants.Trust:
-        """That of the attempt at hand."""
-        tried = self.search.next if self.phase == TRIAL else constants.DOUBTING if self.known.rival else None
-        return constants.LEVELS[self.search.chosen if tried is None else tried]
+        return constants.LEVELS[self._next[1]]
+
+    @property
+    def _next(self) -> tuple[str, int]:
+        return self.search.next(bool(self._scored().any()))
+
+    @property
+    def _is_afresh(self) -> bool:
+        """Whether the attempt begins with a random network."""
+        return self.phase == START or (self.phase == FINAL and self.lacks_series)
 
     def propose(self, accepted: Sequence[Accepted]) -> Attempt | None:
         self.finished = index = len(accepted)
@@ -101,10 +109,13 @@ class MeasuredPlan(SampledPlan):
             gauge if phase == FINAL else gauge[~out[gauge.rows]]
             for gauge, out in zip(self._gauges, self.held_out, strict=True)
         ]
-        self.stages = self._stages(SHARES[phase])
+        self.stages = self._stages(SHARES[phase] + SHARES[START] * (phase == FINAL and self._is_afresh))
         redraw = partial(self._draw, box, before, gauges)
+        # The first trials all go on from the start, so that none has had more training.
+        last = known.begun if phase == TRIAL and self.search.chosen == self.search.start else known.best
+        network = self._network(index, None if self._is_afresh else last)
         # The law's rows grow with the block's duration, but a defect lasts only until its wave has left.
-        terms = SampledTerms(self.laws.at(self.laws.anchor(known.position)).law, box)
+        terms = SampledTerms(self.laws.at(self.laws.anchor(self._position)).law, box)
         weight = self.level.weight * min(1.0, float(natural_sides(terms)[-1]) / terms.duration) ** 2
         self._functional = partial(
             MeasuredFunctional,
@@ -114,18 +125,15 @@ class MeasuredPlan(SampledPlan):
             level=self.level._replace(weight=weight),
             blocks=len(self.blocks),
         )
-        # The first trials all go on from the start, so that none has had more training.
-        best = known.best if phase == FINAL or self.search.chosen != known.first else None
-        network = self._network(index, None if phase == START else best or known.begun)
         return self.attempt(
             self.blocks[index], redraw(network, 0, 0), network, self._functional, redraw=redraw
         )
 
     def review(self, attempt: Attempt, outcome: Outcome) -> Verdict:
-        phase, known, network, tried = self.phase, self.known, attempt.network, self.search.next
+        (phase, level), known, network = self._next, self.known, attempt.network
         assert isinstance(network, WithUnknowns) and attempt.redraw
         kept = dataclasses.replace(attempt, network=network.field)
-        if not math.isfinite(outcome.loss) and phase != TRIAL and not known.rival:
+        if not math.isfinite(outcome.loss) and (phase == FINAL or known.best is None):
             return Verdict.accept(kept, outcome)
         (sample,) = attempt.redraw(network, len(self.stages) - 1, attempt.stages[-1].rounds - 1, False)
         assert isinstance(sample, WeighedSample)
@@ -135,22 +143,18 @@ class MeasuredPlan(SampledPlan):
             self._finish(network, sample, read)
             return Verdict.accept(self._as_asked(kept), outcome)
         misfits = [values - gauge.values.cpu() for values, gauge in zip(read, self._gauges, strict=True)]
-        weights = {name: each.to("cpu", copy=True) for name, each in network.state_dict().items()}
         if phase == TRIAL:
-            assert tried is not None
-            known.tried[tried] = self.laws.anchor(network.position)
-            if self.search.note(tried, self._errors(misfits)):
-                known.best, known.result["predicted"] = weights, self._of_block(read)
-            return Verdict.again()
-        if known.rival and not self.search.doubt(self._errors(known.rival), self._errors(misfits)):
-            misfits = known.rival
-        else:
-            known.begun, known.first = weights, self.search.chosen
+            known.tried[level] = self.laws.anchor(network.position)
+        sigmas = torch.cat([torch.full_like(*each) for each in zip(misfits, known.sigmas, strict=True)])
+        weights = reading_weights(self._scored(), self.lacks_series and phase == START) / sigmas
+        if self.search.note(phase, level, torch.cat(misfits).abs(), weights):  # shocks would rule squares
+            known.best = {name: each.to("cpu", copy=True) for name, each in network.state_dict().items()}
             known.result = {"predicted": self._of_block(read)}
-        known.rival = misfits if not (self.finished or known.rival) and self._scored().any() else None
-        for i, (data, misfit) in enumerate(zip(self.study.data, misfits, strict=True)):
-            if not (data.sigma or known.rival) and misfit.isfinite().any():
-                known.sigmas[i] = max(float(misfit.square().nanmean().sqrt()), LEAST_SIGMA * data.spread)
+            if phase == START:
+                known.begun = known.best
+                for i, (data, misfit) in enumerate(zip(self.study.data, misfits, strict=True)):
+                    if not data.sigma and misfit.isfinite().any():
+                        known.sigmas[i] = max(usual_size(misfit), LEAST_SIGMA * data.spread)
         return Verdict.again()
 
     def state_dict(self) -> dict[str, Any]:
@@ -176,17 +180,17 @@ class MeasuredPlan(SampledPlan):
         seed = (
             hash((self.seed, self.finished, phase == START, phase == FINAL, stage, round, validating)) % 2**62
         )
-        width, version = front_width(phase, level, self.stages, stage, round), self.laws.at(anchor)
+        first = constants.WIDEST if self._is_afresh else level.width
+        last = level.last_width if phase == FINAL else level.width
+        width, version = front_width(first, last, self.stages, stage, round), self.laws.at(anchor)
         earlier = before if self.finished else lambda z: version.law.initial(z[..., :-1])
         ahead = max(0.0, width - level.width)
         sample = draw_sample(
             version.law, box, network, earlier, self.cells, width, seed, self.processes, ahead
         )
         misfits = [(gauge.read(network, version, sample) - gauge.values).cpu() for gauge in gauges]
-        sizes, is_random = (
-            [size_of(each, self.law) for each in self.study.data],
-            phase == START and not (stage or round),
-        )
+        sizes = [size_of(each, self.law) for each in self.study.data]
+        is_random = self._is_afresh and not (stage or round)
         factors, noise = reading_factors(misfits, self.known.sigmas, sizes, None if is_random else width)
         rows = torch.cat(misfits) * torch.cat(factors)
         pull = max(float(rows.nan_to_num(0, 0, 0).norm()), noise) if len(rows) else 1.0
@@ -195,11 +199,6 @@ class MeasuredPlan(SampledPlan):
                 **vars(sample), anchor=tuple(anchor.tolist()), pull=pull, factors=factors, noise=noise
             ),
         )
-
-    def _errors(self, misfits: Sequence[Tensor]) -> Tensor:
-        """Those of the held-out readings, in sigmas. Squares would be ruled by a few on shocks."""
-        pairs = zip(misfits, self.known.sigmas, strict=True)
-        return torch.cat([misfit.abs() / sigma for misfit, sigma in pairs])[self._scored()]
 
     def _finish(self, network: WithUnknowns, sample: WeighedSample, read: list[Tensor]) -> None:
         """Note what the block has found, and make ready for the next."""
@@ -222,8 +221,9 @@ class MeasuredPlan(SampledPlan):
         if self.search.chosen < constants.DOUBTING:  # or else a false minimum would be handed down
             known.position = Pooled.of([known.position, anchor], [known.information, told]).position
             known.information = known.information + told
-        known.before, known.begun, known.best = known.best or known.begun, None, None
-        self.search.errors, known.tried, self.finished = {}, {}, self.finished + 1
+        known.before, known.begun, known.best, known.tried = known.best, None, None, {}
+        self.search.next_block()
+        self.finished += 1
 
     def _blocks_needed(self, end: float) -> float:
         return block_count(self.law, self.study.data)
@@ -274,8 +274,13 @@ class MeasuredPlan(SampledPlan):
         )
         return torch.cat([*map(torch.from_numpy, masks)])
 
+    @property
+    def _position(self) -> Tensor:
+        """Where the unknowns of a random network begin. A doubted law owes nothing to a trusted one."""
+        return self.known.position if self._next[1] < constants.DOUBTING else self.study.unknowns.guess
+
     def _network(self, index: int, weights: SavedWeights | None) -> WithUnknowns:
-        network = WithUnknowns(self._new(self._window(index)), self.known.position)
+        network = WithUnknowns(self._new(self._window(index)), self._position)
         if weights:
             network.load_state_dict(weights)
         return network.to(self.processes.device)
