@@ -55,8 +55,7 @@ class DemandAndSupply:
     it infinitely far off, so monotone fluxes pass the upwind value. A flux that is constant in u passes that.
 
     The rule does not cover jumps that are `mixed`, with both a maximum and a minimum among the states, or
-    `parting`, which waves leave on both sides at every state. `sign` (J,) is 1 for a maximum and −1 for a
-    minimum, and `turns` (2, J) are the states at which it lies.
+    `parting`, which waves leave on both sides at every state.
     """
 
     def __init__(self, law: Law, axis: int, z: Tensor, reached: Sequence[float] = ()) -> None:
@@ -69,21 +68,21 @@ class DemandAndSupply:
         )
         deepest = torch.stack([high_depth, low_depth]).view(2, 2, -1).amax(1)
         self.mixed = deepest.amin(0) > AT_END * (high - low)
-        self.sign = torch.where(deepest[0] >= deepest[1], 1.0, -1.0)
+        self._sign = torch.where(deepest[0] >= deepest[1], 1.0, -1.0)
 
-        grid, with_peak = self._flux.states.to(states), self.sign.repeat(2) > 0
+        grid, with_peak = self._flux.states.to(states), self._sign.repeat(2) > 0
         values = law.flux(grid[:, None], axis, widen(z.flatten(0, 1))).nan_to_num()
         rise = values[len(OUTER) + INNER - 1] - values[len(OUTER)]
         turn = states.gather(0, peak.where(with_peak, trough))[0]
         turns = high_depth.where(with_peak, low_depth)[0].isfinite()
-        self.turns = turn.where(turns, torch.where((rise >= 0) == with_peak, grid[-1], grid[0])).view(2, -1)
+        self._turns = turn.where(turns, torch.where((rise >= 0) == with_peak, grid[-1], grid[0])).view(2, -1)
         self._flat = (values == values[0]).all(0).view(2, -1)
         rise = rise.view(2, -1)
         self.parting = deepest.amax(0).isinf() & (rise[0] < 0) & (rise[1] > 0)
 
     def __call__(self, left: Tensor, right: Tensor) -> Tensor:
         """The flux, f(left) before the jump and f(right) after it, as (3, J)."""
-        turns, sign, flat = self.turns.to(left), self.sign.to(left), self._flat.to(left.device)
+        turns, sign, flat = self._turns.to(left), self._sign.to(left), self._flat.to(left.device)
         found = self._flux.fluxes(torch.cat([left, turns[1]]), torch.cat([turns[0], right])).view(3, 2, -1)
         before, after = found[1, 0], found[2, 1]
         flux = sign * (sign * found[0]).nan_to_num(torch.inf).amin(0)

@@ -8,8 +8,10 @@ from torch import Tensor
 
 from lsnn_lightning.equations.discontinuities import jump_places, sample_points
 from lsnn_lightning.equations.law import Law
+from lsnn_lightning.functions.formula import Formula
 from lsnn_lightning.functions.function import Function
 from lsnn_lightning.functions.search import doubles, evenly, scatter
+from lsnn_lightning.functions.slopes import slopes
 
 LINES, KNOT_LINES = 16, 128  # along which a function is looked at: scattered, and between each axis's knots
 TIMES = 2048  # even ones, at which the swings of a function of time are measured
@@ -29,6 +31,20 @@ INSET = 1e-9  # of the domain or the run: this far from a face or a time, a func
 def functions(*terms: Mapping[str, Any]) -> list[Function]:
     """What the user gave for some terms of a law, such as `law.sources`."""
     return [term.stated.function for by_field in terms for term in by_field.values()]
+
+
+def is_linear(given: Sequence[Function], variables: Sequence[str]) -> bool:
+    """Whether the form of these functions shows that they are straight in the fields. If not, they may be."""
+    for function in given:
+        if not any(map(function.depends_on, variables)):
+            continue
+        if not isinstance(function, Formula):
+            return False
+        nodes = function.tree.in_order()
+        parts = [slopes(nodes, name)[function.tree] for name in variables]
+        if any(not part.names.isdisjoint(variables) for part in (*parts, *(n for n in nodes if n.is_step))):
+            return False
+    return True
 
 
 class LawFeatures:

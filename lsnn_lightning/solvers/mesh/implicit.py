@@ -5,13 +5,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from lsnn_lightning.solvers.features import INSET, functions
+from lsnn_lightning.solvers.features import INSET, functions, is_linear
 from lsnn_lightning.solvers.mesh import constants
 from lsnn_lightning.solvers.mesh.cells import MeshCells
 from lsnn_lightning.solvers.mesh.diffusion import Diffusion
 from lsnn_lightning.solvers.mesh.sides import MeshSide
 from lsnn_lightning.solvers.mesh.sources import Sources
-from lsnn_lightning.solvers.mesh.terms import Terms, is_linear, solved, times
+from lsnn_lightning.solvers.mesh.terms import Terms, solved, times
 
 GAMMA = 1 - 0.5**0.5  # of Alexander's two-stage rule, which is of second order and damps all that is stiff
 

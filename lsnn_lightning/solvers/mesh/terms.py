@@ -1,6 +1,6 @@
 """A law as the mesh calls it: with the fields along the first axis, and with Jacobians by differences."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -8,10 +8,7 @@ from torch import Tensor
 
 from lsnn_lightning.equations.law import Law
 from lsnn_lightning.equations.placed import placed
-from lsnn_lightning.functions.formula import Formula
-from lsnn_lightning.functions.function import Function
-from lsnn_lightning.functions.slopes import slopes
-from lsnn_lightning.solvers.features import functions
+from lsnn_lightning.solvers.features import functions, is_linear
 from lsnn_lightning.solvers.mesh import constants
 
 Term = Callable[[Tensor], Tensor]
@@ -132,17 +129,3 @@ def inverse(matrix: Tensor) -> Tensor:
 def solved(matrix: Tensor | None, vector: Tensor) -> Tensor:
     """x at each point, where matrix · x = vector. None stands for the identity."""
     return vector if matrix is None else times(inverse(matrix), vector)
-
-
-def is_linear(given: Sequence[Function], variables: Sequence[str]) -> bool:
-    """Whether the form of these functions shows that they are straight in the fields. If not, they may be."""
-    for function in given:
-        if not any(map(function.depends_on, variables)):
-            continue
-        if not isinstance(function, Formula):
-            return False
-        nodes = function.tree.in_order()
-        parts = [slopes(nodes, name)[function.tree] for name in variables]
-        if any(not part.names.isdisjoint(variables) for part in (*parts, *(n for n in nodes if n.is_step))):
-            return False
-    return True

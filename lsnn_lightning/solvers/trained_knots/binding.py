@@ -5,11 +5,9 @@ from typing import Any
 import numpy as np
 import torch
 
-from lsnn_lightning.equations.discontinuities import flux_jumps
-from lsnn_lightning.equations.faces import DemandAndSupply
 from lsnn_lightning.equations.law import Law
 from lsnn_lightning.equations.sides import Flow, GivenValue, Outflow, Periodic, Side, Wall
-from lsnn_lightning.functions.search import doubles, evenly, scatter
+from lsnn_lightning.functions.search import doubles, evenly
 from lsnn_lightning.kernels.binding import pointer
 from lsnn_lightning.solvers.features import LawFeatures, functions
 from lsnn_lightning.solvers.trained_knots import constants
@@ -29,7 +27,6 @@ class BoundLaw:
         length, duration = scaling.length
         # The user's x is rounded, so a domain far from 0 has fewer digits to tell two places apart.
         self.inset = max(constants.INSET, constants.ROUNDINGS * np.spacing(abs(scaling.origin[0])) / length)
-        step = constants.STRAIGHT * scaling.amplitudes[0]
         # `Programs.of` divides by the amplitudes, which a diffusion does not have in its unit.
         diffusion = programs.of(law.diffusions, duration / length**2)
         for k, amplitude in enumerate(scaling.amplitudes if diffusion else ()):
@@ -41,8 +38,8 @@ class BoundLaw:
             "fields": count,
             "origins": self._array("double", [*scaling.offsets, *scaling.origin]),
             "lengths": self._array("double", [*scaling.amplitudes, *scaling.length]),
-            "flux": programs.of(law.fluxes[0], duration / length, step),
-            "storage": programs.of(law.storages, 1.0, step),
+            "flux": programs.of(law.fluxes[0], duration / length, straight=True),
+            "storage": programs.of(law.storages, 1.0, straight=True),
             "diffusion": diffusion,
             "source": programs.of(law.sources, duration),
             "initial": programs.term(start, [1 / each for each in scaling.amplitudes], scaling.offsets),
@@ -50,8 +47,9 @@ class BoundLaw:
             "sides": [self._side(side) for side in law.sides[0]],
             "edge_count": len(edges),
             "edges": self._array("Edge", edges),
-            "positive": self._array("bool", self._poles()),
+            "positive": self._array("bool", programs.poles),
             "states": self._list(self._states()),
+            "levels": self._list(self._levels()),
             "marks": self._list(self.features.marks(list(law.initial.functions.values()), 0)),
             "inset": self.inset,
             "moment": constants.MOMENT * law.t_end,
@@ -94,20 +92,14 @@ class BoundLaw:
         if law.periodic(0) and not any(each.depends_on("x") for each in terms):
             return []
         places = [*sorted(self.features.rough(terms, 0, constants.NARROW)), 1.0]
-        edges: list[dict[str, Any]] = [{"place": x, "beside": [x - inset, x % 1 + inset]} for x in places]
-        if len(law.fields) == 1 and law.flux_depends_on(0, 0):
-            self._add_rules(edges[: None if law.periodic(0) else -1])
-        return edges
+        return [{"place": x, "beside": [x - inset, x % 1 + inset]} for x in places]
 
-    def _add_rules(self, interfaces: list[dict[str, Any]]) -> None:
-        """Demand and supply decide where the flux of one field jumps, as seen at a time when it does."""
-        law, jumps = self.law, flux_jumps(self.law, 0, 0).mean(0)
-        for edge in interfaces:
-            times = jumps[(jumps[:, 0] - edge["place"]).abs() < constants.SAME_PLACE, 1]
-            if len(times) or edge["place"] == 1:
-                time = float(times[0]) if len(times) else law.t_end / 2
-                rule = DemandAndSupply(law, 0, doubles([[[x, time]] for x in edge["beside"]]))
-                edge |= {"extremum": float(rule.sign), "turns": rule.turns[:, 0].tolist()}
+    def _levels(self) -> torch.Tensor:
+        law = self.law
+        if len(law.fields) > 1 or not law.has_diffusion:
+            return doubles([])
+        (stated,) = (each.stated for each in law.diffusions.values())
+        return law.scaling.value_to_unit(stated.function.landmarks("u", *stated.box[0])).unique()
 
     def _states(self) -> torch.Tensor:
         if len(self.law.fields) > 1:
@@ -116,17 +108,6 @@ class BoundLaw:
         return torch.cat(
             [scalar.godunov(0).states, evenly(*scalar.expected_states(), constants.STATES)]
         ).unique()
-
-    def _poles(self) -> list[bool]:
-        """By field, whether it starts positive and the flux is not finite at 0, as for a depth."""
-        law, count = self.law, len(self.law.fields)
-        if count == 1:
-            return [False]
-        z = torch.stack(scatter(law.spans, 4), 1)
-        finite = (
-            law.flux(law.initial(z[:, :1]) * (1 - torch.eye(count)[:, None]), 0, z).isfinite().all(2).all(1)
-        )
-        return [law.data_ranges[name][0] > 0 and not ok for name, ok in zip(law.fields, finite, strict=True)]
 
 
 def _role(side: Side, field: str) -> int:

@@ -9,9 +9,11 @@ import torch
 
 from lsnn_lightning.equations.coupled import Coupled
 from lsnn_lightning.equations.law import Law
-from lsnn_lightning.equations.terms import Stated
 from lsnn_lightning.functions.expression import Node, apply, compile_tree, constant, substitute, variable
+from lsnn_lightning.functions.search import scatter
 from lsnn_lightning.functions.straight_line import StraightLine
+from lsnn_lightning.solvers.features import functions, is_linear
+from lsnn_lightning.solvers.trained_knots import constants
 from lsnn_lightning.solvers.trained_knots.kernel import ffi, lib
 
 
@@ -26,22 +28,31 @@ class Programs:
         self.law, self.variables = law, (*law.variables, "x", "t")
         self._kept: list[Any] = []
         self._error: BaseException | None = None
+        self.poles, self._floors = _ends_at_zero(law)
 
     def check(self) -> None:
         if self._error:
             raise self._error
 
-    def of(self, terms: Any, unit: float, step: float = 0.0) -> dict[str, Any]:
+    def of(self, terms: Any, unit: float, straight: bool = False) -> dict[str, Any]:
         """A flux, storage, diffusion or source, times `unit` over each field's amplitude.
 
-        That of one field goes on past the values for which it is stated, as `_continued` says.
+        It goes on past the values for which it is stated, as `_continued` says: `straight` on, or level.
         """
         if not terms:
             return {}
+        units = dict(zip(self.law.variables, self.law.scaling.amplitudes, strict=True))
         if isinstance(terms, Coupled):
-            return self.term(terms.as_trees(), [unit / each for each in self.law.scaling.amplitudes])
-        (own,) = terms.values()
-        return self.term([_continued(own.stated, step)], [unit / self.law.scaling.amplitude])
+            trees, ends = terms.as_trees(), dict.fromkeys(self._floors, (0.0, math.inf))
+        else:
+            (own,) = terms.values()
+            trees, ends = [own.stated.tree()], {"u": own.stated.usable}
+        for name, usable in ends.items():
+            trees = [
+                _continued(tree, name, usable, straight * constants.STRAIGHT * units[name]) for tree in trees
+            ]
+        term = self.term(trees, [unit / each for each in units.values()])
+        return term | {"linear": is_linear(functions(terms), self.law.variables)}
 
     def term(
         self, trees: Sequence[Node], factors: Sequence[float], shifts: Sequence[float] = ()
@@ -79,20 +90,40 @@ class Programs:
         self._error = error.with_traceback(traceback)
 
 
-def _continued(stated: Stated, step: float) -> Node:
-    """The tree, level past its usable values of u. With a `step` it is instead straight from that far inside.
+def _ends_at_zero(law: Law) -> tuple[list[bool], list[str]]:
+    """By field, whether it starts positive and the law has a pole at 0, as for a depth. And the fields of a
+    system for which the law ends at 0, as a root does, so that rounding alone could take them out of it.
+    """
+    count = len(law.fields)
+    if count == 1:
+        return [False], []
+    z, own = torch.stack(scatter(law.spans, 4), 1), torch.eye(count, dtype=torch.float64)[:, None]
+    at_zero = law.initial(z[:, :1]) * (1 - own)
+    u = torch.stack([at_zero, at_zero - constants.STRAIGHT * own])
+    terms = law.flux(u, 0, z) + law.storage(u, z) + law.diffusion(u, 0, z) + law.source(u, z)
+    at, below = terms.isfinite().flatten(2).all(2).tolist()
+    poles = [law.data_ranges[name][0] > 0 and not finite for name, finite in zip(law.fields, at, strict=True)]
+    return poles, [name for k, name in enumerate(law.fields) if at[k] and not below[k]]
+
+
+def _continued(whole: Node, name: str, usable: tuple[float, float], step: float) -> Node:
+    """The tree, level past the `usable` values of a field, or straight from a `step` inside them.
 
     A root then has a finite slope at its end, which Newton's method needs.
     """
-    whole, u = stated.tree(), variable("u")
-    inside, past = u, constant(0.0)
-    for way, op, end in zip((-1, 1), ("maximum", "minimum"), stated.usable, strict=True):
+    inside = u = variable(name)
+    past = constant(0.0)
+    for way, op, end in zip((-1, 1), ("maximum", "minimum"), usable, strict=True):
         if not math.isfinite(end):
             continue
         near = end - way * step
         inside = apply(op, inside, near)
         if step:
-            rise = apply("sub", *(substitute(whole, "u", constant(at)) for at in (end, near)))
+            rise = apply("sub", *(substitute(whole, name, constant(at)) for at in (end, near)))
             beyond = apply("maximum", apply("div", apply("sub", u, near), end - near), 0.0)
             past = apply("add", past, apply("mul", beyond, rise))
-    return whole if inside is u else apply("add", substitute(whole, "u", inside), past)
+    return (
+        whole
+        if inside is u or name not in whole.names
+        else apply("add", substitute(whole, name, inside), past)
+    )

@@ -19,7 +19,7 @@ typedef void (*Callback)(int64_t which, int64_t count, const double *points, dou
 /* One function for each field. Registers hold the fields, x and t in the user's units, then the constants, and from
  * `first` on the result of each instruction. Field k gets (register `results[k]` − `shifts[k]`) · `factors[k]`. */
 typedef struct {
-    bool given, of_fields, of_x, of_t;
+    bool given, of_fields, of_x, of_t, linear; /* the last if it is known to be so in the fields */
     int64_t length, first;
     const Instruction *code;
     const double *constants, *shifts, *factors;
@@ -41,12 +41,7 @@ typedef enum {
 typedef struct { const Role *roles; Term data; bool wall; } Side;
 
 /* Two knots that stay at one place: an interface or, as the last edge of a domain that is no ring, the two ends. */
-typedef struct {
-    double place;
-    double beside[2]; /* just before and just after it, where the law is evaluated */
-    double extremum;  /* where the flux of one field jumps: 1 if it has a maximum, −1 if a minimum. Else 0 */
-    double turns[2];  /* about the u of that extremum, on either side */
-} Edge;
+typedef struct { double place, beside[2]; } Edge; /* the law is evaluated just before and just after the place */
 
 /* ∂t S(u, x) + ∂x (f(u, x, t) − D(u, x, t) ∂x u) = s(u, x, t) */
 typedef struct {
@@ -59,6 +54,7 @@ typedef struct {
     const Edge *edges;
     const bool *positive; /* (m): the law has a pole where this field is 0 */
     List states;          /* of one field: those between which the extrema of its flux are sought */
+    List levels;          /* of one field: the values at which its diffusion jumps or bends */
     List marks;           /* places at which the initial data may jump, bend or peak */
     List stops;           /* times at which a slab must end. The last ends the run */
     double inset, moment; /* this far from a place or a stop, a function is surely that side's */

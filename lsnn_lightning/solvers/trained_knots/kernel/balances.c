@@ -70,6 +70,17 @@ INLINE void set_rule(March *w, const int m) {
     }
 }
 
+/* How far along gap g its diffusion is evaluated. `inner_share` has the weight of the first point, and its place. */
+INLINE double inner_point(const March *w, int g, int side) {
+    const double first = w->inner_share[2 * g + 1];
+    return !side ? first : first == GAUSS ? 1 - GAUSS : first + 0.5;
+}
+
+INLINE double mean_diffusion(const March *w, const int m, int g, int k) {
+    const double *D = w->inner_diffusion + 2 * g * m + k, weight = w->inner_share[2 * g];
+    return weight * most(0, D[0]) + (1 - weight) * most(0, D[m]);
+}
+
 /* The gaps, cells and speeds of the weights z, and the states at which the law is needed. */
 INLINE void reconstruct(March *w, const int m, const double *z) {
     const int n = w->n, q = m + 1;
@@ -97,8 +108,15 @@ INLINE void reconstruct(March *w, const int m, const double *z) {
         }
         w->pair_place[2 * g] = h > 0 ? z[g * q] + h / 2 : w->place[g];
         w->pair_place[2 * g + 1] = h > 0 ? z[g * q] + h / 2 : w->place[next];
-        if (w->law->diffusion.given) EACH(side, 2) {
-            double share = side ? 1 - GAUSS : GAUSS;
+        if (!w->law->diffusion.given) continue;
+        /* D̄ is a mean of two points. They are Gauss's, or the middles of the two parts if D jumps or bends in the gap. */
+        const List levels = w->law->levels;
+        const int64_t level = rank(levels.at, levels.count, least(a[0], b[0]));
+        const bool parted = level < levels.count && levels.at[level] < most(a[0], b[0]);
+        const double part = w->inner_share[2 * g] = parted ? (levels.at[level] - a[0]) / (b[0] - a[0]) : 0.5;
+        w->inner_share[2 * g + 1] = parted ? part / 2 : GAUSS;
+        EACH(side, 2) {
+            double share = inner_point(w, g, side);
             EACH(k, m) w->inner[(2 * g + side) * m + k] = a[k] + (h > 0) * share * (b[k] - a[k]);
             w->inner_place[2 * g + side] = h > 0 ? z[g * q] + share * h : w->place[g];
         }
@@ -107,7 +125,7 @@ INLINE void reconstruct(March *w, const int m, const double *z) {
 
 /* F at the face of an open gap. S (2, m) is the storage of its two states. */
 INLINE void face_flux(March *w, const int m, int g, const double *S, double *restrict F) {
-    const double *f = w->pair_flux + 2 * g * m, *D = w->inner_diffusion + 2 * g * m;
+    const double *f = w->pair_flux + 2 * g * m;
     const double pace = (w->pace[g] + w->pace[after(w, g)]) / 2;
     double jump[m];
     EACH(k, m) F[k] = (f[k] + f[m + k] - pace * (S[k] + S[m + k])) / 2, jump[k] = (S[m + k] - S[k]) / 2;
@@ -120,7 +138,7 @@ INLINE void face_flux(March *w, const int m, int g, const double *S, double *res
             F[i] -= size * part;
         }
     }
-    if (w->law->diffusion.given) EACH(k, m) F[k] -= (most(0, D[k]) + most(0, D[m + k])) / 2 * w->chord[g * m + k];
+    if (w->law->diffusion.given) EACH(k, m) F[k] -= mean_diffusion(w, m, g, k) * w->chord[g * m + k];
 }
 
 /* Fill in the `rows` at the weights z, and give the loss: the sum of their squares. It is not finite if any is not. */

@@ -17,6 +17,7 @@ const double ANCHOR = 1e-6;   /* holds the knots of a level ring in their places
 /* The flux at a face */
 const double EASE = 1.5;        /* times the step of a wave's speed from face to face */
 const double LEAST_EASE = 1e-4; /* of the top speed: a smaller one makes the flux too sharp for Gauss-Newton */
+const double SAME_FLUX = 1e-8;  /* two fluxes that differ by less, just before and after an edge, are one */
 const double FLAT = 1e-5;       /* a smaller rise is not limited, so that the limiter is smooth where u is level */
 const double SMOOTH = 30;       /* nor is a smaller curvature, so that it does not clip a smooth peak */
 const double OPENING = 3;       /* on the strength of a fan: at one over this, half of the slope is kept */
@@ -31,6 +32,8 @@ const double KEEP_JACOBIAN = 0.2; /* while each step is at most this share of th
 const double FAR = 100;           /* a first step of so many times the converged size has left its Jacobian behind */
 const double MOST_SHRINK = 0.6;   /* of a gap or a positive value, in one step */
 const double MOST_CHANGE = 0.3;   /* of any value, in one step */
+const double STEEPER = 2;         /* a step is cut short at a knot whose storage it changes so much more than foreseen */
+const double PAST_LEVEL = 1e-3;   /* how far a step may take a value past a jump of the diffusion */
 const double DIFFERENCE = 1e-7;   /* a difference quotient's step is this times the value plus the next */
 const double LEAST_VALUE = 1e-2;
 enum { SLOW_STEPS = 7, MOST_STEPS = 12 }; /* after so many the next slab is no longer, or this one is shortened */
@@ -40,9 +43,14 @@ const double SLAB_ERROR = 1.2; /* times the accuracy: how far the second stage m
 const double REJECT = 3;     /* times that: a slab is trained again */
 const double STRAIN = 0.9;   /* the log of the factor by which a gap may change in a slab */
 const double GROWTH = 3;     /* of a slab's length from one to the next */
+const double RECOVERY = 1.3; /* after training has failed, the growth starts from 1 and rises by this factor a slab */
 const double MILD = 0.1;     /* if no value would move further, the second stage starts where the first was heading */
 
 /* Limits */
 const double HUGE_VALUE = 1e9; /* a solution this large has blown up */
 const double HELD_BACK = 1e-3; /* a smaller flux into a wall is a front's smear */
-enum { MOST_KNOTS = 30000, MOST_TURNS = 32, MOST_FAILURES = 40 }; /* the last are of slabs, in a row */
+const double BESIDE_WALL = 30; /* least gaps: it must show so far from the wall too, since rounding piles up there */
+const double OUTGROWN = 2;     /* a field whose range is so many times what was foreseen is measured anew */
+const double CRAWL = 1e-3;     /* of the time that is left: the failure of a shorter slab counts toward a stall, */
+const double FORGIVEN = 0.1;   /* and each slab that is kept takes this much off that count */
+enum { MOST_KNOTS = 30000, MOST_TURNS = 32, BISECTIONS = 30, MOST_FAILURES = 40 }; /* the last is the count of a stall */

@@ -22,22 +22,26 @@ static void add_turn(March *w, Turns *turns, double low, double high, double x, 
         EACH(j, ZOOM_POINTS) if (kind * f[j] > kind * f[best]) best = j;
         low = u[best - (best > 0)], high = u[best + (best < ZOOM_POINTS - 1)];
     }
-    turns->u[turns->count] = u[best], turns->f[turns->count] = f[best], turns->kind[turns->count++] = kind;
+    turns->u[turns->count] = u[best], turns->f[turns->count++] = f[best];
 }
 
 static void find_turns(March *w) {
     const List states = w->law->states;
-    double at[states.count], f[states.count];
+    const int last = states.count - 1;
+    double at[states.count], both[2][states.count];
     EACH(index, 2 * w->law->edge_count) {
         Turns *turns = w->turns + index;
+        double *f = both[index % 2];
         EACH(j, states.count) at[j] = w->law->edges[index / 2].beside[index % 2];
         evaluate(w, &w->law->flux, states.count, states.at, at, w->stage.t, f);
-        turns->count = 0;
-        for (int j = 1, way = 0, since = 0; j < states.count && turns->count < MOST_TURNS; j++) {
+        turns->count = 1, turns->way = 0, turns->u[0] = states.at[0], turns->f[0] = f[0], turns->same = true;
+        for (int j = 1, way = 0, since = 0; j <= last && turns->count < MOST_TURNS - 1; j++) {
             int now = fabs(f[j] - f[j - 1]) > 1e-13 * fabs(f[j]) ? sign(f[j] - f[j - 1]) : 0;
             if (now * way < 0) add_turn(w, turns, states.at[since], states.at[j], at[0], way);
-            if (now) way = now, since = j - 1;
+            if (now) turns->way += now * !way, way = now, since = j - 1;
         }
+        turns->u[turns->count] = states.at[last], turns->f[turns->count++] = f[last];
+        EACH(j, states.count * (index % 2)) turns->same &= !(fabs(f[j] - both[0][j]) > SAME_FLUX * (1 + fabs(f[j])));
     }
     w->has_turns = true;
 }
@@ -52,20 +56,28 @@ static double godunov(March *w, int edge, int side, double a, double b) {
     return way * flux;
 }
 
-/* Where the flux jumps, the lesser of demand and supply: what the left flux can send, and the right one take. */
+/* Where the flux jumps, demand and supply decide. Each state lies on a monotone piece of its own flux.
+ *
+ * If both pieces rise, the left state's flux passes, as far as the right piece can take it; if both fall, the reverse.
+ * Otherwise an extremum lies between the pieces. At a maximum the lesser of the two offers passes, at a minimum the
+ * greater. A state whose waves run toward the interface offers its own flux, and any other that of the extremum. */
 static double scalar_interface(March *w, int index, double a, double b) {
-    const Edge *edge = w->law->edges + index;
-    if (!edge->extremum) return godunov(w, index, 0, a, b);
-    double at[2];
+    const Turns *turns = w->turns + 2 * index;
+    if (turns[1].same) return godunov(w, index, 0, a, b);
+    int top[2], bottom[2];
+    bool rises[2];
+    double own[2];
     EACH(side, 2) {
-        const Turns *turns = w->turns + 2 * index + side;
-        double nearest = INFINITY;
-        at[side] = edge->turns[side];
-        EACH(j, turns->count) if (turns->kind[j] == edge->extremum && fabs(turns->u[j] - edge->turns[side]) < nearest)
-            nearest = fabs(turns->u[j] - edge->turns[side]), at[side] = turns->u[j];
+        if (!turns[side].way) return turns[side].f[0];
+        int piece = rank(turns[side].u + 1, turns[side].count - 2, side ? b : a);
+        rises[side] = (turns[side].way > 0) == (piece % 2 == 0), top[side] = piece + rises[side], bottom[side] = piece + !rises[side];
+        own[side] = flux_of(w, side ? b : a, w->law->edges[index].beside[side]);
     }
-    double demand = godunov(w, index, 0, a, at[0]), supply = godunov(w, index, 1, at[1], b);
-    return edge->extremum * least(edge->extremum * demand, edge->extremum * supply);
+    const int down = rises[0];
+    if (rises[0] == rises[1]) return least(most(own[!down], turns[down].f[bottom[down]]), turns[down].f[top[down]]);
+    const bool peak = fabs(turns[0].u[top[0]] - turns[1].u[top[1]]) <= fabs(turns[0].u[bottom[0]] - turns[1].u[bottom[1]]);
+    EACH(side, 2 * rises[1]) own[side] = turns[side].f[peak ? top[side] : bottom[side]];
+    return peak ? least(own[0], own[1]) : most(own[0], own[1]);
 }
 
 static double scalar_side(March *w, int end, double inner, double outer) {
@@ -98,13 +110,35 @@ static void system_flux(March *w, int face, const double *a, const double *b, co
     }
 }
 
-/* out (m): what diffuses from a to b, with the harmonic mean of the diffusions at the two places x. */
-static void contact(March *w, const double *a, const double *b, const double *x, double *out) {
+/* out (m): the harmonic mean of the diffusions at two places x, over the least gap. At each place it takes the greatest
+ * of three states from a to b, since the diffusion may vanish at either end. */
+static void set_contact(March *w, const double *a, const double *b, const double *x, double *out) {
     const int m = w->m;
-    double u[2 * m], D[2 * m];
-    EACH(k, m) u[k] = u[m + k] = (a[k] + b[k]) / 2, D[k] = D[m + k] = 0;
-    if (w->law->diffusion.given) evaluate(w, &w->law->diffusion, 2, u, x, w->stage.t, D);
-    EACH(k, m) out[k] = D[k] > 0 && D[m + k] > 0 ? 2 / (1 / D[k] + 1 / D[m + k]) * (a[k] - b[k]) / w->thin : 0;
+    double u[6 * m], D[6 * m], places[6];
+    EACH(j, 6) {
+        places[j] = x[j / 3];
+        EACH(k, m) u[j * m + k] = a[k] + (b[k] - a[k]) * (j % 3) / 2;
+    }
+    evaluate(w, &w->law->diffusion, 6, u, places, w->stage.t, D);
+    EACH(k, m) {
+        double greatest[2] = {0, 0};
+        EACH(j, 6) greatest[j / 3] = most(D[j * m + k], greatest[j / 3]);
+        out[k] = 2 / (1 / greatest[0] + 1 / greatest[1]) / w->thin;
+    }
+}
+
+/* These are frozen for a stage, so what diffuses across an edge is linear in the step there, and has only one zero. */
+static void find_contacts(March *w, const double *z) {
+    const Law *law = w->law;
+    const int m = w->m, q = m + 1;
+    double outer[m], given[m];
+    EACH(g, w->n) if (w->edge[g] >= 0 && !is_ends(w, g))
+        set_contact(w, z + g * q + 1, z + after(w, g) * q + 1, law->edges[w->edge[g]].beside, w->contact + w->edge[g] * m);
+    EACH(end, 2 * !law->ring) {
+        const double *inner = z + end * (w->n - 1) * q + 1, place = law->edges[law->edge_count - 1].beside[!end];
+        outer_state(w, end, inner, outer, given);
+        set_contact(w, inner, outer, (double[]){place, place}, w->contact + (law->edge_count - end) * m);
+    }
 }
 
 /* The state beyond the lower (0) or upper (1) side, and the side's data. */
@@ -121,13 +155,13 @@ static void side_flux(March *w, int end, const double *inner, double *out) {
     const Side *side = law->sides + end;
     const int m = w->m, inward = 1 - 2 * end;
     const double place = law->edges[law->edge_count - 1].beside[!end], x[2] = {place, place};
-    double outer[m], given[m], diffused[m];
+    double outer[m], given[m];
+    const double *contact = w->contact + (law->edge_count - end) * m;
     outer_state(w, end, inner, outer, given);
     const double *a = end ? inner : outer, *b = end ? outer : inner;
     if (m == 1) out[0] = scalar_side(w, end, inner[0], outer[0]);
     else system_flux(w, w->n - end, a, b, x, out);
-    contact(w, a, b, x, diffused);
-    EACH(k, m) out[k] = side->roles[k] == FED ? inward * (given[k] + w->stage.extra[end * m + k]) : out[k] + diffused[k];
+    EACH(k, m) out[k] = side->roles[k] == FED ? inward * (given[k] + w->stage.extra[end * m + k]) : out[k] + contact[k] * (a[k] - b[k]);
     if (m == 1 && side->roles[0] == FED && !side->wall && !law->diffusion.given) /* what cannot enter waits */
         out[0] = possible(w, end, inner[0], out[0] + inward * w->stage.waiting[end] / w->stage.dt);
 }
@@ -141,6 +175,5 @@ static void edge_flux(March *w, int g, const double *a, const double *b, double 
     const double *x = w->law->edges[w->edge[g]].beside;
     if (w->m == 1) leaving[0] = scalar_interface(w, w->edge[g], a[0], b[0]);
     else system_flux(w, g, a, b, x, leaving);
-    contact(w, a, b, x, entering);
-    EACH(k, w->m) leaving[k] = entering[k] += leaving[k];
+    EACH(k, w->m) entering[k] = leaving[k] += w->contact[w->edge[g] * w->m + k] * (a[k] - b[k]);
 }

@@ -55,12 +55,19 @@ INLINE void face_slopes(March *w, const int m, int g, double by[4][m][m + 1]) {
             }
         }
     }
-    if (w->law->diffusion.given) EACH(side, 2) EACH(i, m) {
-        const double D = w->inner_diffusion[(2 * g + side) * m + i], chord = w->chord[g * m + i], share = side ? 1 - GAUSS : GAUSS;
-        const double *by_diffusion = w->by_other + ((2 * g + side) * m + i) * q, half = D / (2 * w->gap[g]);
-        if (D < 0) continue;
-        EACH(j, q) by[1][i][j] -= chord / 2 * (1 - share) * by_diffusion[j], by[2][i][j] -= chord / 2 * share * by_diffusion[j];
-        by[1][i][1 + i] += half, by[2][i][1 + i] -= half, by[1][i][0] -= half * chord, by[2][i][0] += half * chord;
+    if (w->law->diffusion.given) EACH(i, m) {
+        const double chord = w->chord[g * m + i], mean = mean_diffusion(w, m, g, i), over = 1 / w->gap[g];
+        const bool parted = w->inner_share[2 * g + 1] != GAUSS; /* each knot's value then moves only its own part */
+        EACH(side, 2) {
+            const double D = w->inner_diffusion[(2 * g + side) * m + i], share = inner_point(w, g, side);
+            const double *by_diffusion = w->by_other + ((2 * g + side) * m + i) * q, way = 1 - 2 * side;
+            const double weight = (D >= 0) * chord * (side ? 1 - w->inner_share[2 * g] : w->inner_share[2 * g]);
+            EACH(j, q) {
+                const double toward = parted && j ? side / 2.0 : share, from = parted && j ? !side / 2.0 : 1 - share;
+                by[1][i][j] -= weight * from * by_diffusion[j], by[2][i][j] -= weight * toward * by_diffusion[j];
+            }
+            by[1 + side][i][1 + i] += way * (parted ? most(0, D) : mean) * over, by[1 + side][i][0] -= way * mean * over * chord;
+        }
     }
 }
 

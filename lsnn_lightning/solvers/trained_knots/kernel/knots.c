@@ -133,8 +133,14 @@ static void hold_stored(March *w) {
         slopes_of(w, &w->law->storage, w->n, w->value, w->place, w->t, w->stored, w->by_stored);
         EACH(i, w->n) {
             EACH(k, m) EACH(j, m) inverse[k * m + j] = w->by_stored[(i * m + k) * q + 1 + j];
-            if (invert(m, inverse)) EACH(k, m) EACH(j, m) knot(w, i)[1 + k] += inverse[k * m + j] * (knot(w, i)[q + j] - w->stored[i * m + j]);
+            bool regular = invert(m, inverse);
+            EACH(k, m) {
+                w->step[i * m + k] = 0;
+                EACH(j, m * regular) w->step[i * m + k] += inverse[k * m + j] * (knot(w, i)[q + j] - w->stored[i * m + j]);
+            }
         }
+        if (!w->law->storage.linear) temper(w, w->value, w->by_stored, w->step, m);
+        EACH(i, w->n) EACH(k, m) knot(w, i)[1 + k] += w->step[i * m + k];
     }
 }
 

@@ -9,7 +9,7 @@ static const double GAMMA = 0.29289321881345254; /* 1 − 1/√2: the first stag
     X(second, q) X(trial, q) X(step, q) X(tilt, m) X(stiffness, 1) X(rule_weight, 1) X(first_gap, 1) X(first_cell, 1) \
     X(gained, m) X(speeds, m) X(wave_speed, m) X(wave_ease, m) X(projector, m * m * m) X(opening, 1) X(kept_slope, 1) X(gap, 1) X(cell, 1) X(place, 1) \
     X(pace, 1) X(value, m) X(chord, m) X(slope, 1) X(lean, 2) X(pair, 2 * m) X(pair_place, 2) X(pair_flux, 2 * m) \
-    X(pair_stored, 2 * m) X(inner, 2 * m) X(inner_place, 2) X(inner_diffusion, 2 * m) X(stored, m) X(source, m) \
+    X(pair_stored, 2 * m) X(inner, 2 * m) X(inner_place, 2) X(inner_share, 2) X(inner_diffusion, 2 * m) X(stored, m) X(source, m) \
     X(leaving, m) X(entering, m) X(rows, q) X(by_flux, 2 * m * q) X(by_stored, 2 * m * q) X(by_other, 2 * m * q) \
     X(nudged, 4 * m + 2) X(band, 9 * q * q) X(edge, 1) X(spare_edge, 1) X(wave_count, 1) X(marks, 1)
 #define AS_SIZE(name, count) + room * (count) * sizeof *w->name
@@ -21,17 +21,20 @@ March *new_march(const Law *law, const Fineness *fineness) {
     const Term *terms[] = {&law->flux, &law->storage, &law->diffusion, &law->source, &law->initial, &law->sides[0].data, &law->sides[1].data};
     size_t registers = 0, turns = 2 * law->edge_count * sizeof(Turns);
     EACH(i, 7) registers = most(registers, CHUNK * (terms[i]->first + terms[i]->length));
-    March *w = malloc(sizeof *w + turns + (registers + 5 * m) * sizeof(double) ARRAYS(AS_SIZE));
+    March *w = malloc(sizeof *w + turns + (registers + (10 + law->edge_count) * m) * sizeof(double) ARRAYS(AS_SIZE));
     if (!w) return NULL;
-    *w = (March){.law = law, .sizes = fineness->sizes, .ranges = fineness->ranges, .allowance = fineness->allowance, .m = m};
+    *w = (March){.law = law, .allowance = fineness->allowance, .m = m};
     w->turns = (Turns *)(w + 1), w->registers = (double *)((char *)w->turns + turns);
-    w->totals = memset(w->registers + registers, 0, 5 * m * sizeof(double)), w->through = w->totals + m, w->stage.extra = w->through + 2 * m;
-    char *free = (char *)(w->totals + 5 * m);
+    w->totals = memset(w->registers + registers, 0, (10 + law->edge_count) * m * sizeof(double));
+    w->through = w->totals + m, w->stage.extra = w->through + 2 * m, w->sizes = w->stage.extra + 2 * m, w->ranges = w->sizes + m;
+    w->lowest = w->ranges + m, w->highest = w->lowest + m, w->contact = w->highest + m;
+    EACH(k, m) w->sizes[k] = fineness->sizes[k], w->ranges[k] = fineness->ranges[k], w->lowest[k] = INFINITY, w->highest[k] = -INFINITY;
+    char *free = (char *)(w->totals + (10 + law->edge_count) * m);
     ARRAYS(AS_PART)
 
     w->accuracy = pow(w->allowance, 2.0 / 3), w->thin = INFINITY, w->until = law->stops.at[0];
     EACH(k, m) w->thin = least(w->thin, w->allowance * w->sizes[k] / w->ranges[k]);
-    w->thin = most(w->thin, 20 * law->inset), w->dt = w->thin;
+    w->thin = most(w->thin, 20 * law->inset), w->dt = w->thin, w->growth = GROWTH;
     return w;
 }
 
@@ -175,16 +178,38 @@ static void accept(March *w, double dt, double end, const double *offered, Slabs
 static Status fault(March *w) {
     const int m = w->m;
     EACH(j, w->n * m) if (fabs(w->value[j]) > HUGE_VALUE) return w->standing.place = w->place[j / m], BLOWN_UP;
-    EACH(end, 2 * (m == 1 && !w->law->ring && !w->law->diffusion.given))
-        if (w->law->sides[end].wall && held_back(w, end, w->value[end * (w->n - 1)]) > HELD_BACK) return w->standing.place = end, BLOCKED;
+    EACH(end, 2 * (m == 1 && !w->law->ring && !w->law->diffusion.given)) if (w->law->sides[end].wall) {
+        int i = end * (w->n - 1);
+        const double own = held_back(w, end, w->value[i]);
+        while (fabs(w->place[i] - end) < least(BESIDE_WALL * w->thin, WIDEST)) i += 1 - 2 * end;
+        if (least(own, held_back(w, end, w->value[i])) > HELD_BACK) return w->standing.place = end, BLOCKED;
+    }
     return PAUSED;
+}
+
+/* A field that outgrows its range is measured by what it has become, or a blow-up would take slabs without end.
+ * A value counts only if its cell holds more than the error that is allowed. */
+static void follow_growth(March *w) {
+    const int m = w->m;
+    EACH(k, m) {
+        double mean = 0, size = 0;
+        EACH(i, w->n) mean += w->cell[i] * w->value[i * m + k];
+        EACH(i, w->n) {
+            double u = w->value[i * m + k], off = w->cell[i] * fabs(u - mean);
+            if (off > w->allowance * w->sizes[k]) w->lowest[k] = least(w->lowest[k], u), w->highest[k] = most(w->highest[k], u);
+            size += off / 2;
+        }
+        const double range = most(w->highest[k], mean) - least(w->lowest[k], mean);
+        w->lowest[k] = least(w->lowest[k], mean), w->highest[k] = most(w->highest[k], mean);
+        if (range > OUTGROWN * w->ranges[k]) w->ranges[k] = range, w->sizes[k] = most(w->sizes[k], most(size, range * w->accuracy));
+    }
 }
 
 /* Try one slab. Whether it is kept or not, the knots and `dt` are then those for the next try. */
 static void try_slab(March *w, Slabs *out) {
     const double left = w->until - w->t, end = w->dt * 1.05 < left ? w->t + least(w->dt, left / 2) : w->until, dt = end - w->t;
     double offered[2];
-    if (!(dt > 0) || ++w->failures > MOST_FAILURES) {
+    if (!(dt > 0) || w->failures > MOST_FAILURES) {
         w->standing.status = w->trouble ? w->trouble : STALLED;
         return;
     }
@@ -192,19 +217,21 @@ static void try_slab(March *w, Slabs *out) {
     double error = steps ? slab_error(w) : NAN, strain = 0, shrunk = 1, stretched = 1;
     if (!(error <= REJECT)) {
         w->dt = dt * (steps ? most(0.2, 0.9 / sqrt(error)) : 1.0 / 3);
+        w->failures += dt < CRAWL * (w->law->stops.at[w->law->stops.count - 1] - w->t) && !steps, w->growth = steps ? w->growth : 1;
         return;
     }
     find_errors(w, w->second, w->m + 1);
     if (split_above(w, REDO * w->allowance)) { /* the solution has come to bend more than these knots can show */
-        hold_stored(w), w->failures--;
+        hold_stored(w);
         return;
     }
     if (w->standing.status || (w->standing.status = fault(w))) return;
     EACH(g, w->n) if (w->edge[g] < 0) shrunk = most(shrunk, w->first_gap[g] / w->gap[g]), stretched = most(stretched, w->gap[g] / w->first_gap[g]);
     strain = log(most(shrunk, stretched));
-    accept(w, dt, end, offered, out);
-    double growth = least(steps < SLOW_STEPS && w->failures == 1 ? GROWTH : 1, least(0.9 / sqrt(error), most(0.5, STRAIN / strain)));
-    w->dt = growth < 1 ? dt * growth : most(w->dt, dt * growth), w->failures = 0;
+    follow_growth(w), accept(w, dt, end, offered, out);
+    double growth = least(steps < SLOW_STEPS ? w->growth : 1, least(0.9 / sqrt(error), most(0.5, STRAIN / strain)));
+    w->dt = growth < 1 ? dt * growth : most(w->dt, dt * growth);
+    w->failures = most(0, w->failures - FORGIVEN), w->growth = least(GROWTH, w->growth * RECOVERY);
     replant(w), hold_stored(w);
     if (end < w->until) return;
     if (++w->stop == w->law->stops.count) {

@@ -26,19 +26,20 @@ typedef struct {
     double waiting[2]; /* what waits outside a flow side of one field */
 } Stage;
 
-/* The local extrema of the flux of one field, beside an edge. */
-typedef struct { int count; double u[MOST_TURNS], f[MOST_TURNS], kind[MOST_TURNS]; } Turns;
+/* The flux of one field beside an edge is monotone between these states, of which the first and last are far off.
+ * It sets out the `way` 1 if it rises and −1 if it falls, and 0 is a flux that is level. `same` as on the other side? */
+typedef struct { int count, way; bool same; double u[MOST_TURNS], f[MOST_TURNS]; } Turns;
 
 struct March {
     const Law *law;
-    const double *sizes, *ranges;
+    double *sizes, *ranges, *lowest, *highest; /* by field. The first two grow if the solution outgrows them */
     double allowance, accuracy, thin; /* the last is the least gap */
     int m, n;
     double t, dt, since, until;       /* the next slab's start and length, and the stops before and after it */
     int64_t stop;
     Standing standing;
     Status trouble; /* why the last stage failed */
-    int failures;
+    double failures, growth; /* a count of slabs that have failed lately, and the most by which the next may grow */
 
     /* The knots between slabs. A row of `knots` is x, u, S, and how fast x last changed. */
     double *knots, *spare, *errors;
@@ -56,12 +57,13 @@ struct March {
     /* Frozen by `freeze`. Face n is the lower side. */
     double *speeds, *wave_speed, *wave_ease, *projector, *opening, *kept_slope, top_speed;
     int32_t *wave_count;
+    double *contact; /* (edges + 1, m): what diffuses across a unit step of u. The last is for the lower side */
     Turns *turns;
     bool has_turns;
 
     /* Worked out by `residual`, and kept for `jacobian`. A pair is (n, 2, ...), for the two states at each face. */
     double *gap, *cell, *place, *pace, *value, *chord, *slope;
-    double *pair, *pair_place, *pair_flux, *pair_stored, *inner, *inner_place, *inner_diffusion;
+    double *pair, *pair_place, *pair_flux, *pair_stored, *inner, *inner_place, *inner_diffusion, *inner_share;
     double *stored, *source, *leaving, *entering, *rows;
     double *by_flux, *by_stored, *by_other, *nudged, *band, *registers;
 };
@@ -102,6 +104,7 @@ INLINE bool freeze(March *w, const int m, const double *z);
 /* ---- edges.c */
 static void outer_state(March *w, int end, const double *inner, double *outer, double *given);
 static void find_turns(March *w);
+static void find_contacts(March *w, const double *z);
 static void edge_flux(March *w, int g, const double *a, const double *b, double *leaving, double *entering);
 static double held_back(March *w, int end, double u);
 
@@ -111,6 +114,7 @@ INLINE double residual(March *w, const int m, const double *z);
 INLINE void jacobian(March *w, const int m, const double *z);
 
 /* ---- descent.c */
+static void temper(March *w, const double *u, const double *by_stored, double *change, int stride);
 static int train(March *w, double *z);
 static void begin_slab(March *w);
 static bool freeze_knots(March *w);

@@ -1,7 +1,7 @@
 /* The size of a march's solution, and its distance from another's. Both are exact for the straight lines between knots. */
 #include "march.h"
 
-enum { SIZED_SLABS = 16, BISECTIONS = 30 };
+enum { SIZED_SLABS = 16 };
 
 /* The knots of a slab, a share of the way through it. */
 typedef struct { const double *rows; int count, m; double share; } Profile;

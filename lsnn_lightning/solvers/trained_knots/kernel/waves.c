@@ -137,6 +137,7 @@ INLINE bool freeze(March *w, const int m, const double *z) {
         EACH(k, m) open &= law->sides[end].roles[k] == FREE;
         w->kept_slope[end * (n - 1)] *= !open;
     }
+    if (law->diffusion.given) find_contacts(w, z);
     if (m == 1 && (law->flux.of_t || !w->has_turns)) find_turns(w);
     return true;
 }
