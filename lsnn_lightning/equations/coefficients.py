@@ -75,7 +75,7 @@ class Coefficients:
             filled = (diffusion * t_end * stored * (u - start).abs()).sqrt().minimum(stored * (upper - lower))
             gain = way * (carried - carried[0]) + filled / t_end
             gain = gain[: int(gain.isfinite().cumprod(0).sum())]
-            if len(gain):
+            if len(gain) and abs(flow - float(carried[0])) > ROUNDING * abs(flow):
                 wanted = min(way * (flow - float(carried[0])), NEARLY * float(gain.max()))
                 reached.append(float(u[(gain >= wanted).int().argmax()]))
         low, high = min(reached), max(reached)

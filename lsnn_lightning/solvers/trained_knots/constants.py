@@ -7,14 +7,21 @@ DEFAULT_TOLERANCE = 1e-4
 
 # The refinement.
 PILOT = 3e-4  # the allowance of the march that finds each field's size and range
+GUESS_CELLS, USUAL_SIZE = (
+    64,
+    0.25,
+)  # on which its sizes are guessed, and the most that they are, over the range
 USUAL_ERROR = 2.5  # of a march, over its allowance to the power 2/3
-RATIOS = (5.0, 40.0)  # of two allowances: less leaves their distance to chance, and more may overshoot far
-FIRST_RATIO = 10.0
+FIRST_RATIO = 10.0  # of the allowances of the first two marches after it
+RATIOS = (2.0, 40.0)  # of later ones: less is not worth a march, and more may overshoot far
+APART = 5.0  # the least ratio of two that are compared: less leaves their distance to chance
+FLOORS = (0.12, 1.5)  # of knots that ride on waves, and of knots that stay, as suits waves that run both ways
+DEAR = 1e6  # the work of a first march, above which the second floor is tried too
 ORDER = 0.6  # the power of the allowance as which the error is taken to fall. It does so as 0.5 to 0.67
 WORK_ORDER = 0.75  # as which work and memory are taken to rise
 SAFETY_FACTOR = 1.25
 AIM = 0.8  # of the tolerance, for the next march: a miss costs a whole further one
-LEVEL = 1e-7  # of a field's unit: a smaller size is rounding
+LEVEL = 1e-7  # of a field's unit, or of another field's size: less is rounding
 RETRIES, RETRY_RATIO = 2, 3.0  # a march that fails is tried again so often, each time so much finer
 BEFORE_FAILURE = 0.9  # of the time at which the marches fail: how far the run is solved
 

@@ -34,11 +34,15 @@ class OutOfWorkError(Exception):
 
 @dataclass(frozen=True)
 class SlabFineness:
-    """By field, `sizes` are what L1 errors are measured by, and `ranges` about how far it varies."""
+    """By field, `sizes` are what L1 errors are measured by, and `ranges` about how far it varies.
+
+    The `floor` is that of `Fineness` in kernel/api.h: the higher it is, the less readily knots follow values.
+    """
 
     allowance: float
     sizes: np.ndarray
     ranges: np.ndarray
+    floor: float = constants.FLOORS[0]
 
 
 @dataclass(frozen=True)
@@ -69,8 +73,8 @@ class Slabs:
         )
 
     def measures(self) -> np.ndarray:
-        """(4, m): by field the size, the greatest change from the start, and the least and greatest value."""
-        found = np.empty((4, count := self.crossed.shape[2]))
+        """(3, m): by field the size, the greatest change from the start, and the greatest range at a time."""
+        found = np.empty((3, count := self.crossed.shape[2]))
         call(lib.measure, self.struct(), count, *found)
         return found
 
@@ -104,7 +108,9 @@ class SlabMarch:
     def run(self, most_work: float, tell: Callable[[float], None]) -> None:
         """To the end, or until it raises `CannotAdvanceError` or `OutOfWorkError`. `tell` gets the time."""
         law, given, size = self.bound.law, self.fineness, len(self.bound.law.fields) + 1
-        fineness = ffi.new("Fineness *", (given.allowance, pointer(given.sizes), pointer(given.ranges)))
+        fineness = ffi.new(
+            "Fineness *", (given.allowance, given.floor, pointer(given.sizes), pointer(given.ranges))
+        )
         march = lib.new_march(self.bound.struct, fineness)
         if not march:
             raise MemoryError

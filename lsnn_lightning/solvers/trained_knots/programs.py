@@ -46,7 +46,10 @@ class Programs:
             trees, ends = terms.as_trees(), dict.fromkeys(self._floors, (0.0, math.inf))
         else:
             (own,) = terms.values()
-            trees, ends = [own.stated.tree()], {"u": own.stated.usable}
+            low, high = self.law.data_ranges[self.law.fields[0]]
+            # Beyond a range that is kept, a flux may have waves of its own, which would keep an overshoot.
+            kept = straight and low < high and self.law.scalar.keeps_range
+            trees, ends = [own.stated.tree()], {"u": (low, high) if kept else own.stated.usable}
         for name, usable in ends.items():
             trees = [
                 _continued(tree, name, usable, straight * constants.STRAIGHT * units[name]) for tree in trees

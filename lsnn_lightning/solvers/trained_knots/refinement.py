@@ -2,11 +2,14 @@
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
+import torch
 
 from lsnn_lightning.equations.law import Law
+from lsnn_lightning.functions.search import evenly
 from lsnn_lightning.solvers.base import CannotAdvanceError, GaveUpError
 from lsnn_lightning.solvers.trained_knots import constants
 from lsnn_lightning.solvers.trained_knots.binding import BoundLaw
@@ -58,20 +61,16 @@ class SlabRefinement:
                 self.run()
 
     def _refine(self) -> None:
-        spreads = np.array([self.law.spreads.get(name, 1.0) for name in self.law.fields])
-        fineness = self._marched(SlabFineness(constants.PILOT, spreads / 4, spreads), None, 0.0).fineness
-        aim = constants.AIM * self.tolerance
+        aim, pilot = constants.AIM * self.tolerance, self._marched(self._first_guess(), None, 0.0)
         allowance = min((aim / constants.USUAL_ERROR) ** 1.5 * constants.FIRST_RATIO, constants.PILOT)
-        self.level, ratio = (
-            self._marched(replace(fineness, allowance=allowance), None, 0.1),
-            constants.FIRST_RATIO,
-        )
+        self.level = coarser = self._cheaper(replace(pilot.fineness, allowance=allowance))
+        ratio = constants.FIRST_RATIO
         while True:
             finer = replace(self.level.fineness, allowance=self.level.fineness.allowance / ratio)
-            self.level = level = self._marched(finer, self.level, (1 + self._done) / 2)
+            coarser = self.level if ratio >= constants.APART else coarser
+            self.level = level = self._marched(finer, coarser, (1 + self._done) / 2)
             if level.estimate <= self.tolerance:
                 return
-            # Work and memory grow about as the error falls, as the allowance to the power −2/3.
             room = {"work": self._left / level.work, "memory": constants.MOST_BYTES / level.slabs.bytes}
             limit = min(room, key=room.__getitem__)
             most = min(max(room[limit], 0) ** (1 / constants.WORK_ORDER), constants.RATIOS[1])
@@ -79,13 +78,40 @@ class SlabRefinement:
                 raise OutOfWorkError(limit, self.end)
             ratio = min(max((level.estimate / aim) ** (1 / constants.ORDER), constants.RATIOS[0]), most)
 
-    def _marched(self, fineness: SlabFineness, coarser: SlabLevel | None, done: float) -> SlabLevel:
+    def _first_guess(self) -> SlabFineness:
+        """Each field is taken to be as narrow as the narrowest initial data, so that no march steps over those."""
+        law, features = self.law, self.bound.features
+        cuts = torch.cat(
+            [evenly(0, 1, constants.GUESS_CELLS + 1), features.parts(0, 1 / constants.GUESS_CELLS)]
+        ).unique()
+        widths, u = (
+            cuts.diff().numpy(),
+            law.initial(cuts[:-1].lerp(cuts[1:], 0.5)[:, None]).reshape(-1, len(law.fields)).numpy(),
+        )
+        spreads, varied = np.array([law.spreads.get(name, 1.0) for name in law.fields]), np.ptp(u, axis=0)
+        medians = np.quantile(u, 0.5, axis=0, weights=widths, method="inverted_cdf")
+        shares = (widths @ abs(u - medians))[varied > constants.LEVEL] / varied[varied > constants.LEVEL]
+        return SlabFineness(constants.PILOT, spreads * shares.min(initial=constants.USUAL_SIZE), spreads)
+
+    def _cheaper(self, fineness: SlabFineness) -> SlabLevel:
+        """The first level. Where knots gain nothing by following values, their motion costs work and adds error."""
+        level = self._marched(fineness, None, 0.1)
+        if level.work > constants.DEAR:
+            with suppress(OutOfWorkError, CannotAdvanceError):
+                stiff = replace(level.fineness, floor=constants.FLOORS[1])
+                other = self._marched(stiff, None, 0.1, min(level.work, self._left))
+                return min(level, other, key=lambda each: each.work)
+        return level
+
+    def _marched(
+        self, fineness: SlabFineness, coarser: SlabLevel | None, done: float, work: float = math.inf
+    ) -> SlabLevel:
         """With the sizes and ranges that it has found. It takes the progress to `done`."""
         begun = self._done
         for retries in range(constants.RETRIES, -1, -1):
             march = SlabMarch(self.bound, fineness)
             try:
-                march.run(self._left, lambda t: self._tell(begun + (done - begun) * t / self.end))
+                march.run(min(work, self._left), lambda t: self._tell(begun + (done - begun) * t / self.end))
                 break
             except CannotAdvanceError:
                 if not retries:
@@ -95,19 +121,16 @@ class SlabRefinement:
                 self._left -= march.work
         self._tell(done)
         slabs, estimate = march.slabs, math.inf
-        sizes, changes, lowest, highest = slabs.measures()
+        sizes, changes, spreads = slabs.measures()
         # A field that stays level borrows its size: from the other fields, or else from its change in time.
-        level = sizes <= constants.LEVEL
-        sizes[level] = next(each for each in (sizes.max(), changes.max(), 1) if each > constants.LEVEL)
+        varies = (spreads > constants.LEVEL) & (sizes > constants.LEVEL * sizes.max())
+        moved = changes.max() if changes.max() > constants.LEVEL else 1.0
+        sizes[~varies] = sizes[varies].max() if varies.any() else moved
         if coarser:
             gain = (coarser.fineness.allowance / fineness.allowance) ** constants.ORDER - 1
             estimate = constants.SAFETY_FACTOR * float((slabs.distance(coarser.slabs) / sizes).max()) / gain
-        return SlabLevel(
-            SlabFineness(fineness.allowance, sizes, np.maximum(highest - lowest, sizes)),
-            slabs,
-            march.work,
-            estimate,
-        )
+        found = replace(fineness, sizes=sizes, ranges=np.maximum(spreads, sizes))
+        return SlabLevel(found, slabs, march.work, estimate)
 
     def _tell(self, done: float) -> None:
         self._done = max(self._done, done)

@@ -62,8 +62,9 @@ typedef struct {
 
 /* ---- march.c */
 
-/* How fine a march is. By field, `sizes` are what L1 errors are measured by, and `ranges` about how far it varies. */
-typedef struct { double allowance; const double *sizes, *ranges; } Fineness;
+/* How fine a march is. By field, `sizes` are what L1 errors are measured by, and `ranges` about how far it varies.
+ * Where a gap rises by less than the `floor`, as a share of the range, knots rather keep their spacing than their values. */
+typedef struct { double allowance, floor; const double *sizes, *ranges; } Fineness;
 
 /* A slab has `knots` rows, and took so many Gauss-Newton `steps`, in which its loss fell from one value to the other. */
 typedef struct { double start, end, knots, steps, first_loss, last_loss; } Slab;
@@ -102,8 +103,8 @@ Standing advance(March *march, double work, Slabs *out);
 
 /* ---- measures.c: of whole marches */
 
-/* By field, the greatest ∫ |v − median v| dx, the greatest ∫ |v − v at the start| dx, and the least and greatest v. */
-void measure(const Slabs *march, int64_t m, double *sizes, double *changes, double *lowest, double *highest);
+/* By field, the greatest ∫ |v − median v| dx, the greatest ∫ |v − v at the start| dx, and the greatest range of v at a time. */
+void measure(const Slabs *march, int64_t m, double *sizes, double *changes, double *ranges);
 
 /* By field, the greatest ∫ |a − b| dx in any slab of a, up to the end of the shorter march. */
 void distance(const Slabs *a, const Slabs *b, int64_t m, double *out);

@@ -32,7 +32,7 @@ INLINE int other_gap(const March *w, int g, int side) {
 
 /* The square of the chords that are too slight to be limited at knot i. */
 INLINE double flat_slope(const March *w, int i, int k) {
-    double span = 2 * w->first_cell[i], slope = w->ranges[k] * (FLAT / span + SMOOTH * span);
+    double span = 2 * w->first_cell[i], slope = w->present[k] * (FLAT / span + SMOOTH * span);
     return slope * slope;
 }
 
@@ -41,15 +41,15 @@ INLINE double row_weight(const March *w, int i, int k) {
     return 1 / ((w->first_cell[i] + w->stage.dt * w->top_speed) * w->ranges[k]);
 }
 
-/* The parts of the rule that the slab's start settles. `tilt` is cell · ∂x u, over the square of the field's range. */
+/* The parts of the rule that the slab's start settles. `tilt` is cell · ∂x u, over the square of the field's present range. */
 INLINE void set_rule(March *w, const int m) {
     const int n = w->n, q = m + 1;
     const double *z = w->start;
     double *rise = w->chord;
     EACH(g, n) {
-        double h = w->first_gap[g] = gap_of(w, z, q, g), mu = FLOOR * FLOOR;
+        double h = w->first_gap[g] = gap_of(w, z, q, g), mu = w->floor * w->floor;
         EACH(k, m) {
-            rise[g * m + k] = (z[after(w, g) * q + 1 + k] - z[g * q + 1 + k]) / w->ranges[k];
+            rise[g * m + k] = (z[after(w, g) * q + 1 + k] - z[g * q + 1 + k]) / w->present[k];
             mu += rise[g * m + k] * rise[g * m + k];
         }
         w->stiffness[g] = h > 0 ? mu / h : 0;
@@ -60,7 +60,7 @@ INLINE void set_rule(March *w, const int m) {
         double sum = cell * (w->stiffness[last] + w->stiffness[i]);
         EACH(k, m) {
             double tilt = (rise[last * m + k] + rise[i * m + k]) / 2;
-            sum += tilt * tilt, w->tilt[i * m + k] = tilt / w->ranges[k];
+            sum += tilt * tilt, w->tilt[i * m + k] = tilt / w->present[k];
         }
         w->rule_weight[i] = 1 / sum;
     }

@@ -11,7 +11,6 @@ const double GRADING = 3;     /* of two gaps side by side: a shock's thin gaps t
 const double WIDEST = 0.05;   /* of the domain: no knot is dropped to make a wider gap */
 const double DROP = 0.3;      /* of the allowance, for a dropped knot: less than splits a gap, so the two do not take turns */
 const double REDO = 20;       /* allowances in one gap, at which a slab is trained again with more knots */
-const double FLOOR = 0.12;    /* the rise that stiffens every gap: below it, knots keep their spacing and let values change */
 const double ANCHOR = 1e-6;   /* holds the knots of a level ring in their places, which nothing else decides */
 
 /* The flux at a face */
@@ -40,6 +39,7 @@ enum { SLOW_STEPS = 7, MOST_STEPS = 12 }; /* after so many the next slab is no l
 
 /* Slabs */
 const double SLAB_ERROR = 1.2; /* times the accuracy: how far the second stage may turn from the first */
+const double SPIKE = 0.007;  /* and by how much a slab may raise a value above both its neighbours */
 const double REJECT = 3;     /* times that: a slab is trained again */
 const double STRAIN = 0.9;   /* the log of the factor by which a gap may change in a slab */
 const double GROWTH = 3;     /* of a slab's length from one to the next */
@@ -49,8 +49,9 @@ const double MILD = 0.1;     /* if no value would move further, the second stage
 /* Limits */
 const double HUGE_VALUE = 1e9; /* a solution this large has blown up */
 const double HELD_BACK = 1e-3; /* a smaller flux into a wall is a front's smear */
+const double SMEAR = 20;       /* and so is one below this times the accuracy */
 const double BESIDE_WALL = 30; /* least gaps: it must show so far from the wall too, since rounding piles up there */
-const double OUTGROWN = 2;     /* a field whose range is so many times what was foreseen is measured anew */
+const double OUTGROWN = 2;     /* a field whose range or size is so many times what was foreseen is measured anew */
 const double CRAWL = 1e-3;     /* of the time that is left: the failure of a shorter slab counts toward a stall, */
 const double FORGIVEN = 0.1;   /* and each slab that is kept takes this much off that count */
 enum { MOST_KNOTS = 30000, MOST_TURNS = 32, BISECTIONS = 30, MOST_FAILURES = 40 }; /* the last is the count of a stall */

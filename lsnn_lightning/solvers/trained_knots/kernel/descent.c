@@ -66,14 +66,14 @@ INLINE bool is_converged(const March *w, const int m, double *size) {
     double greatest = 0, missed = 0;
     *size = 0;
     EACH(k, m) {
-        double moved = 0, defect = 0, range = w->ranges[k];
+        double moved = 0, defect = 0, range = w->present[k];
         EACH(i, w->n) {
             double change = fabs(w->step[i * q + 1 + k]);
             moved += w->first_cell[i] * change + fabs(w->tilt[i * m + k] * w->step[i * q]) * range * range;
             greatest = most(greatest, change / (w->law->positive[k] ? least(range, w->value[i * m + k] * SETTLED_SHARE / SETTLED) : range));
             defect += w->rows[i * q + 1 + k] * (w->first_cell[i] + w->stage.dt * w->top_speed);
         }
-        *size += moved / w->sizes[k], missed += fabs(defect) * range / w->sizes[k];
+        *size += moved / w->sizes[k], missed += fabs(defect) * w->ranges[k] / w->sizes[k];
     }
     return most(*size, missed) < CONVERGED * w->accuracy && greatest < SETTLED;
 }

@@ -9,7 +9,8 @@ INLINE double width(const March *w, int g) { return gap_of(w, w->knots, row_widt
 INLINE double cell_of(const March *w, int i) { return (width(w, before(w, i)) + width(w, i)) / 2; }
 
 /* Fill in `errors`: by gap, about the L1 distance of the straight line from a smooth curve through the knots.
- * Rows of z begin with x and u, and are `stride` apart. `slope` gets each knot's curvature. A pinned knot has none. */
+ * Rows of z begin with x and u, and are `stride` apart. A pinned knot's `bend` is taken as if u were level beyond it,
+ * which crowds the knots toward an edge, where the flux is least accurate. */
 static void find_errors(March *w, const double *z, int stride) {
     const int m = w->m;
     EACH(g, w->n) {
@@ -19,9 +20,9 @@ static void find_errors(March *w, const double *z, int stride) {
     EACH(i, w->n) {
         double bend = 0;
         EACH(k, m) bend += fabs(w->chord[i * m + k] - w->chord[before(w, i) * m + k]);
-        w->slope[i] = 2 * bend / (w->gap[i] + w->gap[before(w, i)]) * (is_pinned(w, i) ? 0.5 : 1);
+        w->bend[i] = 2 * bend / (w->gap[i] + w->gap[before(w, i)]) * (is_pinned(w, i) ? 0.5 : 1);
     }
-    EACH(g, w->n) w->errors[g] = most(w->slope[g], w->slope[after(w, g)]) * w->gap[g] * w->gap[g] * w->gap[g] / 12;
+    EACH(g, w->n) w->errors[g] = most(w->bend[g], w->bend[after(w, g)]) * w->gap[g] * w->gap[g] * w->gap[g] / 12;
 }
 
 enum { KEEP, SPLIT, DROPPED };
@@ -70,14 +71,16 @@ static bool split_above(March *w, double limit) {
     return rebuild(w) && (grade(w), true);
 }
 
-/* Give the neighbours of knot i the mass that goes with it. They share it, unless one would become a new extremum. */
+/* Give the neighbours of knot i the mass that goes with it. They share it by their cells, but the left one takes no
+ * more than makes it a new extremum, and takes over what would make the right one so. */
 static void hand_over(March *w, int i) {
     const int m = w->m, left = before(w, i), right = after(w, i);
     const double h[2] = {w->gap[left], w->gap[i]};
     const double cells[2] = {(w->gap[before(w, left)] + h[0] + h[1]) / 2, (h[0] + h[1] + w->gap[right]) / 2};
     EACH(k, m) {
         double own = knot(w, i)[1 + m + k], *S[2] = {knot(w, left) + 1 + m + k, knot(w, right) + 1 + m + k};
-        double beyond[2] = {knot(w, before(w, left))[1 + m + k], knot(w, after(w, right))[1 + m + k]};
+        double beyond[2] = {knot(w, is_pinned(w, left) ? left : before(w, left))[1 + m + k],
+                            knot(w, is_pinned(w, right) ? right : after(w, right))[1 + m + k]};
         double lost = (h[0] * (own - *S[1]) + h[1] * (own - *S[0])) / 2, way = sign(lost), room[2];
         EACH(side, 2) room[side] = cells[side] * most(0, most(way * (own - *S[side]), way * (beyond[side] - *S[side])));
         double first = least(most(fabs(lost) * cells[0] / (cells[0] + cells[1]), fabs(lost) - room[1]), room[0]);
@@ -88,7 +91,7 @@ static void hand_over(March *w, int i) {
 /* Drop the knots that are not needed, and split the gaps that need it. Gives whether anything has changed. */
 static bool replant(March *w) {
     find_errors(w, w->knots, row_width(w->m));
-    const double *bend = w->slope;
+    const double *bend = w->bend;
     EACH(g, w->n) w->marks[g] = (w->errors[g] > w->allowance && w->gap[g] > 2 * w->thin) || w->gap[g] > 2 * WIDEST ? SPLIT : KEEP;
     for (int i = 0, last = -3, first = -1; i < w->n; i++) {
         int left = before(w, i), right = after(w, i);
@@ -150,7 +153,7 @@ static void keep_totals(March *w) {
     const int m = w->m;
     EACH(i, w->n) w->cell[i] = cell_of(w, i);
     EACH(k, m) {
-        double low = INFINITY, high = -INFINITY, missing = w->totals[k], room = 0, *share = w->slope;
+        double low = INFINITY, high = -INFINITY, missing = w->totals[k], room = 0, *share = w->errors;
         EACH(i, w->n) {
             double S = knot(w, i)[1 + m + k];
             low = least(low, S), high = most(high, S), missing -= w->cell[i] * S;

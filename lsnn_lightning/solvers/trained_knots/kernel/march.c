@@ -8,7 +8,7 @@ static const double GAMMA = 0.29289321881345254; /* 1 − 1/√2: the first stag
     X(knots, row_width(m)) X(spare, row_width(m)) X(errors, 1) X(stage.x, 1) X(stage.stored, m) X(start, q) X(first, q) \
     X(second, q) X(trial, q) X(step, q) X(tilt, m) X(stiffness, 1) X(rule_weight, 1) X(first_gap, 1) X(first_cell, 1) \
     X(gained, m) X(speeds, m) X(wave_speed, m) X(wave_ease, m) X(projector, m * m * m) X(opening, 1) X(kept_slope, 1) X(gap, 1) X(cell, 1) X(place, 1) \
-    X(pace, 1) X(value, m) X(chord, m) X(slope, 1) X(lean, 2) X(pair, 2 * m) X(pair_place, 2) X(pair_flux, 2 * m) \
+    X(pace, 1) X(value, m) X(chord, m) X(bend, 1) X(lean, 2) X(pair, 2 * m) X(pair_place, 2) X(pair_flux, 2 * m) \
     X(pair_stored, 2 * m) X(inner, 2 * m) X(inner_place, 2) X(inner_share, 2) X(inner_diffusion, 2 * m) X(stored, m) X(source, m) \
     X(leaving, m) X(entering, m) X(rows, q) X(by_flux, 2 * m * q) X(by_stored, 2 * m * q) X(by_other, 2 * m * q) \
     X(nudged, 4 * m + 2) X(band, 9 * q * q) X(edge, 1) X(spare_edge, 1) X(wave_count, 1) X(marks, 1)
@@ -23,12 +23,12 @@ March *new_march(const Law *law, const Fineness *fineness) {
     EACH(i, 7) registers = most(registers, CHUNK * (terms[i]->first + terms[i]->length));
     March *w = malloc(sizeof *w + turns + (registers + (10 + law->edge_count) * m) * sizeof(double) ARRAYS(AS_SIZE));
     if (!w) return NULL;
-    *w = (March){.law = law, .allowance = fineness->allowance, .m = m};
+    *w = (March){.law = law, .allowance = fineness->allowance, .floor = fineness->floor, .m = m};
     w->turns = (Turns *)(w + 1), w->registers = (double *)((char *)w->turns + turns);
     w->totals = memset(w->registers + registers, 0, (10 + law->edge_count) * m * sizeof(double));
     w->through = w->totals + m, w->stage.extra = w->through + 2 * m, w->sizes = w->stage.extra + 2 * m, w->ranges = w->sizes + m;
-    w->lowest = w->ranges + m, w->highest = w->lowest + m, w->contact = w->highest + m;
-    EACH(k, m) w->sizes[k] = fineness->sizes[k], w->ranges[k] = fineness->ranges[k], w->lowest[k] = INFINITY, w->highest[k] = -INFINITY;
+    w->present = w->ranges + m, w->first_means = w->present + m, w->contact = w->first_means + m;
+    EACH(k, m) w->sizes[k] = fineness->sizes[k], w->present[k] = w->ranges[k] = fineness->ranges[k];
     char *free = (char *)(w->totals + (10 + law->edge_count) * m);
     ARRAYS(AS_PART)
 
@@ -65,7 +65,7 @@ static void make_flows_exact(March *w, double dt, double *offered) {
         const Term *data = &w->law->sides[end].data;
         double x = end, *extra = w->stage.extra + end * m;
         offered[end] = 0;
-        if (!data->given || data->of_fields) continue;
+        if (!data->given || data->of_fields) continue; /* only a system's data take the fields, and there nothing waits */
         EACH(j, data->of_t ? 4 : 0) {
             evaluate(w, data, 1, w->value, &x, w->t + dt * (j < 2 ? NODES[j] : 1 - NODES[j % 2]), given);
             EACH(k, m) extra[k] += WEIGHTS[j % 2] * given[k] / GAMMA;
@@ -124,19 +124,26 @@ static int train_slab(March *w, double dt, double *offered) {
     return more ? most(steps, more) : 0;
 }
 
-/* The L1 distance of the second stage from where the first was heading, over what is allowed. */
+/* How far the middle one of three values lies outside the range of the other two. */
+INLINE double spike(const double *z, int left, int own, int right) {
+    return (fabs(z[right] - z[own]) + fabs(z[own] - z[left]) - fabs(z[right] - z[left])) / 2;
+}
+
+/* The L1 distance of the second stage from where the first was heading, over what is allowed. That is blind to thin
+ * cells, as where two jumps cross, so any spike that the slab has raised counts too. */
 static double slab_error(const March *w) {
     const int m = w->m, q = m + 1;
-    double error = 0, off[q];
+    double error = 0, raised = 0, off[q];
     EACH(i, w->n) {
-        const int left = w->edge[before(w, i)] < 0 ? before(w, i) : i, right = w->edge[i] < 0 ? after(w, i) : i;
+        const int left = q * (w->edge[before(w, i)] < 0 ? before(w, i) : i), right = q * (w->edge[i] < 0 ? after(w, i) : i);
         EACH(j, q) off[j] = w->second[i * q + j] - w->start[i * q + j] - (w->first[i * q + j] - w->start[i * q + j]) / GAMMA;
         EACH(k, m) {
-            double rise = (w->second[right * q + 1 + k] - w->second[left * q + 1 + k]) / 2;
-            error += fabs(w->cell[i] * off[1 + k] - rise * off[0]) / w->sizes[k];
+            const double *was = w->start + 1 + k, *now = w->second + 1 + k;
+            error += fabs(w->cell[i] * off[1 + k] - (now[right] - now[left]) / 2 * off[0]) / w->sizes[k];
+            raised = most(raised, (spike(now, left, i * q, right) - spike(was, left, i * q, right)) / w->ranges[k]);
         }
     }
-    return error / (SLAB_ERROR * w->accuracy);
+    return most(error / (SLAB_ERROR * w->accuracy), raised / SPIKE);
 }
 
 /* Write the knots as the start (0) or the end (1) of the next slab of `out`. */
@@ -170,7 +177,7 @@ static void accept(March *w, double dt, double end, const double *offered, Slabs
     memcpy(out->crossed + out->slab_count * 2 * m, w->through, 2 * m * sizeof(double));
     out->slabs[out->slab_count++] = (Slab){w->t, end, rows, w->steps, w->first_loss, w->last_loss};
     out->row_count += rows, w->t = end;
-    double laps = w->law->edge_count ? 0 : trunc(w->knots[0]); /* round a ring, or places would lose their digits */
+    double laps = w->law->edge_count ? 0 : trunc(w->knots[0]); /* whole laps of a ring are taken off, since they would cost digits */
     EACH(i, w->n * (laps != 0)) knot(w, i)[0] -= laps;
 }
 
@@ -182,26 +189,29 @@ static Status fault(March *w) {
         int i = end * (w->n - 1);
         const double own = held_back(w, end, w->value[i]);
         while (fabs(w->place[i] - end) < least(BESIDE_WALL * w->thin, WIDEST)) i += 1 - 2 * end;
-        if (least(own, held_back(w, end, w->value[i])) > HELD_BACK) return w->standing.place = end, BLOCKED;
+        if (least(own, held_back(w, end, w->value[i])) > HELD_BACK + SMEAR * w->accuracy) return w->standing.place = end, BLOCKED;
     }
     return PAUSED;
 }
 
-/* A field that outgrows its range is measured by what it has become, or a blow-up would take slabs without end.
- * A value counts only if its cell holds more than the error that is allowed. */
-static void follow_growth(March *w) {
+/* Keep up with the solution's range. A field that outgrows its size or its range is measured by what it has become, or a
+ * blow-up would take slabs without end. For that, a value counts only if its cell holds more than the allowance. */
+static void follow_range(March *w) {
     const int m = w->m;
     EACH(k, m) {
         double mean = 0, size = 0;
         EACH(i, w->n) mean += w->cell[i] * w->value[i * m + k];
+        double low = mean, high = mean, all_low = mean, all_high = mean;
         EACH(i, w->n) {
             double u = w->value[i * m + k], off = w->cell[i] * fabs(u - mean);
-            if (off > w->allowance * w->sizes[k]) w->lowest[k] = least(w->lowest[k], u), w->highest[k] = most(w->highest[k], u);
-            size += off / 2;
+            if (off > w->allowance * w->sizes[k]) low = least(low, u), high = most(high, u);
+            all_low = least(all_low, u), all_high = most(all_high, u), size += off / 2;
         }
-        const double range = most(w->highest[k], mean) - least(w->lowest[k], mean);
-        w->lowest[k] = least(w->lowest[k], mean), w->highest[k] = most(w->highest[k], mean);
-        if (range > OUTGROWN * w->ranges[k]) w->ranges[k] = range, w->sizes[k] = most(w->sizes[k], most(size, range * w->accuracy));
+        if (w->t == 0) w->first_means[k] = mean;
+        const double drift = fabs(mean - w->first_means[k]), range = most(high - low, drift);
+        if (range > OUTGROWN * w->ranges[k]) w->ranges[k] = range;
+        if ((size = most(size, drift * w->accuracy)) > OUTGROWN * w->sizes[k]) w->sizes[k] = size;
+        w->present[k] = least(most(all_high - all_low, w->sizes[k]), w->ranges[k]);
     }
 }
 
@@ -228,7 +238,7 @@ static void try_slab(March *w, Slabs *out) {
     if (w->standing.status || (w->standing.status = fault(w))) return;
     EACH(g, w->n) if (w->edge[g] < 0) shrunk = most(shrunk, w->first_gap[g] / w->gap[g]), stretched = most(stretched, w->gap[g] / w->first_gap[g]);
     strain = log(most(shrunk, stretched));
-    follow_growth(w), accept(w, dt, end, offered, out);
+    follow_range(w), accept(w, dt, end, offered, out);
     double growth = least(steps < SLOW_STEPS ? w->growth : 1, least(0.9 / sqrt(error), most(0.5, STRAIN / strain)));
     w->dt = growth < 1 ? dt * growth : most(w->dt, dt * growth);
     w->failures = most(0, w->failures - FORGIVEN), w->growth = least(GROWTH, w->growth * RECOVERY);

@@ -32,8 +32,9 @@ typedef struct { int count, way; bool same; double u[MOST_TURNS], f[MOST_TURNS];
 
 struct March {
     const Law *law;
-    double *sizes, *ranges, *lowest, *highest; /* by field. The first two grow if the solution outgrows them */
-    double allowance, accuracy, thin; /* the last is the least gap */
+    double *sizes, *ranges;        /* by field, of the whole run. They grow if the solution outgrows them */
+    double *present, *first_means; /* by field: its range now, and its mean at the start */
+    double allowance, floor, accuracy, thin; /* the last is the least gap */
     int m, n;
     double t, dt, since, until;       /* the next slab's start and length, and the stops before and after it */
     int64_t stop;
@@ -42,7 +43,7 @@ struct March {
     double failures, growth; /* a count of slabs that have failed lately, and the most by which the next may grow */
 
     /* The knots between slabs. A row of `knots` is x, u, S, and how fast x last changed. */
-    double *knots, *spare, *errors;
+    double *knots, *spare, *errors, *bend;
     int32_t *edge, *spare_edge; /* by gap: the index of its Edge, or −1 */
     char *marks;
     double *totals, waiting[2]; /* ∫ S dx as the sides and the source have made it */
@@ -62,7 +63,7 @@ struct March {
     bool has_turns;
 
     /* Worked out by `residual`, and kept for `jacobian`. A pair is (n, 2, ...), for the two states at each face. */
-    double *gap, *cell, *place, *pace, *value, *chord, *slope;
+    double *gap, *cell, *place, *pace, *value, *chord;
     double *pair, *pair_place, *pair_flux, *pair_stored, *inner, *inner_place, *inner_diffusion, *inner_share;
     double *stored, *source, *leaving, *entering, *rows;
     double *by_flux, *by_stored, *by_other, *nudged, *band, *registers;

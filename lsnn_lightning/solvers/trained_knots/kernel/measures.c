@@ -1,4 +1,4 @@
-/* The size of a march's solution, and its distance from another's. Both are exact for the straight lines between knots. */
+/* The size of a march's solution, and its distance from another's. The distance is exact for the lines between knots. */
 #include "march.h"
 
 enum { SIZED_SLABS = 16 };
@@ -69,35 +69,36 @@ void distance(const Slabs *a, const Slabs *b, int64_t m, double *out) {
     }
 }
 
-/* ∫ |v − median v| dx of field k, by the knots' cells, at a slab's start (0) or end (1). It lies from `low` to `high`. */
-static double size_of(const Profile *p, int end, int k, double low, double high) {
+/* Raise each field's size and range to those at a slab's start (0) or end (1). The size is by the middles of the gaps. */
+static void add_sizes(const Profile *p, int end, double *sizes, double *ranges) {
     const int stride = 2 * (2 + p->m);
-    const double *rows = p->rows + end * (2 + p->m);
-    double size = 0;
-    EACH(step, BISECTIONS) {
-        double middle = (low + high) / 2, below = 0;
-        EACH(i, p->count - 1) below += (rows[(i + 1) * stride] - rows[i * stride]) * (rows[i * stride + 2 + k] + rows[(i + 1) * stride + 2 + k] < 2 * middle);
-        if (below < 0.5) low = middle; else high = middle;
+    const double *x = p->rows + end * (2 + p->m);
+    EACH(k, p->m) {
+        const double *v = x + 2 + k;
+        double low = INFINITY, high = -INFINITY, size = 0;
+        EACH(i, p->count) low = least(low, v[i * stride]), high = most(high, v[i * stride]);
+        ranges[k] = most(ranges[k], high - low);
+        for (int step = 0; step < 2 * BISECTIONS && high - low > 1e-3 * sizes[k]; step++) {
+            double middle = (low + high) / 2, below = 0;
+            EACH(i, p->count - 1) below += (x[(i + 1) * stride] - x[i * stride]) * (v[i * stride] + v[(i + 1) * stride] < 2 * middle);
+            if (below < 0.5) low = middle; else high = middle;
+        }
+        EACH(i, p->count - 1) size += (x[(i + 1) * stride] - x[i * stride]) * fabs((v[i * stride] + v[(i + 1) * stride]) / 2 - low);
+        sizes[k] = most(sizes[k], size);
     }
-    EACH(i, p->count - 1) size += (rows[(i + 1) * stride] - rows[i * stride]) * fabs((rows[i * stride + 2 + k] + rows[(i + 1) * stride + 2 + k]) / 2 - low);
-    return size;
 }
 
-void measure(const Slabs *march, int64_t m, double *sizes, double *changes, double *lowest, double *highest) {
+void measure(const Slabs *march, int64_t m, double *sizes, double *changes, double *ranges) {
     const int64_t count = march->slab_count;
-    EACH(k, m) sizes[k] = changes[k] = 0, lowest[k] = INFINITY, highest[k] = -INFINITY;
-    for (int64_t row = 0; row < 2 * march->row_count; row++) EACH(k, m) {
-        double v = march->knots[row * (2 + m) + 2 + k];
-        lowest[k] = least(lowest[k], v), highest[k] = most(highest[k], v);
-    }
     const Profile first = profile(march, m, 0, 0, march->slabs[0].start);
-    EACH(k, m) sizes[k] = size_of(&first, 0, k, lowest[k], highest[k]);
+    EACH(k, m) sizes[k] = changes[k] = ranges[k] = 0;
+    add_sizes(&first, 0, sizes, ranges);
     double due = 0; /* it looks at slabs that are evenly spread in number, and at some that are so in time */
     for (int64_t slab = 0, row = 0; slab < count; row += march->slabs[slab++].knots) {
         double t = march->slabs[slab].end;
         if (t < due && (count - 1 - slab) % (1 + count / SIZED_SLABS)) continue;
         Profile now = profile(march, m, slab, row, t);
-        EACH(k, m) sizes[k] = most(sizes[k], size_of(&now, 1, k, lowest[k], highest[k]));
-        compare(&now, &first, changes), due = t + march->slabs[count - 1].end / SIZED_SLABS;
+        add_sizes(&now, 1, sizes, ranges), compare(&now, &first, changes);
+        due = t + march->slabs[count - 1].end / SIZED_SLABS;
     }
 }

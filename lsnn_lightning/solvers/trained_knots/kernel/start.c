@@ -9,10 +9,11 @@ static void append(March *w, double x, int edge) {
     row[0] = x, w->edge[w->n++] = edge;
 }
 
-/* A free knot, unless that would make a gap too thin or the knots too many. */
+/* A free knot, unless that would make a gap too thin. */
 static void append_free(March *w, double x, double end) {
     bool clear = !w->n || x - w->knots[(w->n - 1) * row_width(w->m)] > w->thin / 2;
-    if (clear && end - x > w->thin / 2 && w->n < MOST_KNOTS / 2) append(w, x, -1);
+    if (w->n + 2 * w->law->edge_count >= MOST_KNOTS) w->standing.status = CROWDED;
+    else if (clear && end - x > w->thin / 2) append(w, x, -1);
 }
 
 static void initial_at(March *w, int count, double *x, double *out) {
@@ -42,6 +43,7 @@ static void seed_knots(March *w) {
     EACH(region, regions) {
         double lower = region ? law->edges[region - 1].place : 0, upper = law->edge_count ? law->edges[region].place : 1;
         int parts = most(2, ceil((upper - lower) / WIDEST));
+        if (w->standing.status) return;
         if (!law->edge_count && jumps_at(w, 0)) append(w, -w->thin / 2, -1), append(w, w->thin / 2, -1), upper -= w->thin / 2;
         else append(w, lower, -1);
         for (int part = 1; part <= parts; part++) {
@@ -69,7 +71,9 @@ static void add_mass(March *w, double a, double b) {
 
 static void place_first_knots(March *w) {
     const List marks = w->law->marks;
-    seed_knots(w), take_data(w);
+    seed_knots(w);
+    if (w->standing.status) return;
+    take_data(w);
     EACH(round, MOST_ROUNDS) {
         if (!replant(w)) break;
         take_data(w);
@@ -91,7 +95,7 @@ static void meet_jumps(March *w, double earlier) {
     const int m = w->m;
     double jumps[law->edge_count + 1][2], now[2][m], was[2][m], since = w->since, until = w->until;
     w->stage = (Stage){w->t, w->thin, w->stage.x, w->stage.stored, memset(w->stage.extra, 0, 2 * m * sizeof(double)), {0, 0}};
-    if (!law->edge_count || !freeze_knots(w)) return;
+    if (w->standing.status || !law->edge_count || !freeze_knots(w)) return;
     EACH(g, w->n) if (w->edge[g] >= 0) {
         const double *u[2] = {knot(w, g) + 1, knot(w, after(w, g)) + 1};
         edge_flux(w, g, u[0], u[1], now[0], now[1]);

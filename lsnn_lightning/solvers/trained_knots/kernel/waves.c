@@ -43,6 +43,7 @@ INLINE double eigenvalues(const int m, const double *A, double *out) {
         out[m - degree] = mean + root;
         for (int k = 1; k < degree; k++) c[k] += root * c[k - 1];
     }
+    /* A complex pair is taken as real speeds as far apart. That damps a state which has strayed, or which diffusion holds. */
     double half = sqrt(fabs(c[1] * c[1] / 4 - c[2]));
     out[m - 2] = mean - c[1] / 2 - half, out[m - 1] = mean - c[1] / 2 + half;
     return variance;
