@@ -46,10 +46,10 @@ class Programs:
             trees, ends = terms.as_trees(), dict.fromkeys(self._floors, (0.0, math.inf))
         else:
             (own,) = terms.values()
-            low, high = self.law.data_ranges[self.law.fields[0]]
-            # Beyond a range that is kept, a flux may have waves of its own, which would keep an overshoot.
-            kept = straight and low < high and self.law.scalar.keeps_range
-            trees, ends = [own.stated.tree()], {"u": (low, high) if kept else own.stated.usable}
+            trees, ends = (
+                [own.stated.tree()],
+                {"u": _kept(self.law, own.stated.usable) if straight else own.stated.usable},
+            )
         for name, usable in ends.items():
             trees = [
                 _continued(tree, name, usable, straight * constants.STRAIGHT * units[name]) for tree in trees
@@ -107,6 +107,29 @@ def _ends_at_zero(law: Law) -> tuple[list[bool], list[str]]:
     at, below = terms.isfinite().flatten(2).all(2).tolist()
     poles = [law.data_ranges[name][0] > 0 and not finite for name, finite in zip(law.fields, at, strict=True)]
     return poles, [name for k, name in enumerate(law.fields) if at[k] and not below[k]]
+
+
+def _kept(law: Law, usable: tuple[float, float]) -> tuple[float, float]:
+    """The range that one field cannot leave. Beyond it a flux may have waves that would keep an overshoot.
+
+    It is that of the data or, where mass piles up, it ends at a state whose flux only touches zero.
+    """
+    scalar, data = law.scalar, law.data_ranges[law.fields[0]]
+    if scalar.keeps_range or law.has_source:
+        return data if scalar.keeps_range and data[0] < data[1] else usable
+    z = torch.stack(scatter(law.spans, 8), 1)
+    states, kinds = scalar.godunov(0, z[:1]).extrema[..., 0]
+    states = states[kinds != 0]
+    still = (law.flux(states[:, None].expand(-1, len(z)), 0, z) - scalar.zero_flux(0)).abs().amax(
+        1
+    ) < constants.NO_FLUX
+    states, margin = (
+        law.scaling.value_from_unit(states[still]).tolist(),
+        constants.NO_FLUX**0.5 * law.scaling.amplitude,
+    )
+    low = max([usable[0], *(u for u in states if u < data[0] + margin)])
+    high = min([usable[1], *(u for u in states if u > data[1] - margin)])
+    return (low, high) if high - low > 2 * margin else usable
 
 
 def _continued(whole: Node, name: str, usable: tuple[float, float], step: float) -> Node:

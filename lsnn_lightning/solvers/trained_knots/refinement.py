@@ -79,7 +79,7 @@ class SlabRefinement:
             ratio = min(max((level.estimate / aim) ** (1 / constants.ORDER), constants.RATIOS[0]), most)
 
     def _first_guess(self) -> SlabFineness:
-        """Each field is taken to be as narrow as the narrowest initial data, so that no march steps over those."""
+        """Each field is taken to be as narrow as the narrowest initial data, so no march misses those."""
         law, features = self.law, self.bound.features
         cuts = torch.cat(
             [evenly(0, 1, constants.GUESS_CELLS + 1), features.parts(0, 1 / constants.GUESS_CELLS)]
@@ -94,7 +94,7 @@ class SlabRefinement:
         return SlabFineness(constants.PILOT, spreads * shares.min(initial=constants.USUAL_SIZE), spreads)
 
     def _cheaper(self, fineness: SlabFineness) -> SlabLevel:
-        """The first level. Where knots gain nothing by following values, their motion costs work and adds error."""
+        """The first level. Knots that gain nothing by following values cost work and add error."""
         level = self._marched(fineness, None, 0.1)
         if level.work > constants.DEAR:
             with suppress(OutOfWorkError, CannotAdvanceError):
