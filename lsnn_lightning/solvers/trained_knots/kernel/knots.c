@@ -148,7 +148,8 @@ static void hold_stored(March *w) {
 }
 
 /* Make ∫ S dx equal the `totals` to rounding. Training leaves it off by far less than its error.
- * The difference goes to the knots between the field's least and greatest value, so that plateaus stay as they are. */
+ * The difference goes to the knots that are far from the field's extremes and from its values at the ends, so that it
+ * makes no new extremum, and a state that no wave has reached stays as it is. */
 static void keep_totals(March *w) {
     const int m = w->m;
     EACH(i, w->n) w->cell[i] = cell_of(w, i);
@@ -161,7 +162,8 @@ static void keep_totals(March *w) {
         if (missing == 0) continue;
         EACH(i, w->n) {
             double S = knot(w, i)[1 + m + k];
-            share[i] = fabs(missing) + (high > low ? (S - low) * (high - S) / (high - low) : 0), room += w->cell[i] * share[i];
+            double ends = least(fabs(S - knot(w, 0)[1 + m + k]), fabs(S - knot(w, w->n - 1)[1 + m + k]));
+            share[i] = fabs(missing) + least(least(S - low, high - S), w->law->ring ? INFINITY : ends), room += w->cell[i] * share[i];
         }
         EACH(i, w->n) knot(w, i)[1 + m + k] += missing * (share[i] / room);
     }
