@@ -38,7 +38,7 @@ MORE_DIMENSIONS = {
     "shock_3d": ("exact", 9e-4),
 }
 LIMITS = ONE_DIMENSION | MORE_DIMENSIONS
-SLOW = {"four_quadrants", "slotted_disc", "signals", "plume", "capillary_flood"}
+SLOW = {"four_quadrants", "slotted_disc", "signals", "plume"}
 
 # A run has only a mesh to judge these by, which is far less accurate than they are. Their flux is
 # v u (1 − u/jam) and their data are polylines, so a formula gives the exact solution. Each has v, jam, the
@@ -62,14 +62,14 @@ GALLERY = {
     "settling": (200, 1.1e-2),
 }
 
-# The mesh solver's in 1D: the limit on the relative L1 error of the worst field, against a closed form.
+# The trained knots': the limit on the relative L1 error of the worst field, against a closed form.
 # The flood has none, and is held to `flood_by_lines`.
-MESHED = {
-    "sod": 1.2e-2,
-    "dam_break": 7.5e-3,
-    "tracer_column": 2e-3,
-    "viscous_burgers": 2.6e-4,
-    "capillary_flood": 7e-4,
+BY_TRAINED_KNOTS = {
+    "sod": 6e-5,
+    "dam_break": 6e-5,
+    "tracer_column": 5e-5,
+    "viscous_burgers": 5e-5,
+    "capillary_flood": 3e-5,
 }
 
 # Each has its target as the limit.
@@ -111,7 +111,7 @@ def test_every_example_is_listed_and_has_a_limit():
     assert (
         shipped
         == set(examples.NAMES)
-        == {*LIMITS, *ROADS, *GALLERY, *MESHED, *TRAINED, "swirl", "kpp", "fit_wave"}
+        == {*LIMITS, *ROADS, *GALLERY, *BY_TRAINED_KNOTS, *TRAINED, "swirl", "kpp", "fit_wave"}
     )
 
 
@@ -153,17 +153,21 @@ def flood_by_lines(times, cells=1000):
     return solve_ivp(rate, (0, times[-1]), start, "LSODA", times, lband=1, uband=1, rtol=1e-4).y.T
 
 
-@pytest.mark.parametrize("name", marked(MESHED))
-def test_an_example_of_the_mesh_solver_is_within_its_limit(cli, monkeypatch, name):
+@pytest.mark.parametrize("name", marked(BY_TRAINED_KNOTS))
+def test_an_example_of_the_trained_knots_is_within_its_limit(cli, monkeypatch, name):
     monkeypatch.setattr("lsnn_lightning.reporting.callbacks.Reporter._draw", lambda self: None)
     report, solution = fit(cli, name), lsnn.load("run")
-    assert (report["status"], report["solver"], report["judged_by"]) == ("solved", "mesh", "estimate")
+    assert (report["status"], report["solver"], report["judged_by"]) == (
+        "solved",
+        "trained_knots",
+        "estimate",
+    )
     assert report["errors"]["mass"] < 1e-9
     x, times = np.linspace(*solution.spans["x"], 2001)[1::2], solution.t_end * np.arange(1, 9) / 8
     wanted = np.concatenate([FORMS[name](x, t) for t in times] if name in FORMS else flood_by_lines(times))
     found = np.concatenate([solution(x, t) for t in times])
     assert found.max() < wanted.max() + 0.01 * np.ptp(wanted)
-    assert np.max(abs(found - wanted).sum(0) / abs(wanted).sum(0)) < MESHED[name]
+    assert np.max(abs(found - wanted).sum(0) / abs(wanted).sum(0)) < BY_TRAINED_KNOTS[name]
 
 
 @pytest.mark.slow

@@ -94,7 +94,10 @@ def test_a_stopped_run_in_a_plane_resumes_and_has_an_estimate_only_if_all_its_bl
 
 
 @pytest.mark.usefixtures("no_reports")
-@pytest.mark.parametrize("run", [f"format-{number}/system" for number in range(4, FORMAT + 1)])
+@pytest.mark.parametrize(
+    "run",
+    [f"format-{number}/{name}" for number in range(4, FORMAT + 1) for name in ("system", "trained_knots")],
+)
 def test_a_saved_system_has_its_fields_and_values_and_resumes(cli, run):
     solution, (x, t, u) = lsnn.load(FIXTURES / run / "solution.pt"), recorded(run)
     assert solution.fields == ("h", "q")

@@ -9,5 +9,3 @@ problem:
   initial: -sin(pi*x)
   boundary:
     x: [0, 0]
-solver:
-  tolerance: 0.001

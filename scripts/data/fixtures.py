@@ -2,7 +2,7 @@
 
     python -m scripts.data.fixtures
 
-It replaces the fixtures of the present format. Once that format is released, leave them as they are.
+It adds those fixtures of the present format that are missing. One that is released never changes.
 """
 
 import json
@@ -20,6 +20,7 @@ import lsnn_lightning as lsnn
 from lsnn_lightning.io.storage import FORMAT
 from lsnn_lightning.solvers.knots.binding import Kernel
 from lsnn_lightning.solvers.mesh import constants as mesh
+from lsnn_lightning.solvers.trained_knots import constants as trained_knots
 from lsnn_lightning.training.record import AttemptInfo
 
 FIXTURES = Path(__file__).parents[2] / "tests" / "fixtures" / f"format-{FORMAT}"
@@ -59,7 +60,8 @@ RUNS = {
         SAMPLED | {"vary": {"k": [0.5, 2]}},
     ),
     "default": (PROBLEM, {"tolerance": 1e-3}),
-    "system": (DAM, {"tolerance": 0.2}),
+    "system": (DAM, {"method": "mesh", "tolerance": 0.2}),
+    "trained_knots": (DAM, {"tolerance": 0.01}),
     "plane": (PLANE, {"tolerance": 0.03}),
 }
 
@@ -119,9 +121,14 @@ def save(folder: Path, problem: lsnn.Problem, solver: dict[str, Any]) -> None:
 
 
 if __name__ == "__main__":
-    shutil.rmtree(FIXTURES, ignore_errors=True)
     for name, (problem, solver) in RUNS.items():
-        with patch.object(Kernel, "march", march_half_way), patch.object(mesh, "BLOCK_BYTES", 3e4):
+        if (FIXTURES / name).exists():
+            continue
+        with (
+            patch.object(Kernel, "march", march_half_way),
+            patch.object(mesh, "BLOCK_BYTES", 3e4),
+            patch.object(trained_knots, "BLOCK_BYTES", 1e4),
+        ):
             save(FIXTURES / name, lsnn.Problem(**problem), solver)
     size = sum(map(os.path.getsize, FIXTURES.rglob("*.*")))
     print(f"Saved {size / 1000:.0f} kB in {FIXTURES}")

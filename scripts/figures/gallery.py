@@ -156,8 +156,8 @@ def flow(solution, x):
 
 
 BY_KNOTS = (lane_drop, signals, layered_core, three_slopes, settling)
-BY_MESH = (viscous_burgers, dam_break, sod, tracer_column, capillary_flood, plume)
-PICTURES = {draw.__name__: draw for draw in (*BY_KNOTS, *BY_MESH)}
+BY_OTHERS = (viscous_burgers, dam_break, sod, tracer_column, capillary_flood, plume)
+PICTURES = {draw.__name__: draw for draw in (*BY_KNOTS, *BY_OTHERS)}
 
 
 def main(names, folder=IMAGES):

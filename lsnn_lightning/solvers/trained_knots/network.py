@@ -43,6 +43,7 @@ class TrainedKnotNetwork(nn.Module, TrainedSlabs):
     `stored` (R, 2, m): the storage S likewise, if the law has one.
     `added` (R, m): what the source puts into each cell during the slab, if there is one.
     `crossed` (K, 2, m): what passes the face before the first knot during the slab, and that after the last.
+    `TrainedSlabs` describes `descents`.
     """
 
     is_trained = False  # in the sense of `Network`: its second derivatives are not the solution's
@@ -182,14 +183,14 @@ class TrainedKnotNetwork(nn.Module, TrainedSlabs):
             found.row,
             found.share,
         )
-        masses = values * self.knots[:, :, CELL, None]
+        masses = (values * self.knots[:, :, CELL, None]).double()  # their sum runs over all slabs
         earlier = masses.cumsum(0) - masses
         whole = earlier[row] - earlier[first] + found.laps[:, None, None] * (earlier[last] - earlier[first])
         left, right = (self._values(values, row + i, share) for i in (0, 1))
         cell = _between(self.knots[:, :, CELL][row], share)
         along, gap = found.along[:, None], found.gap[:, None]
         own = (cell[:, None] - gap / 2) * left + along * gap * left.lerp(right, along / 2)
-        return _between(whole, share[:, None]) + own
+        return _between(whole.to(share), share[:, None]) + own
 
     def _entered(self, slab: Tensor, share: Tensor) -> Tensor:
         """What has passed the lower end (N, m) in a share of a slab. On a ring the first face leaves it."""

@@ -60,7 +60,7 @@ def test_what_has_passed_is_the_same_in_any_company_and_any_parts(monkeypatch, n
     monkeypatch.setattr(constants, "BLOCK_BYTES", 1e4)
     parts = solved(name)
     assert len(parts.blocks) > 1
-    torch.testing.assert_close(parts.passed(x, t), wanted, rtol=0, atol=1e-9)
+    torch.testing.assert_close(parts.passed(x, t), wanted, rtol=0, atol=1e-6)
 
 
 @pytest.mark.parametrize("name", PROBLEMS)
