@@ -18,7 +18,6 @@ STARTS = 4  # one from the first guess, and one to enter at each blur
 DEAR_STARTS = 2  # for the other solvers: a start takes thirty solves, and two more follow if these disagree
 CANDIDATES = 8  # a drawn start is the best of so many points, which cost a tenth of its search
 DEFAULT_TOLERANCE = 1e-4  # the knots' own
-SLAB_TOLERANCE = 1e-3  # for the trained knots: far below a sensor's noise, and a tenth of their usual work
 LOOSE_TOLERANCE = 1e-3  # a looser solve is hardly quicker
 BLURS = (4, 16)  # intervals across the data, coarse to fine: a step can move a shock by about one of them
 ARCHES = (1, 4, 16)  # that a table may gain, in turn, before only its own smoothness holds it
@@ -33,6 +32,10 @@ STAGE_STEPS = {"levenberg": 40, "lbfgs": 300}  # a few times what a stage takes 
 PATIENCE = 10  # steps of L-BFGS over which the gain is judged, since single ones may gain nothing
 KEPT_SOLUTIONS = 8  # a new stage measures the last Jacobian's solutions again, and need not solve them
 KEPT_BLURS = 16  # the tents of so many files at one blur, which are the same for every solve
+
+# With the trained knots, whose work grows as their error falls
+SLAB_TOLERANCE = 3e-4  # at 1e-3 their error widens the standard errors of sensors that are good to 0.5%
+LOOSE_SLAB_TOLERANCE = 3e-3  # a march then costs about as much as the examination of its law
 
 # On a mesh. Tolerances are by dimension.
 MESH_TOLERANCE = {1: 5e-3, 2: 2e-2, 3: 2e-2}  # half the solver's own in 1D, where that costs only seconds

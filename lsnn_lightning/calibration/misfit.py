@@ -19,7 +19,9 @@ from lsnn_lightning.calibration.quantities import PASSED
 from lsnn_lightning.calibration.slab_model import SlabModel
 from lsnn_lightning.calibration.study import Study
 from lsnn_lightning.solvers.base import SolverSettings
+from lsnn_lightning.solvers.knots.solver import Knots
 from lsnn_lightning.solvers.mesh.repeat import OneLevel
+from lsnn_lightning.solvers.mesh.solver import Mesh
 from lsnn_lightning.solvers.trained_knots.solver import TrainedKnots
 
 
@@ -45,7 +47,11 @@ class SearchStage:
 
 def loose_stages(study: Study) -> list[SearchStage]:
     """What a start goes through, from the most blurred to the sharpest."""
-    loose = constants.LOOSE_MESH_TOLERANCE[study.problem.dim] if study.on_mesh else constants.LOOSE_TOLERANCE
+    loose = {
+        Knots.name: constants.LOOSE_TOLERANCE,
+        TrainedKnots.name: constants.LOOSE_SLAB_TOLERANCE,
+        Mesh.name: constants.LOOSE_MESH_TOLERANCE[study.problem.dim],
+    }[study.method]
     tolerance = max(study.tolerance, loose)
     shares = constants.MESH_CELLS if study.on_mesh else constants.CELLS
     cells = shares if any(each.are_points for each in study.data) else (0.0,)

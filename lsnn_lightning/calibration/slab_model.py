@@ -23,7 +23,7 @@ from lsnn_lightning.solvers.trained_knots.solver import TrainedKnots
 def stalls(problem: Problem) -> bool:
     """Whether the trained knots fail at a loose tolerance where the mesh may not."""
     try:
-        solve = DirectSolve(problem, TrainedKnots(constants.LOOSE_TOLERANCE))
+        solve = DirectSolve(problem, TrainedKnots(constants.LOOSE_SLAB_TOLERANCE))
         return any(block.outlook and block.advice for block in list(solve.blocks()))
     except (CannotAdvanceError, ValueError) as error:
         return isinstance(error, GaveUpError)
@@ -61,7 +61,7 @@ class SlabModel(Model):
         if data.measures != FLUX or data.field not in self.problem.statement.diffusions:
             return super().at(data, *points)
         (x, t), end = points, self.solution.t_end
-        half = end * min(self.tolerance, constants.LOOSE_TOLERANCE) ** 0.5
+        half = end * min(self.tolerance, constants.LOOSE_SLAB_TOLERANCE) ** 0.5
         around = t.clamp(half, end - half) + half * torch.arange(-1, 2, dtype=t.dtype)[:, None]
         return self.rate(data, x, t, around.clamp(0, end))
 

@@ -302,19 +302,26 @@ def cloud():
     )
 
 
+LINES = [(retardation, 0.05), (friction, 0.03), (capillarity, 0.15)]
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("case", "share"),
-    [(retardation, 0.05), (friction, 0.03), (capillarity, 0.15), (plume, 0.04), (cloud, 0.01)],
+    ("case", "share", "method"),
+    [
+        *[(*each, method) for each in LINES for method in ("adaptive", "mesh")],
+        (plume, 0.04, "adaptive"),
+        (cloud, 0.01, "adaptive"),
+    ],
 )
-def test_a_fit_with_the_defaults_holds_the_truth(calibrate, tmp_path, case, share):
+def test_a_fit_with_the_defaults_holds_the_truth(calibrate, tmp_path, case, share, method):
     """Each unknown has its true value and its limits. No standard error may pass a `share` of the first."""
     problem, (*points, truth), noise, unknowns = case()
     rows = (*points, truth + np.random.default_rng(0).normal(0, noise, len(truth)))
     limits, data = {name: each[1:] for name, each in unknowns.items()}, {"rows": rows}
     started = time.process_time()
     data["measures"] = problem.get("fields", ["u"])[0]
-    fit = calibrate(problem, limits, data, starts=None, out=tmp_path / "run")
+    fit = calibrate(problem, limits, data, starts=None, out=tmp_path / "run", solver={"method": method})
     seconds, report = time.process_time() - started, fit.report
     print(
         case.__name__, fit.values, fit.standard_errors, report["cells"], report["solves"], f"{seconds:.0f} s"
@@ -324,10 +331,15 @@ def test_a_fit_with_the_defaults_holds_the_truth(calibrate, tmp_path, case, shar
 
 
 @pytest.mark.slow
-def test_a_column_cannot_tell_a_speed_from_a_retardation(calibrate, no_reports):
+def test_a_column_cannot_tell_a_speed_from_a_retardation(calibrate, no_reports, method):
     problem, rows = column(v=25, D=400, R=1.2)
     limits = {"v": [10, 60], "R": [1, 5], "D": [20, 1000]}
-    fit = calibrate(problem, limits, {"rows": rows}, tolerance=0.02)
+    fit = calibrate(
+        problem,
+        limits,
+        {"rows": rows},
+        solver={"method": method, "tolerance": 0.02 if method == "mesh" else None},
+    )
     assert "cannot settle v and R" in fit.said
     assert (
         fit.standard_errors["D"] > 0.2 * fit.values["D"]
