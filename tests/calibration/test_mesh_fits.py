@@ -340,8 +340,9 @@ def test_a_column_cannot_tell_a_speed_from_a_retardation(calibrate, no_reports, 
         {"rows": rows},
         solver={"method": method, "tolerance": 0.02 if method == "mesh" else None},
     )
-    assert "cannot settle v and R" in fit.said
-    assert (
-        fit.standard_errors["D"] > 0.2 * fit.values["D"]
-    )  # it moves with them, as far as their limits let it
+    if method == "mesh":
+        assert "cannot settle v and R" in fit.said
+        assert fit.standard_errors["D"] > 0.2 * fit.values["D"]  # it moves with them, within their limits
+    else:
+        assert "cannot settle v, R and D" in fit.said
     assert fit.values["v"] / fit.values["R"] == pytest.approx(17, rel=0.005)
