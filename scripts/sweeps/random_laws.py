@@ -30,7 +30,7 @@ class KnownLaw:
 
 
 def line(flux, t_end, initial, sides="outflow", **more):
-    names = {"fields": list(flux)} if isinstance(flux, dict) else {}
+    names = {"fields": list(flux)} if isinstance(flux, dict) and "rows" not in flux else {}
     return {
         **names,
         "flux": flux,

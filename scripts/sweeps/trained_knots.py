@@ -13,6 +13,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
+from scipy.integrate import trapezoid
 
 import lsnn_lightning as lsnn
 from lsnn_lightning.solvers.base import CannotAdvanceError
@@ -73,14 +74,12 @@ def measured(known, solution):
     """The L1 error over the whole run's size, in the worst field at the worst time; overshoot; defect."""
     (lower, upper), times = known.section["domain"]["x"], known.section["t_end"] * np.array([1e-9, *SHARES])
     errors, sizes, worst = [], [], 0.0
-    even = lower + (upper - lower) * (np.arange(4000) + 0.5) / 4000
     for t in times:
         # The start counts for the size alone, which the solution there gives well enough.
-        values = np.reshape((known.truth if t > times[0] else solution)(even, t), (len(even), -1))
-        sizes.append(abs(values - np.median(values, 0)).mean(0) * (upper - lower))
-    for t in times[1:]:
-        x, (got, wanted) = sampled([solution, known.truth], lower, upper, t)
-        errors.append(np.trapezoid(abs(got - wanted), x, axis=0))
+        x, (got, wanted) = sampled([solution, known.truth if t > times[0] else solution], lower, upper, t)
+        median = [np.median(np.interp(np.linspace(lower, upper, 4001), x, each)) for each in wanted.T]
+        errors.append(trapezoid(abs(got - wanted), x, axis=0))
+        sizes.append(trapezoid(abs(wanted - median), x, axis=0))
         worst = max(worst, *(overshoot(x, *each) for each in zip(got.T, wanted.T, strict=True)))
     size, defect = np.max(sizes, 0), np.nan
     size = np.where(size > 1e-7 * size.max(), size, size.max() or 1.0)

@@ -13,6 +13,7 @@ from scripts.install import compiler
 ROOT = Path(__file__).parents[2]
 SANITIZERS = ["-fsanitize=address,undefined,float-cast-overflow", "-fno-sanitize-recover=all", "-O1", "-g"]
 TESTS = ["tests/solvers/knots", "tests/solvers/level_sets", "tests/network/test_relu.py"]
+TESTS += ["tests/solvers/trained_knots"]
 TESTS += ["tests/residuals/test_centroids.py::test_the_kernel_matches_torch"]
 IN_C = "not export and not compile and not onnx"  # those are torch's work alone, and very slow here
 OVERRUN = """
