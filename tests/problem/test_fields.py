@@ -400,7 +400,8 @@ def test_a_method_that_does_not_take_a_law_names_the_cause_and_another(method, c
         "flow": {"boundary": {"x": [{"flow": 1}, "outflow"]}},
     }[cause]
     plain = {"flux": ["u"] * len(axes), "domain": {axis: [0, 1] for axis in axes}, "t_end": 1, "initial": "x"}
-    with pytest.raises(lsnn.InputError, match=f"method.*{method}.*{cause}.*mesh"):
+    other = "trained_knots" if len(axes) == 1 and method == "knots" else "mesh"
+    with pytest.raises(lsnn.InputError, match=f"method.*{method}.*{cause}.*{other}"):
         lsnn.solve(problem(plain, **keys), solver={"method": method}, out=tmp_path / "run", trainer=QUIET)
     assert not (tmp_path / "run").exists()
 

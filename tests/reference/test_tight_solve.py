@@ -47,13 +47,15 @@ def test_a_solve_that_cannot_finish_is_no_reference(state):
     assert tight_solve.tight_solve(state(flux="u", initial=2, source="u**2")) is None
 
 
-def test_a_mesh_takes_over_where_the_knots_refuse(monkeypatch, tmp_path):
+@pytest.mark.parametrize(("roughest", "kind"), [(1e-3, "trained_knots"), (0, "mesh")])
+def test_trained_knots_or_else_a_mesh_take_over_where_the_knots_refuse(monkeypatch, tmp_path, roughest, kind):
     def refuse(*_):
         raise lsnn.InputError("problem.flux: not covered")
 
     monkeypatch.setattr(tight_solve, "_solve", refuse)
+    monkeypatch.setattr("lsnn_lightning.reference.trained_knots.ROUGHEST", roughest)
     found = report(tmp_path)
-    assert (found["reference"]["kind"], found["notes"]) == ("mesh", []) and found["errors"]["l2"] > 0
+    assert (found["reference"]["kind"], found["notes"]) == (kind, []) and found["errors"]["l2"] > 0
 
 
 def test_a_signal_ends_it_within_a_block(monkeypatch, tmp_path):

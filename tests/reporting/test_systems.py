@@ -73,9 +73,9 @@ def test_each_field_has_its_integral_and_flow_but_no_shocks_or_bound(run):
     assert solution[V].integral(0, 1, 0.5) == approx(200 / np.pi, rel=3e-3)
     assert solution[P].passed(0.5, 0.5) == approx(1 / np.pi, rel=1e-3)
     assert solution[V].passed(0, 0.5) == approx(100 * (2.5 + 1 / np.pi), rel=1e-3)
-    with pytest.raises(ValueError, match="mesh solver, which spreads a shock"):
+    with pytest.raises(ValueError, match="mesh solver, which spread a shock"):
         solution[P].shocks(0.2)
-    with pytest.warns(UserWarning, match="the mesh solver has none"):
+    with pytest.warns(UserWarning, match="the mesh solver have none"):
         assert solution[P].bound(0.2) == np.inf
 
 

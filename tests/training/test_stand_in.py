@@ -39,7 +39,7 @@ CASES = {
         f"{name} {dim}D": ({"method": name, **SMALL.get(name, {})}, PROBLEMS[dim])
         for name in METHODS
         for dim in PROBLEMS
-        if name not in ("knots", "level_sets", "mesh")  # which `adaptive` chooses
+        if name not in ("knots", "trained_knots", "level_sets", "mesh")  # which `adaptive` chooses
     },
     **{name: (PAPER | {"optimizer": name, "steps": 2, "shape": "nested"}, SHOCK) for name in OPTIMIZERS},
     "godunov": (PAPER | {"residual": "godunov", "steps": 2}, SHOCK | {"boundary": {"x": "periodic"}}),

@@ -8,6 +8,7 @@ import onnxruntime
 import pytest
 import torch
 from meshed import WATER, line
+from stand_in import DEVICE, StandInDevice
 
 import lsnn_lightning as lsnn
 from lsnn_lightning.solvers.direct import DirectSolve
@@ -91,6 +92,15 @@ def test_a_saved_and_a_single_precision_copy_have_its_figures(tmp_path, name):
     for other, near in ((lsnn.load(tmp_path / "solution.pt"), 0), (copy.deepcopy(solution).float(), 1e-4)):
         torch.testing.assert_close(other(x, t), solution(x, t), rtol=0, atol=near)
         torch.testing.assert_close(other[field].passed(x, t), solution[field].passed(x, t), rtol=0, atol=near)
+
+
+def test_it_gives_its_figures_on_another_device():
+    x, t = points_in(solution := shared("backward"), 20)
+    wanted = [solution(x, t), solution.integral(0, x, t), solution.passed(x, t)]
+    with StandInDevice():
+        moved, x, t = copy.deepcopy(solution).to(DEVICE), x.to(DEVICE), t.to(DEVICE)
+        found = [each.cpu() for each in (moved(x, t), moved.integral(0, x, t), moved.passed(x, t))]
+    torch.testing.assert_close(found, wanted)
 
 
 def test_it_has_neither_a_bound_nor_shocks_and_says_so():

@@ -2,12 +2,14 @@
 
 import json
 import re
+from signal import SIGTERM
 
+import children
 import numpy as np
 import pytest
 import torch
 from meshed import WATER, line
-from samples import QUIET
+from samples import QUIET, write_config
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import lsnn_lightning as lsnn
@@ -78,6 +80,19 @@ def test_an_extended_run_keeps_its_blocks_and_counts_each_flow_once(tmp_path):
     t = np.linspace(0, 1, 2001)[1::2, None]
     wanted = (np.exp(-t / 2) * (3 + np.sin(2 * np.pi * (x - t / 2)))).mean(0)
     assert longer.passed(x, 1) == pytest.approx(wanted, abs=1e-3)
+
+
+def test_a_signal_to_one_of_two_processes_stops_training_and_it_resumes_exactly(spawn, tmp_path):
+    config = write_config(tmp_path / "a.yaml", {"tolerance": 1e-3}, DAM)
+    fit = ["fit", "-c", config, "--out", tmp_path / "run"]
+    stopped = spawn(children.command, [*fit, *children.signalling(SIGTERM, times=1, rank=1)], world=2)
+    assert stopped.statuses[0] == 143 and "no block is finished" in stopped.log
+    assert spawn(children.command, [*fit, "--resume"], world=2).statuses == [0, 0]
+    whole = DirectSolve(lsnn.Problem(**DAM), TrainedKnots(1e-3))
+    list(whole.blocks())
+    torch.testing.assert_close(
+        lsnn.load(tmp_path / "run").state_dict(), whole.solution.state_dict(), rtol=0, atol=0
+    )
 
 
 def test_a_first_slab_that_is_cut_short_keeps_its_later_values():
