@@ -5,6 +5,7 @@ Each kind is a function that draws a problem on [0, 1]. One problem in three is 
 
 import re
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,6 +19,10 @@ SHARES = (0.03, 0.21, 0.48, 0.77, 1.0)  # of the run: the times at which the tru
 TIGHT = 3e-6  # the bound on a truth from the moving knots
 GAS = {"rho": "m", "m": "m**2/rho + p", "E": "(E + p)*m/rho"}
 WATER = {"h": "q", "q": "q**2/h + h**2/2"}
+
+
+class NoTruthError(Exception):
+    """The moving knots miss the bound that a truth needs, so another problem is drawn."""
 
 
 @dataclass
@@ -101,7 +106,7 @@ def smooth_ring(flux, t_end, initial, **terms):
 def by_moving_knots(section):
     solution, met = solved(section, TIGHT)
     if not met:
-        raise ValueError("the moving knots miss the bound that a truth needs")
+        raise NoTruthError
     return solution
 
 
@@ -331,8 +336,10 @@ def kind_of(seed):
 
 
 def known_law(seed):
-    dice = LawDice(seed)
-    known = getattr(dice, kind_of(seed))()
+    dice, known = LawDice(seed), None
+    while not known:
+        with suppress(NoTruthError):
+            known = getattr(dice, kind_of(seed))()
     if seed % 3 or kind_of(seed) in KINDS[-2:]:
         return known
     length = dice.scale(1e-3, 1e4)

@@ -8,8 +8,10 @@ The sweep fails if over 1% miss the tolerance, or if one misses it threefold and
 """
 
 import argparse
+import multiprocessing
 import time
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import torch
@@ -111,6 +113,13 @@ def judged(known, tolerance=TOLERANCE, limit=np.inf):
     return Outcome("3" if last.advice else "0", seconds, estimate, *measured(known, solve.solution))
 
 
+def judged_seed(options, seed):
+    known = known_law(seed)
+    if options.show:
+        print(known.section, flush=True)
+    return seed, judged(known, limit=options.limit)
+
+
 def summary(name, runs):
     errors, seconds = np.array([(run.error, run.seconds) for run in runs]).T
     claimed = [run for run in runs if run.exit == "0"]
@@ -130,22 +139,22 @@ def main():
     parser.add_argument("--count", type=int, default=300)
     parser.add_argument("--kinds", nargs="+", choices=sorted(set(KINDS)), default=KINDS, metavar="KIND")
     parser.add_argument("--limit", type=float, default=60)
+    parser.add_argument("--jobs", type=int, default=1, help="processes")
     parser.add_argument("--show", action="store_true", help="print each problem")
     options, kinds = parser.parse_args(), {}
     torch.set_num_threads(1)
-    for seed in range(options.first, options.first + options.count):
-        if (kind := kind_of(seed)) not in options.kinds:
-            continue
-        known = known_law(seed)
-        if options.show:
-            print(known.section)
-        kinds.setdefault(kind, []).append(run := judged(known, limit=options.limit))
-        print(
-            f"{'ok' if run.error <= TOLERANCE else 'MISS':4} {seed:4} {kind:17} exit {run.exit:4} "
-            f"error {run.error:7.1e}  estimate {run.estimate:7.1e} {run.seconds:6.2f} s  "
-            f"overshoot {run.overshoot:6.2%}  defect {run.defect:5.0e}  {run.note}".rstrip(),
-            flush=True,
-        )
+    seeds = [
+        each for each in range(options.first, options.first + options.count) if kind_of(each) in options.kinds
+    ]
+    with multiprocessing.get_context("fork").Pool(options.jobs) as pool:
+        for seed, run in pool.imap_unordered(partial(judged_seed, options), seeds):
+            kinds.setdefault(kind_of(seed), []).append(run)
+            print(
+                f"{'ok' if run.error <= TOLERANCE else 'MISS':4} {seed:4} {kind_of(seed):17} "
+                f"exit {run.exit:4} error {run.error:7.1e}  estimate {run.estimate:7.1e} "
+                f"{run.seconds:6.2f} s  overshoot {run.overshoot:6.2%}  defect {run.defect:5.0e}  {run.note}",
+                flush=True,
+            )
     runs = [run for each in kinds.values() for run in each]
     print("\nkind               runs  exit 0  within  worst error  median s  most s  overshoot  defect")
     print(*(summary(*each) for each in (kinds | {"all": runs}).items()), sep="\n")
