@@ -62,7 +62,8 @@ def shortfall(records: Sequence[BlockRecord], tolerance: float | None = None) ->
         return ""
     if missed[-1].bound is not None:
         return _short_of_figure([record for record in missed if record.bound is not None], tolerance)
-    if missed[-1].estimate is not None and not missed[-1].steps:
+    by_solver = not missed[-1].steps or missed[-1].first_loss is not None  # the trained knots take steps too
+    if missed[-1].estimate is not None and by_solver:
         return _short_of_figure([record for record in missed if record.estimate is not None], tolerance)
     spans: list[tuple[float, float]] = []
     for start, end in (record.span for record in missed):

@@ -57,7 +57,7 @@ def exit_in(law: Law, block: Block, network: nn.Module) -> CannotAdvanceError | 
         return None
     boxes = (whole_box(law, box).T.tolist() for box in block.boxes)
     z = torch.cat([torch.stack(scatter(box, LOOKS), 1) for box in boxes])
-    u = values_at(network, z.to(next(network.parameters()).device)).to(z)
+    u = values_at(network, z.to(next(network.parameters()).device)).to(z).flatten()
     low, high = law.scalar.expected_states()
     return first_exit(law, u, z, STRAY * (high - low))
 

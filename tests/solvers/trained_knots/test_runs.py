@@ -51,6 +51,7 @@ def test_the_report_the_terminal_and_tensorboard_tell_what_training_did(tmp_path
     [
         (line("u", [0, 1], 2, 1, "periodic", source="u**2", diffusion=0.1), "blows up,? near x = ", 1),
         (line("u", [0, 1], 2, "x < 0.2", [0, "wall"], storage="2*u") | {"t_end": 4}, "reaches the wall", 1.6),
+        (line("u**1.5", [0, 1], 4, 1, "periodic", source=-1, storage="2*u"), "where problem.flux ends", 2),
         (DAM | {"t_end": 2, "initial": {"h": 1, "q": 0}, "source": {"h": -1}}, "real, near x = ", 1),
     ],
 )
@@ -126,11 +127,12 @@ def test_blocks_that_came_before_training_stalled_are_kept_beside_the_mesh_s(mon
     assert solution["h"].passed(0, 0.4) == pytest.approx(0.4 * 8 / 27, rel=0.02)
 
 
-def test_a_near_miss_is_not_handed_over(monkeypatch):
+@pytest.mark.usefixtures("no_reports")
+def test_a_near_miss_is_not_handed_over_and_says_what_was_reached(monkeypatch):
     monkeypatch.setattr(constants, "MOST_WORK", 4e6)
-    run = DirectSolve(lsnn.Problem(**DAM), SolverSettings(1e-9))
-    *_, last = run.blocks()
-    assert run.handover == "" and "accept this with `solver.tolerance: 0.000" in last.advice
+    told = "of 1e-09: the error is estimated at .*More knots would take too much work.*accept this with"
+    with pytest.warns(lsnn.ToleranceWarning, match=told):
+        assert not solve(DAM, 1e-9).blocks[-1].is_mesh
 
 
 @pytest.mark.parametrize(("tolerance", "share"), [(1e-2, 1), (None, adaptive.LAST_RESORT)])
