@@ -12,10 +12,12 @@ GUESS_CELLS, USUAL_SIZE = (
     0.25,
 )  # on which its sizes are guessed, and the most that they are, over the range
 USUAL_ERROR = 2.5  # of a march, over its allowance to the power 2/3
+FIRST_SHARE = 0.08  # of the work: the most that is planned for the first march after it
 FIRST_RATIO = 10.0  # of the allowances of the first two marches after it
 RATIOS = (2.0, 40.0)  # of later ones: less is not worth a march, and more may overshoot far
 APART = 5.0  # the least ratio of two that are compared: less leaves their distance to chance
 FLOORS = (0.12, 1.0)  # of knots that ride on waves, and of knots that stay, as suits waves that run both ways
+SMOOTH = 0.04  # of a range: the most that one gap may rise, for knots to stay
 DEAR = 1e6  # the work of a first march, above which the second floor is tried too
 ORDER = 0.6  # the power of the allowance as which the error is taken to fall. It does so as 0.5 to 0.67
 WORK_ORDER = 0.75  # as which work and memory are taken to rise
@@ -29,6 +31,7 @@ BEFORE_FAILURE = 0.9  # of the time at which the marches fail: how far the run i
 INSET, ROUNDINGS = 1e-11, 256  # of the domain: this far from a jump, a function is surely that side's
 MOMENT = 1e-9  # of the run: likewise
 STRAIGHT = 1e-7  # of the unit of u: so far from where a flux or a storage ends, it is taken as straight
+WIDE_CHORD = 0.2  # of that unit, along which a flux goes on past a state at which it only touches zero
 NO_FLUX = 1e-12  # a flux that comes so near to zero touches it
 NARROW = 1 / 100  # of the domain: a feature of the law that is narrower gets knots that stay on it
 STOP_CELLS = 32  # a slab ends whenever a function of time has moved as far as a mesh of so many cells allows

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -15,6 +15,15 @@ from lsnn_lightning.functions.straight_line import StraightLine
 from lsnn_lightning.solvers.features import functions, is_linear
 from lsnn_lightning.solvers.trained_knots import constants
 from lsnn_lightning.solvers.trained_knots.kernel import ffi, lib
+
+
+class _End(NamedTuple):
+    """A term is not to be evaluated beyond a `value` of a `field`, upward or downward by its `way`."""
+
+    field: str
+    way: int
+    value: float
+    touches: bool = False  # it is a flux, and only touches zero there
 
 
 class Programs:
@@ -41,19 +50,14 @@ class Programs:
         """
         if not terms:
             return {}
-        units = dict(zip(self.law.variables, self.law.scaling.amplitudes, strict=True))
+        law, units = self.law, dict(zip(self.law.variables, self.law.scaling.amplitudes, strict=True))
         if isinstance(terms, Coupled):
-            trees, ends = terms.as_trees(), dict.fromkeys(self._floors, (0.0, math.inf))
+            trees, ends = terms.as_trees(), [_End(name, -1, 0.0) for name in self._floors]
         else:
             (own,) = terms.values()
-            trees, ends = (
-                [own.stated.tree()],
-                {"u": _kept(self.law, own.stated.usable) if straight else own.stated.usable},
-            )
-        for name, usable in ends.items():
-            trees = [
-                _continued(tree, name, usable, straight * constants.STRAIGHT * units[name]) for tree in trees
-            ]
+            trees, ends = [own.stated.tree()], _ends_of_one(law, own.stated.usable, terms is law.fluxes[0])
+        for end in ends:
+            trees = [_continued(tree, end, straight * units[end.field]) for tree in trees]
         term = self.term(trees, [unit / each for each in units.values()])
         return term | {"linear": is_linear(functions(terms), self.law.variables)}
 
@@ -109,47 +113,52 @@ def _ends_at_zero(law: Law) -> tuple[list[bool], list[str]]:
     return poles, [name for k, name in enumerate(law.fields) if at[k] and not below[k]]
 
 
-def _kept(law: Law, usable: tuple[float, float]) -> tuple[float, float]:
-    """The range that one field cannot leave. Beyond it a flux may have waves that would keep an overshoot.
+def _ends_of_one(law: Law, usable: tuple[float, float], is_flux: bool) -> list[_End]:
+    """A flux also ends where the solution must, since beyond that it may have waves that keep an overshoot.
 
-    It is that of the data or, where mass piles up, it ends at a state whose flux only touches zero.
+    That is with the data or, where mass piles up, at a state at which the flux only touches zero.
     """
     scalar, data = law.scalar, law.data_ranges[law.fields[0]]
-    if scalar.keeps_range or law.has_source:
-        return data if scalar.keeps_range and data[0] < data[1] else usable
-    z = torch.stack(scatter(law.spans, 8), 1)
-    states, kinds = scalar.godunov(0, z[:1]).extrema[..., 0]
-    states = states[kinds != 0]
-    still = (law.flux(states[:, None].expand(-1, len(z)), 0, z) - scalar.zero_flux(0)).abs().amax(
-        1
-    ) < constants.NO_FLUX
-    states, margin = (
-        law.scaling.value_from_unit(states[still]).tolist(),
-        constants.NO_FLUX**0.5 * law.scaling.amplitude,
-    )
-    low = max([usable[0], *(u for u in states if u < data[0] + margin)])
-    high = min([usable[1], *(u for u in states if u > data[1] - margin)])
-    return (low, high) if high - low > 2 * margin else usable
+    ends = [_End("u", way, value) for way, value in zip((-1, 1), usable, strict=True)]
+    if is_flux and scalar.keeps_range and data[0] < data[1]:
+        ends = [_End("u", way, value) for way, value in zip((-1, 1), data, strict=True)]
+    elif is_flux and not (scalar.keeps_range or law.has_source):
+        z = torch.stack(scatter(law.spans, 8), 1)
+        states, kinds = scalar.godunov(0, z[:1]).extrema[..., 0]
+        fluxes = law.flux(states[:, None].expand(-1, len(z)), 0, z) - scalar.zero_flux(0)
+        zeros = law.scaling.value_from_unit(states[(kinds != 0) & (fluxes.abs().amax(1) < constants.NO_FLUX)])
+        margin = constants.NO_FLUX**0.5 * law.scaling.amplitude
+        for i, end in enumerate(ends):
+            beyond = [
+                u
+                for u in zeros.tolist()
+                if margin < end.way * (u - data[i]) < end.way * (end.value - data[i])
+            ]
+            ends[i] = _End("u", end.way, min(beyond, key=lambda u: abs(u - data[i])), True) if beyond else end
+    return [end for end in ends if math.isfinite(end.value)]
 
 
-def _continued(whole: Node, name: str, usable: tuple[float, float], step: float) -> Node:
-    """The tree, level past the `usable` values of a field, or straight from a `step` inside them.
+def _continued(whole: Node, end: _End, unit: float) -> Node:
+    """The tree, level past an end. With the field's `unit` it goes straight on instead.
 
-    A root then has a finite slope at its end, which Newton's method needs.
+    It does so from just inside, so that a root has a finite slope, which Newton's method needs.
+    A flux that touches zero goes on along a wider chord, so that it pushes an overshoot back.
     """
-    inside = u = variable(name)
-    past = constant(0.0)
-    for way, op, end in zip((-1, 1), ("maximum", "minimum"), usable, strict=True):
-        if not math.isfinite(end):
-            continue
-        near = end - way * step
-        inside = apply(op, inside, near)
-        if step:
-            rise = apply("sub", *(substitute(whole, name, constant(at)) for at in (end, near)))
-            beyond = apply("maximum", apply("div", apply("sub", u, near), end - near), 0.0)
-            past = apply("add", past, apply("mul", beyond, rise))
-    return (
-        whole
-        if inside is u or name not in whole.names
-        else apply("add", substitute(whole, name, inside), past)
-    )
+    if end.field not in whole.names:
+        return whole
+    u, step = variable(end.field), end.way * constants.STRAIGHT * unit
+    near = end.value - step * (not end.touches)
+    level = substitute(whole, end.field, apply("minimum" if end.way > 0 else "maximum", u, near))
+    if not unit:
+        return level
+
+    def chord(other: float) -> Node:
+        rise = apply("sub", *(substitute(whole, end.field, constant(at)) for at in (other, near)))
+        return apply("div", rise, other - near)
+
+    slope = chord(near - end.way * constants.WIDE_CHORD * unit if end.touches else end.value)
+    slope = apply(
+        "where", apply("eq", slope, slope), slope, chord(near - step)
+    )  # if the end itself has no value
+    past = apply("maximum" if end.way > 0 else "minimum", apply("sub", u, near), 0.0)
+    return apply("add", level, apply("mul", past, slope))

@@ -62,7 +62,12 @@ class SlabRefinement:
 
     def _refine(self) -> None:
         aim, pilot = constants.AIM * self.tolerance, self._marched(self._first_guess(), None, 0.0)
-        allowance = min((aim / constants.USUAL_ERROR) ** 1.5 * constants.FIRST_RATIO, constants.PILOT)
+        # A tolerance that is out of reach must still get an answer, so it is approached from one that is not.
+        modest = constants.AIM * max(self.tolerance, constants.DEFAULT_TOLERANCE) / constants.USUAL_ERROR
+        affordable = (pilot.work / (constants.FIRST_SHARE * max(self._left, 1))) ** (1 / constants.WORK_ORDER)
+        allowance = min(
+            max(modest**1.5 * constants.FIRST_RATIO, affordable * constants.PILOT), constants.PILOT
+        )
         self.level = coarser = self._cheaper(replace(pilot.fineness, allowance=allowance))
         ratio = constants.FIRST_RATIO
         while True:
@@ -94,9 +99,12 @@ class SlabRefinement:
         return SlabFineness(constants.PILOT, spreads * shares.min(initial=constants.USUAL_SIZE), spreads)
 
     def _cheaper(self, fineness: SlabFineness) -> SlabLevel:
-        """The first level. Knots that gain nothing by following values cost work and add error."""
+        """The first level. Knots that gain nothing by following values cost work and add error.
+
+        A jump needs knots that follow it, or it would ring.
+        """
         level = self._marched(fineness, None, 0.1)
-        if level.work > constants.DEAR:
+        if level.work > constants.DEAR and _is_smooth(level):
             with suppress(OutOfWorkError, CannotAdvanceError):
                 stiff = replace(level.fineness, floor=constants.FLOORS[1])
                 other = self._marched(stiff, None, 0.1, min(level.work, self._left))
@@ -135,3 +143,10 @@ class SlabRefinement:
     def _tell(self, done: float) -> None:
         self._done = max(self._done, done)
         self._progress(self._done)
+
+
+def _is_smooth(level: SlabLevel) -> bool:
+    """Whether, in the later half of the slabs, no gap rises as those in a jump do."""
+    knots = level.slabs[len(level.slabs.slabs) // 2 :].knots[:, 1]
+    steps = np.diff(knots, axis=0)
+    return bool((abs(steps[steps[:, 0] > 0, 2:]) < constants.SMOOTH * level.fineness.ranges).all())

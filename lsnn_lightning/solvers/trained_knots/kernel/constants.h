@@ -20,8 +20,10 @@ const double SAME_FLUX = 1e-8;  /* two fluxes that differ by less, just before a
 const double FLAT = 1e-5;       /* a smaller rise is not limited, so that the limiter is smooth where u is level */
 const double SMOOTH = 30;       /* nor is a smaller curvature, so that it does not clip a smooth peak */
 const double OPENING = 3;       /* on the strength of a fan: at one over this, half of the slope is kept */
+const double THIN_GAPS = 50;    /* least gaps beside an edge, at which half of the slope is kept there */
 const double STILL = 0.01;      /* of the top speed: added to the speed of sound, which may be 0, to measure strengths by */
-const double COMPLEX = 1e-2;    /* of the top speed squared: a less negative variance of the speeds is a shock's foot */
+const double COMPLEX = 1e-2;    /* of the top speed squared: a less negative variance of the speeds is a shock's foot, */
+const double WIDELY = 1e-6;     /* unless its integral over the domain is beyond this */
 
 /* Gauss-Newton */
 const double CONVERGED = 0.2;     /* of the accuracy: the L1 size of the last step. What then remains is far less */
@@ -37,10 +39,10 @@ const double DIFFERENCE = 1e-7;   /* a difference quotient's step is this times 
 const double LEAST_VALUE = 1e-2;
 enum { SLOW_STEPS = 7, MOST_STEPS = 12 }; /* after so many the next slab is no longer, or this one is shortened */
 
-/* Slabs */
-const double SLAB_ERROR = 1.2; /* times the accuracy: how far the second stage may turn from the first */
-const double SPIKE = 0.007;  /* and by how much a slab may raise a value above both its neighbours */
-const double REJECT = 3;     /* times that: a slab is trained again */
+/* Slabs. The second stage may turn from the first by the accuracy. */
+const double STIFF_SLABS = 1.5; /* and by so many floors of it more: where knots stay, most of the error is in space */
+const double SPIKE = 0.007;  /* the most by which a slab may raise a value above both its neighbours */
+const double REJECT = 3;     /* times what is allowed: a slab is trained again */
 const double STRAIN = 0.9;   /* the log of the factor by which a gap may change in a slab */
 const double GROWTH = 3;     /* of a slab's length from one to the next */
 const double RECOVERY = 1.3; /* after training has failed, the growth starts from 1 and rises by this factor a slab */

@@ -64,16 +64,18 @@ static void make_flows_exact(March *w, double dt, double *offered) {
     EACH(end, 2 * !w->law->ring) {
         const Term *data = &w->law->sides[end].data;
         double x = end, *extra = w->stage.extra + end * m;
+        bool fed[m];
+        EACH(k, m) fed[k] = w->law->sides[end].roles[k] == FED;
         offered[end] = 0;
         if (!data->given || data->of_fields) continue; /* only a system's data take the fields, and there nothing waits */
         EACH(j, data->of_t ? 4 : 0) {
             evaluate(w, data, 1, w->value, &x, w->t + dt * (j < 2 ? NODES[j] : 1 - NODES[j % 2]), given);
-            EACH(k, m) extra[k] += WEIGHTS[j % 2] * given[k] / GAMMA;
+            EACH(k, m) extra[k] += fed[k] * WEIGHTS[j % 2] * given[k] / GAMMA;
         }
         EACH(stage, 2) {
             double share = stage ? GAMMA : 1 - GAMMA;
             evaluate(w, data, 1, w->value, &x, w->t + dt * (stage ? 1 : GAMMA), given);
-            EACH(k, m * data->of_t) extra[k] -= share * given[k] / GAMMA;
+            EACH(k, m * data->of_t) extra[k] -= fed[k] * share * given[k] / GAMMA;
             offered[end] += dt * share * given[0];
         }
         offered[end] += dt * GAMMA * extra[0];
@@ -143,7 +145,8 @@ static double slab_error(const March *w) {
             raised = most(raised, (spike(now, left, i * q, right) - spike(was, left, i * q, right)) / w->ranges[k]);
         }
     }
-    return most(error / (SLAB_ERROR * w->accuracy), raised / SPIKE);
+    EACH(j, 2 * m) error += fabs(w->stage.extra[j]) * w->stage.dt / w->sizes[j % m]; /* the stages have missed that of a flow */
+    return most(error / ((1 + STIFF_SLABS * w->floor) * w->accuracy), raised / SPIKE);
 }
 
 /* Write the knots as the start (0) or the end (1) of the next slab of `out`. */
@@ -240,7 +243,7 @@ static void try_slab(March *w, Slabs *out) {
     strain = log(most(shrunk, stretched));
     follow_range(w), accept(w, dt, end, offered, out);
     double growth = least(steps < SLOW_STEPS ? w->growth : 1, least(0.9 / sqrt(error), most(0.5, STRAIN / strain)));
-    w->dt = growth < 1 ? dt * growth : most(w->dt, dt * growth);
+    w->dt = growth < 1 ? dt * growth : most(least(w->dt, GROWTH * dt), dt * growth);
     w->failures = most(0, w->failures - FORGIVEN), w->growth = least(GROWTH, w->growth * RECOVERY);
     replant(w), hold_stored(w);
     if (end < w->until) return;

@@ -112,7 +112,7 @@ INLINE bool freeze(March *w, const int m, const double *z) {
         evaluate(w, &law->storage, faces, u, x, t, w->pair_stored);
         slopes_of(w, &law->storage, faces, u, x, t, w->pair_stored, w->by_stored);
     }
-    double top = STILL, least_variance = 0;
+    double top = STILL, least_variance = 0, negative = 0;
     EACH(g, faces) {
         double by_flux[m * m], by_stored[m * m];
         EACH(i, m) EACH(j, m) A[(g * m + i) * m + j] = by_flux[i * m + j] = w->by_flux[(g * m + i) * q + 1 + j];
@@ -124,14 +124,18 @@ INLINE bool freeze(March *w, const int m, const double *z) {
         double *speeds = w->speeds + g * m, variance = eigenvalues(m, A + g * m * m, speeds);
         if (!isfinite(variance + speeds[0])) return w->standing.place = x[g], false;
         if (variance < least_variance) least_variance = variance, w->standing.place = x[g];
-        top = most(top, most(-speeds[0], speeds[m - 1]));
+        negative += g < n ? least(variance, 0) * gap_of(w, z, q, g) : 0, top = most(top, most(-speeds[0], speeds[m - 1]));
     }
-    if (least_variance < -COMPLEX * top * top && !law->diffusion.given) return false;
+    if (least(least_variance / COMPLEX, negative / WIDELY) < -top * top && !law->diffusion.given) return false;
     w->top_speed = top;
     EACH(g, faces) part_waves(w, m, g, A + g * m * m);
     EACH(i, n) { /* slopes across a strong fan would take a density or a pressure below zero */
         double strength = OPENING * most(w->opening[before(w, i)], w->opening[i]);
         w->kept_slope[i] = 1 / (1 + strength * strength);
+        if (!is_pinned(w, i)) continue;
+        /* A pinned knot's slope is one-sided, and would overshoot where a jump meets the edge. Thin gaps need none. */
+        double thinness = THIN_GAPS * w->thin / (2 * w->first_cell[i]);
+        w->kept_slope[i] /= 1 + thinness * thinness;
     }
     EACH(end, 2 * !law->ring) { /* at an outflow side the gradient is zero. A slope there would feed what enters */
         bool open = true;
