@@ -20,7 +20,7 @@ from scipy.special import softmax
 from scipy.stats import qmc
 
 import lsnn_lightning as lsnn
-from scripts.peers.finite_volumes import sod
+from scripts.peers.systems import sod
 
 TIMES, POINTS = 24, 4096
 VISCOUS = {
