@@ -36,6 +36,7 @@ KEPT_BLURS = 16  # the tents of so many files at one blur, which are the same fo
 # With the trained knots, whose work grows as their error falls
 SLAB_TOLERANCE = 3e-4  # at 1e-3 their error widens the standard errors of sensors that are good to 0.5%
 LOOSE_SLAB_TOLERANCE = 3e-3  # a march then costs about as much as the examination of its law
+FINER_SLABS = 4.0  # in place of FINER, since such a solve costs as many times more
 
 # On a mesh. Tolerances are by dimension.
 MESH_TOLERANCE = {1: 5e-3, 2: 2e-2, 3: 2e-2}  # half the solver's own in 1D, where that costs only seconds

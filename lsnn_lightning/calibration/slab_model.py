@@ -45,15 +45,12 @@ class SlabModel(Model):
         return cls(there, solve.solution, solver.tolerance, error)
 
     def for_comparison(self, progress: OnProgress) -> "SlabModel":
-        """A solve whose distance from this one is about this one's error, or more.
-
-        That is a finer one, or a coarser if no finer can be had.
-        """
-        finer = TrainedKnots(self.tolerance / constants.FINER)
+        """A finer solve, whose distance shows this one's error; or else a coarser, which overstates it."""
+        finer = TrainedKnots(self.tolerance / constants.FINER_SLABS)
         with suppress(UnsolvableError):
             if (model := self.refined(self.problem, {}, finer, progress)).bound <= self.tolerance / 2:
                 return model
-        coarser = SolverSettings(max(self.tolerance, min(self.bound, 1)) * constants.FINER)
+        coarser = SolverSettings(max(self.tolerance, min(self.bound, 1)) * constants.FINER_SLABS)
         return self.refined(self.problem, {}, coarser, progress)
 
     def at(self, data: Measurements, *points: Tensor) -> Tensor:

@@ -129,6 +129,8 @@ def _files(misfit: Misfit, stage: SearchStage, position: Tensor, model: Model) -
     for each in misfit.data:
         values, *rest = (one.read(each)[0].numpy() for one in (model, *others))
         change = values - (extrapolated(*rest) if len(rest) == 3 else [values, *rest][-1])
+        if isinstance(model, SlabModel) and others and others[0].tolerance < model.tolerance:
+            change = change / (1 - 1 / constants.FINER_SLABS)  # the finer solve has that share of it left
         if each.are_points:  # a shock that steps over a reading is no measure of the others' error
             change = change * (
                 model.read(each, constants.CELLS[1])[1].numpy() < constants.LEAST_JUMP * each.spread
