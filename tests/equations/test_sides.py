@@ -85,7 +85,7 @@ REFUSING = {
 
 @pytest.mark.parametrize("name", REFUSING)
 def test_every_other_method_refuses_it_before_it_writes(kind, name, tmp_path):
-    for dim in {"knots": [1], "level_sets": [2]}.get(name, [1, 2]):
+    for dim in {"knots": [1], "trained_knots": [1], "level_sets": [2]}.get(name, [1, 2]):
         with pytest.raises(lsnn.InputError, match=rf"problem\.boundary\.x\[0\] is a side of kind {kind}"):
             lsnn.solve(road(kind, dim), solver=REFUSING[name], out=tmp_path / "run", trainer=QUIET)
     assert not (tmp_path / "run").exists()

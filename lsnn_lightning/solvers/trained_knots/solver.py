@@ -89,12 +89,13 @@ class TrainedKnots(BlockSolver):
 
 
 def _parts(slabs: Slabs, start: float) -> list[Slabs]:
-    """The slabs that end after a time, in parts that are small enough to save one by one."""
-    slabs = slabs[int(np.searchsorted(slabs.slabs[:, END], start * (1 + SAME_TIME), "right")) :]
-    part = (slabs.slabs[:, KNOTS].cumsum() * (slabs.bytes / len(slabs.knots) / constants.BLOCK_BYTES)).astype(
-        int
-    )
-    cuts = [0, *(np.diff(part).nonzero()[0] + 1).tolist(), len(part)]
+    """The slabs that end after a time, in parts that are small enough to save one by one.
+
+    The cuts are counted from the first slab of all, so that a resumed run has those of an unbroken one.
+    """
+    done = int(np.searchsorted(slabs.slabs[:, END], start * (1 + SAME_TIME), "right"))
+    part = slabs.slabs[:, KNOTS].cumsum() * slabs.bytes / len(slabs.knots) // constants.BLOCK_BYTES
+    cuts = [done, *(done + 1 + np.diff(part[done:]).nonzero()[0]).tolist(), len(part)]
     return [slabs[first:last] for first, last in pairwise(cuts)]
 
 
