@@ -109,12 +109,15 @@ def test_a_mesh_is_not_compared_with_a_mesh(monkeypatch, capsys):
     assert "No L2 and L1: there is no exact solution." in printed.out and printed.err == ""
 
 
-def test_a_system_is_graded_in_each_field_against_a_mesh(monkeypatch):
+@pytest.mark.parametrize("judge", ["the trained knots", "the mesh solver"])
+def test_a_system_is_graded_in_each_field_against_trained_knots_or_else_a_mesh(monkeypatch, judge):
+    if judge == "the mesh solver":
+        monkeypatch.setattr("lsnn_lightning.reference.choice.trained_knots_reference", lambda *_: None)
     monkeypatch.setitem(mesh.GRADING_WORK, 1, 1e6)
     found = lsnn.grade(lambda z: wave(z) * torch.tensor([1, 1.1]), lsnn.Problem(**ORGAN))
     right, high = found.fields.values()
     assert (high.l1, high.l2) == approx((0.1, 0.1), rel=0.01) and found.l1 == high.l1
-    assert right.l1 < right.uncertainty < 1e-3 and found.reference.startswith("the mesh solver")
+    assert right.l1 < right.uncertainty < 1e-3 and found.reference.startswith(judge)
     assert right.mass < 1e-5 and high.mass == approx(0.1 / 1.1, rel=1e-3) and np.isnan(found.entropy)
 
 
