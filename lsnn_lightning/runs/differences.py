@@ -20,11 +20,12 @@ from lsnn_lightning.functions.held import Held
 from lsnn_lightning.network.tracking import Sensitivity
 from lsnn_lightning.problem.problem import Problem
 from lsnn_lightning.solution import Solution
-from lsnn_lightning.solvers.base import BlockSolver, CannotAdvanceError
+from lsnn_lightning.solvers.base import BlockSolver, CannotAdvanceError, Start
 from lsnn_lightning.solvers.direct import DirectSolve
 from lsnn_lightning.solvers.knots.solver import Knots
 from lsnn_lightning.solvers.mesh.repeat import Lattice, RepeatedMarch, refined
 from lsnn_lightning.solvers.mesh.solver import Mesh
+from lsnn_lightning.solvers.trained_knots.repeat import RepeatedSlabs
 from lsnn_lightning.solvers.trained_knots.solver import TrainedKnots
 
 LOOSEST = 1e-4  # tolerance of these solves: beyond it their error is no longer small beside a step's change
@@ -259,9 +260,9 @@ class MeshDifferences(Differences):
 
 
 class SlabDifferences(Differences):
-    """Those of solves by the trained knots.
+    """Those of marches by the trained knots, all as fine as the last one that this law needs.
 
-    Each solve chooses its own knots and slabs, so that two differ by a good part of their error, however near
+    Each march chooses its own knots and slabs, so that two differ by a good part of their error, however near
     their laws are. A step must therefore be longer than for the knots, whose error is far below their bound.
     """
 
@@ -277,7 +278,9 @@ class SlabDifferences(Differences):
         )
 
     def _solver(self) -> BlockSolver:
-        return TrainedKnots(min(self.tolerance, LOOSEST))
+        solver, law = TrainedKnots(min(self.tolerance, LOOSEST)), self._problem().law(scaled=True)
+        level = solver.refinement(law, Start(), lambda done, state=None: None).level
+        return RepeatedSlabs(solver.tolerance, fineness=level.fineness) if level else solver
 
 
 BY_METHOD = {Mesh.name: MeshDifferences, TrainedKnots.name: SlabDifferences}
