@@ -12,11 +12,12 @@ def chunk_size(on_cpu: int, device: torch.device) -> int:
     return on_cpu if device.type == "cpu" else on_cpu * LARGER_CHUNKS
 
 
-def add_at(totals: Tensor, index: Tensor, values: Tensor) -> Tensor:
-    """totals[index[i]] += values[i], in an order that repeats. Each of the two ways does so on one device."""
+def add_at(totals: Tensor, index: Tensor, values: Tensor, dim: int = 0) -> Tensor:
+    """`index_add_` in an order that repeats. Each of the two ways does so on one device."""
     if totals.is_cpu:
-        return totals.index_add_(0, index, values)
-    return totals.index_put_((index,), values, accumulate=True)
+        return totals.index_add_(dim, index, values)
+    totals.movedim(dim, 0).index_put_((index,), values.movedim(dim, 0), accumulate=True)
+    return totals
 
 
 def moved(tensor: Tensor, device: torch.device, dtype: torch.dtype) -> Tensor:

@@ -28,6 +28,14 @@ def pytest_addoption(parser):
     parser.addoption("--untrained", action="store_true", help="take no steps: every `trained` test must fail")
 
 
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("gpu"):
+        import torch
+
+        if not torch.cuda.is_available():
+            pytest.skip("needs a CUDA GPU")
+
+
 @pytest.fixture(autouse=True)
 def untrained(request, monkeypatch):
     """Under --untrained a step evaluates the loss, and leaves the weights as they are."""

@@ -237,7 +237,7 @@ def test_a_law_can_be_sent_to_another_process(state):
     assert torch.equal(copy.flux(U, 0), law.flux(U, 0)) and torch.equal(copy.source(U, z), law.source(U, z))
 
 
-@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
+@pytest.mark.gpu
 @pytest.mark.parametrize("flux", ["sin(20*u)", TRIANGLE, np.sqrt])
 def test_results_stay_on_the_gpu(state, flux):
     law, u = state(flux=flux).law(scaled=True), U.cuda()

@@ -1,61 +1,26 @@
-"""Several CPU processes, on the loopback, give what one does. So does a GPU, where there is one."""
+"""Several CPU processes, on the loopback, give what one does."""
 
 import re
 import subprocess
-from functools import cache
 from signal import SIGINT, SIGKILL, SIGTERM
 
 import children
-import own_networks
 import pytest
 import torch
+from device_cases import SHARED, alone, assert_close, derivatives
 from samples import (
     COMMANDS,
-    OPTIMIZERS,
-    PAPER,
-    QUIET,
     RUNS,
-    SAMPLED,
-    SHOCK,
     solved,
     values,
     weights,
     write_config,
 )
-from trained_laws import WATER
 
 import lsnn_lightning as lsnn
 from lsnn_lightning.training.threads import WORK_PER_THREAD, Threads
 
 pytestmark = pytest.mark.usefixtures("no_reports")
-
-PLANE = SHOCK | {"flux": ["u**2 / 2", "u"], "domain": {"x": [-1, 1], "y": [0, 1]}, "exact": None}
-CASES = {
-    **{name: RUNS[name] for name in OPTIMIZERS},
-    "sampled": (SAMPLED | {"steps": 4}, SHOCK | {"boundary": "periodic"}),
-    "system": (SAMPLED | {"steps": 2}, WATER | {"boundary": {"x": ["outflow", "wall"]}}),
-    "faces": (PAPER | {"residual": "faces", "optimizer": "lm", "h": 1, "tau": 1, "steps": 2}, SHOCK),
-    "penalty": (
-        PAPER | {"penalties": [own_networks.Gentle()], "optimizer": ["adam", "lm"], "steps": 2},
-        SHOCK,
-    ),
-    "2D": (PAPER | {"optimizer": "lm", "h": 2 / 7, "residual": "eno", "blocks": 2, "steps": 2}, PLANE),
-    "fewer cells than processes": (PAPER | {"optimizer": "lm", "h": 2, "tau": 1, "steps": 2}, SHOCK),
-}
-
-
-@cache
-def alone(name):
-    return children.probed(*(RUNS | CASES)[name])
-
-
-def assert_close(got, expected, roundings):
-    limit = roundings * torch.finfo(expected.dtype).eps * float(expected.abs().max())
-    torch.testing.assert_close(got, expected, rtol=0, atol=limit)
-
-
-def derivatives(seen):
-    return [key for key in ("loss", "gradient", "JᵀJ", "Jᵀr") if key in seen]
 
 
 def assert_same_solution(got, name):
@@ -65,10 +30,10 @@ def assert_same_solution(got, name):
 
 @pytest.mark.parametrize("world", [2, 3])
 def test_shares_add_up_to_one_process_and_all_end_with_equal_weights(spawn, tmp_path, world):
-    done = spawn(children.solve_with_probes, CASES, tmp_path, world=world)
+    done = spawn(children.solve_with_probes, SHARED, tmp_path, world=world)
     assert (done.statuses, done.log) == ([0] * world, "")
     ranks = [torch.load(tmp_path / f"{rank}.pt") for rank in range(world)]
-    for name in CASES:
+    for name in SHARED:
         one, shares = alone(name), [rank[name] for rank in ranks]
         assert sum(share["rows"] for share in shares) == one["rows"]
         assert name not in RUNS or max(share["rows"] for share in shares) < 1.2 * one["rows"] / world
@@ -158,39 +123,3 @@ def test_threads_follow_the_work_and_the_first_process(monkeypatch):
     for work in (0, 6 * WORK_PER_THREAD, 100 * WORK_PER_THREAD):
         threads.choose(work, processes=3)
     assert chosen == [1, 2, 2]
-
-
-@pytest.mark.gpu
-@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
-class TestOnGPU:
-    @pytest.mark.parametrize("name", RUNS | CASES)
-    def test_the_loss_and_its_derivatives_are_the_cpu_s(self, name):
-        seen = children.probed(*(RUNS | CASES)[name], accelerator="cuda")
-        for key in derivatives(seen):
-            assert seen[key].is_cuda or key == "loss"
-            assert_close(seen[key].cpu(), alone(name)[key], roundings=500)
-
-    @pytest.mark.parametrize("name", [*OPTIMIZERS, "sampled", "faces"])
-    def test_a_resumed_run_repeats_an_unbroken_one(self, name, tmp_path):
-        (solver, problem), trainer = CASES[name], QUIET | {"accelerator": "cuda"}
-        run = {"problem": lsnn.Problem(**problem), "solver": solver}
-        with pytest.raises(lsnn.RunStoppedError):
-            lsnn.solve(**run, out=tmp_path, trainer=trainer | {"max_steps": 3})
-        resumed = lsnn.solve(**run, out=tmp_path, resume=True, trainer=trainer)
-        assert torch.equal(weights(resumed), weights(lsnn.solve(**run, trainer=trainer)))
-
-    def test_a_solution_moves_to_the_gpu(self):
-        solution, x = lsnn.solve(lsnn.Problem(**SHOCK), solver=PAPER), torch.linspace(-1, 1, 9)
-        expected = solution(x, 0.5)
-        torch.testing.assert_close(solution.cuda()(x.cuda(), 0.5), expected.cuda())
-
-    @pytest.mark.skipif(torch.cuda.device_count() < 2, reason="needs two GPUs")
-    def test_two_gpus(self, tmp_path):
-        config = write_config(
-            tmp_path / "a.yaml", *RUNS["knots"], trainer={"accelerator": "cuda", "devices": 2}
-        )
-        subprocess.run(
-            [*COMMANDS["alone"], "-c", config, "--out", tmp_path / "run"],
-            check=True,
-        )
-        assert_same_solution(values(lsnn.load(tmp_path / "run")), "knots")

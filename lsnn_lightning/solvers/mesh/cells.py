@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from lsnn_lightning.devices import add_at
 from lsnn_lightning.functions.search import evenly
 from lsnn_lightning.solvers.features import INSET, LawFeatures
 from lsnn_lightning.solvers.mesh import constants
@@ -63,9 +64,7 @@ class MeshCells:
         for axis, (_, weights, owners) in enumerate(self._rules):
             if not side or axis != side[0]:
                 shape = [*values.shape[: axis + 1], self.shape[axis], *values.shape[axis + 2 :]]
-                values = values.new_zeros(shape).index_add_(
-                    axis + 1, owners, values * self.along(axis, weights)
-                )
+                values = add_at(values.new_zeros(shape), owners, values * self.along(axis, weights), axis + 1)
         return values
 
     def nodes_in(self, chosen: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from lsnn_lightning.devices import add_at
 from lsnn_lightning.solvers.features import ROUGH
 from lsnn_lightning.solvers.mesh.cells import MeshCells
 from lsnn_lightning.solvers.mesh.terms import Terms, functions
@@ -39,7 +40,7 @@ class Sources:
             z[:, -1] = t
             self.terms.charge(weights, 0.2)
             inside = self.terms.source(u.flatten(first)[..., owners], z) * weights
-            values = values.where(self._smooth, 0).flatten(first).index_add(-1, owners, inside).view(u.shape)
+            values = add_at(values.where(self._smooth, 0).flatten(first), owners, inside, -1).view(u.shape)
         self._steady = None if self.of_state or self._timed else values
         return values
 

@@ -35,16 +35,24 @@ PROBLEMS = {
 }
 
 
+def values(name, device):
+    law = lsnn.Problem(**PROBLEMS[name]).law(True)
+    (block,) = Mesh(0.9).blocks(law, Start(device=torch.device(device)), lambda done: None)
+    return block.values.u
+
+
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_the_mesh_gives_the_values_of_the_cpu(name, monkeypatch):
     monkeypatch.setattr(constants, "FIRST_CELLS", {1: 4, 2: 3})
-    law = lsnn.Problem(**PROBLEMS[name]).law(True)
-
-    def values(device):
-        (block,) = Mesh(0.9).blocks(law, Start(device=device), lambda done: None)
-        return block.values.u
-
     with StandInDevice() as device:
-        found = values(DEVICE)
-        assert found.is_cpu and device.calls > 1000
-    torch.testing.assert_close(found, values(torch.device("cpu")), rtol=0, atol=1e-12)
+        found = values(name, DEVICE)
+        assert found.is_cpu and device.calls > 1000 and not device.unordered
+    torch.testing.assert_close(found, values(name, "cpu"), rtol=0, atol=1e-12)
+
+
+@pytest.mark.gpu
+@pytest.mark.parametrize("name", PROBLEMS)
+def test_a_gpu_gives_them_too_and_repeats_itself(name):
+    found = values(name, "cuda")
+    assert torch.equal(found, values(name, "cuda"))
+    torch.testing.assert_close(found, values(name, "cpu"), rtol=0, atol=1e-7)
