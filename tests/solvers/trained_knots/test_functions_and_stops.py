@@ -24,6 +24,13 @@ def test_a_table_is_a_flux():
     assert_right(known(truth, {"rows": ROWS.tolist()}, 0.4, "x < 0.5"))
 
 
+def test_tables_are_a_storage_and_a_flow():
+    step = exact.column(0.5, 0.002, flow=True)
+    inlet = {"flow": {"rows": [[0, 1], [0.3, 1], [0.3, 0], [1, 0]]}}
+    section = line("u", 1, 0, [inlet, "outflow"], diffusion=0.004, storage={"rows": [[0, 0], [1, 2]]})
+    assert_right(KnownLaw(section, lambda x, t: step(x, t) - step(x, t - 0.3)))
+
+
 def test_a_spline_is_a_flux():
     truth = exact.viscous_steps([0.5], [1, 0], 1e-3)
     assert_right(known(truth, CubicSpline(STATES, STATES**2 / 2), 0.5, "x < 0.5", diffusion=1e-3), 3e-3)
@@ -56,10 +63,16 @@ def test_an_exception_in_a_callable_comes_through_the_kernel(kind):
 STOPS = {
     "blows up": (line("u", 2, RIPPLE, "periodic", source="u**2"), 1 / 1.1),
     "reaches the wall": (line("u", 1, "x < 0.5", [1, "wall"]), 0.5),
+    "passes u = 2": (line({"rows": [[0, 0], [2, 1]]}, 3, RIPPLE, "periodic", source=1), 0.9),
+    "waves real": (
+        line({"a": "b", "b": "a**2/2"}, 2, {"a": RIPPLE, "b": 0}, "periodic", source={"a": -1}),
+        0.93,
+    ),
 }
+SLOW_STOPS = dict.fromkeys(["passes u = 2", "waves real"], pytest.mark.slow)
 
 
-@pytest.mark.parametrize("words", STOPS)
+@pytest.mark.parametrize("words", [pytest.param(each, marks=SLOW_STOPS.get(each, ())) for each in STOPS])
 def test_a_run_stops_where_the_solution_does_and_keeps_what_came_before(words):
     section, time = STOPS[words]
     solve = DirectSolve(lsnn.Problem(**section), TrainedKnots(1e-3))

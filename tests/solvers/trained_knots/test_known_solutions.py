@@ -6,7 +6,7 @@ from scipy.special import erfc
 from slab_runs import BURGERS, SOD, TRAFFIC, assert_right, known, solved
 
 from scripts.sweeps import exact_states as exact
-from scripts.sweeps.random_laws import WATER, KnownLaw, fluid, in_units, line
+from scripts.sweeps.random_laws import KINDS, WATER, KnownLaw, fluid, in_units, kind_of, known_law, line
 from scripts.sweeps.random_problems import evaluated
 
 SPEEDS = {f"a{i}": i / 5 - 0.4 for i in range(6)}
@@ -40,6 +40,17 @@ FEATURES = {
     "a needle": known(
         lambda x, t: np.exp(-(((x - t - 0.2137) / 3e-4) ** 2)), "u", 0.5, "exp(-((x - 0.2137)/3e-4)**2)"
     ),
+    "a blip at a side": known(
+        lambda x, t: 1.0 * (abs(t - x - 0.3005) < 5e-4), "u", 0.8, 0, ["0.3 < t < 0.301", "outflow"]
+    ),
+    "a late pulse in a flow": known(
+        lambda x, t: np.exp(-(((t - x - 76.9) / 0.1) ** 2)),
+        "u",
+        100,
+        0,
+        [{"flow": "exp(-((t - 76.9)/0.1)**2)"}, "outflow"],
+        diffusion=1e-9,
+    ),
     "a late pulse in a source": known(
         lambda x, t: x * (1 + erfc((76.9 - t) / 0.1) * np.pi**0.5 / 2),
         0,
@@ -59,6 +70,9 @@ FEATURES = {
         [0, "outflow"],
         source="where(0.3 < x < 0.3001, 1e4, 0)",
     ),
+    "a brief source": known(
+        lambda x, t: x * (1 + (t > 0.5)), 0, 1, "x", "wall", source="where(0.5 < t < 0.501, 1000*x, 0)"
+    ),
     "a thin skin": known(
         exact.heated_layers([0.4, 0.401], [1, 1e-3, 1], [1, 1, 1], False),
         0,
@@ -72,7 +86,9 @@ SYSTEMS = {
     "Sod": SOD,
     "Lax": fluid((0.445, 0.698, 3.528), (0.5, 0, 0.571), 1.4),
     "near vacuum": fluid((1, -2, 0.4), (1, 2, 0.4), 1.4),
+    "streams that collide": fluid((1, 10, 1), (1, -10, 1), 1.4),
     "a fan through the sonic point": fluid((1, 0), (0.02, 0)),
+    "a hydraulic jump": fluid((0.1, 1.2), (0.5, 0.2)),
     "six fields": known(
         lambda x, t: exact.fields(*(1.0 * (x < 0.5 + speed * t) for speed in SPEEDS.values())),
         {name: f"{speed}*{name}" for name, speed in SPEEDS.items()},
@@ -115,6 +131,12 @@ SLOW = ["equal speeds with one eigenvector"]
 )
 def test_a_closed_form_is_met(name):
     assert_right(KNOWN[name])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [KINDS.index(kind) + 20 for kind in dict.fromkeys(KINDS)], ids=kind_of)
+def test_each_kind_of_the_sweep_is_met(seed):
+    assert_right(known_law(seed))
 
 
 @pytest.mark.parametrize(

@@ -12,6 +12,8 @@ const double WIDEST = 0.05;   /* of the domain: no knot is dropped to make a wid
 const double DROP = 0.3;      /* of the allowance, for a dropped knot: less than splits a gap, so the two do not take turns */
 const double REDO = 20;       /* allowances in one gap, at which a slab is trained again with more knots */
 const double ANCHOR = 1e-6;   /* holds the knots of a level ring in their places, which nothing else decides */
+const double SPIKE_GAPS = 50; /* least gaps: the spike in a shock has died away within so many */
+const double SPIKE_MASS = 12; /* allowances: a peak that holds more is a state between two young waves */
 
 /* The flux at a face */
 const double EASE = 1.5;        /* times the step of a wave's speed from face to face */

@@ -149,9 +149,11 @@ static double slab_error(const March *w) {
     return most(error / ((1 + STIFF_SLABS * w->floor) * w->accuracy), raised / SPIKE);
 }
 
-/* Write the knots as the start (0) or the end (1) of the next slab of `out`. */
-static void write_knots(const March *w, Slabs *out, int end) {
+/* Write the `spare` knots, less their spikes, as the start (0) or the end (1) of the next slab of `out`. */
+static void write_spare(March *w, Slabs *out, int end) {
     const int m = w->m;
+    double *kept = w->knots;
+    w->knots = w->spare, cut_spikes(w);
     EACH(row, w->n + !w->law->edge_count) {
         const int i = row % w->n;
         const int64_t at = 2 * (out->row_count + row) + end;
@@ -161,22 +163,25 @@ static void write_knots(const March *w, Slabs *out, int end) {
         if (w->law->storage.given) EACH(k, m) out->stored[at * m + k] = knot(w, i)[1 + m + k];
         if (w->law->source.given && end) EACH(k, m) out->added[at / 2 * m + k] = w->gained[i * m + k];
     }
+    w->knots = kept;
 }
 
 /* Make the second stage the knots, and write the slab. */
 static void accept(March *w, double dt, double end, const double *offered, Slabs *out) {
     const int m = w->m, q = m + 1, rows = w->n + !w->law->edge_count;
-    write_knots(w, out, 0);
+    const size_t bytes = w->n * row_width(m) * sizeof(double);
+    memcpy(w->spare, w->knots, bytes);
     EACH(i, w->n) {
         double *row = knot(w, i);
         memcpy(row, w->second + i * q, q * sizeof *row), row[q + m] = (row[0] - w->first[i * q]) / ((1 - GAMMA) * dt);
         EACH(k, m) row[q + k] = w->stored[i * m + k];
     }
+    write_spare(w, out, 0);
     EACH(k, m) w->totals[k] += w->through[k] - w->through[m + k];
     if (w->law->source.given) EACH(j, w->n * m) w->totals[j % m] += w->gained[j];
     EACH(side, 2 * (m == 1 && !w->law->ring)) w->waiting[side] += offered[side] - (1 - 2 * side) * w->through[side];
     keep_totals(w), hold_stored(w);
-    write_knots(w, out, 1);
+    memcpy(w->spare, w->knots, bytes), write_spare(w, out, 1);
     memcpy(out->crossed + out->slab_count * 2 * m, w->through, 2 * m * sizeof(double));
     out->slabs[out->slab_count++] = (Slab){w->t, end, rows, w->steps, w->first_loss, w->last_loss};
     out->row_count += rows, w->t = end;

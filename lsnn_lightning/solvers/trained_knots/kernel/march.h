@@ -9,6 +9,7 @@
  *   balances.c  the rows, which are each cell's m balances and each knot's rule of motion; jacobian.c has their slopes
  *   waves.c     the speeds at each face, frozen for a stage; edges.c, what passes an edge; banded.c, the linear solve
  *   knots.c     between slabs: split gaps, drop knots, keep the mass; start.c, the first knots
+ *   spikes.c    what is cut off the knots before they are written
  */
 #pragma once
 
@@ -120,7 +121,7 @@ static int train(March *w, double *z);
 static void begin_slab(March *w);
 static bool freeze_knots(March *w);
 
-/* ---- knots.c, start.c */
+/* ---- knots.c, start.c, spikes.c */
 static void find_errors(March *w, const double *z, int stride);
 static bool split_above(March *w, double limit);
 static bool replant(March *w);
@@ -129,3 +130,4 @@ static void hold_stored(March *w);
 static void keep_totals(March *w);
 static void place_first_knots(March *w);
 static void meet_jumps(March *w, double earlier);
+static void cut_spikes(March *w);
