@@ -70,5 +70,8 @@ DIFFERENCE = 0.01  # of a position: the chord that stands for the law's slope by
 INSIDE = 1e-9  # a law is made this far within the limits, since a term may vanish on them
 BEYOND = 100.0  # times the weight that holds a position near its anchor, for its part outside the limits
 RETREATS = 8  # halvings of the way to the first guess, from values at which there is no law
+# The law's greatest weight in the standard errors. A network cannot follow a moved front without some
+# residual, and at the full weight that would pass for evidence against the move.
+FIRMEST = 0.4
 # Added to JᵀJ for the standard errors, over the variance of a row: no weight is expected to move by over 100.
 RIDGE = 1e-4

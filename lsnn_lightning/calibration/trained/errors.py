@@ -41,12 +41,8 @@ def information(functional: MeasuredFunctional, network: WithUnknowns, stated: f
     if not (count and readings):
         return torch.zeros(count, count, dtype=torch.float64)
     whole = Evaluation(SomeTerms(functional, VARIATION.__ne__), network, functional.total)
-    matrix = whole.normal_equations()[0].cpu()
-    seen = (
-        Evaluation(SomeTerms(functional, READINGS.__eq__), network, functional.total)
-        .normal_equations()[0]
-        .cpu()
-    )
+    read = Evaluation(SomeTerms(functional, READINGS.__eq__), network, functional.total)
+    matrix, seen = (each.normal_equations()[0].cpu() for each in (whole, read))
     ridge = max(
         constants.RIDGE * max(whole.loss, LEAST_SIGMA**2) / readings, 1e-14 * float(matrix.diagonal().max())
     )

@@ -83,6 +83,10 @@ class SlopesWithUnknowns(StencilSlopes):
 class MeasuredFunctional(Functional):
     """One process's share of the law's loss times the `level`'s weight, plus the misfits' mean square.
 
+    The weight is less by as much as fronts are still wider than the level's. The widened law is only that
+    true, and if it counted in full it would set the unknowns to suit its own viscosity, in a valley too
+    narrow to leave. `lasting` is a further factor, for a block that outlasts its waves.
+
     The law's rows are those of `SampledFunctional`. `before` gives a later block its first values, but only
     as a hint, since they were themselves inferred. A few rows on the position alone keep it within its
     limits, near its anchor where nothing else decides, and its tables smooth. Each of so many `blocks` has
@@ -99,6 +103,7 @@ class MeasuredFunctional(Functional):
         gauges: Sequence[Gauge],
         before: FieldFunction,
         level: constants.Trust,
+        lasting: float,
         blocks: int,
     ) -> None:
         (sample,) = cells.shares()
@@ -112,7 +117,8 @@ class MeasuredFunctional(Functional):
         steps, others = laws.beside(anchor)
         versions = [laws.at(anchor), *others]
         terms = [SampledTerms(version.law, box, sample.width) for version in versions]
-        self.parts = [*self._of_law(terms, before, level.weight)]
+        weight = level.weight * lasting * min(1.0, level.width / sample.width)
+        self.parts = [*self._of_law(terms, before, weight)]
         self.parts += self._of_slopes(terms[0], cells, level.variation)
         for gauge, factors in zip(gauges, sample.factors, strict=True):
             own = slice(cells.rank, None, cells.world)

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -29,8 +30,8 @@ from lsnn_lightning.calibration.trained.phases import (
 from lsnn_lightning.calibration.trained.readings import Gauge, size_of
 from lsnn_lightning.calibration.trained.search import WeightSearch
 from lsnn_lightning.calibration.trained.weighing import reading_factors, usual_size
+from lsnn_lightning.calibration.trained.window import Window, with_margins
 from lsnn_lightning.equations.law import Law
-from lsnn_lightning.mesh.blocks import Block
 from lsnn_lightning.mesh.cells import Cells
 from lsnn_lightning.network.base import Network
 from lsnn_lightning.processes import ProcessGroup
@@ -73,42 +74,37 @@ class MeasuredPlan(SampledPlan):
         sigmas = [each.sigma or FIRST_SIGMA * each.spread for each in study.data]
         self.known = Knowledge(unknowns.guess, unknowns.guess.new_zeros(2 * [unknowns.count]), sigmas)
         self.search, self._gauges = WeightSearch(), list[Gauge]()
-
-    @property
-    def phase(self) -> str:
-        """That of the attempt at hand."""
-        return self._next[0]
+        self.phase, self._tried = START, self.search.chosen  # of the attempt at hand, with its level's index
 
     @property
     def level(self) -> constants.Trust:
-        return constants.LEVELS[self._next[1]]
-
-    @property
-    def _next(self) -> tuple[str, int]:
-        return self.search.next(bool(self._scored().any()))
+        return constants.LEVELS[self._tried]
 
     @property
     def _is_afresh(self) -> bool:
         """Whether the attempt begins with a random network."""
         return self.phase == START or (self.phase == FINAL and self.lacks_series)
 
+    @property
+    def _position(self) -> Tensor:
+        """Where the unknowns of a random network begin. A doubted law owes nothing to a trusted one."""
+        return self.known.position if self._tried < constants.DOUBTING else self.study.unknowns.guess
+
     def propose(self, accepted: Sequence[Accepted]) -> Attempt | None:
         self.finished = index = len(accepted)
         if index >= len(self.blocks):
             return None
+        self._window = window = Window(self.blocks[index], self.law, self.study.data, self.held_out)
+        self.phase, self._tried = self.search.next(any(map(np.any, window.held_out)))
         phase, known, law, device = self.phase, self.known, self.law, self.processes.device
         if phase != FINAL and known.before:  # the kept block has seen the held-out readings
             unseeing = self._network(index - 1, known.before).field.requires_grad_(False)
             accepted = [*accepted[:-1], dataclasses.replace(accepted[-1], network=unseeing)]
-        box, before = whole_box(law, self._window(index).boxes[0], device), self._before(accepted)
-        self._gauges = [
-            Gauge(each, self._within(each.t, self._window(index), True).nonzero()[0], law, box, before)
-            for each in self.study.data
-        ]
-        gauges = [
-            gauge if phase == FINAL else gauge[~out[gauge.rows]]
-            for gauge, out in zip(self._gauges, self.held_out, strict=True)
-        ]
+        box, before = whole_box(law, window.slab.boxes[0], device), self._before(accepted)
+        by_file = zip(self.study.data, window.rows, strict=True)
+        self._gauges = gauges = [Gauge(each, rows, law, box, before) for each, rows in by_file]
+        if phase != FINAL:
+            gauges = [gauge[~out] for gauge, out in zip(gauges, window.held_out, strict=True)]
         self.stages = self._stages(SHARES[phase] + SHARES[START] * (phase == FINAL and self._is_afresh))
         redraw = partial(self._draw, box, before, gauges)
         # The first trials all go on from the start, so that none has had more training.
@@ -116,24 +112,24 @@ class MeasuredPlan(SampledPlan):
         network = self._network(index, None if self._is_afresh else last)
         # The law's rows grow with the block's duration, but a defect lasts only until its wave has left.
         terms = SampledTerms(self.laws.at(self.laws.anchor(self._position)).law, box)
-        weight = self.level.weight * min(1.0, float(natural_sides(terms)[-1]) / terms.duration) ** 2
+        lasting = min(1.0, float(natural_sides(terms)[-1]) / terms.duration) ** 2
         self._functional = partial(
             MeasuredFunctional,
             laws=self.laws,
             gauges=gauges,
             before=before,
-            level=self.level._replace(weight=weight),
+            level=self.level,
+            lasting=lasting,
             blocks=len(self.blocks),
         )
-        return self.attempt(
-            self.blocks[index], redraw(network, 0, 0), network, self._functional, redraw=redraw
-        )
+        grids = redraw(network, 0, 0)
+        return self.attempt(self.blocks[index], grids, network, self._functional, redraw=redraw)
 
     def review(self, attempt: Attempt, outcome: Outcome) -> Verdict:
-        (phase, level), known, network = self._next, self.known, attempt.network
+        phase, network = self.phase, attempt.network
         assert isinstance(network, WithUnknowns) and attempt.redraw
         kept = dataclasses.replace(attempt, network=network.field)
-        if not math.isfinite(outcome.loss) and (phase == FINAL or known.best is None):
+        if not math.isfinite(outcome.loss) and (phase == FINAL or self.known.best is None):
             return Verdict.accept(kept, outcome)
         (sample,) = attempt.redraw(network, len(self.stages) - 1, attempt.stages[-1].rounds - 1, False)
         assert isinstance(sample, WeighedSample)
@@ -142,19 +138,7 @@ class MeasuredPlan(SampledPlan):
         if phase == FINAL:
             self._finish(network, sample, read)
             return Verdict.accept(self._as_asked(kept), outcome)
-        misfits = [values - gauge.values.cpu() for values, gauge in zip(read, self._gauges, strict=True)]
-        if phase == TRIAL:
-            known.tried[level] = self.laws.anchor(network.position)
-        sigmas = torch.cat([torch.full_like(*each) for each in zip(misfits, known.sigmas, strict=True)])
-        weights = reading_weights(self._scored(), self.lacks_series and phase == START) / sigmas
-        if self.search.note(phase, level, torch.cat(misfits).abs(), weights):  # shocks would rule squares
-            known.best = {name: each.to("cpu", copy=True) for name, each in network.state_dict().items()}
-            known.result = {"predicted": self._of_block(read)}
-            if phase == START:
-                known.begun = known.best
-                for i, (data, misfit) in enumerate(zip(self.study.data, misfits, strict=True)):
-                    if not data.sigma and misfit.isfinite().any():
-                        known.sigmas[i] = max(usual_size(misfit), LEAST_SIGMA * data.spread)
+        self._judge(network, read)
         return Verdict.again()
 
     def state_dict(self) -> dict[str, Any]:
@@ -200,23 +184,42 @@ class MeasuredPlan(SampledPlan):
             ),
         )
 
+    def _judge(self, network: WithUnknowns, read: list[Tensor]) -> None:
+        """Note a start or a trial, by what it has `read`. A few readings on shocks would rule squares."""
+        phase, known = self.phase, self.known
+        misfits = [values - gauge.values.cpu() for values, gauge in zip(read, self._gauges, strict=True)]
+        sigmas = torch.cat([torch.full_like(*each) for each in zip(misfits, known.sigmas, strict=True)])
+        out = torch.from_numpy(np.concatenate(self._window.held_out))
+        weights = reading_weights(out, self.lacks_series and phase == START) / sigmas
+        if phase == TRIAL:
+            known.tried[self._tried] = self.laws.anchor(network.position)
+        if not self.search.note(phase, self._tried, torch.cat(misfits).abs(), weights):
+            return
+        known.best = {name: each.to("cpu", copy=True) for name, each in network.state_dict().items()}
+        known.result = {"predicted": self._window.of_block(read)}
+        if phase == START:
+            known.begun = known.best
+            for i, (data, misfit) in enumerate(zip(self.study.data, misfits, strict=True)):
+                if not data.sigma and misfit.isfinite().any():
+                    known.sigmas[i] = max(usual_size(misfit), LEAST_SIGMA * data.spread)
+
     def _finish(self, network: WithUnknowns, sample: WeighedSample, read: list[Tensor]) -> None:
         """Note what the block has found, and make ready for the next."""
-        known, processes = self.known, self.processes
+        known, processes, window = self.known, self.processes, self._window
         cells = Cells((sample,), processes.rank, processes.world).to(processes.device)
         stated = sample.noise**2 * all(each.sigma for each in self.study.data)
-        # Readings in the margins count in the neighbours too.
-        own = sum(map(len, self._of_block(read))) / max(1, sum(map(len, read)))
         anchor = torch.tensor(sample.anchor, dtype=torch.float64)
         shifts = [each - anchor for level, each in known.tried.items() if level <= self.search.chosen]
-        told = loosened(information(self._functional(cells), network, stated) * own, shifts)
+        level = self.level._replace(weight=min(self.level.weight, constants.FIRMEST))
+        told = information(self._functional(cells, level=level), network, stated)
+        told = loosened(told * window.own_share, shifts)  # the margins count in the neighbours
         known.result |= {
             "position": anchor,
             "information": told,
             "weight": self.level.weight,
-            "fitted": self._of_block(read),
-            "rows": self._of_block([torch.from_numpy(gauge.rows) for gauge in self._gauges]),
-            "bases": self._of_block([torch.from_numpy(gauge.bases) for gauge in self._gauges]),
+            "fitted": window.of_block(read),
+            "rows": window.of_block(window.rows),
+            "bases": window.of_block([gauge.bases for gauge in self._gauges]),
         }
         if self.search.chosen < constants.DOUBTING:  # or else a false minimum would be handed down
             known.position = Pooled.of([known.position, anchor], [known.information, told]).position
@@ -230,10 +233,8 @@ class MeasuredPlan(SampledPlan):
 
     def _stages(self, share: float = 1.0) -> list[OptimizerStage]:
         """With a share of a block's steps."""
-        settings, usual = (
-            self.settings,
-            constants.STEPS if self.timeline.first == 1 else constants.LATER_STEPS,
-        )
+        settings = self.settings
+        usual = constants.STEPS if self.timeline.first == 1 else constants.LATER_STEPS
         paces = [1 if optimizer == "lm" else CHEAPER_STEPS for optimizer in settings.optimizers]
         counts = zip(settings.by_stage(settings.steps), paces, strict=True)
         stages = stages_of(settings, [math.ceil(share * (n or usual * pace)) for n, pace in counts], True)
@@ -242,45 +243,8 @@ class MeasuredPlan(SampledPlan):
             for each, pace in zip(stages, paces, strict=True)
         ]
 
-    def _window(self, index: int) -> Block:
-        """The block with its margins."""
-        block, law = self.blocks[index], self.law
-        margin = constants.MARGIN * (block.t_end - block.t_start)
-        return Block.slab(
-            law.lower, law.upper, max(block.t_start - margin, 0.0), min(block.t_end + margin, law.t_end)
-        )
-
-    def _within(self, t: Any, block: Block, closed: bool = False) -> Any:
-        """Which times, in the problem's units, belong to a block. As in a solution, its end does."""
-        t = (t / self.law.scaling.length[-1]).clip(0, self.law.t_end)
-        return ((t > block.t_start) | (closed or block.t_start == 0) & (t == block.t_start)) & (
-            t <= block.t_end
-        )
-
-    def _of_block(self, by_file: Sequence[Tensor]) -> list[Tensor]:
-        """Of what follows the readings of the window, the part that belongs to the block."""
-        block = self.blocks[self.finished]
-        return [
-            each[self._within(gauge.data.t[gauge.rows], block)]
-            for each, gauge in zip(by_file, self._gauges, strict=True)
-        ]
-
-    def _scored(self) -> Tensor:
-        """Which of the window's readings, of all files, are held out."""
-        window = self._window(self.finished)
-        masks = (
-            out[self._within(each.t, window, True)]
-            for each, out in zip(self.study.data, self.held_out, strict=True)
-        )
-        return torch.cat([*map(torch.from_numpy, masks)])
-
-    @property
-    def _position(self) -> Tensor:
-        """Where the unknowns of a random network begin. A doubted law owes nothing to a trusted one."""
-        return self.known.position if self._next[1] < constants.DOUBTING else self.study.unknowns.guess
-
     def _network(self, index: int, weights: SavedWeights | None) -> WithUnknowns:
-        network = WithUnknowns(self._new(self._window(index)), self._position)
+        network = WithUnknowns(self._new(with_margins(self.blocks[index], self.law)), self._position)
         if weights:
             network.load_state_dict(weights)
         return network.to(self.processes.device)
