@@ -19,6 +19,7 @@ from lsnn_lightning.calibration.trained.folds import block_count, held_out, lack
 from lsnn_lightning.calibration.trained.phases import FINAL, START, TRIAL
 from lsnn_lightning.calibration.trained.search import WeightSearch
 from lsnn_lightning.calibration.trained.states import field_ranges
+from lsnn_lightning.calibration.trained.weighing import noise_of
 from scripts.benchmarks import measurements as benchmark
 
 # u = 3 + sin(3 (x − t)) travels at c = 1.
@@ -228,6 +229,12 @@ def test_ten_times_the_record_has_about_ten_times_the_blocks():
     assert counts[0] > 1 and 6 <= counts[1] / counts[0] <= 10
 
 
+def test_a_sensors_noise_is_told_from_its_signal():
+    t = np.linspace(0, 1, 900)
+    (data,) = files({"rows": (0 * t, t, wave(0, t) + np.random.default_rng(0).normal(0, 0.02, 900))})
+    assert noise_of(data) == pytest.approx(0.02, rel=0.15)
+
+
 def test_speeds_tell_the_range_of_densities():
     data = files({"rows": (X, T, np.linspace(12, 24, len(X))), "measures": "30*(1 - u/0.2)"})
     assert field_ranges(lsnn.Problem(**WAVE), data)["u"] == pytest.approx((0.04, 0.12), rel=0.02)
@@ -293,7 +300,7 @@ def test_two_standard_errors_hold_the_truth():
     [
         ("wave", 1.5e-2, {"k": 1}, 0.02),
         ("viscous", 2.5e-3, {"k": 1, "nu": 0.01 / np.pi}, 0.05),
-        ("dam", 1e-2, {"g": 1}, 0.03),
+        ("dam", 7e-3, {"g": 1}, 0.02),
         ("plume", 5e-2, {"a": 0.6, "b": 0.3, "D": 0.01}, 0.05),
         ("road", 8e-2, {"vmax": 30}, 0.015),
     ],

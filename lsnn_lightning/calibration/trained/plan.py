@@ -29,7 +29,7 @@ from lsnn_lightning.calibration.trained.phases import (
 )
 from lsnn_lightning.calibration.trained.readings import Gauge, size_of
 from lsnn_lightning.calibration.trained.search import WeightSearch
-from lsnn_lightning.calibration.trained.weighing import reading_factors, usual_size
+from lsnn_lightning.calibration.trained.weighing import noise_of, reading_factors, usual_size
 from lsnn_lightning.calibration.trained.window import Window, with_margins
 from lsnn_lightning.equations.law import Law
 from lsnn_lightning.mesh.cells import Cells
@@ -191,9 +191,12 @@ class MeasuredPlan(SampledPlan):
         sigmas = torch.cat([torch.full_like(*each) for each in zip(misfits, known.sigmas, strict=True)])
         out = torch.from_numpy(np.concatenate(self._window.held_out))
         weights = reading_weights(out, self.lacks_series and phase == START) / sigmas
+        # To follow the noise of readings that it was given is no merit.
+        floored = zip(misfits, map(noise_of, self.study.data), strict=True)
+        errors = torch.cat(misfits).abs().where(out, torch.cat([a.abs().clamp(min=b) for a, b in floored]))
         if phase == TRIAL:
             known.tried[self._tried] = self.laws.anchor(network.position)
-        if not self.search.note(phase, self._tried, torch.cat(misfits).abs(), weights):
+        if not self.search.note(phase, self._tried, errors, weights):
             return
         known.best = {name: each.to("cpu", copy=True) for name, each in network.state_dict().items()}
         known.result = {"predicted": self._window.of_block(read)}

@@ -2,9 +2,11 @@
 
 from collections.abc import Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from lsnn_lightning.calibration.measurements import Measurements
 from lsnn_lightning.calibration.trained import constants
 
 MEDIAN_TO_SIGMA = 1.4826  # of the size of normal noise
@@ -13,6 +15,12 @@ MEDIAN_TO_SIGMA = 1.4826  # of the size of normal noise
 def usual_size(misfits: Tensor) -> float:
     """The sigma of misfits (N,), by their median, which a few on shocks do not move."""
     return MEDIAN_TO_SIGMA * float(misfits.abs().nanmedian())
+
+
+def noise_of(data: Measurements) -> float:
+    """A file's sigma, or else what the second differences along its series show of it, if it has any."""
+    bends = np.diff(data.values, 2)[data.neighbours[1:] & data.neighbours[:-1]]
+    return data.sigma or (usual_size(torch.from_numpy(bends)) / 6**0.5 if len(bends) else 0.0)
 
 
 def reading_factors(
