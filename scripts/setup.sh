@@ -9,7 +9,7 @@ state() {
         \( ! -path 'lsnn_lightning/*' -o -name '*.[ch]' -o -name library.so -o -name _ffi.py \) -exec cksum {} + | sort
 }
 if state | cmp -s - .venv/installed; then exit 0; fi
-install() { .venv/bin/python -m pip install --quiet --disable-pip-version-check "$@"; }
+install() { .venv/bin/python -m pip install --quiet --no-compile --disable-pip-version-check "$@"; }
 
 echo "Set-up 1/3: making .venv"
 [ -x .venv/bin/python ] || "${PYTHON:-python3}" -m venv .venv
@@ -18,5 +18,7 @@ echo "Set-up 2/3: installing PyTorch, which may take a few minutes"
 install torch==2.13.0
 echo "Set-up 3/3: installing Lightning and the rest, and compiling the kernels"
 install --editable ".[dev]"
+# pip would compile to bytecode on one core, and the packages' own tests too. Like pip, skip a file that fails.
+.venv/bin/python -m compileall -qq -j 0 -x '/(tests|testing/_internal)/' .venv/lib lsnn_lightning || true
 state > .venv/installed
 echo "Set-up done in $SECONDS s"

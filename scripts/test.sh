@@ -7,5 +7,7 @@ cd "$(dirname "$0")/.."
 scripts/setup.sh
 .venv/bin/ruff check .
 .venv/bin/ruff format --check .
-.venv/bin/mypy
+# mypy uses one core, so the tests start beside it.
+.venv/bin/mypy &
 .venv/bin/pytest --numprocesses 2 --dist worksteal "$@"
+wait $!
