@@ -8,6 +8,7 @@ from types import SimpleNamespace
 import pytest
 
 import lsnn_lightning as lsnn
+from lsnn_lightning.cli.process_setup import heavy_imports
 
 # Before torch is imported. The tests' tensors are small, and more threads would only wait for each other.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
@@ -34,6 +35,12 @@ def pytest_runtest_setup(item):
 
         if not torch.cuda.is_available():
             pytest.skip("needs a CUDA GPU")
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_collection():
+    with heavy_imports():
+        return (yield)
 
 
 @pytest.fixture(autouse=True)
@@ -93,6 +100,12 @@ def cli(capsys, monkeypatch, tmp_path):
 def no_reports(monkeypatch):
     """Leaves out errors, pictures and events, which take far longer than a tiny run."""
     monkeypatch.setattr("lsnn_lightning.runs.wiring.monitors", lambda *_, **__: [])
+
+
+@pytest.fixture
+def no_pictures(monkeypatch):
+    monkeypatch.setattr("lsnn_lightning.reporting.callbacks.Reporter._draw", lambda self: None)
+    monkeypatch.setattr("lsnn_lightning.calibration.wiring._draw", lambda *_: None)
 
 
 @pytest.fixture

@@ -154,8 +154,7 @@ def flood_by_lines(times, cells=1000):
 
 
 @pytest.mark.parametrize("name", marked(BY_TRAINED_KNOTS))
-def test_an_example_of_the_trained_knots_is_within_its_limit(cli, monkeypatch, name):
-    monkeypatch.setattr("lsnn_lightning.reporting.callbacks.Reporter._draw", lambda self: None)
+def test_an_example_of_the_trained_knots_is_within_its_limit(cli, no_pictures, name):
     report, solution = fit(cli, name), lsnn.load("run")
     assert (report["status"], report["solver"], report["judged_by"]) == (
         "solved",

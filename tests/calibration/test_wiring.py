@@ -27,6 +27,7 @@ def curves(folder):
 
 
 @pytest.mark.parametrize("optimizer", ["levenberg", pytest.param("lbfgs", marks=pytest.mark.slow)])
+@pytest.mark.usefixtures("no_pictures")
 def test_a_resumed_calibration_equals_an_unbroken_one(cli, config, ramp, tmp_path, optimizer):
     path = config(optimizer=optimizer)
     whole = cli("calibrate", "--config", path, "--out", "whole")
@@ -80,12 +81,6 @@ def test_an_example_goes_from_its_files_to_a_picture(cli, name, truth, precision
     assert all(
         path.read_text("utf-8").startswith("# Synthetic") for path in Path("run").glob("measurements/*")
     )
-
-
-@pytest.fixture
-def no_pictures(monkeypatch):
-    monkeypatch.setattr("lsnn_lightning.reporting.callbacks.Reporter._draw", lambda self: None)
-    monkeypatch.setattr("lsnn_lightning.calibration.wiring._draw", lambda *_: None)
 
 
 @pytest.mark.usefixtures("no_pictures")

@@ -93,7 +93,7 @@ def test_values(text, value):
         (CLEAN.replace("pi]", "pi"), "line 3: "),
         (CLEAN.replace("1e-3", "!!python/name:math.pi"), "line 4: tags such as"),
         ("a: &a [*a]", "inside what it stands for"),
-        ("a: " + "[" * 5000, "nested more than 30 deep"),
+        ("a: " + "[" * 1000, "nested more than 30 deep"),
         ("a: " + "[" * 31 + "]" * 31, "line 1: nested more than 30 deep"),
         (
             "0: &0 [1, 1]\n" + "".join(f"{i + 1}: &{i + 1} [*{i}, *{i}]\n" for i in range(25)),

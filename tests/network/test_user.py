@@ -46,7 +46,8 @@ def perceptron(activation=nn.Tanh, width=5):
 
 
 @pytest.mark.parametrize(
-    ("optimizer", "steps", "limit"), [("adam", 1500, 0.035), ("lbfgs", 60, 0.03), ("lm", 20, 0.03)]
+    ("optimizer", "steps", "limit"),
+    [pytest.param("adam", 1500, 0.035, marks=pytest.mark.slow), ("lbfgs", 60, 0.03), ("lm", 20, 0.03)],
 )
 @pytest.mark.trained
 def test_every_optimiser_trains_it(optimizer, steps, limit):

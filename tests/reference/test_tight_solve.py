@@ -8,16 +8,14 @@ from samples import INFLOW, PAPER, inflow
 
 import lsnn_lightning as lsnn
 from lsnn_lightning.reference import mesh, tight_solve
-from lsnn_lightning.reporting import callbacks
 from lsnn_lightning.solvers.knots.marcher import Marcher
 
 PROBLEM = lsnn.Problem(**INFLOW)
 
 
 @pytest.fixture(autouse=True)
-def a_coarse_mesh_and_no_picture(monkeypatch):
+def a_coarse_mesh(monkeypatch, no_pictures):
     monkeypatch.setitem(mesh.GRADING_WORK, 1, 2e6)
-    monkeypatch.setattr(callbacks.Reporter, "_draw", lambda self: None)
 
 
 def report(folder, problem=PROBLEM, **more):

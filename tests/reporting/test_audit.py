@@ -27,6 +27,7 @@ def little_work(monkeypatch):
     monkeypatch.setitem(mesh.CHECKING_WORK, 1, 1e6)
 
 
+@pytest.mark.usefixtures("no_pictures")
 def test_a_report_repeats(tmp_path):
     for name in "ab":
         lsnn.solve(RAMP, out=tmp_path / name)
@@ -90,6 +91,7 @@ def test_a_mesh_contradicts_the_bound_only_beyond_its_own_error(shift, contradic
         {"boundary": {"x": ["where(0.3 < t < 0.301, 1, 0)", "outflow"]}},
     ],
 )
+@pytest.mark.usefixtures("no_pictures")
 def test_a_mesh_that_blurs_narrow_data_does_not_contradict_the_bound(state, keys, tmp_path):
     lsnn.solve(state(flux="u", initial=0, t_end=0.35, **keys), tolerance=1e-2, out=tmp_path)
     report = report_of(tmp_path)

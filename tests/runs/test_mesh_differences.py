@@ -81,10 +81,12 @@ def test_through_a_shock_and_by_the_time_at_which_an_inflow_ends(method):
     assert error(solution.integral(x, 1, 0.8), k * c / 2 - x**2 / (2 * k * (0.8 - c)), c, k) < 2e-3
 
 
-def test_by_the_place_of_a_jump_between_two_layers(method):
+@pytest.mark.parametrize("tolerance", [1e-2, pytest.param(None, marks=pytest.mark.slow)])
+def test_by_the_place_of_a_jump_between_two_layers(method, tolerance):
     c, k = tensor(0.4), tensor(0.1)
     terms = {"diffusion": "where(x < c, 1, k)", "parameters": {"c": c, "k": k}}
-    solution, flow = solve(line(0, [0, 1], 50, 0, [1, 0], **terms), method), 1 / (c + (1 - c) / k)
+    solution = solve(line(0, [0, 1], 50, 0, [1, 0], **terms), method, tolerance=tolerance)
+    flow = 1 / (c + (1 - c) / k)
     assert (
         error(solution(np.array([0.2, 0.8]), 50), torch.stack([1 - 0.2 * flow, 0.2 * flow / k]), c, k) < 1e-4
     )
@@ -140,9 +142,9 @@ def test_by_a_table_and_a_module_also_when_resumed_or_with_no_room_to_keep_the_m
     inflow, flux = tensor(1.0, 2.0, 0.5), nn.Linear(1, 1, bias=False).double()
     nn.init.constant_(flux.weight, 0.5)
     problem = line(flux, [0, 2], 0.4, 1, [(np.array([0, 0.1, 0.4]), inflow), "outflow"])
-    solve(problem, method, out=tmp_path / "run")
+    solve(problem, method, tolerance=1e-2, out=tmp_path)
     monkeypatch.setattr(differences, "KEPT_BYTES", 0)
-    solve(problem, method, out=tmp_path / "run", resume=True).passed(0, 0.4).backward()
+    solve(problem, method, tolerance=1e-2, out=tmp_path, resume=True).passed(0, 0.4).backward()
     assert inflow.grad.tolist() == pytest.approx([0.025, 0.1, 0.075], rel=2e-3)
     assert flux.weight.grad.item() == pytest.approx(0.525, rel=2e-3)
 

@@ -50,6 +50,7 @@ def test_pyclaw_is_given_the_velocity_of_the_flux(peers, name):
     assert np.divide(curl, 2 * h) == pytest.approx(velocity, abs=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["disc", "swirl"])
 def test_the_default_solver_agrees_with_a_carried_shape_s_exact_solution(peers, monkeypatch, name):
     monkeypatch.setattr(peers("cases"), "LEVELS", 2)

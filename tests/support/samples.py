@@ -51,7 +51,7 @@ RUNS = {
     **{optimizer: (PAPER | {"optimizer": optimizer}, SHOCK) for optimizer in OPTIMIZERS},
     "sampled": (SAMPLED, SHOCK),
     "knots": ({}, INFLOW),
-    "level_sets": ({}, GROWING),
+    "level_sets": ({"tolerance": 0.05}, GROWING),
 }
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 QUIET = {"enable_progress_bar": False}

@@ -203,8 +203,8 @@ class TestTolerance:
         return result, json.loads(Path("run/report.json").read_text())
 
     @pytest.fixture
-    def no_reports(self, monkeypatch):
-        monkeypatch.setattr("lsnn_lightning.reporting.callbacks.Reporter._draw", lambda self: None)
+    def no_reports(self, no_pictures):
+        """These tests read the report."""
 
     @pytest.mark.parametrize("method", ["paper", "sampled"])
     def test_a_poor_run_has_exit_3_by_default_also_when_resumed(self, cli, method):

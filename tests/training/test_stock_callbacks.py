@@ -15,15 +15,13 @@ from samples import QUIET, RUNS, SHOCK, write_config
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import lsnn_lightning as lsnn
-from lsnn_lightning.reporting.callbacks import Reporter
 
 SOLVERS = ("adam", "lm", "knots", "level_sets")
 
 
 @pytest.fixture(autouse=True)
-def no_pictures(monkeypatch, tmp_path):
+def an_empty_folder(monkeypatch, tmp_path, no_pictures):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(Reporter, "_draw", lambda self: None)
 
 
 def solve(name, out=None, resume=False, solver=(), **trainer):
