@@ -157,14 +157,14 @@ def test_the_name_of_one_field_changes_nothing(method):
             "boundary": {"x": [{name: 1}, "outflow"]},
         }
         keys |= {"diffusion": f"0.01*{name}"} if method is Mesh else {}
-        stated = problem(COLUMN, fields=[name], initial="1 - x/4", t_end=0.01, **keys)
+        stated = problem(COLUMN, fields=[name], initial="1 - x/4", t_end=0.1, **keys)
         solve = DirectSolve(stated, method(0.05))
         assert list(solve.blocks())
         return solve.solution
 
     plain, named = solved("u"), solved("Sw")
     assert tuple(named.fields) == ("Sw",)
-    assert torch.equal(named(evenly(0, 2, 50), 0.01), plain(evenly(0, 2, 50), 0.01))
+    assert torch.equal(named(evenly(0, 2, 50), 0.1), plain(evenly(0, 2, 50), 0.1))
 
 
 RICH = DAM | {

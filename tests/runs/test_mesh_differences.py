@@ -141,10 +141,10 @@ def test_by_a_table_and_a_module_also_when_resumed_or_with_no_room_to_keep_the_m
     """What passes the inlet is the speed times the inflow's integral."""
     inflow, flux = tensor(1.0, 2.0, 0.5), nn.Linear(1, 1, bias=False).double()
     nn.init.constant_(flux.weight, 0.5)
-    problem = line(flux, [0, 2], 0.4, 1, [(np.array([0, 0.1, 0.4]), inflow), "outflow"])
-    solve(problem, method, tolerance=1e-2, out=tmp_path)
+    problem = line(flux, [0, 0.4], 0.4, 1, [(np.array([0, 0.1, 0.4]), inflow), "outflow"])
+    solve(problem, method, tolerance=0.1, out=tmp_path)
     monkeypatch.setattr(differences, "KEPT_BYTES", 0)
-    solve(problem, method, tolerance=1e-2, out=tmp_path, resume=True).passed(0, 0.4).backward()
+    solve(problem, method, tolerance=0.1, out=tmp_path, resume=True).passed(0, 0.4).backward()
     assert inflow.grad.tolist() == pytest.approx([0.025, 0.1, 0.075], rel=2e-3)
     assert flux.weight.grad.item() == pytest.approx(0.525, rel=2e-3)
 

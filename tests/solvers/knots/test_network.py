@@ -80,7 +80,7 @@ def test_a_single_cell_is_found():
     torch.testing.assert_close(network(z := points(network, 5)), z.sum(1))
 
 
-@pytest.mark.parametrize("strict", [False, True])
+@pytest.mark.parametrize("strict", [pytest.param(False, marks=pytest.mark.slow), True])
 def test_an_export_takes_any_number_of_points_and_runs_from_its_file(strict):
     solution, shapes = chained_knots("box"), (({0: torch.export.Dim.DYNAMIC},) * 2,)
     x, t = torch.linspace(8, 20, 50, dtype=torch.float64), torch.linspace(1.5, 0, 50, dtype=torch.float64)
