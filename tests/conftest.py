@@ -103,6 +103,11 @@ def no_reports(monkeypatch):
 
 
 @pytest.fixture
+def small_meshes_on_the_device(monkeypatch):
+    monkeypatch.setattr("lsnn_lightning.solvers.mesh.constants.DEVICE_VALUES", 0)
+
+
+@pytest.fixture
 def no_pictures(monkeypatch):
     monkeypatch.setattr("lsnn_lightning.reporting.callbacks.Reporter._draw", lambda self: None)
     monkeypatch.setattr("lsnn_lightning.calibration.wiring._draw", lambda *_: None)

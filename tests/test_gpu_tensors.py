@@ -14,7 +14,7 @@ import lsnn_lightning as lsnn
 
 pytestmark = [
     pytest.mark.gpu,
-    pytest.mark.usefixtures("no_reports"),
+    pytest.mark.usefixtures("no_reports", "small_meshes_on_the_device"),
     pytest.mark.filterwarnings("ignore:__array_wrap__"),
 ]
 

@@ -5,9 +5,9 @@ import copy
 import dataclasses
 import inspect
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -20,20 +20,36 @@ from lsnn_lightning.functions.fitting import SAMPLES, fit
 from lsnn_lightning.functions.followed import Followed, refuse_unfollowed
 from lsnn_lightning.functions.formula import Formula
 from lsnn_lightning.functions.function import Followable, Function, Ranges, digest
-from lsnn_lightning.functions.held import Capturing, Held, Observer, leaves_of
+from lsnn_lightning.functions.held import Capturing, Held, Observer, leaves_of, mapped
 from lsnn_lightning.functions.parameters import Parameters
 from lsnn_lightning.functions.quiet import unwarned
 from lsnn_lightning.functions.search import POINTS_PER_AXIS, scatter
 from lsnn_lightning.functions.symbols import TensorLeaf
 from lsnn_lightning.functions.tracing import UNDEFINED, trace
 
-STYLES = ("numpy", "torch", "numbers")
 FINGERPRINT_POINTS = 16_384
 PROBES = 64  # points whose values show that a function, such as a network in training, has changed
 CHECKS = 4096  # points at which a tree must agree with its function
 AGREEMENT = 2e-6  # relative. A function may round to single precision; a wrong trace is off by far more
 NUDGE = 1e-2  # of a tensor's greatest number: a break that this opens shows even in single precision
 WIDER = (3, 100)  # times the range of u, over which a traced tree is checked too
+
+
+class Style(NamedTuple):
+    """A way of calling: on "numpy" arrays, "torch" tensors or "numbers".
+
+    Tensors are moved to a `device` if the function's own are there, as a network's on a GPU are.
+    """
+
+    kind: str
+    device: torch.device | None = None
+
+    def tensors(self, args: Iterable[Tensor]) -> list[Tensor]:
+        """Copies, which the function may change."""
+        return [arg.to(self.device or arg.device, copy=True) for arg in args]
+
+
+NUMPY, TORCH, NUMBERS = map(Style, ("numpy", "torch", "numbers"))
 
 
 def takes_one_argument(function: Callable[..., Any]) -> bool:
@@ -66,7 +82,7 @@ class PythonFunction(Function):
         self.function = function
         self._picks = self._match_parameters()
         self._held: dict[int, Held] = {}  # the tensors that its calls have taken from outside
-        self._styles: dict[str, str] = {}  # by device type: the way of calling that works
+        self._styles: dict[str, Style] = {}  # by device type: the way of calling that works
         self._trees: dict[tuple[float, ...], tuple[bytes, Node]] = {}  # by box, with the values at the probes
 
     def _match_parameters(self) -> list[int]:
@@ -133,40 +149,49 @@ class PythonFunction(Function):
 
     def followed(self, *values: Tensor) -> Tensor:
         self(*(value[:2] for value in values))
-        return (
-            self.on_tensors(*values) if self._styles.get(values[0].device.type) == "torch" else self(*values)
-        )
+        style = self._styles.get(values[0].device.type, NUMPY)
+        return self.on_tensors(*values) if style.kind == "torch" else self(*values)
 
     def on_tensors(self, *values: Tensor, observe: Observer | None = None) -> Tensor:
         """One call, on flat tensors."""
+        style = self._styles.get(values[0].device.type, TORCH)
         with Capturing(self._held, observe), unwarned():
-            return self.function(*(values[i].clone() for i in self._picks)).to(values[0])
+            return self.function(*style.tensors(values[i] for i in self._picks)).to(values[0])
 
-    def _where_defined(self, style: str, args: Sequence[Tensor]) -> Tensor:
+    def _where_defined(self, style: Style, args: Sequence[Tensor]) -> Tensor:
         """Values, with NaN at the points where the function raises as one does outside its domain."""
         return _around_failures(partial(self._evaluate, style), args, UNDEFINED)
 
-    def _find_style(self, args: Sequence[Tensor]) -> str:
-        # On the host NumPy goes first: torch refuses an array cleanly, while NumPy half accepts a tensor.
-        styles = STYLES if args[0].is_cpu else ("torch", "numpy", "numbers")
+    def _find_style(self, args: Sequence[Tensor]) -> Style:
+        met: set[torch.device] = set()  # by the trials so far
+
+        def note(_: str, operands: Sequence[Any]) -> None:
+            mapped(operands, lambda tensor: met.add(tensor.device))
+
+        def styles() -> Iterator[Style]:
+            # On the host NumPy goes first: torch refuses an array cleanly, while NumPy half accepts a tensor.
+            yield from (NUMPY, TORCH) if args[0].is_cpu else (TORCH,)
+            yield from [Style("torch", device) for device in met - {args[0].device}]
+            yield from (NUMBERS,) if args[0].is_cpu else (NUMPY, NUMBERS)
+
         trial = [arg.repeat(2) if len(arg) == 1 else arg for arg in args]  # one value would pass for a number
-        failures: dict[str, Exception] = {}
-        for style in styles:
+        failures: dict[Style, Exception] = {}
+        for style in styles():
             try:
-                values = self._evaluate(style, trial)
+                values = self._evaluate(style, trial, note)
             except Exception as error:
                 failures[style] = error
             else:
                 self._check_pointwise(style, trial, values)
-                if style == "torch" or self._held:
-                    self._find_hidden([arg[:2] for arg in trial])
+                if style.kind == "torch" or self._held:
+                    self._find_hidden(style.tensors(arg[:2] for arg in trial))
                 return style
         reasons = dict.fromkeys(
             f"{type(e).__name__}: {str(e).partition(chr(10))[0]}" for e in failures.values()
         )
         raise InputError(
             f"{self.key}: the function fails on arrays, tensors and numbers alike ({'; '.join(reasons)})"
-        ) from failures["numpy"]
+        ) from failures[NUMPY]
 
     def _find_hidden(self, args: Sequence[Tensor]) -> None:
         """Tensors that it uses out of Python's sight, as TorchScript does, show only in autograd's graph."""
@@ -177,7 +202,7 @@ class PythonFunction(Function):
             known = {id(each) for each in (*inputs, *(held.copy for held in self.held()))}
             self._held |= {-id(leaf): Held(leaf, leaf) for leaf in leaves_of(result) if id(leaf) not in known}
 
-    def _check_pointwise(self, style: str, args: Sequence[Tensor], values: Tensor) -> None:
+    def _check_pointwise(self, style: Style, args: Sequence[Tensor], values: Tensor) -> None:
         some = slice(0, None, 3) if len(values) > 3 else slice(None)
         again = self._where_defined(style, [arg[some][: len(values) // 5 + 2] for arg in args])
         rounding = 1e-5 * float(values.nan_to_num(0, 0, 0).abs().max())
@@ -187,11 +212,11 @@ class PythonFunction(Function):
                 "Work the values out once, and give them as a table."
             )
 
-    def _evaluate(self, style: str, args: Sequence[Tensor]) -> Tensor:
-        with torch.no_grad(), np.errstate(all="ignore"), Capturing(self._held):
-            if style == "torch":
-                result = self.function(*(arg.clone() for arg in args))
-            elif style == "numpy":
+    def _evaluate(self, style: Style, args: Sequence[Tensor], observe: Observer | None = None) -> Tensor:
+        with torch.no_grad(), np.errstate(all="ignore"), Capturing(self._held, observe):
+            if style.kind == "torch":
+                result = self.function(*style.tensors(args))
+            elif style.kind == "numpy":
                 result = self.function(*(arg.cpu().numpy().copy() for arg in args))
             else:
                 result = [

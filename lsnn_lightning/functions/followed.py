@@ -56,7 +56,7 @@ class Followed:
         def note(operation: str, operands: Sequence[Any]) -> None:
             operation = operation.strip("_")
             if operation in JUMPING and any(getattr(each, "requires_grad", False) for each in operands):
-                found.append((operation, mapped(operands, Tensor.clone)))
+                found.append((operation, mapped(operands, lambda each: each.to(values[0].device, copy=True))))
 
         self._call(values, note)
         thresholds = (threshold_of(*each) for each in found)

@@ -1,8 +1,8 @@
-"""Both recipes in 2D on one process, on two, and on a GPU; and a step's cost against the number of cells.
+"""Runs in 2D on one core, on several, and on a GPU; and a step's cost against the number of cells.
 
-    python -m scripts.benchmarks.devices [processes] [cells] [gpu] [--steps N] [--repeats N]
+    python -m scripts.benchmarks.devices [processes] [cells] [gpu] [--steps N] [--repeats N] [--cores N]
 
-Each process has one thread. Run it on an idle machine with at least two cores.
+A process has one thread unless its row says otherwise. Run it on an idle machine with at least two cores.
 """
 
 import argparse
@@ -16,6 +16,10 @@ import tempfile
 import time
 from pathlib import Path
 from statistics import median
+from typing import NamedTuple
+
+import psutil
+import torch
 
 import lsnn_lightning as lsnn
 from lsnn_lightning.io.config_text import read_config
@@ -28,42 +32,70 @@ CONFIGS = {
     "paper": ROOT / "configs/dense_2d.yaml",
     "sampled": ROOT / "lsnn_lightning/examples/trained_quadrants.yaml",
 }
-PLACES = {
-    "processes": {"1 process": [], "2 processes": ["--trainer.devices=2"]},
-    "gpu": {"1 CPU process": [], "1 GPU": ["--trainer.accelerator=cuda"]},
-}
+MESH = ROOT / "lsnn_lightning/examples/four_quadrants.yaml"
+MESH_TOLERANCE = 0.003  # tight, since a coarse mesh stays on the CPU
 COARSER = (5, 2.5, 1)  # times the config's own sides of a cell
 TIMED_STEPS = 5
 
 
-def fit(config: Path, words: list[str]) -> dict[str, float]:
+class Place(NamedTuple):
+    name: str
+    option: str
+    threads: int = 1
+
+
+def processes(count: int) -> Place:
+    return Place(f"{count} process{'es' * (count > 1)}", f"--trainer.devices={count}")
+
+
+def threads(count: int) -> Place:
+    return Place(f"{count} thread{'s' * (count > 1)}", "--trainer.devices=1", count)
+
+
+GPU = Place("1 GPU", "--trainer.accelerator=cuda")
+
+
+def fit(words: list[str], place: Place) -> dict[str, float]:
     """One `lsnn fit`. The report's seconds leave out imports, the grade and pictures."""
     with tempfile.TemporaryDirectory() as folder:
         out, started = Path(folder, "run"), time.perf_counter()
-        command = [sys.executable, "-m", "lsnn_lightning", "fit", "--config", config, "--out", out, *words]
-        done = subprocess.run(command, capture_output=True, text=True)
+        command = [sys.executable, "-m", "lsnn_lightning", "fit", *words, place.option, "--out", out]
+        environment = os.environ | {"OMP_NUM_THREADS": str(place.threads)}
+        done = subprocess.run(command, capture_output=True, text=True, env=environment)
         whole = time.perf_counter() - started
         if done.returncode not in (0, 3):
             raise SystemExit(done.stderr)
         report = json.loads((out / "report.json").read_text())
-    return {"l1": report["errors"]["l1"], "training": report["seconds"], "whole": whole}
+    return {"l1": report["errors"]["l1"], "solve": report["seconds"], "whole": whole}
 
 
-def compare(places: dict[str, list[str]], options: argparse.Namespace) -> None:
-    print("| method | on | L1 error | training, s | speed-up | whole command, s | speed-up |")
+def compare(method: str, words: list[str], places: list[Place], repeats: int) -> None:
+    # In turn, so that a slow spell of the machine falls on all.
+    turns = [[fit(words, place) for place in places] for _ in range(repeats)]
+    runs = [{key: median(run[key] for run in each) for key in each[0]} for each in zip(*turns, strict=True)]
+    for place, run in zip(places, runs, strict=True):
+        times = " | ".join(f"{run[key]:.1f} | {runs[0][key] / run[key]:.2f}" for key in ("solve", "whole"))
+        print(f"| `{method}` | {place.name} | {run['l1']:.1e} | {times} |", flush=True)
+
+
+def compare_recipes(places: list[Place], options: argparse.Namespace) -> None:
+    print("| method | on | L1 error | solve, s | speed-up | whole command, s | speed-up |")
     print("| --- | --- |" + " ---: |" * 5)
     steps = [f"--solver.steps={options.steps}"] * bool(options.steps)
     for method, config in CONFIGS.items():
-        # In turn, so that a slow spell of the machine falls on both.
-        turns = [[fit(config, words + steps) for words in places.values()] for _ in range(options.repeats)]
-        runs = [
-            {key: median(run[key] for run in each) for key in each[0]} for each in zip(*turns, strict=True)
-        ]
-        for place, run in zip(places, runs, strict=True):
-            times = " | ".join(
-                f"{run[key]:.1f} | {runs[0][key] / run[key]:.2f}" for key in ("training", "whole")
-            )
-            print(f"| `{method}` | {place} | {run['l1']:.1e} | {times} |", flush=True)
+        compare(method, [f"--config={config}", *steps], places, options.repeats)
+
+
+def compare_processes(options: argparse.Namespace) -> None:
+    compare_recipes([processes(1), processes(2)], options)
+
+
+def compare_gpu(options: argparse.Namespace) -> None:
+    """Beside one core and beside many, which training uses as processes and the mesh as threads."""
+    print(f"{torch.cuda.get_device_name()}, torch {torch.__version__}\n")
+    compare_recipes([processes(1), processes(options.cores), GPU], options)
+    mesh = [f"--config={MESH}", "--solver.method=mesh", f"--solver.tolerance={MESH_TOLERANCE}"]
+    compare("mesh", mesh, [threads(1), threads(options.cores), GPU], options.repeats)
 
 
 def time_gradients(coarser: float) -> tuple[int, float, float]:
@@ -82,12 +114,15 @@ def time_gradients(coarser: float) -> tuple[int, float, float]:
     return cells.count, median(seconds), peak
 
 
-def compare_cells() -> None:
+def compare_cells(_: argparse.Namespace) -> None:
     print("| cells | loss and gradient, CPU ms | per cell, ns | peak memory, MB |\n" + "| ---: " * 4 + "|")
     for coarser in COARSER:
         with multiprocessing.get_context("spawn").Pool(1) as pool:  # a new process has its own peak
             cells, seconds, peak = pool.apply(time_gradients, (coarser,))
         print(f"| {cells:,} | {1e3 * seconds:.1f} | {1e9 * seconds / cells:.0f} | {peak:.0f} |", flush=True)
+
+
+PARTS = {"processes": compare_processes, "cells": compare_cells, "gpu": compare_gpu}
 
 
 def main() -> None:
@@ -97,14 +132,16 @@ def main() -> None:
     )
     parser.add_argument("--steps", type=int, metavar="N", help="for each block, in place of the configs'")
     parser.add_argument("--repeats", type=int, default=1, metavar="N")
+    cores = psutil.cpu_count(logical=False)
+    parser.add_argument("--cores", type=int, default=cores, metavar="N", help="to set beside the GPU")
     options = parser.parse_args()
-    if unknown := set(options.parts) - {*PLACES, "cells"}:
+    if unknown := set(options.parts) - set(PARTS):
         parser.error(f"no part is called {min(unknown)}")
     os.environ["OMP_NUM_THREADS"] = "1"
     print(f"Medians of {options.repeats}, on {os.cpu_count()} cores")
     for part in options.parts or ["processes", "cells"]:
         print()
-        compare_cells() if part == "cells" else compare(PLACES[part], options)
+        PARTS[part](options)
 
 
 if __name__ == "__main__":

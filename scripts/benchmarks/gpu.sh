@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# On a machine with a CUDA GPU: run the tests that need one, then time both recipes on it beside the CPU.
+# On a machine with a CUDA GPU: run the tests that need one, then time both recipes and the mesh on it beside the CPU.
 set -euo pipefail
 cd "$(dirname "$0")/../.."
 

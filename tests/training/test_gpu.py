@@ -16,6 +16,7 @@ import lsnn_lightning as lsnn
 
 pytestmark = [
     pytest.mark.gpu,
+    pytest.mark.usefixtures("small_meshes_on_the_device"),
     pytest.mark.filterwarnings("ignore::lsnn_lightning.ToleranceWarning"),
     pytest.mark.filterwarnings("ignore::lsnn_lightning.CalibrationWarning"),
 ]

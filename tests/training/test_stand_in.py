@@ -13,6 +13,7 @@ from samples import QUIET, SHOCK, values
 from stand_in import DEVICE, StandInDevice
 
 import lsnn_lightning as lsnn
+from lsnn_lightning.functions.callables import PythonFunction
 from lsnn_lightning.io.config_text import read_config
 from lsnn_lightning.training.paper import PaperPlan
 from lsnn_lightning.training.paper_settings import PaperSettings
@@ -21,7 +22,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::lsnn_lightning.ToleranceWarning
 
 
 @pytest.mark.parametrize("name", CASES)
-def test_a_solver_gives_the_solution_of_the_cpu(name):
+def test_a_solver_gives_the_solution_of_the_cpu(name, small_meshes_on_the_device):
     solver, problem, where = CASES[name][0], lsnn.Problem(**CASES[name][1]), Where()
     with StandInDevice() as device:
         trainer = stand_in.trainer_options() | QUIET | {"callbacks": [where]}
@@ -34,6 +35,15 @@ def test_a_solver_gives_the_solution_of_the_cpu(name):
         assert moved.device == DEVICE and torch.allclose(moved.cpu(), at_point, atol=1e-5)
     # The CPU's kernels add in another order.
     assert (found - values(lsnn.solve(problem, solver=solver, trainer=QUIET))).abs().mean() < 1e-6
+
+
+@pytest.mark.parametrize(("home", "asked"), [(DEVICE, stand_in.CPU), (stand_in.CPU, DEVICE)])
+def test_a_function_is_called_where_its_own_tensors_are(home, asked):
+    with StandInDevice():
+        weights = torch.tensor([1.0, 2.0], dtype=torch.float64, device=home)
+        flux = PythonFunction("flux", ("u",), lambda u: torch.stack([u, u * u], -1) @ weights)
+        found = flux(torch.arange(3, dtype=torch.float64, device=asked))
+        assert found.device == asked and found.tolist() == [0, 3, 10]
 
 
 def test_a_step_on_a_million_cells_launches_few_operations_and_is_read_once():

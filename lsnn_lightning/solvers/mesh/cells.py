@@ -19,15 +19,19 @@ class MeshCells:
 
     Cells are equal between the places at which a flux, a diffusion or a storage jumps, and those are faces.
     Arrays over the cells are (m, *shape), so that the axis i of space is the axis i + 1 of an array.
+    They are on the `device` if there are enough of them to gain by it.
     """
 
     def __init__(
         self, features: LawFeatures, count: int, device: torch.device, given: Sequence[Tensor | None] = ()
     ) -> None:
-        self.features, self.law, self.count, self.device = features, features.law, count, device
+        self.features, self.law, self.count = features, features.law, count
         chosen = enumerate(given or [None] * self.law.dim)
-        self.edges = [(self._edges(axis) if each is None else each).to(device) for axis, each in chosen]
-        self.shape = tuple(len(edges) - 1 for edges in self.edges)
+        lines = [self._edges(axis) if each is None else each for axis, each in chosen]
+        self.shape = tuple(len(edges) - 1 for edges in lines)
+        is_large = math.prod(self.shape) * len(self.law.fields) >= constants.DEVICE_VALUES
+        self.device = device if is_large else torch.device("cpu")
+        self.edges = [edges.to(self.device) for edges in lines]
         self.middles = [edges[:-1].lerp(edges[1:], 0.5) for edges in self.edges]
         self.widths = [self.along(axis, edges.diff()) for axis, edges in enumerate(self.edges)]
         self.volumes: Tensor = math.prod(self.widths)  # type: ignore[assignment]

@@ -83,7 +83,7 @@ class MeshRefinement:
         last = self.levels[-1] if self.levels else None
         cells = MeshCells(self.features, count, self.device)
         progress(self._done)
-        march = MeshMarch(cells, last.reach.to(self.device) if last else None)
+        march = MeshMarch(cells, last.reach.to(cells.device) if last else None)
         size = last.size if last else torch.zeros(len(self.law.fields), dtype=torch.float64)
         moments = (
             last.states.times.tolist()[1:] if last else [self.end * each for each in (*constants.EARLY, 1)]
@@ -93,7 +93,7 @@ class MeshRefinement:
         foreseen = last.own_error * last.count / count if last else math.inf
         allowed = constants.THINNING * max(self.tolerance, foreseen / 3 if last and last.is_judged else 0)
         progress(self._done)
-        kept = KeptSteps(cells, (allowed * size).to(self.device), next(steps))
+        kept = KeptSteps(cells, (allowed * size).to(cells.device), next(steps))
         progress(self._done)
         weight = min(self.tolerance / max(foreseen, 1e-300), 1) ** (self.law.dim + 1)
         try:

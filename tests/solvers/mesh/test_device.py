@@ -35,6 +35,13 @@ PROBLEMS = {
 }
 
 
+@pytest.fixture(autouse=True)
+def small_levels_too(monkeypatch):
+    """The first level stays on the CPU, and the others go to the device."""
+    monkeypatch.setattr(constants, "FIRST_CELLS", {1: 4, 2: 3})
+    monkeypatch.setattr(constants, "DEVICE_VALUES", 10)
+
+
 def values(name, device):
     law = lsnn.Problem(**PROBLEMS[name]).law(True)
     (block,) = Mesh(0.9).blocks(law, Start(device=torch.device(device)), lambda done: None)
@@ -42,12 +49,18 @@ def values(name, device):
 
 
 @pytest.mark.parametrize("name", PROBLEMS)
-def test_the_mesh_gives_the_values_of_the_cpu(name, monkeypatch):
-    monkeypatch.setattr(constants, "FIRST_CELLS", {1: 4, 2: 3})
+def test_the_mesh_gives_the_values_of_the_cpu(name):
     with StandInDevice() as device:
         found = values(name, DEVICE)
         assert found.is_cpu and device.calls > 1000 and not device.unordered
     torch.testing.assert_close(found, values(name, "cpu"), rtol=0, atol=1e-12)
+
+
+def test_small_levels_leave_the_device_alone(monkeypatch):
+    monkeypatch.setattr(constants, "DEVICE_VALUES", 1000)
+    with StandInDevice() as device:
+        values("a tank", DEVICE)
+    assert device.calls == 0
 
 
 @pytest.mark.gpu
