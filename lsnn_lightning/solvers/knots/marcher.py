@@ -15,6 +15,7 @@ from lsnn_lightning.solvers.knots.bound import ErrorBudget, Propagation
 from lsnn_lightning.solvers.knots.cubics import PLACE, SOURCE, VALUE, cubic, phase
 from lsnn_lightning.solvers.knots.hidden import Hidden
 from lsnn_lightning.solvers.knots.initial_guess import distance, initial_data, with_edges
+from lsnn_lightning.solvers.knots.kernel import lib
 from lsnn_lightning.solvers.knots.network import KnotNetwork
 from lsnn_lightning.solvers.knots.variations import has_gradient
 from lsnn_lightning.solvers.leaving import can_leave, first_exit
@@ -186,6 +187,8 @@ class Marcher:
         """Whether the jump back is about the block's own error, and the blocks to be saved outweigh it."""
         if count <= constants.REPEATS or marched.drift > constants.ROUNDING:
             return False
+        if np.ptp(marched.reached) > lib.RANGE_GROWTH * max(1, np.ptp(snapshot.reached)):
+            return False  # new states have cut the block short, before they could spread
         jump, added = _jump(snapshot, marched), marched.charges.sum()
         if jump > constants.STEADY * (added + 2 * marched.standing.max()):
             return False

@@ -12,11 +12,13 @@ from lsnn_lightning.functions.switches import SUMS, switches
 from lsnn_lightning.solvers.base import RefusalError
 from lsnn_lightning.solvers.knots import constants
 from lsnn_lightning.solvers.knots.axis import NONE, Axis
+from lsnn_lightning.solvers.knots.kernel import lib
 from lsnn_lightning.solvers.knots.plane import curves, lines
 from lsnn_lightning.solvers.knots.programs import Program
 from lsnn_lightning.solvers.knots.resolution import own_pieces, smooth_pieces
 
-OUTWARD = (np.geomspace(1, constants.REACH, constants.REACH_SAMPLES)[1:] - 1) / 4  # in ranges of u
+# In ranges of u. They reach as far as the march may, so that it meets no state that was not examined.
+OUTWARD = (np.geomspace(1, 4 * lib.BLOWN_UP, constants.OUTWARD_SAMPLES)[1:] - 1) / 4
 
 
 @dataclass(frozen=True)
@@ -182,13 +184,17 @@ class Examiner:
         return u[((2.5 * near > far) & (near > constants.RESOLVED * np.abs(values).max(1))).any(0)]
 
     def _inflections(self, flux: Program, stretch: Axis, levels: np.ndarray) -> np.ndarray:
-        """Where the flux's slope turns round, at several places and times."""
+        """Where the flux's slope turns round, at several places and times, and on the edges at both ends."""
         if flux.tree.degree <= 2:
             return NONE
         axis, found = self.axes["u"], [NONE]
         samples = np.sort(np.concatenate([axis.samples, axis.zeros(flux.tree)]))
         shares = np.linspace(0, 1, 4 * constants.WAYS + 1)
-        for at in _rows(self._others("u", flux.tree, stretch)):
+        others = self._others("u", flux.tree, stretch)
+        if "x" in others:
+            ends = np.repeat([stretch.lower, stretch.upper], len(others["x"]))
+            others = {name: np.append(z, ends if name == "x" else [z, z]) for name, z in others.items()}
+        for at in _rows(others):
             speed = np.nan_to_num(flux.with_slopes(samples, **at)[:, 1], posinf=0, neginf=0)
             change = np.diff(speed)
             moving = np.flatnonzero(np.abs(change) > constants.SAME * np.abs(speed[1:]))

@@ -109,6 +109,10 @@ static inline int way_to(double f, double flow, int side) {
     return fabs(f - flow) <= noise(f, flow) + ROUNDING ? 0 : (f > flow) == !side ? 1 : -1;
 }
 
+/* A flow that an edge may miss all through the run. It is one error, not one for each strip, so it may be a negligible
+ * share of theirs together. */
+static inline double slight_flow(const March *m) { return NEGLIGIBLE * allowance(m) / (m->width * m->law.t_end); }
+
 /* An edge's traces: what its sides bring where waves arrive, and where they leave the state with the edge's flux. */
 static void follow_edge(const March *m, Node *n, const FrontSide sides[2], double dt, int plain) {
     double traces[2][4] = {{sides[0].own.u}, {sides[1].own.u}}, gradient;
@@ -123,7 +127,7 @@ static void follow_edge(const March *m, Node *n, const FrontSide sides[2], doubl
         for (int side = 0; side < 2; side++) {
             int way = n->region[side] ? way_to(height_at(curves + side, u[side]), flow.height, side) : 0;
             if (!way || sides[side].toward * curve_at(curves + side, u[side], way).speed > FAINT) continue;
-            double state = state_with_flux(curves[side], u[side], way, flow.height, flow.u);
+            double state = state_with_flux(curves[side], u[side], way, flow.height, flow.u, slight_flow(m));
             if (!isnan(state)) traces[side][k] = state;
         }
     }
@@ -193,7 +197,7 @@ static void step_front(March *m, Node *n) {
         double rise = strip->far.u - strip->own.u;
         for (int end = 0; end < 2; end++) {
             const End *at = end ? &strip->far : &strip->own;
-            int way = fabs(rise) > 4 * m->law.fuzz ? (end ? -sign(rise) : sign(rise)) : 0;
+            int way = fabs(rise) > 4 * fuzz_at(&m->law, at->u) ? (end ? -sign(rise) : sign(rise)) : 0;
             if (!way && !isnan(level_at(&m->law, strip->region, at->u)))
                 way = sign(motion(&m->law, strip->region, band_of(&m->law, strip->region, at->u, 0), at->u, at->x, m->now).growth);
             strip->bands[end] = band_of(&m->law, strip->region, at->u, way);

@@ -45,16 +45,20 @@ static inline double given_at(const Law *law, const Edge *edge, double x, double
     return (evaluate(law, &edge->given, 0, x, t).value - law->offset) / law->amplitude;
 }
 
+/* A value this near to u may be on either side of it. Far beyond the data, it grows with the rounding of u. */
+static inline double fuzz_at(const Law *law, double u) { return law->fuzz * most(1, fabs(u)); }
+
 /* The level on which u lies, or NaN. */
 static inline double level_at(const Law *law, const Region *region, double u) {
     if (!region->levels.count) return NAN;
-    double level = next_in(region->levels, u - law->fuzz, 1);
-    return level <= u + law->fuzz ? level : NAN;
+    double level = next_in(region->levels, u - fuzz_at(law, u), 1);
+    return level <= u + fuzz_at(law, u) ? level : NAN;
 }
 
 /* Whether no level lies between a and b, or near to either. */
 static inline int is_clear(const Law *law, const Region *region, double a, double b) {
-    return !region->levels.count || next_in(region->levels, least(a, b) - law->fuzz, 1) > most(a, b) + law->fuzz;
+    double low = least(a, b), high = most(a, b);
+    return !region->levels.count || next_in(region->levels, low - fuzz_at(law, low), 1) > high + fuzz_at(law, high);
 }
 
 /* The level nearest to the middle of a and b, if there is one clear between them, or NaN. */
@@ -62,13 +66,13 @@ static double level_between(const Law *law, const Region *region, double a, doub
     double middle = (a + b) / 2, above = next_in(region->levels, middle, 1);
     double below = next_in(region->levels, above, -1);
     double level = above - middle < middle - below ? above : below;
-    return fabs(level - middle) < fabs(b - a) / 2 - 2 * law->fuzz ? level : NAN;
+    return fabs(level - middle) < fabs(b - a) / 2 - 2 * fuzz_at(law, level) ? level : NAN;
 }
 
 /* u itself or, if it lies on a level, a value just off it in the direction `way`. */
 static inline double leaning(const Law *law, const Region *region, double u, int way) {
     double level = level_at(law, region, u);
-    return isnan(level) ? u : level + 2 * way * law->fuzz;
+    return isnan(level) ? u : level + 2 * way * fuzz_at(law, level);
 }
 
 /* The flux with the one-sided slope in the direction `way`. */
@@ -97,7 +101,7 @@ static Span band_of(const Law *law, const Region *region, double u, int way) {
 
 /* A characteristic's x′ = ∂f/∂u and u′ = s − ∂f/∂x, under the branch of the law that holds in `band`. */
 static inline Motion motion(const Law *law, const Region *region, Span band, double u, double x, double t) {
-    double inside = band.low < band.high ? clamp(u, band.low + 2 * law->fuzz, band.high - 2 * law->fuzz) : band.low;
+    double off = 2 * fuzz_at(law, u), inside = band.low < band.high ? clamp(u, band.low + off, band.high - off) : band.low;
     Flux flux = flux_at(law, region, inside, x, t);
     Span source = sources(law, region, inside, x, t);
     double growth = clamp(flux.by_x, source.low, source.high) - flux.by_x;

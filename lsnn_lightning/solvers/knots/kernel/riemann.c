@@ -86,7 +86,7 @@ static double tangent_state(FluxCurve curve, double u, double other, int side) {
         double far = u + share * (other - u), level = next_in(curve.region->levels, near, way);
         int kinked = way * (far - level) >= 0;
         if (kinked) far = level; else share *= 4;
-        double beyond = tangent_gap(&curve, kinked ? far - 4 * way * curve.law->fuzz : far);
+        double beyond = tangent_gap(&curve, kinked ? far - 4 * way * fuzz_at(curve.law, far) : far);
         if (side * beyond > 0) return leaning(curve.law, curve.region, zero_of(tangent_gap, &curve, near, gap, far, beyond), 0);
         near = far, gap = kinked ? tangent_gap(&curve, far) : beyond;
         if (kinked && side * gap > -FAINT) return level; /* the chord touches a corner, or runs along a straight piece */
@@ -94,8 +94,10 @@ static double tangent_state(FluxCurve curve, double u, double other, int side) {
     return u;
 }
 
-/* The first state beyond u, in the direction `way`, whose flux is `goal`; or NaN. `hint` is likely to be it. */
-static double state_with_flux(FluxCurve curve, double u, int way, double goal, double hint) {
+/* The first state beyond u, in the direction `way`, whose flux is `goal`; or NaN. `hint` is likely to be it.
+ * A flux may only tend to the goal, as a settling law does. Then it is the first state from which the flux stays within
+ * `slight` of the goal for a whole stride. */
+static double state_with_flux(FluxCurve curve, double u, int way, double goal, double hint, double slight) {
     double end = clamp(curve.region->flux_range[way > 0], -BLOWN_UP, BLOWN_UP);
     Flux first = curve_at(&curve, u, way);
     int above = sign(first.f - goal);
@@ -112,6 +114,7 @@ static double state_with_flux(FluxCurve curve, double u, int way, double goal, d
         if (fabs(last.f - goal) <= (to == curve.region->flux_range[way > 0] ? FAINT : 0) + noise(first.f, goal)) return to;
         curve.goal = goal;
         if (above * (last.f - goal) < 0) return zero_of(height_gap, &curve, from, first.f - goal, to, last.f - goal);
+        if (to == from + way * stride && most(fabs(first.f - goal), fabs(last.f - goal)) <= slight) return from;
     }
     return NAN;
 }
@@ -154,7 +157,7 @@ static void find_waves(const FluxCurve *curve, double a, double b, Waves *waves)
     double fa = height_at(curve, a), fb = height_at(curve, b), speed = (fb - fa) / (b - a);
     Extreme far = extreme(*curve, a, b, speed);
     double sag = sign(b - a) * (fa - speed * a - far.height);
-    int shock = !(sag > noise(fa, fb) + noise(speed * a, speed * b)) || least(fabs(far.u - a), fabs(far.u - b)) <= curve->law->fuzz;
+    int shock = !(sag > noise(fa, fb) + noise(speed * a, speed * b)) || least(fabs(far.u - a), fabs(far.u - b)) <= fuzz_at(curve->law, far.u);
     if (!shock && !is_fan(curve, a, b)) {
         find_waves(curve, a, far.u, waves);
         find_waves(curve, far.u, b, waves);

@@ -32,7 +32,7 @@ static void settle_point(March *m, Node *n, int may_split) {
     int lean[2], feeds[2], leaves = fabs(growth) > FAINT ? sign(growth) : 0;
     for (int side = 0; side < 2; side++) {
         End far = across(m, n, side);
-        lean[side] = fabs(far.u - level) > 4 * law->fuzz ? sign(far.u - level) : 0;
+        lean[side] = fabs(far.u - level) > 4 * fuzz_at(law, level) ? sign(far.u - level) : 0;
         Motion own = motion(law, region, band_of(law, region, level, lean[side] ? lean[side] : leaves), level, x, m->now);
         feeds[side] = lean[side] * own.growth < -FAINT;
         speed[side] = own.speed - (feeds[side] ? own.growth * (far.x - x) / (far.u - level) : 0);
@@ -95,7 +95,7 @@ static void settle_edge(March *m, Node *n) {
         int way = way_to(f, flow.height, side);
         if (!way) continue;
         int idle = fabs(f - flow.height) * (m->law.t_end - m->now) <= NEGLIGIBLE * allowance(m);
-        double state = state_with_flux(curves[side], u[side], way, flow.height, flow.u);
+        double state = state_with_flux(curves[side], u[side], way, flow.height, flow.u, slight_flow(m));
         if (isnan(state)) {
             if (!idle) fail(m, NO_STATE, curves[side].x, u[side]);
         } else if (is_weak(m, n, side, state - u[side])) {
@@ -114,7 +114,7 @@ static void release_levels(March *m, Node *n) {
         double level = region && region->has_source ? level_at(&m->law, region, trace(n, side)) : NAN, speed = 0;
         if (isnan(level)) continue;
         End own = end_of(n, side, m->now), far = across(m, n, side);
-        if (fabs(far.u - level) <= 4 * m->law.fuzz) continue;
+        if (fabs(far.u - level) <= 4 * fuzz_at(&m->law, level)) continue;
         Motion fed = motion(&m->law, region, band_of(&m->law, region, level, sign(far.u - level)), level, own.x, m->now);
         if (!(sign(far.u - level) * fed.growth < -FAINT)) continue;
         if (!n->edge) {
