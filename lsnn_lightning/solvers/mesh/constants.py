@@ -50,7 +50,7 @@ INVERSION_STEPS = 50  # of Newton's method for u, given what is stored. A root s
 
 # The cells.
 GAUSS_POINTS = {1: 4, 2: 2, 3: 1}  # along each axis of a cell, or of each part of one that holds a feature
-DEVICE_VALUES = 15_000  # cells times fields: a CPU takes a step on fewer sooner than a GPU's kernels launch
+DEVICE_VALUES = 10_000  # cells times fields: a CPU takes a step on fewer sooner than a GPU launches it
 
 # Limits.
 CALL_WORK = 4000  # values that take as long as the Python of one sweep or one iteration
