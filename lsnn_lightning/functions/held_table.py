@@ -11,7 +11,7 @@ from lsnn_lightning.devices import moved
 from lsnn_lightning.functions.expression import Node
 from lsnn_lightning.functions.function import Ranges, Threshold
 from lsnn_lightning.functions.held import Held, Holding, mapped
-from lsnn_lightning.functions.table import Table, along_line
+from lsnn_lightning.functions.table import Table, along_line, round_ring
 from lsnn_lightning.functions.table_input import read_table, rows_from_arrays
 
 
@@ -80,7 +80,12 @@ class HeldTable(Table):
             torch.cat(parts if any(each.requires_grad for each in _holders(parts, column)) else fixed)[column]
             for column in cells.T.astype(np.int64)
         )
-        return (knots, values) if knots[0] < knots[-1] else (knots.flip(0), values.flip(0))
+        if knots[0] > knots[-1]:
+            knots, values = knots.flip(0), values.flip(0)
+        for span in self._rings.values():
+            order, shifts = map(torch.from_numpy, round_ring(knots.detach().numpy(), *span))
+            knots, values = knots[order] + shifts, values[order]
+        return knots, values
 
 
 def _holders(parts: list[Tensor], cells: np.ndarray) -> list[Tensor]:

@@ -20,6 +20,7 @@ class Parameters:
     tensors: dict[str, Held] = field(default_factory=dict)  # the numbers that were given as such
     named: set[str] = field(default_factory=set)  # by the formulas read so far
     fields: tuple[str, ...] = ("u",)
+    rings: Mapping[str, tuple[float, float]] = field(default_factory=dict)  # the ends of each periodic axis
 
     @property
     def variables(self) -> tuple[str, ...]:

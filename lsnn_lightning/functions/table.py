@@ -1,14 +1,14 @@
 """Tabulated data, joined linearly."""
 
+import copy
 import io
 import itertools
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -22,6 +22,8 @@ from lsnn_lightning.functions.search import doubles
 
 # A table may stop short of the domain by this share of it, as 6.283 does of 2π.
 SHORTFALL = 1e-4
+# Along a periodic axis it may stop short of each end by one of its steps, with room for rounded coordinates.
+RING_SHORTFALL = 1.5
 
 
 @dataclass(frozen=True)
@@ -56,6 +58,16 @@ def along_line(z: Tensor, knots: Tensor, heights: Tensor, extends: bool) -> Tens
     return torch.lerp(heights[piece], heights[piece + 1], share if extends else share.clamp(0, 1))
 
 
+def round_ring(knots: np.ndarray, lower: float, upper: float) -> tuple[np.ndarray, np.ndarray]:
+    """The rows that cover a periodic axis, and how far each is moved: all, and some from the other end."""
+    shifts = np.repeat([lower - upper, 0, upper - lower], len(knots))
+    places = np.tile(knots, 3) + shifts
+    used = np.flatnonzero((shifts == 0) | (places < knots[0]) | (places > knots[-1]))
+    first = np.searchsorted(places[used], min(lower, knots[0]), "right") - 1
+    used = used[max(first, 0) : np.searchsorted(places[used], max(upper, knots[-1])) + 1]
+    return used % len(knots), shifts[used]
+
+
 class Table(Function):
     """Values (n1, ...) on a grid of rising `knots`, by name of variable. A repeated knot is a jump.
 
@@ -72,12 +84,38 @@ class Table(Function):
         extends: bool,
     ) -> None:
         super().__init__(key, variables)
-        self.knots = {name: torch.tensor(np.ascontiguousarray(axis)) for name, axis in knots.items()}
-        self.values = torch.tensor(np.ascontiguousarray(values))
         self._origin, self._extends, self.columns = origin, extends, origin.columns
         self.first_heading = origin.first
+        self._rings: dict[str, tuple[float, float]] = {}  # the axes along which its ends have been joined
+        self._set_rows(knots, values)
+
+    def _set_rows(self, knots: dict[str, np.ndarray], values: np.ndarray) -> None:
+        self.knots = {name: torch.tensor(np.ascontiguousarray(axis)) for name, axis in knots.items()}
+        self.values = torch.tensor(np.ascontiguousarray(values))
+        self._tree: Node | None = None
         grid = (self.values, *self.knots.values())
         self._parts = {torch.device("cpu"): self._line() if len(knots) == 1 else grid}
+
+    def joined(self, rings: Mapping[str, tuple[float, float]]) -> Self:
+        """With its last row joined to its first along those periodic axes of which it lacks a cell."""
+        short = {name: span for name, span in rings.items() if self._lacks_a_cell(name, *span)}
+        if not short:
+            return self
+        knots, values = {name: axis.numpy() for name, axis in self.knots.items()}, self.values.numpy()
+        for name, span in short.items():
+            rows, shifts = round_ring(knots[name], *span)
+            knots[name], values = knots[name][rows] + shifts, values.take(rows, list(knots).index(name))
+        table = copy.copy(self)
+        table._rings = short
+        table._set_rows(knots, values)
+        return table
+
+    def _lacks_a_cell(self, name: str, lower: float, upper: float) -> bool:
+        if name not in self.knots:
+            return False
+        knots = self.knots[name]
+        gaps, steps = torch.stack([knots[0] - lower, upper - knots[-1]]), knots.diff()[[0, -1]]
+        return bool((gaps > SHORTFALL * (upper - lower)).any() and (gaps < RING_SHORTFALL * steps).all())
 
     def _line(self) -> tuple[Tensor, ...]:
         """The starts, values, slopes and ends of the pieces. The last starts at the last row."""
@@ -123,10 +161,10 @@ class Table(Function):
         return name in self.knots
 
     def as_tree(self, box: Ranges) -> Node:
+        self._tree = self._tree or self._as_tree()
         return self._tree
 
-    @cached_property
-    def _tree(self) -> Node:
+    def _as_tree(self) -> Node:
         if len(self.knots) > 1:
             return Node("call", [variable(name) for name in self.variables], function=self)
         ((name, knots),) = self.knots.items()

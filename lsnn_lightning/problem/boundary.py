@@ -1,7 +1,7 @@
 """Reads a problem's `boundary`."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from lsnn_lightning.equations.sides import Flow, GivenValue, Outflow, Periodic, Side, UnknownSide
@@ -24,7 +24,19 @@ OTHER_KINDS = {
 
 
 def read_boundary(given: Any, axes: tuple[str, ...], parameters: Parameters) -> tuple[tuple[Side, ...], ...]:
-    """The two sides of each axis. One entry stands for both sides, and one word for all axes."""
+    """The two sides of each axis."""
+    pairs = _pairs(given, axes, parameters)
+    return tuple(_read_pair(axis, axes, pairs[axis], parameters) for axis in axes)
+
+
+def periodic_axes(given: Any, axes: tuple[str, ...], parameters: Parameters) -> list[str]:
+    """They are needed to read any table, also one on a side."""
+    pairs = _pairs(given, axes, parameters)
+    return [axis for axis in axes if _kind(f"problem.boundary.{axis}[0]", pairs[axis][0]) is Periodic]
+
+
+def _pairs(given: Any, axes: tuple[str, ...], parameters: Parameters) -> dict[str, Sequence[Any]]:
+    """What is given for the ends of each axis. One entry stands for both ends, and one word for all axes."""
     if given is None:
         given = {}
     elif isinstance(given, str):
@@ -36,7 +48,18 @@ def read_boundary(given: Any, axes: tuple[str, ...], parameters: Parameters) -> 
             f"problem.boundary: expected ends by axis, as in {{x: [1, outflow]}}, got {brief(given)}"
         )
     check_keys("problem.boundary", given, axes)
-    return tuple(_read_pair(axis, axes, given.get(axis, Outflow.name), parameters) for axis in axes)
+    return {axis: _pair(axis, given.get(axis, Outflow.name), parameters.fields) for axis in axes}
+
+
+def _pair(axis: str, given: Any, fields: tuple[str, ...]) -> Sequence[Any]:
+    pair = given if isinstance(given, list | tuple) else (given, given)
+    if len(pair) != 2 or (
+        isinstance(given, Mapping) and not (is_table(given) or _flow_key(given) or given.keys() & {*fields})
+    ):
+        raise InputError(
+            f"problem.boundary.{axis}: expected `periodic` or [lower end, upper end], got {brief(given)}"
+        )
+    return pair
 
 
 def _kind(key: str, given: Any) -> type[Side] | None:
@@ -48,14 +71,9 @@ def _kind(key: str, given: Any) -> type[Side] | None:
     return KINDS.get(word)
 
 
-def _read_pair(axis: str, axes: tuple[str, ...], given: Any, parameters: Parameters) -> tuple[Side, Side]:
-    key, fields = f"problem.boundary.{axis}", parameters.fields
-    pair = given if isinstance(given, list | tuple) else (given, given)
-    if len(pair) != 2 or (
-        isinstance(given, Mapping) and not (is_table(given) or _flow_key(given) or given.keys() & {*fields})
-    ):
-        raise InputError(f"{key}: expected `periodic` or [lower end, upper end], got {brief(given)}")
-    lower, upper = (_read_side(f"{key}[{end}]", axes, axis, end, pair[end], parameters) for end in (0, 1))
+def _read_pair(axis: str, axes: tuple[str, ...], pair: Sequence[Any], named: Parameters) -> tuple[Side, Side]:
+    key = f"problem.boundary.{axis}"
+    lower, upper = (_read_side(f"{key}[{end}]", axes, axis, end, pair[end], named) for end in (0, 1))
     if isinstance(lower, Periodic) != isinstance(upper, Periodic):
         raise InputError(f"{key}: only one end is periodic. Write `{axis}: periodic` for both.")
     return lower, upper

@@ -50,7 +50,7 @@ def read_function(
     if columns and (isinstance(given, Mapping | os.PathLike | list | tuple) or hasattr(given, "ndim")):
         if columns[-1] in columns[:-1]:  # a field called f
             columns = (*columns[:-1], "value")
-        return table_of(key, variables, columns, plain_entry(given))
+        return table_of(key, variables, columns, plain_entry(given)).joined(parameters.rings)
     kinds = "a number, a formula or {file: ...}" if columns else "a number or a formula"
     raise InputError(f"{key}: expected {kinds}, got {brief(given)}")
 

@@ -57,6 +57,16 @@ class Definitions(Mapping[str, Node]):
             self._reading.pop()
         return self._trees[name]
 
+    def close_rings(self, rings: Mapping[str, tuple[float, float]]) -> None:
+        """Take note of the periodic axes, whose ends are known only once the numbers have been read."""
+        self.parameters.rings = rings
+        joined = {name: table.joined(rings) for name, table in self.tables.items()}
+        if joined != self.tables:
+            self.given, self.tables = self.given | joined, joined
+            self._trees = {
+                name: self._trees[name] for name in self.parameters.numbers
+            }  # the rest may use them
+
     def held(self) -> list[Held]:
         return [
             *self.parameters.tensors.values(),

@@ -15,7 +15,7 @@ from lsnn_lightning.functions.function import Function, Ranges
 from lsnn_lightning.functions.held import Held, Holding, mapped
 from lsnn_lightning.functions.table import Table
 from lsnn_lightning.io.layout import INPUTS_FOLDER
-from lsnn_lightning.problem.boundary import read_boundary
+from lsnn_lightning.problem.boundary import periodic_axes, read_boundary
 from lsnn_lightning.problem.inputs import check_size, read_domain, read_function
 from lsnn_lightning.problem.names import by_field, read_fields
 from lsnn_lightning.problem.parameters import Definitions
@@ -49,6 +49,8 @@ class Statement:
         self.box = (*spans.values(), (0.0, self.t_end))
         self._domain = {a: list(map(self._as_stated, domain[a], spans[a])) for a in self.axes}
         self._t_end = self._as_stated(t_end, self.t_end)
+        rings = periodic_axes(keys.get("boundary"), self.axes, named)
+        self.definitions.close_rings({axis: spans[axis] for axis in rings})
 
         fields, axes, coordinates = self.fields, self.axes, (*self.axes, "t")
         self.variables, system = named.variables, len(fields) > 1

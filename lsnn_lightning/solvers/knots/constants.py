@@ -34,6 +34,10 @@ USELESS_GROWTH = 10.0  # a source that inflates the bound more than this triples
 FINER = 1 / 27  # the allowance of the second solve behind an estimate: it errs nine times less
 CHECKS = 8  # the times at which those two are compared
 
+# The first knots
+MANY_CORNERS = 1_000  # data with more are thinned. Fewer march in milliseconds, and so are kept exact
+LEAST_THINNING = 0.05  # of the knots: a round that removes fewer costs more than it saves the march
+
 # Limits
 BLOCK_EVENTS = 20_000  # a block then takes a tenth of a second, of which Lightning takes a tenth
 WHOLE_RUN_CELLS = 250_000  # a run up to this size is marched whole, in about a second, before it is accepted

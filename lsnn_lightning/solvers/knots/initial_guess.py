@@ -28,6 +28,16 @@ class InitialData:
 
     @lru_cache(constants.KEPT_FITS)  # noqa: B019
     def fit(self, allowance: float) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
+        """Knots whose chords err by about the allowance at most, with their two values; and the L1 error."""
+        x, left, right, error = self._refined(allowance)
+        if len(self.corners[0]) > constants.MANY_CORNERS:
+            kept, area = thinned(x, left, right, allowance * self.length)
+            x, left, right, error = x[kept], left[kept], right[kept], error + area / self.length
+        if len(x) > constants.MOST_KNOTS // 2:
+            raise MarchError(Halt.TOO_MANY, 0.0, 0.0, 0.0)
+        return x, left, right, error
+
+    def _refined(self, allowance: float) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
         """The `corners`, with knots added until no chord errs by over the allowance; and the L1 error."""
         x, left, right = self.corners
         while True:
@@ -39,7 +49,7 @@ class InitialData:
             parts = np.ceil(np.cbrt(errors / allowance)).clip(1, most).astype(int)
             if parts.max() == 1:
                 return x, left, right, lib.MARGIN * float(errors.sum())
-            if parts.sum() > constants.MOST_KNOTS // 2:
+            if parts.sum() > len(self.corners[0]) + constants.MOST_KNOTS // 2:
                 raise MarchError(Halt.TOO_MANY, 0.0, 0.0, 0.0)
             piece = np.repeat(np.arange(len(parts)), parts - 1)
             rank = 1 + np.arange(len(piece)) - np.searchsorted(piece, piece)
@@ -75,6 +85,30 @@ class InitialData:
 initial_data = lru_cache(constants.KEPT)(InitialData)
 
 
+def thinned(x: np.ndarray, left: np.ndarray, right: np.ndarray, limit: float) -> tuple[np.ndarray, float]:
+    """Which knots of a polyline to keep, and the area between it and the polyline through those.
+
+    Round after round every other knot goes, if the chord across it is within an area of `limit` of the
+    whole polyline. So a long table keeps only its kinks and jumps, and as many rows as its bends need.
+    """
+
+    def areas(kept: np.ndarray) -> np.ndarray:
+        counts, first = np.diff(kept), kept[:-1]
+        slopes = (left[kept[1:]] - right[first]) / np.diff(x[kept])
+        start, height, slope = (each.repeat(counts) for each in (x[first], right[first], slopes))
+        a, b = (u - height - slope * (z - start) for z, u in ((x[:-1], right[:-1]), (x[1:], left[1:])))
+        return np.add.reduceat(np.diff(x) * _mean_size(a, b), first)
+
+    kept, before = np.arange(len(x)), np.inf
+    while len(kept) < (1 - constants.LEAST_THINNING) * before:
+        before = len(kept)
+        for parity in (1, 2):
+            tried = np.arange(parity, len(kept) - 1, 2)
+            close = areas(np.delete(kept, tried))[parity - 1 :][: len(tried)] <= limit
+            kept = np.delete(kept, tried[close])
+    return kept, float(areas(kept).sum())
+
+
 def with_edges(kernel: Kernel, x: np.ndarray, left: np.ndarray, right: np.ndarray) -> np.ndarray:
     """The knots (K, 7) of a polyline across the domain, with one on each edge of a region."""
     edges, blur = kernel.edges, 2 * kernel.examiner.axes["x"].blur / kernel.law.scaling.length[0]
@@ -99,8 +133,13 @@ def distance(one: np.ndarray, other: np.ndarray) -> float:
     a, b = (
         _limits(one, z, side) - _limits(other, z, side) for z, side in ((x[:-1], "right"), (x[1:], "left"))
     )
+    return float(np.diff(x) @ _mean_size(a, b))
+
+
+def _mean_size(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """The mean of |z| along a straight line from a to b."""
     total = np.abs(a) + np.abs(b)
-    return float(np.diff(x) @ np.where(a * b < 0, (a * a + b * b) / np.maximum(total, 1e-300), total)) / 2
+    return np.where(a * b < 0, (a * a + b * b) / np.maximum(total, 1e-300), total) / 2
 
 
 def _limits(knots: np.ndarray, x: np.ndarray, side: str) -> np.ndarray:

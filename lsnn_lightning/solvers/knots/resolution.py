@@ -23,7 +23,18 @@ def own_pieces(axis: Axis, tree: Node) -> np.ndarray:
     """
     zeros, curve = axis.zeros(tree), axis.curve(tree)
     breaks = axis.distinct(axis.breaks(tree, zeros), axis.hidden_breaks(tree))
-    return smooth_pieces(axis, lambda z: curve(z[None]), breaks, zeros)
+    return breaks if _is_polyline(tree) else smooth_pieces(axis, lambda z: curve(z[None]), breaks, zeros)
+
+
+def _is_polyline(node: Node) -> bool:
+    """Whether it is straight between its breaks, so that a long table's rows need not each be examined."""
+    if node.op == "piecewise":
+        keeps = node.function.coefficients.shape[1] <= 2
+    elif node.op in ("mul", "div"):
+        keeps = not node.args[1].names or (node.op == "mul" and not node.args[0].names)
+    else:
+        keeps = not node.args or node.op in ("add", "sub", "neg", "minimum", "maximum")
+    return keeps and all(map(_is_polyline, node.args))
 
 
 def smooth_pieces(axis: Axis, curves: Graph, breaks: np.ndarray, zeros: np.ndarray) -> np.ndarray:

@@ -14,6 +14,9 @@ static inline double height_at(const FluxCurve *curve, double u) {
 /* How far f − g can be from zero by rounding alone. */
 static inline double noise(double f, double g) { return ROUNDING * (fabs(f) + fabs(g)); }
 
+/* How far two fluxes can be from a chord of this slope by rounding: their own, and that of u, which a steep flux magnifies. */
+static inline double chord_noise(const Law *law, double f, double g, double speed) { return noise(f, g) + law->fuzz * fabs(speed); }
+
 /* f′(u) − goal, and f(u) − goal: two functions whose zeros are sought. */
 static double speed_gap(const FluxCurve *curve, double u) { return curve_at(curve, u, 0).speed - curve->goal; }
 static double height_gap(const FluxCurve *curve, double u) { return height_at(curve, u) - curve->goal; }
@@ -80,7 +83,9 @@ static double tangent_state(FluxCurve curve, double u, double other, int side) {
     if (fabs(u - other) < FAINT) return u;
     curve.anchor = other, curve.goal = height_at(&curve, other);
     double near = u, gap = tangent_gap(&curve, u);
-    if (!(side * gap < 0) || fabs(gap * (u - other)) <= noise(curve.goal, height_at(&curve, u))) return u;
+    if (!(side * gap < 0)) return u;
+    double f = height_at(&curve, u);
+    if (fabs(gap * (u - other)) <= chord_noise(curve.law, f, curve.goal, (f - curve.goal) / (u - other))) return u;
     int way = sign(other - u);
     for (double share = FIRST_PROBE; share < 1;) {
         double far = u + share * (other - u), level = next_in(curve.region->levels, near, way);
@@ -157,7 +162,7 @@ static void find_waves(const FluxCurve *curve, double a, double b, Waves *waves)
     double fa = height_at(curve, a), fb = height_at(curve, b), speed = (fb - fa) / (b - a);
     Extreme far = extreme(*curve, a, b, speed);
     double sag = sign(b - a) * (fa - speed * a - far.height);
-    int shock = !(sag > noise(fa, fb) + noise(speed * a, speed * b)) || least(fabs(far.u - a), fabs(far.u - b)) <= fuzz_at(curve->law, far.u);
+    int shock = !(sag > chord_noise(curve->law, fa, fb, speed) + noise(speed * a, speed * b)) || least(fabs(far.u - a), fabs(far.u - b)) <= fuzz_at(curve->law, far.u);
     if (!shock && !is_fan(curve, a, b)) {
         find_waves(curve, a, far.u, waves);
         find_waves(curve, far.u, b, waves);

@@ -1,0 +1,49 @@
+"""Long tables, and fluxes that are very steep somewhere in u: the tolerance is met, and the bound holds."""
+
+import numpy as np
+import pytest
+
+from lsnn_lightning import Problem
+from lsnn_lightning.solvers.direct import DirectSolve
+from lsnn_lightning.solvers.knots.initial_guess import thinned
+from lsnn_lightning.solvers.knots.solver import Knots
+
+
+def solve(flux, length, t_end, initial, ends, source=None, tolerance=1e-4, cells=50_000):
+    """A solution that has met its tolerance within so many cells."""
+    problem = Problem(flux, {"x": [0, length]}, t_end, initial, {"x": ends}, source)
+    run = DirectSolve(problem, Knots(tolerance=tolerance))
+    blocks = list(run.blocks())
+    assert max(block.error.bound for block in blocks) <= tolerance
+    assert sum(block.shape[0] for block in blocks) <= cells
+    return run.solution
+
+
+def assert_within_bound(solution, t, exact):
+    x = (np.arange(200_000) + 0.5) * solution.upper[0] / 200_000
+    assert np.abs(solution(x, t) - exact(x)).mean() * solution.upper[0] <= solution.bound(t)
+
+
+def drop(width):
+    return {"rows": [[0, 0], [0.5, 0.5], [0.5 + width, 0.25], [1, 0]]}
+
+
+@pytest.mark.parametrize("decimals", [5, 15])
+def test_a_long_table_needs_few_knots(decimals):
+    x = np.linspace(0, 1, 50_000)
+    u = (np.sin(2 * np.pi * x) + (x > 0.3) + (np.abs(x - 0.7) < 1e-4)).round(decimals)
+    solution = solve("u", 1, 0.25, (x, u), "periodic", tolerance=1e-3, cells=500)
+    assert_within_bound(solution, 0.25, lambda z: np.interp((z - 0.25) % 1, x, u))
+
+
+def test_thinning_keeps_a_jump_and_knows_its_area():
+    x = np.linspace(0, 1, 1001)
+    kept, area = thinned(x, x * x + (x > 0.3), x * x + (x >= 0.3), 1e-5)
+    assert 300 in kept and len(kept) < 50
+    assert area == pytest.approx(((np.diff(x[kept]) ** 3).sum() - 1e-6) / 6)
+
+
+@pytest.mark.parametrize("width", [1e-4, 1e-6])
+def test_a_capacity_drop_on_a_ring(width):
+    solution = solve(drop(width), 2, 1, "0.5 - 0.3*sin(pi*x)", "periodic")
+    assert abs(solution.integral(0, 2, 1) - 1) <= solution.bound(1)
