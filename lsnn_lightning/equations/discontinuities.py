@@ -5,7 +5,8 @@ from functools import lru_cache
 import torch
 from torch import Tensor
 
-from lsnn_lightning.equations.faces import INSIDE, NOISE, DemandAndSupply
+from lsnn_lightning.equations.faces import INSIDE, NOISE
+from lsnn_lightning.equations.interfaces import JumpFlux
 from lsnn_lightning.equations.law import Law
 from lsnn_lightning.equations.varying import scattered_along
 from lsnn_lightning.functions.search import evenly, narrowed
@@ -78,11 +79,10 @@ def uncovered_jump(law: Law) -> str:
         z = flux_jumps(law, axis, axis)
         if not z.shape[1]:
             continue
-        rule, around = DemandAndSupply(law, axis, z), z[:, None].repeat(1, 2, 1, 1)
+        rule, around = JumpFlux(law, axis, z), z[:, None].repeat(1, 2, 1, 1)
         around[..., -1] += MOMENT * law.t_end * z.new_tensor([[-1], [1]])
         faults = {
             "moves. A jump must stay in its place": ~differs(law, axis, around).any(0),
-            "has both a maximum and a minimum in u over the data. Only one is allowed there": rule.mixed,
             "sends waves away on both sides, so nothing decides what passes it": rule.parting,
         }
         for reason, faulty in faults.items():

@@ -5,7 +5,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from lsnn_lightning.equations.godunov import INNER, OUTER, Godunov
+from lsnn_lightning.equations.godunov import OUTER, Godunov
+from lsnn_lightning.equations.interfaces import JumpFlux
 from lsnn_lightning.equations.law import Law
 from lsnn_lightning.equations.sides import Side
 from lsnn_lightning.functions.function import widen
@@ -14,8 +15,6 @@ from lsnn_lightning.functions.search import narrowed
 INSIDE = 1e-9  # of an axis: a face on a side takes the flux from just inside it
 CLOSER = 32  # parts of the way between two centres: a change that is mostly in one of them is a jump
 NOISE = 1e-6  # of the flux, which a callable may work out in single precision
-# Of the states' span. An extremum nearer than this to their ends, as Buckley-Leverett's, is not among them.
-AT_END = 0.05
 
 
 def just_inside(law: Law, axis: int, z: Tensor) -> Tensor:
@@ -47,53 +46,11 @@ class SideFlux:
         return self.side.flux(offered, self.given, self._zero)
 
 
-class DemandAndSupply:
-    """The flux through J jumps, between the points z (2, J, d+1) before and after them.
-
-    With a maximum it is min(demand, supply): Godunov's fluxes from the left state to the left flux's maximum,
-    and from the right flux's maximum to the right state. A minimum mirrors this. A side with no extremum has
-    it infinitely far off, so monotone fluxes pass the upwind value. A flux that is constant in u passes that.
-
-    The rule does not cover jumps that are `mixed`, with both a maximum and a minimum among the states, or
-    `parting`, which waves leave on both sides at every state.
-    """
-
-    def __init__(self, law: Law, axis: int, z: Tensor, reached: Sequence[float] = ()) -> None:
-        self.z, self._flux = z, Godunov(law.scalar.fluxes[axis], z.flatten(0, 1), reached)
-        states, kinds = (torch.nn.functional.pad(part, (0, 0, 0, 1)) for part in self._flux.extrema)
-        low, high = reached or law.scalar.bounds
-        depth = torch.minimum(states - low, high - states)
-        (high_depth, peak), (low_depth, trough) = (
-            depth.where(kinds == kind, -torch.inf).max(0, keepdim=True) for kind in (1, -1)
-        )
-        deepest = torch.stack([high_depth, low_depth]).view(2, 2, -1).amax(1)
-        self.mixed = deepest.amin(0) > AT_END * (high - low)
-        self._sign = torch.where(deepest[0] >= deepest[1], 1.0, -1.0)
-
-        grid, with_peak = self._flux.states.to(states), self._sign.repeat(2) > 0
-        values = law.flux(grid[:, None], axis, widen(z.flatten(0, 1))).nan_to_num()
-        rise = values[len(OUTER) + INNER - 1] - values[len(OUTER)]
-        turn = states.gather(0, peak.where(with_peak, trough))[0]
-        turns = high_depth.where(with_peak, low_depth)[0].isfinite()
-        self._turns = turn.where(turns, torch.where((rise >= 0) == with_peak, grid[-1], grid[0])).view(2, -1)
-        self._flat = (values == values[0]).all(0).view(2, -1)
-        rise = rise.view(2, -1)
-        self.parting = deepest.amax(0).isinf() & (rise[0] < 0) & (rise[1] > 0)
-
-    def __call__(self, left: Tensor, right: Tensor) -> Tensor:
-        """The flux, f(left) before the jump and f(right) after it, as (3, J)."""
-        turns, sign, flat = self._turns.to(left), self._sign.to(left), self._flat.to(left.device)
-        found = self._flux.fluxes(torch.cat([left, turns[1]]), torch.cat([turns[0], right])).view(3, 2, -1)
-        before, after = found[1, 0], found[2, 1]
-        flux = sign * (sign * found[0]).nan_to_num(torch.inf).amin(0)
-        return torch.stack([before.where(flat[0], after.where(flat[1], flux)), before, after])
-
-
 class FaceFlux:
     """A monotone flux through the faces z (N, d+1) across one axis, between cells of a `width`.
 
     It is Godunov's, with f frozen at the face. Where f jumps between the two cells' centres, the jump is
-    taken to lie on the face, and demand and supply decide. What a side lets through is the caller's.
+    taken to lie on the face, and `JumpFlux` decides. What a side lets through is the caller's.
     """
 
     def __init__(self, law: Law, axis: int, z: Tensor, width: float, reached: Sequence[float] = ()) -> None:
@@ -156,4 +113,4 @@ class FaceFlux:
         faces = faces[narrowed(probes, -half, half, 1, CLOSER, change[faces] / 2).rows.to(faces.device)]
         self.at_jumps, self.jumps = faces.to(self._faces.device), None
         if len(faces):
-            self.jumps = DemandAndSupply(self.law, self.axis, self._around[::2, faces], self.reached)
+            self.jumps = JumpFlux(self.law, self.axis, self._around[::2, faces], self.reached)

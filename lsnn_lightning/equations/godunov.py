@@ -57,7 +57,7 @@ class Godunov:
         )
 
     def fluxes(self, left: Tensor, right: Tensor) -> Tensor:
-        """Godunov's flux, f(left) and f(right), as (3, N)."""
+        """Godunov's flux, f(left) and f(right), as (3, ..., N)."""
         inner = self._between(left, right) if self.flux.varies else [self.state(left, right)]
         values = self(torch.stack([left, right, *inner]))
         return torch.cat([torch.where(left <= right, values.amin(0), values.amax(0))[None], values[:2]])
@@ -93,8 +93,10 @@ class Godunov:
         return self._least([first, right, best.take(i * len(best) + j)], (j - i).sign())
 
     def _between(self, left: Tensor, right: Tensor) -> Tensor:
-        """Each point's extrema (M, N), moved to the nearer of two states if they are not between them."""
-        return self.extrema[0].to(left).clamp(left.minimum(right), left.maximum(right))
+        """Each point's extrema (M, ..., N), moved to the nearer of two states if not between them."""
+        extrema = self.extrema[0].to(left)
+        extrema = extrema.view(len(extrema), *[1] * (left.ndim - 1), extrema.shape[1])
+        return extrema.clamp(left.minimum(right), left.maximum(right))
 
     def _least(self, candidates: list[Tensor], sign: Tensor) -> Tensor:
         """The first of the candidates at which sign · f is least."""

@@ -7,6 +7,7 @@ import torch
 from lsnn_lightning.equations.discontinuities import jump_places, uncovered_jump
 from lsnn_lightning.equations.faces import FaceFlux
 from lsnn_lightning.functions.search import doubles, evenly
+from scripts.sweeps.random_problems import evaluated
 
 A, B = torch.cartesian_prod(evenly(0, 1, 21), evenly(0, 1, 21)).T
 K = "where(x < 0.503, 2, 1)"
@@ -53,6 +54,32 @@ def test_demand_and_supply_decide_at_a_jump(state, flux, expected):
     assert torch.allclose(faces(law)(A, B), expected, atol=1e-5)
 
 
+@pytest.mark.parametrize(
+    ("left", "right"),
+    [
+        ("2*sin(9*u)", "sin(9*u)"),
+        ("sin(9*u)", "cos(7*u)"),
+        ("0.33 - u", "6.75*u*(1 - u)**2 + 0.33 - u"),
+        ("6.75*u*(1 - u)**2 + 0.33 - u", "6.75*u*(1 - u)**2 + 0.6*(u - 0.33)"),
+        ("6.75*u*(1 - u)**2 + 0.6*u", "0.6*u"),
+        ("-u", "8*u*exp(-5*u) - u"),
+    ],
+)
+def test_other_shapes_pass_what_both_godunov_fluxes_give_at_a_common_state(state, left, right):
+    law, c = state(flux=f"where(x < 0.503, {left}, {right})").law(scaled=False), np.linspace(-1, 2, 30001)
+    f, g, wanted = evaluated(left)(c), evaluated(right)(c), []
+
+    def godunov(values, u, way):
+        i = round((u + 1) * 1e4)
+        below, above = (np.maximum, np.minimum)[::way]
+        return np.concatenate([below.accumulate(values[i::-1])[:0:-1], above.accumulate(values[i:])])
+
+    for a, b in zip(A.tolist(), B.tolist(), strict=True):
+        wanted.append(np.minimum(godunov(f, a, 1), godunov(g, b, -1)).max())
+    assert uncovered_jump(law) == ""
+    assert faces(law)(A, B).numpy() == pytest.approx(wanted, abs=5e-4)
+
+
 def test_a_capacity_far_beyond_the_data_is_found(state):
     law = state(flux="where(x < 0.5, 1000, 1)*u*(1 - u)", initial=0.001).law(scaled=False)
     assert faces(law, 1)(doubles([0.001]), doubles([0.001])).item() == pytest.approx(0.25)
@@ -89,7 +116,6 @@ def test_jumps_are_found(state, flux, places, times, scaled):
 @pytest.mark.parametrize(
     ("flux", "reason"),
     [
-        (f"{K}*sin(6*u)", "the jump at x = 0.503 has both a maximum and a minimum"),
         ("sign(x - 0.5)*u", "the jump at x = 0.5 sends waves away on both sides"),
         ("where(x < 0.3 + t/4, 2, 1)*u", "moves"),
     ],

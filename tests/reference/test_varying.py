@@ -100,7 +100,7 @@ def test_the_riemann_solution_declines(state, keys):
 
 
 def test_there_is_no_mesh_for_a_jump_without_a_rule(state):
-    assert mesh(state(flux="where(x < 0.3, 2, 1)*sin(6*u)"), 100) is None
+    assert mesh(state(flux="sign(x - 0.3)*u"), 100) is None
 
 
 @pytest.mark.parametrize("at", [0, 0.004])

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from lsnn_lightning.equations.faces import NOISE
+from lsnn_lightning.equations.interfaces import JumpFlux
 from lsnn_lightning.functions.search import narrowed
 from lsnn_lightning.residuals.sampled.constants import JUMP, JUMP_REACH, LAYER
 from lsnn_lightning.residuals.sampled.terms import PointTerm, SampledTerms
@@ -58,8 +59,8 @@ class ViscousFlux:
     real diffusion takes over once fronts have narrowed to their true width, and none is added to it. Values
     are (N, F), at a centroid or half a cell to either side of it.
 
-    A jump of f in x is spread over a few cells. For one field, viscosity then lets demand and supply decide
-    what passes, unless the two sides' graphs cross between their extrema θ. There it acts on v − θ.
+    A jump of f in x is spread over a few cells. For one field, viscosity then gives the rule of `JumpFlux`,
+    unless two humps cross between their tops θ. There it acts on v − θ.
 
     A jump of K makes a kink in v, which is spread much wider. That costs little, since the harmonic mean of
     the two sides' K keeps the resistance of the whole stretch.
@@ -141,12 +142,12 @@ class ViscousFlux:
 
     def _offsets(self, ends: Tensor) -> Tensor:
         """θ after less θ before the jumps between `ends` (2, J, D), where the graphs cross."""
-        frozen = self.law.scalar.godunov(self.axis, ends.flatten(0, 1))
-        states, kinds = frozen.extrema
-        if len(states) != 1:
-            return ends.new_zeros(ends.shape[1])
-        states, kinds = states.view(2, -1), kinds.view(2, -1)
-        own, other = (frozen(each.flatten()).view(2, -1) for each in (states, states.flip(0)))
-        crossing = (kinds * (own - other.flip(0)) > 0).all(0) & (kinds.prod(0) > 0)
-        rise = states[1] - states[0]
-        return rise * (crossing & (kinds[0] * rise > 0))
+        jump, frozen = (
+            JumpFlux(self.law, self.axis, ends),
+            self.law.scalar.godunov(self.axis, ends.flatten(0, 1)),
+        )
+        tops = jump.humps.top.nan_to_num().to(ends)
+        own, other = (frozen(each.flatten()).view(2, -1) for each in (tops, tops.flip(0)))
+        crossing = (jump.sign * (own - other.flip(0)) > 0).all(0) & jump.humps.top.isfinite().all(0)
+        rise = tops[1] - tops[0]
+        return rise * (crossing & (jump.sign * rise > 0))

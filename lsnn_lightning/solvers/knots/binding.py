@@ -13,7 +13,7 @@ from lsnn_lightning.functions.search import doubles
 from lsnn_lightning.kernels.binding import Record, call, enumeration, pointer
 from lsnn_lightning.solvers.knots import constants
 from lsnn_lightning.solvers.knots.cubics import PATH, SOURCE
-from lsnn_lightning.solvers.knots.jumps import Rule, refuse_moving_jumps, rule_between
+from lsnn_lightning.solvers.knots.jumps import Rule, jumps_of, refuse_moving_jumps
 from lsnn_lightning.solvers.knots.kernel import ffi, lib
 from lsnn_lightning.solvers.knots.programs import Program
 from lsnn_lightning.solvers.knots.regions import Examiner, Region
@@ -73,6 +73,7 @@ class Kernel:
         self.struct = c = ffi.new("Law *")
         c.count, c.periodic, c.t_end = len(self.regions), law.periodic(0), law.t_end
         c.regions = self._own(ffi.new("Region[]", [self._region(region) for region in self.regions]))
+        self._jumps = jumps_of(self.examiner, self.regions)
         c.edges = self._own(ffi.new("Edge[]", [self._edge(index, x) for index, x in enumerate(ends)]))
         (c.origin, c.length), (c.offset, c.amplitude) = self._units("x"), self._units("u")
         c.duration = scaling.length[1]
@@ -188,7 +189,6 @@ class Kernel:
         return {
             Halt.NOT_FINITE: f"the flux or the source is not finite near u = {u:.6g}, x = {x:.6g}",
             Halt.NO_STATE: f"{none} stand at x = {x:.6g} and hold back what u = {u:.6g} brings",
-            Halt.NO_RULE: f"u = {u:.6g} reaches the jump of the flux at x = {x:.6g}, past a second extremum,",
             Halt.TOO_MANY: f"the solution needs over {constants.MOST_KNOTS:,} knots near x = {x:.6g}",
             Halt.BLOW_UP: f"the solution blows up near x = {x:.6g}",
         }[error.halt]
@@ -224,9 +224,14 @@ class Kernel:
 
     def _edge(self, index: int, x: float) -> dict[str, Any]:
         if 0 < index < len(self.regions) or self.law.periodic(0):
-            left, right = self.regions[index - 1], self.regions[index % len(self.regions)]
-            rule, states = rule_between(self.examiner, left, right)
-            return {"rule": rule, "range": self.to_unit("u", states).tolist()}
+            if not (jump := self._jumps.get(index % len(self.regions))):
+                return {"rule": Rule.CONTINUOUS}
+            times = len(jump.times), self._own(pointer(jump.times))
+            return {
+                "rule": Rule.JUMP,
+                "times": times,
+                "passages": self._own(ffi.new("Passage[]", jump.passages)),
+            }
         side, axes = self.law.sides[0][index > 0], self.examiner.axes
         if side.data is None:
             return {"rule": {Outflow: Rule.OUTFLOW, Wall: Rule.WALL}[type(side)]}

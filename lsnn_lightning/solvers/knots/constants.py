@@ -89,8 +89,8 @@ FINEST_BOX = 1024  # times the blur: a box's corners then still have three digit
 MOST_BOXES, MOST_CORNERS = 2**16, 2**22  # open at once, and of their grid: a march across it takes seconds
 SLOPE_STATES, SLOPE_POINTS = 129, 9  # values of u, and of x and t beside their marks, for extreme slopes
 LEAST_FLUX_JUMP = 1e-10  # relative: a smaller one is the rounding of the place at which two branches meet
-DIP_SLACK = 1e-4  # of the data's range: an extremum this near to its end is taken to lie on it
-JUMP_TIMES = 16  # at which the shape of a flux at its jump is looked at
+JUMP_STRIDE = 16  # of the samples of u, at which two fluxes are compared: some hundreds, near and far
+JUMP_TIMES = 16  # at which a jump that moves is sought
 SLOPE_MARGIN = 0.01  # of the spread of those samples, for what lies between them
 
 # Gradients

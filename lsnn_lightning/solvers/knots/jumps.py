@@ -1,11 +1,14 @@
-"""The rule by which the flux passes a place where it jumps in x, in the user's units."""
+"""Where the flux jumps in x, and the rule by which it passes there at each time."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 
+from lsnn_lightning.equations.godunov import BATCH
+from lsnn_lightning.equations.interfaces import JumpFlux
 from lsnn_lightning.errors import InputError
-from lsnn_lightning.functions.switches import Graph
+from lsnn_lightning.functions.switches import changes
 from lsnn_lightning.kernels.binding import enumeration
 from lsnn_lightning.solvers.base import RefusalError
 from lsnn_lightning.solvers.knots import constants
@@ -16,43 +19,90 @@ from lsnn_lightning.solvers.knots.regions import Examiner, Region
 Rule: Any = enumeration(ffi, "Rule")
 
 
-def rule_between(examiner: Examiner, left: Region, right: Region) -> tuple[Rule, tuple[float, float]]:
-    """The rule, and the values of u around the data's on which both fluxes have the shape that it needs."""
-    time, states = examiner.axes["t"], np.linspace(*examiner.states, constants.SLOPE_POINTS)
-    edges = np.concatenate([[time.lower], time.distinct(left.times, right.times), [time.upper]])
-    t = (edges[:-1] + np.diff(edges) / np.pi)[:, None]
-    t = t[_differ(left.flux(states, left.upper, t), right.flux(states, right.lower, t))]
-    if not len(t):
-        return Rule.CONTINUOUS, (0.0, 0.0)
+class Jump(NamedTuple):
+    """The `Passage` of `kernel/api.h` before, between and after some rising times, in the solver's units."""
 
-    t = t[:: -(-len(t) // constants.JUMP_TIMES)]
+    times: np.ndarray
+    passages: list[tuple[int, list[float]]]
 
-    def fluxes(u: np.ndarray) -> np.ndarray:
-        return np.concatenate([left.flux(u, left.upper, t), right.flux(u, right.lower, t)])
 
-    u, scaling = examiner.axes["u"].samples, examiner.law.scaling
-    data = low, high = tuple(scaling.offset + scaling.amplitude * end for end in examiner.law.scalar.bounds)
-    spans = {
-        Rule.ONE_MAXIMUM: _without_dips(fluxes, u, data),
-        Rule.ONE_MINIMUM: _without_dips(lambda u: -fluxes(u), u, data),
-    }
-    valid = {rule: span for rule, span in spans.items() if span}
-    place = f"problem.flux: it jumps at x = {left.upper:.6g}"
-    if not valid:
-        raise RefusalError(
-            f"{place}, and has both a maximum and a minimum there for u between {low:.6g} and {high:.6g}. "
-            "The knots know what passes a jump only for one of the two."
-        )
-    # A shape that holds for all u decides. Otherwise a positive flux is part of a hump, and a negative one of
-    # its mirror image.
-    whole, positive = (u[0], u[-1]), np.nan_to_num(fluxes(np.linspace(low, high, len(states)))).sum() >= 0
-    rule = max(valid, key=lambda r: (valid[r] == whole, positive == (r == Rule.ONE_MAXIMUM)))
-    before, after = np.split(_ways(fluxes(u)), 2)
-    if ((before < 0).all(1) & (after > 0).all(1)).any():
+def jumps_of(examiner: Examiner, regions: list[Region]) -> dict[int, Jump]:
+    """Those that there are, by the index of the region after each. On a ring the first follows the last."""
+    law, time = examiner.law, examiner.axes["t"]
+    (origin, _), (length, duration) = law.scaling.origin, law.scaling.length
+    found, points = {}, []
+    for index in range(not law.periodic(0), len(regions)):
+        left, right = regions[index - 1], regions[index]
+        times = time.distinct(_times(examiner, left, left.upper), _times(examiner, right, right.lower))
+        edges = np.concatenate([[time.lower], times, [time.upper]])
+        t = edges[:-1] + np.diff(edges) / np.pi
+        if _jumps(examiner, left, right, t):
+            inset = min(constants.BESIDE * length, *((each.upper - each.lower) / 2 for each in (left, right)))
+            x = (np.array([[left.upper - inset], [right.lower + inset]]) - origin) / length
+            found[index] = times / duration
+            points.append(np.stack(np.broadcast_arrays(x, t / duration), -1))
+    parts = torch.from_numpy(np.concatenate(points, 1)).split(BATCH, 1) if points else ()
+    passages = (passage for z in parts for passage in _passages(examiner, z))
+    return {i: Jump(times, [next(passages) for _ in range(len(times) + 1)]) for i, times in found.items()}
+
+
+def _times(examiner: Examiner, region: Region, x: float) -> np.ndarray:
+    """When a flux may change its shape: at its marks, and where it reverses, which makes a hump a valley."""
+    if "t" not in region.flux.tree.names:
+        return NONE
+    time, (low, high) = examiner.axes["t"], examiner.states
+    u = low + (high - low) / np.pi
+
+    def way(t: np.ndarray) -> np.ndarray:
+        return region.flux(u, x, t) < region.flux(low, x, t)
+
+    return np.concatenate([region.times, changes(way, time.samples, "t", time.blur)[1]])
+
+
+def _jumps(examiner: Examiner, left: Region, right: Region, t: np.ndarray) -> bool:
+    """Whether the two fluxes differ at one of the times, for any state that u may reach.
+
+    The data alone do not tell: two roads may agree in light traffic, until a ramp adds to it.
+    """
+    values = examiner.axes["u"]
+    inner = np.linspace(*examiner.states, constants.SLOPE_POINTS)
+    levels = np.concatenate([left.levels, right.levels])
+    u = np.concatenate([inner, values.samples[:: constants.JUMP_STRIDE], levels])
+    for part in np.array_split(t[:, None], 1 + len(t) * len(u) // constants.MOST_SLOPES):
+        one, other = left.flux(u, left.upper, part), right.flux(u, right.lower, part)
+        size = np.nan_to_num(np.maximum(np.abs(one), np.abs(other)))
+        size = size.clip(size[:, : len(inner)].max())
+        with np.errstate(invalid="ignore"):  # a flux that overflows far from the data
+            if (np.abs(one - other) > constants.LEAST_FLUX_JUMP * size).any():
+                return True
+    return False
+
+
+def _passages(examiner: Examiner, z: torch.Tensor) -> list[tuple[int, list[float]]]:
+    """The rules between the points z (2, J, 2), each with a state on the outer flank of either hump.
+
+    Godunov's flux to or from such a state is the demand or the supply, wherever just the top may lie.
+    """
+    law, scaling = examiner.law, examiner.law.scaling
+    jump = JumpFlux(law, 0, z)
+    if jump.parting.any():
+        x = scaling.origin[0] + scaling.length[0] * round(float(z[0, jump.parting][0, 0]), 8)
         raise InputError(
-            f"{place}, and all waves leave that place on both sides, so nothing says what passes."
+            f"problem.flux: it jumps at x = {x:.6g}, and all waves leave that place on both sides, so "
+            "nothing says what passes."
         )
-    return rule, valid[rule]
+    lower, top, upper = (each.numpy() for each in jump.humps[:3])
+    far = (examiner.axes["u"].samples[[0, -1]] - scaling.offset) / scaling.amplitude
+    below, above = (
+        np.where(np.isfinite(end), end + way * np.fmin(np.abs(top - end) / 2, 1), limit).clip(*far)
+        for end, way, limit in ((lower, 1, far[0]), (upper, -1, far[1]))
+    )
+    sign = jump.sign.numpy()
+    flanks = np.where(sign > 0, [below[0], above[1]], [above[0], below[1]])
+    rules = np.select([sign > 0, sign < 0], [Rule.HUMPS, Rule.VALLEYS], Rule.COMMON_STATE)
+    still = law.flux(z.new_zeros(z.shape[:2]), 0, z) == law.scalar.zero_flux(0)
+    rules[(jump.flat & still).any(0).numpy()] = Rule.WALL
+    return list(zip(rules.tolist(), flanks.T.tolist(), strict=True))
 
 
 def refuse_moving_jumps(examiner: Examiner, region: Region) -> None:
@@ -75,38 +125,3 @@ def _differ(one: np.ndarray, other: np.ndarray) -> np.ndarray:
     """Which rows of values differ by more than rounding."""
     size = np.maximum(np.abs(one), np.abs(other)).max(initial=0)
     return (np.abs(one - other) > constants.LEAST_FLUX_JUMP * size).any(-1)
-
-
-def _ways(values: np.ndarray) -> np.ndarray:
-    """1 where values rise along the last axis, −1 where they fall, and 0 where that is lost in rounding."""
-    change = np.nan_to_num(np.diff(values))
-    return np.sign(change) * (np.abs(change) > constants.BLUR * np.abs(values[..., 1:]))
-
-
-def _without_dips(curves: Graph, u: np.ndarray, data: tuple[float, ...]) -> tuple[float, float] | None:
-    """The widest stretch of u round the data in which no curve falls and then rises again."""
-    first, last, slack = float(u[0]), float(u[-1]), constants.DIP_SLACK * (data[1] - data[0] or abs(data[0]))
-    for row, ways in enumerate(_ways(curves(u))):
-        moving = np.flatnonzero(ways)
-        dips = np.flatnonzero(np.diff(ways[moving]) > 0)
-        for a, b in zip(u[moving[dips]], u[moving[dips + 1] + 1], strict=True):
-            if b < first or a > last or np.any((u[moving[dips]] > b) & (u[moving[dips + 1] + 1] < data[0])):
-                continue  # another lies nearer to the data
-            begin, end = _floor(lambda z, row=row: curves(z)[row], a, b)  # type: ignore[misc]
-            if begin <= data[0] + slack:
-                first = max(first, begin)
-            elif end >= data[1] - slack:
-                last = min(last, end)
-            else:
-                return None
-    return first, last
-
-
-def _floor(curve: Graph, a: float, b: float) -> tuple[float, float]:
-    """Where a curve that falls at a and rises at b begins to be least, and ceases to be."""
-    for _ in range(constants.WAYS // 2):
-        z = np.linspace(a, b, 8 * constants.WAYS + 1)
-        values = curve(z)
-        least = np.flatnonzero(values == values.min())
-        a, b = z[max(least[0] - 1, 0)], z[min(least[-1] + 1, len(z) - 1)]
-    return float(z[least[0]]), float(z[least[-1]])

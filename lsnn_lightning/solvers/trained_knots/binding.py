@@ -5,6 +5,8 @@ from typing import Any
 import numpy as np
 import torch
 
+from lsnn_lightning.equations.discontinuities import LINES, between_knots
+from lsnn_lightning.equations.interfaces import JumpFlux
 from lsnn_lightning.equations.law import Law
 from lsnn_lightning.equations.sides import Flow, GivenValue, Outflow, Periodic, Side, Wall
 from lsnn_lightning.functions.search import doubles, evenly
@@ -92,7 +94,19 @@ class BoundLaw:
         if law.periodic(0) and not any(each.depends_on("x") for each in terms):
             return []
         places = [*sorted(self.features.rough(terms, 0, constants.NARROW)), 1.0]
-        return [{"place": x, "beside": [x - inset, x % 1 + inset]} for x in places]
+        beside = [[x - inset, x % 1 + inset] for x in places]
+        return [
+            {"place": x, "beside": around, "common": common}
+            for x, around, common in zip(places, beside, self._common(doubles(beside)), strict=True)
+        ]
+
+    def _common(self, beside: torch.Tensor) -> list[bool]:
+        """Whether the flux between each two places (E, 2) needs a common state, at some time."""
+        law = self.law
+        if len(law.fields) > 1 or not law.flux_depends_on(0, 0):
+            return [False] * len(beside)
+        z = torch.stack(torch.broadcast_tensors(beside.T[..., None], between_knots(law, 1, LINES)), -1)
+        return (JumpFlux(law, 0, z.flatten(1, 2)).sign == 0).view(len(beside), -1).any(1).tolist()
 
     def _levels(self) -> torch.Tensor:
         law = self.law

@@ -73,7 +73,6 @@ def test_where_no_state_can_stand_against_a_wall_the_run_says_so():
     ("flux", "message"),
     [
         ("where(x < t/2, 2, 1)*u", "a jump that moves"),
-        ("where(x < 0, 2, 1)*sin(9*u)", "both a maximum and a minimum"),
         ("sign(x)*u", "all waves leave"),
     ],
 )

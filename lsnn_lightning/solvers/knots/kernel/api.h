@@ -46,15 +46,18 @@ typedef struct {
     const Program *curves; /* of x and t: the law switches where one of these is zero */
 } Region;
 
-/* What passes an edge. The first three hold between regions, by the shape of the flux, and the others at a side. */
-typedef enum { CONTINUOUS, ONE_MAXIMUM, ONE_MINIMUM, GIVEN, OUTFLOW, WALL } Rule;
+/* What passes an edge. A JUMP of the flux has one of the last four at each time: see `equations/interfaces.py`. */
+typedef enum { CONTINUOUS, JUMP, GIVEN, OUTFLOW, WALL, HUMPS, VALLEYS, COMMON_STATE } Rule;
+
+/* The rule at a jump for some time. `flanks` lie beyond the two tops: an empty road on the left, a full one on the right. */
+typedef struct { Rule rule; double flanks[2]; } Passage;
 
 /* Where two regions meet, or the domain ends. */
 typedef struct {
     Rule rule;
-    double range[2]; /* the values of u on which the fluxes have their one extremum */
-    Program given;   /* the value outside a side, */
-    List times;      /* and the times at which that jumps or bends */
+    Program given;           /* the value outside a side */
+    List times;              /* at which that jumps or bends, or the rule at a jump may change */
+    const Passage *passages; /* of a jump: one more than times */
 } Edge;
 
 typedef struct {
@@ -81,7 +84,7 @@ typedef struct { double start, span; Cubic x, u, source; } SavedPath;
 typedef struct { double side, since, until; Cubic flux; } Flow; /* through an end of the domain, during one step */
 typedef struct { double t, size, spread; } Size;                /* ∫ |v − median v| dx, and max v − min v */
 
-typedef enum { DONE, NOT_FINITE, NO_STATE, NO_RULE, TOO_MANY, BLOW_UP, NO_MEMORY, CALLED_OFF } Halt; /* how a march ends */
+typedef enum { DONE, NOT_FINITE, NO_STATE, TOO_MANY, BLOW_UP, NO_MEMORY, CALLED_OFF } Halt; /* how a march ends */
 typedef bool (*GoesOn)(void);
 
 typedef struct {

@@ -124,24 +124,50 @@ static double state_with_flux(FluxCurve curve, double u, int way, double goal, d
     return NAN;
 }
 
-/* What passes an edge whose traces are u, and a state that has this flux. That is Godunov's flux, or min(demand,
- * supply) where f jumps. A side of the domain has only one of the two curves. */
+/* G_left(a, c) − G_right(c, b) for Godunov's fluxes of two curves, whose anchors are a and b. It falls with c. */
+static double excess(const FluxCurve *curves, double c) {
+    return extreme(curves[0], curves[0].anchor, c, 0).height - extreme(curves[1], c, curves[1].anchor, 0).height;
+}
+
+/* The flux at the state c where the two agree, or else come nearest. One of them is mostly level there, and so exact. */
+static Extreme common_flux(const FluxCurve given[2], const double u[2]) {
+    FluxCurve curves[2] = {given[0], given[1]};
+    curves[0].anchor = u[0], curves[1].anchor = u[1];
+    double c = u[0], gap = excess(curves, c);
+    int way = sign(gap);
+    for (double next = way * (u[1] - c) > 0 ? u[1] : c + way * FIRST_PROBE; way * gap > 0; next = c + 3 * (c - u[0])) {
+        double beyond = excess(curves, next);
+        if (!isfinite(beyond) || fabs(next) > BLOWN_UP) break;
+        c = way * beyond < 0 ? zero_of(excess, curves, c, gap, next, beyond) : next;
+        gap = beyond;
+    }
+    Extreme sent = extreme(curves[0], u[0], c, 0), taken = extreme(curves[1], c, u[1], 0);
+    if (way * gap > 0) return way > 0 ? taken : sent;
+    return sent.u != c ? sent : taken;
+}
+
+/* What passes a jump of the flux. Demand and supply are what the left could send into an empty road, and what the
+ * right could take from a full one. */
+static Extreme jump_flux(const Edge *edge, const FluxCurve curves[2], const double u[2]) {
+    const Law *law = curves->law;
+    const Passage *now = edge->passages + rank(edge->times.at, edge->times.count, clamp(curves->t, law->early, law->late));
+    if (now->rule == WALL) return (Extreme){NAN, 0};
+    if (now->rule == COMMON_STATE) return common_flux(curves, u);
+    Extreme demand = extreme(curves[0], u[0], now->flanks[0], 0), supply = extreme(curves[1], now->flanks[1], u[1], 0);
+    return (demand.height < supply.height) == (now->rule == HUMPS) ? demand : supply;
+}
+
+/* What passes an edge whose traces are u, and a state that has this flux. That is Godunov's flux, unless f jumps.
+ * A side of the domain has only one of the two curves. */
 static Extreme edge_flux(const Edge *edge, const FluxCurve curves[2], const double u[2]) {
     int side = curves[0].region ? 0 : 1;
     const FluxCurve *own = curves + side;
     if (edge->rule == WALL) return (Extreme){NAN, 0};
     if (edge->rule == OUTFLOW) return (Extreme){u[side], height_at(own, u[side])};
     if (edge->rule == CONTINUOUS) return extreme(*own, u[0], u[1], 0);
-    if (edge->rule == GIVEN) {
-        double given = given_at(own->law, edge, own->x, own->t);
-        return side ? extreme(*own, given, u[1], 0) : extreme(*own, u[0], given, 0);
-    }
-    /* Demand and supply: what the left could send into an empty road, and the right take from a full one. */
-    int up = edge->rule == ONE_MAXIMUM;
-    double empty = edge->range[!up], full = edge->range[up];
-    Extreme demand = extreme(curves[0], u[0], up ? least(empty, u[0]) : most(empty, u[0]), 0);
-    Extreme supply = extreme(curves[1], up ? most(full, u[1]) : least(full, u[1]), u[1], 0);
-    return (demand.height < supply.height) == up ? demand : supply;
+    if (edge->rule == JUMP) return jump_flux(edge, curves, u);
+    double given = given_at(own->law, edge, own->x, own->t);
+    return side ? extreme(*own, given, u[1], 0) : extreme(*own, u[0], given, 0);
 }
 
 /* Whether f′ never falls on the way from a to b, and f has no kink there. */

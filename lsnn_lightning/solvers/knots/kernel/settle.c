@@ -88,9 +88,6 @@ static void settle_edge(March *m, Node *n) {
     if (!isfinite(flow.height)) fail(m, NOT_FINITE, n->x.c[0], u[!n->region[0]]);
     for (int side = 0; side < 2; side++) {
         if (!n->region[side]) continue;
-        int shaped = n->edge->rule == ONE_MAXIMUM || n->edge->rule == ONE_MINIMUM;
-        if (shaped && fabs(u[side] - clamp(u[side], n->edge->range[0], n->edge->range[1])) > m->width)
-            fail(m, NO_RULE, curves[side].x, u[side]);
         double f = height_at(curves + side, u[side]);
         int way = way_to(f, flow.height, side);
         if (!way) continue;

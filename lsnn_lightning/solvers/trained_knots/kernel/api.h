@@ -41,7 +41,10 @@ typedef enum {
 typedef struct { const Role *roles; Term data; bool wall; } Side;
 
 /* Two knots that stay at one place: an interface or, as the last edge of a domain that is no ring, the two ends. */
-typedef struct { double place, beside[2]; } Edge; /* the law is evaluated just before and just after the place */
+typedef struct {
+    double place, beside[2]; /* the law is evaluated just before and just after the place */
+    bool common;             /* one field passes by a common state, and not by demand and supply */
+} Edge;
 
 /* ∂t S(u, x) + ∂x (f(u, x, t) − D(u, x, t) ∂x u) = s(u, x, t) */
 typedef struct {

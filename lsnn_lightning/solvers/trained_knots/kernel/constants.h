@@ -19,6 +19,7 @@ const double SPIKE_MASS = 12; /* allowances: a peak that holds more is a state b
 const double EASE = 1.5;        /* times the step of a wave's speed from face to face */
 const double LEAST_EASE = 1e-4; /* of the top speed: a smaller one makes the flux too sharp for Gauss-Newton */
 const double SAME_FLUX = 1e-8;  /* two fluxes that differ by less, just before and after an edge, are one */
+const double SAME_STATE = 1e-14; /* a bracket this narrow holds the common state at a jump to rounding */
 const double FLAT = 1e-5;       /* a smaller rise is not limited, so that the limiter is smooth where u is level */
 const double SMOOTH = 30;       /* nor is a smaller curvature, so that it does not clip a smooth peak */
 const double OPENING = 3;       /* on the strength of a fan: at one over this, half of the slope is kept */

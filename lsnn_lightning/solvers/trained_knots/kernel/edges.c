@@ -56,7 +56,20 @@ static double godunov(March *w, int edge, int side, double a, double b) {
     return way * flux;
 }
 
-/* Where the flux jumps, demand and supply decide. Each state lies on a monotone piece of its own flux.
+/* The flux at the state c where G_left(a, c), which falls with c, meets G_right(c, b), which rises. The lesser of the two
+ * is greatest there, and is exact if either is level. */
+static double common_flux(March *w, int edge, double a, double b) {
+    const List states = w->law->states;
+    double low = states.at[0], high = states.at[states.count - 1], flux = -INFINITY;
+    while (high - low > SAME_STATE * (1 + fabs(low))) {
+        double c = (low + high) / 2, sent = godunov(w, edge, 0, a, c), taken = godunov(w, edge, 1, c, b);
+        if (isfinite(sent - taken)) flux = most(flux, least(sent, taken));
+        if (isfinite(sent - taken) ? sent > taken : c < a) low = c; else high = c;
+    }
+    return flux;
+}
+
+/* Between two humps or two valleys, demand and supply decide. Each state lies on a monotone piece of its own flux.
  *
  * If both pieces rise, the left state's flux passes, as far as the right piece can take it; if both fall, the reverse.
  * Otherwise an extremum lies between the pieces. At a maximum the lesser of the two offers passes, at a minimum the
@@ -64,11 +77,12 @@ static double godunov(March *w, int edge, int side, double a, double b) {
 static double scalar_interface(March *w, int index, double a, double b) {
     const Turns *turns = w->turns + 2 * index;
     if (turns[1].same) return godunov(w, index, 0, a, b);
+    EACH(side, 2) if (!turns[side].way) return turns[side].f[0];
+    if (w->law->edges[index].common) return common_flux(w, index, a, b);
     int top[2], bottom[2];
     bool rises[2];
     double own[2];
     EACH(side, 2) {
-        if (!turns[side].way) return turns[side].f[0];
         int piece = rank(turns[side].u + 1, turns[side].count - 2, side ? b : a);
         rises[side] = (turns[side].way > 0) == (piece % 2 == 0), top[side] = piece + rises[side], bottom[side] = piece + !rises[side];
         own[side] = flux_of(w, side ? b : a, w->law->edges[index].beside[side]);
