@@ -57,11 +57,13 @@ class JumpFlux:
         humps, valleys = self._humps(1, way[0] >= 0), self._humps(-1, way[1] <= 0)
         # If both fit, the one that has fewer ends counts. A positive flux is rather part of a hump.
         ends = [(each.lower.isfinite() | each.upper.isfinite()).sum(0) for each in (humps, valleys)]
-        better = torch.where(ends[0] == ends[1], self._inner.sum((0, 1)) >= 0, ends[0] < ends[1])
+        positive = self._inner.sum((0, 1)) >= -LEVEL * self._inner.abs().sum((0, 1))  # rounding breaks no tie
+        better = torch.where(ends[0] == ends[1], positive, ends[0] < ends[1])
         up = humps.closed & (better | ~valleys.closed)
         self.humps = Humps(*(one.where(up, other) for one, other in zip(humps, valleys, strict=True)))
         self.sign = torch.where(up, 1.0, -1.0) * self.humps.closed
-        far = torch.where((rise >= 0) == up, self._grid[-1], self._grid[0])
+        climbs = self.humps.lower.isfinite() | (self.humps.upper.isinf() & ((rise >= 0) == up))
+        far = torch.where(climbs, self._grid[-1], self._grid[0])
         self._via = self.humps.top.where(self.humps.top.isfinite(), far)[None]
         if (common := self.sign == 0).any():
             self._via = self._landmarks()[:, None].where(common, self._via)
@@ -109,7 +111,9 @@ class JumpFlux:
         ends, floors = marks[:2].isfinite(), heights[:2]
         shared = ends.all(1) & ((floors[:, 0] - floors[:, 1]).abs() <= rounding)
         held = (~ends | (floors.abs() <= rounding) | shared[:, None]).all(0).all(0)
-        return Humps(lower, top, upper, held & (upper.amax(0) >= high - slack) & bounded)
+        # Of two jam densities the greater must hold the data, which may lie on either side.
+        whole = torch.where(ends[1].all(0), upper.amax(0), upper.amin(0)) >= high - slack
+        return Humps(lower, top, upper, held & whole & bounded)
 
     def _landmarks(self) -> Tensor:
         """States (K, J): the extrema, where the left graph falls through the right one, and two far off."""
