@@ -42,11 +42,16 @@ def solved(section, tolerance):
 
 
 def judged(drawn):
-    """The error is the sum over cells of the difference in mass. Cells end on the shocks."""
     started = time.process_time()
     solution, met = solved(drawn.section, drawn.tolerance)
-    seconds, shares = time.process_time() - started, []
+    seconds = time.process_time() - started
     tight = None if drawn.mass else solved(drawn.section, drawn.tolerance / 100)[0]
+    return Result(error_over_bound(drawn, solution, tight), met, seconds, passed_error(drawn, solution))
+
+
+def error_over_bound(drawn, solution, tight):
+    """The error is the sum over cells of the difference in mass. Cells end on the shocks."""
+    shares = []
     for t in np.multiply(SHARES, drawn.section["t_end"]):
         x = np.union1d(np.linspace(*drawn.section["domain"]["x"], CELLS + 1), solution.shocks(t).place)
         masses = np.diff(drawn.mass(x, t)) if drawn.mass else tight.integral(x[:-1], x[1:], t)
@@ -54,7 +59,7 @@ def judged(drawn):
         shares.append(
             max(error - ROUNDING * max(1, np.abs(masses).sum()), 0) / max(solution.bound(t), 1e-300)
         )
-    return Result(float(np.max(shares)), met, seconds, passed_error(drawn, solution))
+    return float(np.max(shares))
 
 
 def passed_error(drawn, solution):
