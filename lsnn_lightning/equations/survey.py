@@ -49,7 +49,8 @@ def survey(flux: Function, data: tuple[float, float], states: States) -> Survey:
     negligible = NEGLIGIBLE_JUMP * float(torch.stack(flux(inner).aminmax()).diff())
     for place in breaks(flux, inner, negligible):
         raise InputError(
-            f"{flux.key}: jumps or is not finite near {name} = {place:.6g}. It must be continuous."
+            f"{flux.key}: jumps or is not finite near {name} = {place:.6g}. It must be continuous: "
+            "give a jump as a short, steep piece."
         )
 
     below, above = away_from(low, -states.spread, marks), away_from(high, states.spread, marks)

@@ -47,3 +47,23 @@ def test_thinning_keeps_a_jump_and_knows_its_area():
 def test_a_capacity_drop_on_a_ring(width):
     solution = solve(drop(width), 2, 1, "0.5 - 0.3*sin(pi*x)", "periodic")
     assert abs(solution.integral(0, 2, 1) - 1) <= solution.bound(1)
+
+
+@pytest.mark.parametrize("width", [1e-2, 1e-5])
+def test_a_queue_at_a_ramp_discharges_at_capacity(width):
+    """Its state lies on the drop, where waves cross the ramp up to 25,000 times in unit time."""
+    solution = solve(drop(width), 2, 3, 0.45, [0.45, "outflow"], "where(1 < x < 1.1, 1, 0)", cells=5_000)
+    queue = 0.5 + 0.4 * width  # passes the capacity less the ramp's flow
+    assert solution([0.5, 1.05, 1.5], 3) == pytest.approx([queue, 0.5 + 0.2 * width, 0.5], abs=width / 100)
+
+
+def test_a_drop_in_a_formula_under_a_swelling_inflow():
+    flux = "where(u < 0.5, u*(1.25 - u/2), max(0.5 - 1e4*(u - 0.5), 0.8*(1 - u)))"
+    solution = solve(flux, 1, 6, "0.6 + 0.3*sin(6*pi*x)", ["0.4 + 0.2*sin(t)", "outflow"])
+    assert solution(0.01, 6) == pytest.approx(0.4 + 0.2 * np.sin(6 - 0.01 / 0.907), abs=1e-4)
+
+
+@pytest.mark.parametrize(("power", "start"), [(0.5, 0), (0.5, 0.25), (0.25, 0)])
+def test_a_fan_whose_edge_is_infinitely_fast(power, start):
+    solution = solve(f"u**{power}/{power}", 3, 1, 0, [f"t >= {start}", "outflow"], None, 1e-6, 80_000)
+    assert_within_bound(solution, 1, lambda x: np.minimum(1, ((1 - start) / x) ** (1 / (1 - power))))

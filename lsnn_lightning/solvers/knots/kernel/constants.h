@@ -32,6 +32,7 @@ const double RANGE_GROWTH = 2.0;  /* of u's range in a block, since a source's e
 
 /* Counts */
 enum { GAUSS_NEWTON_STEPS = 6 }; /* two suffice as a rule; a shock of no strength needs more */
+enum { FEEDER_ROUNDS = 3 };      /* of Newton's rule for the age of a characteristic, which is linear in a straight strip */
 enum { MOST_STALLS = 4 };        /* meetings at one instant before a node holds its waves back: symmetric data give 3 */
 enum { MOST_SHORT_STEPS = 64 };  /* counted in a row: so many doublings take any instant past the end of a run */
 enum { MOST_PANELS = 64 };       /* across one strip for the flux's turns; more are left to the balances */

@@ -2,16 +2,35 @@
 #include "march.h"
 
 /* The strip on one side of a front, carried along by the characteristics from its two ends: the front's `own` end and the
- * `far` one. `toward` is the direction of the front from there. It is `fresh` if the front emits new characteristics. */
-typedef struct { const Region *region; int toward, fresh; End far, own; Span bands[2]; Path far_path, own_path; } FrontSide;
+ * `far` one. `toward` is the direction of the front from there. It is `fresh` if the front emits new characteristics.
+ * It has a `feeder` if its far end is a front too, whose characteristics cross it within that front's step. */
+typedef struct { const Region *region; const Node *feeder; int toward, fresh; End far, own; Span bands[2]; Path far_path, own_path; } FrontSide;
+
+/* The value at (x, t) of the characteristic that the feeder has emitted toward there, by the midpoint rule. So waves
+ * that cross a strip many times in one step, as on the steep piece of a capacity drop, need no knot each. */
+static double fed_value(const March *m, const FrontSide *strip, double x, double t, double *gradient) {
+    double age = 0, u = 0;
+    for (int round = 0; round < FEEDER_ROUNDS; round++) {
+        End from = end_of(strip->feeder, strip->toward > 0, t - age);
+        Motion first = motion(&m->law, strip->region, strip->bands[1], from.u, from.x, t - age);
+        Motion mean = motion(&m->law, strip->region, strip->bands[1], from.u + age / 2 * first.growth, from.x + age / 2 * first.speed, t - age / 2);
+        double pace = mean.speed - from.speed;
+        if (!(strip->toward * pace > 0)) return from.u;
+        double change = clamp((x - from.x - age * mean.speed) / pace, -age, t - age - m->now);
+        age += change, *gradient = (mean.growth - from.growth) / pace;
+        u = from.u - change * from.growth + age * mean.growth;
+    }
+    return u;
+}
 
 /* The value that one side brings to the place x, at the share s of the step: linear between its two characteristics,
- * with the slope `gradient`. Beyond the near one, it is that one's value. */
-static double arriving_value(const FrontSide *strip, double s, double x, double *gradient) {
+ * with the slope `gradient`. Beyond the near one, it is that one's value, and beyond the far one any feeder's. */
+static double arriving_value(const March *m, const FrontSide *strip, double s, double dt, double x, double *gradient) {
     double from = value(&strip->far_path.x, s), gap = value(&strip->own_path.x, s) - from;
     double far = value(&strip->far_path.u, s), own = value(&strip->own_path.u, s);
     *gradient = 0;
     if (strip->toward * (x - from - gap) >= 0) return own;
+    if (strip->feeder && strip->toward * (x - from) < 0) return fed_value(m, strip, x, m->now + s * dt, gradient);
     if (strip->toward * gap <= 0) return far;
     double share = (x - from) / gap;
     if (share > 1 - 2 * OVERSHOOT) *gradient = (own - far) / gap; else share = 1 - 2 * OVERSHOOT;
@@ -62,7 +81,7 @@ static void fit_shock(const March *m, Node *n, const FrontSide sides[2], double 
         for (int k = 0; k < 4; k++) {
             double s = LOBATTO[k], x = value(&n->x, s), pace = slope(&n->x, s) / dt, u[2], gradient[2] = {0, 0};
             FluxCurve curve = {&m->law, n->region[0], x, m->now + s * dt, 0, 0};
-            for (int side = 0; side < 2; side++) u[side] = k ? arriving_value(sides + side, s, x, gradient + side) : sides[side].own.u;
+            for (int side = 0; side < 2; side++) u[side] = k ? arriving_value(m, sides + side, s, dt, x, gradient + side) : sides[side].own.u;
             for (int pass = 0, moved = k && !plain; pass < 4 && moved; pass++) { /* both sides may be tangent */
                 int side = pass % 2;
                 double state = tangent_state(curve, u[side], u[!side], sides[side].toward);
@@ -96,6 +115,14 @@ static void follow_level(const March *m, Node *n, const FrontSide *strip, double
         double share = rise * (strip->own.u - strip->far.u) > 0 ? clamp((strip->own.u - far) / rise, 1 - 2 * OVERSHOOT, 1) : 0;
         double from = value(&strip->far_path.x, LOBATTO[k]);
         x[k] = from + share * (value(&strip->own_path.x, LOBATTO[k]) - from);
+        if (strip->feeder && (far - strip->own.u) * (strip->own.u - strip->far.u) > 0) { /* its far end's has passed it too */
+            x[k] = x[k - 1];
+            for (int round = 0; round < FEEDER_ROUNDS; round++) {
+                double gradient = 0, miss = strip->own.u - fed_value(m, strip, x[k], m->now + LOBATTO[k] * dt, &gradient);
+                if (gradient != 0) x[k] += miss / gradient;
+            }
+            continue;
+        }
         if (share <= 0) continue;
         double foot = strip->far.x + share * (strip->own.x - strip->far.x), u = strip->far.u + share * (strip->own.u - strip->far.u);
         Path arriving = characteristic(m, strip->region, strip->bands[0], foot, u, LOBATTO[k] * dt, 1);
@@ -121,7 +148,7 @@ static void follow_edge(const March *m, Node *n, const FrontSide sides[2], doubl
         double u[2] = {0, 0};
         curves_at(m, n, n->x.c[0], m->now + LOBATTO[k] * dt, curves);
         for (int side = 0; side < 2; side++)
-            if (n->region[side]) traces[side][k] = u[side] = arriving_value(sides + side, LOBATTO[k], curves[side].x, &gradient);
+            if (n->region[side]) traces[side][k] = u[side] = arriving_value(m, sides + side, LOBATTO[k], dt, curves[side].x, &gradient);
         if (plain || n->edge->rule == OUTFLOW) continue;
         Extreme flow = edge_flux(n->edge, curves, u);
         for (int side = 0; side < 2; side++) {
@@ -148,12 +175,14 @@ static inline int emits(const March *m, const Node *n, const FrontSide *strip) {
     return value(&gap, 1) > ROUNDING && first_descent(&gap, m->instant, &lowest) > 1;
 }
 
-/* The residual at a front's end of the strip that reaches back to a path. */
+/* The residual at a front's end of the strip that reaches back to a path, or to the end of the region if that is nearer. */
 static double end_residual(const March *m, const Node *n, const FrontSide *strip, int side, const Path *back, double s) {
     double t = m->now + s * n->span;
     End own = end_of(n, side, t), far = {value(&back->x, s), value(&back->u, s), 0, 0};
+    if (strip->feeder && back == &strip->far_path) far = end_of(strip->feeder, !side, t);
     if (strip->toward * (own.x - far.x) < 0) return 0;
-    return fabs((side ? sample(&m->law, strip->region, &own, &far, 0, t, 0) : sample(&m->law, strip->region, &far, &own, 1, t, 0)).r) / 2;
+    double within = least(1, (strip->region->upper - strip->region->lower) / fabs(own.x - far.x));
+    return within * fabs((side ? sample(&m->law, strip->region, &own, &far, 0, t, 0) : sample(&m->law, strip->region, &far, &own, 1, t, 0)).r) / 2;
 }
 
 /* Set a front's path for a step, and return the error of that. A `plain` one takes no notice of waves that leave it. */
@@ -214,19 +243,24 @@ static void step_front(March *m, Node *n) {
     }
     double longest = longest_step(m, n, speed);
     for (int side = 0; side < 2; side++) { /* a side says nothing of what comes after its far end */
-        const FrontSide *strip = sides + side;
+        FrontSide *strip = sides + side;
+        const Node *other = n->next[side];
         if (!strip->region || (strip->region->uniform && strip->far.u == strip->own.u)) continue;
         double arrival = time_to_close(strip->toward * (strip->own.x - strip->far.x) + 2 * m->instant,
                                        strip->toward * (far[side].speed - speed));
-        longest = least(longest, most(arrival, n->next[side]->kind == KNOT ? shortest(m, n) : m->width));
+        if (other->kind != KNOT && other->moving && m->now + arrival < other->until)
+            strip->feeder = other, arrival = other->until - m->now + m->instant;
+        longest = least(longest, most(arrival, other->kind == KNOT || strip->feeder ? shortest(m, n) : m->width));
     }
     int plain = n->stalls >= MOST_STALLS;
     for (int done = 0; !done;) {
         dt = least(n->stride, longest);
         double error = try_front(m, n, sides, speed, dt, plain);
         /* A trace that jumps errs however short the step. It waits for the next Riemann problem instead. */
-        if (!plain && !(error <= allowance(m)) && dt < BRIEF * m->width && try_front(m, n, sides, speed, dt, 1) <= allowance(m))
-            error = allowance(m) / 2, plain = 1;
+        if (!plain && !(error <= allowance(m)) && dt < BRIEF * m->width) {
+            double waiting = try_front(m, n, sides, speed, dt, 1);
+            if (waiting <= allowance(m)) error = waiting, plain = 1;
+        }
         done = accept_step(m, n, dt, error, allowance(m));
     }
     begin_step(m, n, dt);

@@ -16,6 +16,9 @@ static Inlet inlet_at(const March *m, const Node *n, double t) {
     Span band = band_of(&m->law, region, n->u[side].c[0], sign(n->u[side].c[1]));
     Motion at = motion(&m->law, region, band, own.u, own.x, t);
     double speed = side ? at.speed : -at.speed, step = sqrt(ROUNDING) * (1 + fabs(own.u));
+    /* Waves that leave can bring a trace as far as a kink at which they turn, as at a road's capacity, but never past it. */
+    for (int way = -1; way <= 1 && region->uniform && band.low == band.high; way += 2)
+        speed = least(speed, (side ? 1 : -1) * flux_toward(&m->law, region, own.u, way, own.x, t).speed);
     if (speed < 0 || region->uniform) return (Inlet){speed, speed < 0 ? 0 : fabs(own.growth), 0};
     double rise = motion(&m->law, region, band, own.u + step, own.x, t).growth - at.growth;
     return (Inlet){speed, fabs(own.growth - at.growth), isfinite(rise) ? rise / step : 0};

@@ -14,8 +14,11 @@ static inline double height_at(const FluxCurve *curve, double u) {
 /* How far f − g can be from zero by rounding alone. */
 static inline double noise(double f, double g) { return ROUNDING * (fabs(f) + fabs(g)); }
 
-/* How far two fluxes can be from a chord of this slope by rounding: their own, and that of u, which a steep flux magnifies. */
-static inline double chord_noise(const Law *law, double f, double g, double speed) { return noise(f, g) + law->fuzz * fabs(speed); }
+/* How far f(u) can be off by rounding: its own, and that of u, which a flux that is steep on either side magnifies. */
+static double height_noise(const FluxCurve *curve, double u) {
+    Flux below = curve_at(curve, u, -1), above = curve_at(curve, u, 1);
+    return noise(below.f, 0) + fuzz_at(curve->law, u) * most(fabs(below.speed), fabs(above.speed));
+}
 
 /* f′(u) − goal, and f(u) − goal: two functions whose zeros are sought. */
 static double speed_gap(const FluxCurve *curve, double u) { return curve_at(curve, u, 0).speed - curve->goal; }
@@ -83,9 +86,7 @@ static double tangent_state(FluxCurve curve, double u, double other, int side) {
     if (fabs(u - other) < FAINT) return u;
     curve.anchor = other, curve.goal = height_at(&curve, other);
     double near = u, gap = tangent_gap(&curve, u);
-    if (!(side * gap < 0)) return u;
-    double f = height_at(&curve, u);
-    if (fabs(gap * (u - other)) <= chord_noise(curve.law, f, curve.goal, (f - curve.goal) / (u - other))) return u;
+    if (!(side * gap < 0) || fabs(gap * (u - other)) <= height_noise(&curve, u) + height_noise(&curve, other)) return u;
     int way = sign(other - u);
     for (double share = FIRST_PROBE; share < 1;) {
         double far = u + share * (other - u), level = next_in(curve.region->levels, near, way);
@@ -188,7 +189,8 @@ static void find_waves(const FluxCurve *curve, double a, double b, Waves *waves)
     double fa = height_at(curve, a), fb = height_at(curve, b), speed = (fb - fa) / (b - a);
     Extreme far = extreme(*curve, a, b, speed);
     double sag = sign(b - a) * (fa - speed * a - far.height);
-    int shock = !(sag > chord_noise(curve->law, fa, fb, speed) + noise(speed * a, speed * b)) || least(fabs(far.u - a), fabs(far.u - b)) <= fuzz_at(curve->law, far.u);
+    int shock = !(sag > noise(speed * a, speed * b) && sag > height_noise(curve, a) + height_noise(curve, b)) ||
+                least(fabs(far.u - a), fabs(far.u - b)) <= fuzz_at(curve->law, far.u);
     if (!shock && !is_fan(curve, a, b)) {
         find_waves(curve, a, far.u, waves);
         find_waves(curve, far.u, b, waves);

@@ -59,6 +59,9 @@ static void open_strip(March *m, Node *n) {
         if (worst(gather(strip, allowance(m), &share)) <= OVERDRAFT * allowance(m) || until <= m->now + 2 * m->law.moment) break;
         until = most(m->now + m->law.moment, m->now + least(share, LEAST_CUT) * (until - m->now)), strip->event = REVIEW;
     }
+    /* A fan whose edge is almost infinitely fast, as under √u, errs too much in the shortest time. It is split at once. */
+    if (until > m->now && strip->rates[0].bend * m->law.moment > allowance(m) && end_of(other, 0, m->now).x <= end_of(n, 1, m->now).x)
+        strip->until = m->now, strip->event = REVIEW, strip->gathered.bend = allowance(m);
 
     /* Each cell is listed after its left neighbour, so cells that live at one time are listed from left to right. */
     const Node *before = n;
