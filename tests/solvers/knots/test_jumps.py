@@ -88,3 +88,10 @@ def test_a_lane_drop_passes_no_more_for_a_flux_that_rises_past_its_jam():
 def test_a_hump_that_reverses_is_a_valley():
     u = solved("(1 - 2*t)*where(x < 0, 2, 1)*u*(1 - u)", [-1, 1], 1, 0.5, OPEN)
     assert u.passed(0, [0.5, 1]) == pytest.approx([1 / 16, 0], abs=1e-5)
+
+
+def test_a_ramp_onto_an_empty_road_whose_flux_is_cut_off_at_its_jam():
+    u = solved(
+        "20*u*max(1 - u/0.24, 0)", [0, 5000], 1800, 0, [0, 0], source="where(2500 < x < 2600, 0.003, 0)"
+    )
+    assert u([2400, 3000], 1800) == pytest.approx([0, 0.12 * (1 - 0.75**0.5)], abs=1e-6)

@@ -261,7 +261,12 @@ static void step_front(March *m, Node *n) {
             double waiting = try_front(m, n, sides, speed, dt, 1);
             if (waiting <= allowance(m)) error = waiting, plain = 1;
         }
-        done = accept_step(m, n, dt, error, allowance(m));
+        /* A level may end the step before its first sample, and those beyond say nothing of what comes before. */
+        n->until = m->now + dt;
+        for (int side = 0; side < 2; side++)
+            if (sides[side].region && sides[side].region->has_source) end_at_level(m, n, side, sides[side].bands[0]);
+        if (error <= allowance(m) && n->until - m->now < SAMPLED[1] * dt && dt > BRIEF * m->width) longest = (n->until - m->now) / SAMPLED[2];
+        else done = accept_step(m, n, dt, error, allowance(m));
     }
     begin_step(m, n, dt);
     for (int side = 0; side < 2; side++) { /* emit a knot, unless the strip that is there will do */
