@@ -1,8 +1,9 @@
 """Runs in 2D on one core, on several, and on a GPU; and a step's cost against the number of cells.
 
-    python -m scripts.benchmarks.devices [processes] [cells] [gpu] [--steps N] [--repeats N] [--cores N]
+    python -m scripts.benchmarks.devices [processes] [cells] [gpu] [mesh] [OPTIONS]
 
 A process has one thread unless its row says otherwise. Run it on an idle machine with at least two cores.
+The parts `gpu` and `mesh` need a CUDA GPU.
 """
 
 import argparse
@@ -14,9 +15,11 @@ import subprocess
 import sys
 import tempfile
 import time
+from itertools import islice
 from pathlib import Path
 from statistics import median
 from typing import NamedTuple
+from unittest.mock import patch
 
 import psutil
 import torch
@@ -25,17 +28,24 @@ import lsnn_lightning as lsnn
 from lsnn_lightning.io.config_text import read_config
 from lsnn_lightning.mesh.cells import Cells
 from lsnn_lightning.processes import ProcessGroup
+from lsnn_lightning.solvers.features import LawFeatures
+from lsnn_lightning.solvers.mesh import constants as mesh_constants
+from lsnn_lightning.solvers.mesh.cells import MeshCells
+from lsnn_lightning.solvers.mesh.march import MeshMarch
 from lsnn_lightning.training.methods import Solver
 
 ROOT = Path(__file__).resolve().parents[2]
+EXAMPLES = ROOT / "lsnn_lightning/examples"
 CONFIGS = {
     "paper": ROOT / "configs/dense_2d.yaml",
-    "sampled": ROOT / "lsnn_lightning/examples/trained_quadrants.yaml",
+    "sampled": EXAMPLES / "trained_quadrants.yaml",
 }
-MESH = ROOT / "lsnn_lightning/examples/four_quadrants.yaml"
-MESH_TOLERANCE = 0.003  # tight, since a coarse mesh stays on the CPU
+MESHES = {"four_quadrants": (60, 120, 250, 500), "plume": (80, 160, 320), "sod": (1000, 5000, 15_000)}
+FINE_MESH = [f"--config={EXAMPLES}/four_quadrants.yaml", "--solver.method=mesh", "--solver.tolerance=0.005"]
 COARSER = (5, 2.5, 1)  # times the config's own sides of a cell
 TIMED_STEPS = 5
+HEADER = "| method | on | L1 error | solve, s | speed-up | whole command, s | speed-up |\n| --- | --- |"
+HEADER += " ---: |" * 5
 
 
 class Place(NamedTuple):
@@ -79,8 +89,7 @@ def compare(method: str, words: list[str], places: list[Place], repeats: int) ->
 
 
 def compare_recipes(places: list[Place], options: argparse.Namespace) -> None:
-    print("| method | on | L1 error | solve, s | speed-up | whole command, s | speed-up |")
-    print("| --- | --- |" + " ---: |" * 5)
+    print(HEADER)
     steps = [f"--solver.steps={options.steps}"] * bool(options.steps)
     for method, config in CONFIGS.items():
         compare(method, [f"--config={config}", *steps], places, options.repeats)
@@ -91,11 +100,32 @@ def compare_processes(options: argparse.Namespace) -> None:
 
 
 def compare_gpu(options: argparse.Namespace) -> None:
-    """Beside one core and beside many, which training uses as processes and the mesh as threads."""
     print(f"{torch.cuda.get_device_name()}, torch {torch.__version__}\n")
-    compare_recipes([processes(1), processes(options.cores), GPU], options)
-    mesh = [f"--config={MESH}", "--solver.method=mesh", f"--solver.tolerance={MESH_TOLERANCE}"]
-    compare("mesh", mesh, [threads(1), threads(options.cores), GPU], options.repeats)
+    compare_recipes([processes(options.cores), GPU], options)
+
+
+@patch.object(mesh_constants, "DEVICE_VALUES", 0)
+def time_mesh_step(features: LawFeatures, count: int, device: str) -> tuple[int, float]:
+    """Values and seconds. The host reads each step's length, so it cannot run ahead of a GPU."""
+    cells = MeshCells(features, count, torch.device(device))
+    steps = MeshMarch(cells, None).run([cells.law.t_end])
+    list(islice(steps, 4))
+    started, taken = time.perf_counter(), len(list(islice(steps, 10)))
+    return cells.volumes.numel() * len(cells.law.fields), (time.perf_counter() - started) / taken
+
+
+def compare_mesh(options: argparse.Namespace) -> None:
+    """A step beside one core, which shows from what size a GPU pays; and a whole run beside all cores."""
+    torch.set_num_threads(1)
+    print("| example | cells times fields | one core, ms | GPU, ms |\n| --- |" + " ---: |" * 3)
+    for name, counts in MESHES.items():
+        problem = lsnn.Problem.from_dict(read_config(EXAMPLES / f"{name}.yaml")["problem"])
+        features = LawFeatures(problem.law(scaled=True))
+        for count in counts:
+            (values, cpu), (_, gpu) = (time_mesh_step(features, count, each) for each in ("cpu", "cuda"))
+            print(f"| `{name}` | {values:,} | {1e3 * cpu:.3g} | {1e3 * gpu:.3g} |", flush=True)
+    print(f"\n{HEADER}")
+    compare("mesh", FINE_MESH, [threads(options.cores), GPU], options.repeats)
 
 
 def time_gradients(coarser: float) -> tuple[int, float, float]:
@@ -122,13 +152,13 @@ def compare_cells(_: argparse.Namespace) -> None:
         print(f"| {cells:,} | {1e3 * seconds:.1f} | {1e9 * seconds / cells:.0f} | {peak:.0f} |", flush=True)
 
 
-PARTS = {"processes": compare_processes, "cells": compare_cells, "gpu": compare_gpu}
+PARTS = {"processes": compare_processes, "cells": compare_cells, "gpu": compare_gpu, "mesh": compare_mesh}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument(
-        "parts", nargs="*", metavar="PART", help="processes, cells or gpu (default: the first two)"
+        "parts", nargs="*", metavar="PART", help="processes, cells, gpu or mesh (default: the first two)"
     )
     parser.add_argument("--steps", type=int, metavar="N", help="for each block, in place of the configs'")
     parser.add_argument("--repeats", type=int, default=1, metavar="N")

@@ -6,4 +6,4 @@ cd "$(dirname "$0")/../.."
 scripts/setup.sh
 .venv/bin/python -c 'import sys, torch; sys.exit(None if torch.cuda.is_available() else "torch finds no CUDA GPU")'
 .venv/bin/pytest -m gpu
-.venv/bin/python -m scripts.benchmarks.devices gpu
+.venv/bin/python -m scripts.benchmarks.devices gpu mesh

@@ -7,7 +7,7 @@ import children
 import numpy as np
 import pytest
 import torch
-from device_cases import CASES, SHARED, Where, alone, assert_close, derivatives
+from device_cases import CASES, SHARED, Where, alone, assert_close, derivatives, shock
 from meshed import line
 from samples import COMMANDS, OPTIMIZERS, QUIET, RUNS, SHOCK, values, weights, write_config
 from trained_laws import CHANNEL, WATER
@@ -52,6 +52,15 @@ def test_a_solver_gives_the_solution_of_the_cpu_and_returns_it_there(name, no_re
     # The start of `faces` has balances of exactly 0, whose sign picks a row: one rounding moves it by 2e-5.
     limit = 1e-4 if name == "faces" else 1e-6
     assert (values(solution) - values(solve(*case, QUIET))).abs().mean() < limit
+
+
+def test_a_mesh_moves_to_the_gpu_once_it_is_fine(monkeypatch, no_reports):
+    monkeypatch.setattr("lsnn_lightning.solvers.mesh.constants.DEVICE_VALUES", 10_000)
+    case = {"method": "mesh", "tolerance": 0.005}, shock(2)
+    torch.cuda.reset_peak_memory_stats()
+    before, found = torch.cuda.memory_allocated(), values(solve(*case))
+    assert torch.cuda.max_memory_allocated() - before > 8 * 10_000
+    assert (found - values(solve(*case, QUIET))).abs().mean() < 1e-6
 
 
 @pytest.mark.parametrize("name", RESUMED)
