@@ -16,7 +16,7 @@ LOOKS = 2**14  # points of a block
 STRAY = 0.01  # of the spread of u: so far past an end may be the error of a network
 CELL = 0.02  # of the domain: some of the points lie this near to a wall or a jump of the flux
 STILL = 1e-6  # of the spread of u in the whole run: a smaller push is rounding
-REACH, REACH_STATES = 7, 2**15  # powers of ten round the unit of u, in which states 0.1% apart are looked at
+REACH, REACH_STATES = 14, 2**16  # powers of ten round the unit of u, in which states 0.1% apart are looked at
 HELD = 1e-3  # of a flow: between two of those states, a flux that falls to this share touches zero
 
 

@@ -107,7 +107,8 @@ class Kernel:
         allowance: float,
         size: float,
         reached: tuple[float, float],
-        doubts: tuple[float, float] = (0.0, 0.0),
+        doubts: tuple[float, float],
+        leak: float,
         whole: bool = False,
         watch: Callable[[], None] | None = None,
     ) -> Marched:
@@ -122,7 +123,7 @@ class Kernel:
         block.state, block.knots, block.size_times = state, len(knots), (len(times), pointer(times))
         block.most_events, block.most_knots = constants.BLOCK_EVENTS * (1 + whole), constants.MOST_KNOTS
         block.range, block.trace_errors = tuple(reached), tuple(doubts)
-        block.least_squares = self.least_squares
+        block.least_squares, block.leak = self.least_squares, leak
         raised: list[BaseException] = []
 
         @ffi.callback("GoesOn", onerror=lambda kind, error, trace: raised.append(error))

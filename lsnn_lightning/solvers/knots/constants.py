@@ -30,6 +30,7 @@ COARSE_SHARE = 0.03  # of a large run's cells, for the coarse solve that predict
 AIM = 0.8  # of the tolerance: a prediction is seldom 25% short, and a second try costs more than the margin
 TRIES = 5  # of the whole run once its allowance is predicted, and of one block
 FIRST_SHARE = 0.3  # of the tolerance, which a block may use even if the coarse solve had used none by then
+LEAK = 0.03  # of a run's error may pass a wall at which the flux only tends to zero
 USELESS_GROWTH = 10.0  # a source that inflates the bound more than this triples the knots that it takes
 FINER = 1 / 27  # the allowance of the second solve behind an estimate: it errs nine times less
 CHECKS = 8  # the times at which those two are compared

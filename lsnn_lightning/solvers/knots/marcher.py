@@ -64,6 +64,11 @@ class Fineness(NamedTuple):
     allowance: float
     least_size: float
 
+    @property
+    def run_error(self) -> float:
+        """About what all the strips of a run err by together."""
+        return self.allowance**constants.ORDER * self.least_size / constants.EARLY_SIZE
+
 
 class Marcher:
     """Marches the knots of one law through time, block after block, and keeps the bound on their error.
@@ -112,9 +117,11 @@ class Marcher:
         self, snapshot: Snapshot, fineness: Fineness, stop: float, watch: Callable[[], None] | None = None
     ) -> MarchedBlock:
         """The next block. If it ends where it began under a law that stays so, it repeats until `stop`."""
-        low, high = snapshot.reached
-        least = fineness.least_size * max(1, high - low)  # a blow-up outgrows it
-        scale = (fineness.allowance, max(snapshot.size, least), snapshot.reached, snapshot.doubts)
+        (low, high), least = snapshot.reached, fineness.least_size
+        if self.propagation.rates(np.array([snapshot.time, stop]), snapshot.reached)[0] > 0:
+            least *= max(1, high - low)  # a blow-up outgrows it, which the tall, thin queue at a wall does not
+        leak = fineness.run_error * constants.LEAK / self.kernel.law.t_end
+        scale = (fineness.allowance, max(snapshot.size, least), snapshot.reached, snapshot.doubts, leak)
         marched = self.kernel.march(snapshot.knots, snapshot.time, stop, *scale, watch=watch)
         self._check_range(marched, fineness.allowance)
         count = math.ceil((stop - marched.start) / (marched.end - marched.start))

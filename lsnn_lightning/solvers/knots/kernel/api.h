@@ -90,6 +90,7 @@ typedef bool (*GoesOn)(void);
 typedef struct {
     /* What Python asks. */
     double start, allowance;
+    double leak; /* the flow that an edge may miss, if the flux only tends to what it should pass */
     int64_t most_events, most_knots;
     bool least_squares; /* without it a shock keeps the speed with which it began each step */
     const Knot *state;

@@ -49,6 +49,7 @@ const double FAINT = 1e-9;              /* a jump or a speed so small that quoti
 const double SLIVER = 1e-12;            /* the chord that stands in for an infinite slope */
 const double DAMPING = 1e-13;           /* of their trace, keeps the normal equations of a faint shock solvable */
 const double FIRST_PROBE = 0.001953125; /* 1/512 of a jump: a tangent state moves little in one step */
+const double TALL = 1e-12;              /* of a state at a wall: the flow that errs as much as the rounding of its place */
 const double BLOWN_UP = 1e9;            /* times the expected range of u: the knots then have too few digits left */
 
 /* Rays */

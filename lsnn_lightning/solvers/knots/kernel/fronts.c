@@ -136,10 +136,6 @@ static inline int way_to(double f, double flow, int side) {
     return fabs(f - flow) <= noise(f, flow) + ROUNDING ? 0 : (f > flow) == !side ? 1 : -1;
 }
 
-/* A flow that an edge may miss all through the run. It is one error, not one for each strip, so it may be a negligible
- * share of theirs together. */
-static inline double slight_flow(const March *m) { return NEGLIGIBLE * allowance(m) / (m->width * m->law.t_end); }
-
 /* An edge's traces: what its sides bring where waves arrive, and where they leave the state with the edge's flux. */
 static void follow_edge(const March *m, Node *n, const FrontSide sides[2], double dt, int plain) {
     double traces[2][4] = {{sides[0].own.u}, {sides[1].own.u}}, gradient;
@@ -154,7 +150,7 @@ static void follow_edge(const March *m, Node *n, const FrontSide sides[2], doubl
         for (int side = 0; side < 2; side++) {
             int way = n->region[side] ? way_to(height_at(curves + side, u[side]), flow.height, side) : 0;
             if (!way || sides[side].toward * curve_at(curves + side, u[side], way).speed > FAINT) continue;
-            double state = state_with_flux(curves[side], u[side], way, flow.height, flow.u, slight_flow(m));
+            double state = state_with_flux(curves[side], u[side], way, flow.height, flow.u, m->block->leak);
             if (!isnan(state)) traces[side][k] = state;
         }
     }

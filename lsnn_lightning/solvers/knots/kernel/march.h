@@ -147,7 +147,6 @@ static void step_knot(March *m, Node *n);
 static inline void curves_at(const March *m, const Node *n, double x, double t, FluxCurve curves[2]);
 static double front_defect(const March *m, const Node *n, double t);
 static inline int way_to(double f, double flow, int side);
-static inline double slight_flow(const March *m);
 static void step_front(March *m, Node *n);
 
 /* ---- settle.c */

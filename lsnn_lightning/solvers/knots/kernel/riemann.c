@@ -101,26 +101,33 @@ static double tangent_state(FluxCurve curve, double u, double other, int side) {
 }
 
 /* The first state beyond u, in the direction `way`, whose flux is `goal`; or NaN. `hint` is likely to be it.
- * A flux may only tend to the goal, as a settling law does. Then it is the first state from which the flux stays within
- * `slight` of the goal for a whole stride. */
-static double state_with_flux(FluxCurve curve, double u, int way, double goal, double hint, double slight) {
+ * A flux may only tend to the goal, as a settling law does. Then it is the first state that misses the goal by no more
+ * than `leak`, or than a taller one would cost in rounding, and from which the flux fades on for a whole stride. */
+static double state_with_flux(FluxCurve curve, double u, int way, double goal, double hint, double leak) {
     double end = clamp(curve.region->flux_range[way > 0], -BLOWN_UP, BLOWN_UP);
     Flux first = curve_at(&curve, u, way);
     int above = sign(first.f - goal);
-    for (double from = u, to, stride = 1; way * (end - from) > 0; from = to, stride *= 2) {
+    for (double from = u, to, stride = 1; way * (end - from) > 0; from = to, stride = 1 + fabs(to - u)) {
         to = next_turn(&curve, from, way > 0 ? least(from + stride, end) : most(from - stride, end));
         if (way * (hint - from) > 0 && way * (to - hint) > 0) to = hint;
         if (from != u) first = curve_at(&curve, from, way);
         Flux last = curve_at(&curve, to, -way);
+        double margin = noise(first.f, goal);
         if (above * way * first.speed < 0 && above * way * last.speed > 0) { /* it turns back on the way */
             curve.goal = 0;
             double turn = zero_of(speed_gap, &curve, from, first.speed, to, last.speed), f = height_at(&curve, turn);
-            if (above * (f - goal) <= noise(first.f, goal)) to = turn, last.f = f;
+            if (fabs(f - goal) <= margin + ROUNDING) return turn;
+            if (above * (f - goal) < 0) to = turn, last.f = f;
         }
-        if (fabs(last.f - goal) <= (to == curve.region->flux_range[way > 0] ? FAINT : 0) + noise(first.f, goal)) return to;
+        if (last.speed == 0 && fabs(last.f - goal) <= margin && to != hint && to != end && isnan(level_at(curve.law, curve.region, to))) {
+            curve.goal = goal + above * margin; /* it has come to rest on the way */
+            return zero_of(height_gap, &curve, from, first.f - curve.goal, to, last.f - curve.goal);
+        }
+        if (fabs(last.f - goal) <= (to == curve.region->flux_range[way > 0] ? FAINT : 0) + margin) return to;
         curve.goal = goal;
         if (above * (last.f - goal) < 0) return zero_of(height_gap, &curve, from, first.f - goal, to, last.f - goal);
-        if (to == from + way * stride && most(fabs(first.f - goal), fabs(last.f - goal)) <= slight) return from;
+        int fading = to == from + way * stride && above * (first.f - last.f) > 0;
+        if (fading && fabs(first.f - goal) <= most(leak, TALL * fabs(from))) return from;
     }
     return NAN;
 }

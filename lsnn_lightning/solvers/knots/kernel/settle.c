@@ -79,6 +79,15 @@ static void settle_jump(March *m, Node *n, int attached) {
     }
 }
 
+/* No state in the direction `way` from u has an edge's flow. If the flux touches that flow just behind u, as at a packed
+ * bed, only the march's own error has carried u past. Otherwise mass piles up without limit. */
+static double overshot_state(March *m, FluxCurve curve, double u, int way, double flow) {
+    double state = state_with_flux(curve, u, -way, flow, NAN, 0);
+    int touches = fabs(state - u) <= m->width && (height_at(&curve, 2 * state - u) - flow) * (height_at(&curve, u) - flow) > 0;
+    if (!touches) fail(m, NO_STATE, curve.x, u);
+    return state;
+}
+
 /* Give each side of an edge the trace whose flux is the edge's, and send off the waves that lead to it. */
 static void settle_edge(March *m, Node *n) {
     FluxCurve curves[2];
@@ -92,9 +101,9 @@ static void settle_edge(March *m, Node *n) {
         int way = way_to(f, flow.height, side);
         if (!way) continue;
         int idle = fabs(f - flow.height) * (m->law.t_end - m->now) <= NEGLIGIBLE * allowance(m);
-        double state = state_with_flux(curves[side], u[side], way, flow.height, flow.u, slight_flow(m));
+        double state = state_with_flux(curves[side], u[side], way, flow.height, flow.u, m->block->leak);
         if (isnan(state)) {
-            if (!idle) fail(m, NO_STATE, curves[side].x, u[side]);
+            if (!idle) move_trace(m, n, side, overshot_state(m, curves[side], u[side], way, flow.height));
         } else if (is_weak(m, n, side, state - u[side])) {
             move_trace(m, n, side, state);
         } else if (!idle || (side ? -1 : 1) * curve_at(curves + side, u[side], way).speed <= FAINT) {
