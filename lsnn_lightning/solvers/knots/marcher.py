@@ -119,7 +119,7 @@ class Marcher:
         """The next block. If it ends where it began under a law that stays so, it repeats until `stop`."""
         (low, high), least = snapshot.reached, fineness.least_size
         if self.propagation.rates(np.array([snapshot.time, stop]), snapshot.reached)[0] > 0:
-            least *= max(1, high - low)  # a blow-up outgrows it, which the tall, thin queue at a wall does not
+            least *= max(1, high - low)  # a blow-up outgrows it, but a tall, thin queue does not
         leak = fineness.run_error * constants.LEAK / self.kernel.law.t_end
         scale = (fineness.allowance, max(snapshot.size, least), snapshot.reached, snapshot.doubts, leak)
         marched = self.kernel.march(snapshot.knots, snapshot.time, stop, *scale, watch=watch)

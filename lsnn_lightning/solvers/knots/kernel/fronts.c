@@ -196,8 +196,10 @@ static double try_front(March *m, Node *n, FrontSide sides[2], double speed, dou
     n->start = m->now, n->span = dt;
     double error = skips(m, n, &n->x, dt) ? INFINITY : 0;
     for (int side = 0; side < 2; side++) sides[side].fresh = sides[side].region && !plain && emits(m, n, sides + side);
+    double leak = 0; /* which an edge was left with, and no shorter step would mend */
+    if (n->edge) leak = least(front_defect(m, n, m->now), leak_at(m->block->leak, most(fabs(sides[0].own.u), fabs(sides[1].own.u))));
     for (int k = 1; k < SAMPLES; k++) {
-        double rate = front_defect(m, n, m->now + SAMPLED[k] * dt), ends = 0;
+        double rate = most(0, front_defect(m, n, m->now + SAMPLED[k] * dt) - leak), ends = 0;
         for (int side = 0; side < 2; side++) {
             const FrontSide *strip = sides + side;
             if (!strip->region) continue;

@@ -100,9 +100,12 @@ static double tangent_state(FluxCurve curve, double u, double other, int side) {
     return u;
 }
 
+/* The flow that an edge may miss in the state u: `leak`, or what a taller state would cost in rounding. */
+static inline double leak_at(double leak, double u) { return most(leak, TALL * fabs(u)); }
+
 /* The first state beyond u, in the direction `way`, whose flux is `goal`; or NaN. `hint` is likely to be it.
  * A flux may only tend to the goal, as a settling law does. Then it is the first state that misses the goal by no more
- * than `leak`, or than a taller one would cost in rounding, and from which the flux fades on for a whole stride. */
+ * than `leak_at`, and from which the flux fades on for a whole stride. */
 static double state_with_flux(FluxCurve curve, double u, int way, double goal, double hint, double leak) {
     double end = clamp(curve.region->flux_range[way > 0], -BLOWN_UP, BLOWN_UP);
     Flux first = curve_at(&curve, u, way);
@@ -127,7 +130,7 @@ static double state_with_flux(FluxCurve curve, double u, int way, double goal, d
         curve.goal = goal;
         if (above * (last.f - goal) < 0) return zero_of(height_gap, &curve, from, first.f - goal, to, last.f - goal);
         int fading = to == from + way * stride && above * (first.f - last.f) > 0;
-        if (fading && fabs(first.f - goal) <= most(leak, TALL * fabs(from))) return from;
+        if (fading && fabs(first.f - goal) <= leak_at(leak, from)) return from;
     }
     return NAN;
 }
