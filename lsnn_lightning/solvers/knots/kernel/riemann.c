@@ -110,8 +110,9 @@ static double state_with_flux(FluxCurve curve, double u, int way, double goal, d
     double end = clamp(curve.region->flux_range[way > 0], -BLOWN_UP, BLOWN_UP);
     Flux first = curve_at(&curve, u, way);
     int above = sign(first.f - goal);
-    for (double from = u, to, stride = 1; way * (end - from) > 0; from = to, stride = 1 + fabs(to - u)) {
-        to = next_turn(&curve, from, way > 0 ? least(from + stride, end) : most(from - stride, end));
+    for (double from = u, to; way * (end - from) > 0; from = to) {
+        double ahead = from + way * (1 + fabs(from));
+        to = next_turn(&curve, from, way > 0 ? least(ahead, end) : most(ahead, end));
         if (way * (hint - from) > 0 && way * (to - hint) > 0) to = hint;
         if (from != u) first = curve_at(&curve, from, way);
         Flux last = curve_at(&curve, to, -way);
@@ -129,7 +130,7 @@ static double state_with_flux(FluxCurve curve, double u, int way, double goal, d
         if (fabs(last.f - goal) <= (to == curve.region->flux_range[way > 0] ? FAINT : 0) + margin) return to;
         curve.goal = goal;
         if (above * (last.f - goal) < 0) return zero_of(height_gap, &curve, from, first.f - goal, to, last.f - goal);
-        int fading = to == from + way * stride && above * (first.f - last.f) > 0;
+        int fading = to == ahead && above * (first.f - last.f) > 0;
         if (fading && fabs(first.f - goal) <= leak_at(leak, from)) return from;
     }
     return NAN;
