@@ -13,6 +13,7 @@ from lsnn_lightning.solvers import adaptive
 from lsnn_lightning.solvers.base import CannotAdvanceError, GaveUpError, SolverSettings, Start
 from lsnn_lightning.solvers.direct import DirectSolve
 from lsnn_lightning.solvers.knots import constants as knots
+from lsnn_lightning.solvers.knots.binding import Halt, Kernel, MarchError
 from lsnn_lightning.solvers.knots.solver import Knots
 from lsnn_lightning.solvers.mesh import constants as mesh
 
@@ -25,8 +26,17 @@ def line(flux, t_end, initial, sides="periodic", **more):
     return lsnn.Problem(flux, {"x": [0, 1]}, t_end, initial, {"x": sides}, **more)
 
 
-# The knots find no state for the bottom of the funnel, where the flux only touches zero.
 FUNNEL = lsnn.Problem("-u*(1 - u/x**2)**2", {"x": [0.3, 1]}, 0.5, "0.2*x**2", {"x": "wall"})
+
+
+@pytest.fixture
+def no_state_found(monkeypatch):
+    """The knots miss the state that can stand at the bottom of `FUNNEL`."""
+
+    def march(*_, **__):
+        raise MarchError(Halt.NO_STATE, 0.0, 0.0, 0.0)
+
+    monkeypatch.setattr(Kernel, "march", march)
 
 
 def solved(problem, tolerance=None, kind=SolverSettings):
@@ -62,6 +72,7 @@ def test_the_law_s_form_chooses_the_solver(problem, name):
     assert adaptive.solver_for(problem.law(scaled=True), SolverSettings()).name == name
 
 
+@pytest.mark.usefixtures("no_state_found")
 def test_knots_that_give_up_hand_over_and_the_run_says_so(tmp_path, capsys):
     solution = lsnn.solve(FUNNEL, tolerance=0.05, out=tmp_path)
     report = json.loads((tmp_path / "report.json").read_text())
@@ -72,6 +83,7 @@ def test_knots_that_give_up_hand_over_and_the_run_says_so(tmp_path, capsys):
     assert 0.07 < solution(0.301, 0.5) < 0.095
 
 
+@pytest.mark.usefixtures("no_state_found")
 def test_a_solver_that_is_named_is_not_handed_over():
     with pytest.raises(GaveUpError, match="find no state"):
         solved(FUNNEL, 0.05, Knots)
