@@ -1,12 +1,14 @@
 """One coarse solve of the rest of a run, and the power laws that lead from it to a finer one."""
 
 import math
+from bisect import bisect_left
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from lsnn_lightning.solvers.knots import constants
 from lsnn_lightning.solvers.knots.binding import Kernel
+from lsnn_lightning.solvers.knots.initial_guess import distance
 from lsnn_lightning.solvers.knots.marcher import MarchedBlock, Snapshot
 
 
@@ -14,15 +16,14 @@ from lsnn_lightning.solvers.knots.marcher import MarchedBlock, Snapshot
 class CoarseSolve:
     """The rest of a run, marched at one allowance to learn how large its bound and how many its cells are.
 
-    Its `ratio`, the greatest bound over size, is what the tolerance limits. A small one keeps its blocks,
-    and if it meets the tolerance they are the answer.
+    Its `ratio`, the greatest bound over size, is what the tolerance limits. If it meets that, its blocks
+    are the answer.
     """
 
     allowance: float
     floor: float
     flat: bool  # the solution is known to be the same at all x
     blocks: list[MarchedBlock] = field(default_factory=list)
-    snapshots: list[Snapshot] = field(default_factory=list)  # at the stops
     times: list[np.ndarray] = field(default_factory=list)  # the ends of each block's bins
     curves: list[tuple[np.ndarray, np.ndarray]] = field(default_factory=list)  # bounds and sizes, by block
     charged: float = 0.0
@@ -30,13 +31,17 @@ class CoarseSolve:
     cells: int = 0
 
     @property
+    def last(self) -> Snapshot:
+        return self.blocks[-1].snapshot
+
+    @property
     def is_flat(self) -> bool:
-        last = self.snapshots[-1]
+        last = self.last
         return not last.spread > constants.FLAT * (last.reached[1] - last.reached[0]) > 0
 
     @property
     def least_size(self) -> float:
-        last = self.snapshots[-1]
+        last = self.last
         if self.flat or self.is_flat:
             change = last.reached[1] - last.reached[0]
             return change if change > constants.LEAST_CHANGE else 1.0
@@ -56,6 +61,19 @@ class CoarseSolve:
     def inflated(self) -> bool:
         greatest = max(float(bounds.max()) for bounds, _ in self.curves)
         return greatest > constants.USELESS_GROWTH * (self.charged + self.standing)
+
+    def distance(self, other: "CoarseSolve") -> float:
+        """The greatest ∫ |v − w| dx over size, at even times and at those in which the other had most to do."""
+        start, end = self.blocks[0].marched.start, min(self.last.time, other.last.time)
+        busy = np.concatenate([block.marched.spans[:, 1] for block in other.blocks])
+        shares = np.linspace(0, 1, constants.CHECKS + 1)[1:]
+        times = np.union1d(np.quantile(busy, shares), start + shares * (end - start)).clip(max=end)
+        edges, sizes = np.concatenate(self.times), np.concatenate(self.curves, 1)[1]
+        sizes = np.maximum(sizes[np.searchsorted(edges, times)], self.least_size)
+        return float(np.max([distance(self._knots_at(t), other._knots_at(t)) for t in times] / sizes))
+
+    def _knots_at(self, t: float) -> np.ndarray:
+        return self.blocks[bisect_left(self.blocks, t, key=lambda block: block.snapshot.time)].knots_at(t)
 
 
 @dataclass(frozen=True)

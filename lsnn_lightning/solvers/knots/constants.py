@@ -33,7 +33,9 @@ FIRST_SHARE = 0.3  # of the tolerance, which a block may use even if the coarse 
 LEAK = 0.03  # of a run's error may pass a wall at which the flux only tends to zero
 USELESS_GROWTH = 10.0  # a source that inflates the bound more than this triples the knots that it takes
 FINER = 1 / 27  # the allowance of the second solve behind an estimate: it errs nine times less
-CHECKS = 8  # the times at which those two are compared
+LEAST_FINER = 1 / 8  # or four times less, so that their distance is still three times its own error
+CHECKS = 64  # the times at which those two are compared, spread evenly, and as many again spread by the work
+LONG_RUN = 10.0  # crossings of the fastest wave: a bound that counts the errors of more is mostly of the past
 
 # The first knots
 MANY_CORNERS = 1_000  # data with more are thinned. Fewer march in milliseconds, and so are kept exact

@@ -9,7 +9,6 @@ import numpy as np
 from lsnn_lightning.solvers.knots import constants
 from lsnn_lightning.solvers.knots.binding import Halt, MarchError
 from lsnn_lightning.solvers.knots.coarse_solve import CoarseSolve, PowerLaw
-from lsnn_lightning.solvers.knots.initial_guess import distance
 from lsnn_lightning.solvers.knots.marcher import Fineness, MarchedBlock, Marcher, Snapshot
 
 
@@ -23,7 +22,7 @@ class Forecast:
     least_size: float  # of the solution
     times: list[float]  # by each of these,
     shares: list[float]  # the bound may have reached this part of the tolerance
-    estimate: float | None = None  # of the error over the size, where a source has made the bound useless
+    estimate: float | None = None  # of the error over the size, where the bound has grown useless
     advice: str = ""  # why the tolerance is out of reach
     failure: str = ""  # why the run cannot go past its last stop
     final: bool = True  # no other method could either
@@ -58,11 +57,12 @@ class Forecaster:
         solve, rule, tries = self._first(), PowerLaw.of(self.marcher.kernel), 0
         if solve is None:
             return self._nowhere()
+        coarse = None
         while solve.ratio > self.tolerance and tries < constants.TRIES:
             allowance = wanted = rule.allowance(solve, constants.AIM * self.tolerance)
             cells = rule.cells(solve, wanted)
             if solve.inflated and cells > constants.WHOLE_RUN_CELLS:
-                return self._by_estimate(solve)
+                return self._by_estimate(coarse, solve, "The source amplifies errors")
             beyond = cells > constants.MOST_CELLS or wanted < constants.FINEST_ALLOWANCE
             if (
                 beyond or cells > constants.WHOLE_RUN_CELLS
@@ -72,10 +72,11 @@ class Forecaster:
                 if not rule.measured and solve.cells < constants.MOST_CELLS / 8:
                     allowance = max(wanted, min(allowance, solve.allowance * constants.FINER))
                 elif allowance > solve.allowance * constants.FINER:
-                    return self._out_of_reach(solve, rule) if beyond else self._like(solve, wanted)
+                    return self._out_of_reach(coarse, solve, rule) if beyond else self._like(solve, wanted)
             finer = self._try(max(allowance, solve.allowance * constants.LONGEST_LEAP))
             if finer is None:
-                return self._out_of_reach(solve, None)
+                return self._out_of_reach(coarse, solve, None)
+            coarse = solve if finer.allowance <= solve.allowance * constants.LEAST_FINER else None
             solve, rule, tries = finer, rule.after(solve, finer), tries + (finer.allowance == wanted)
         return self._like(solve, solve.allowance)
 
@@ -109,8 +110,7 @@ class Forecaster:
                 solve.cells = block.snapshot.cells - before
                 if block.snapshot.cells > constants.MOST_CELLS or solve.cells > most:
                     return None
-                solve.blocks = [*solve.blocks, block] if solve.cells <= 2 * constants.WHOLE_RUN_CELLS else []
-                solve.snapshots += [block.snapshot] * (block.snapshot.time in self.stops)
+                solve.blocks.append(block)
                 edges = np.linspace(block.marched.start, block.snapshot.time, len(block.bounds) + 1)
                 solve.times.append(edges[1:])
                 solve.curves.append((block.bounds, block.sizes))
@@ -127,7 +127,7 @@ class Forecaster:
             self.stops = [stop for stop in self.stops if stop < end] + [end]
             shortest = self.marcher.kernel.moment / constants.BLUR**0.5
             return self._try(allowance) if end > self.start + shortest else None
-        return solve if solve.snapshots else None
+        return solve if solve.blocks else None
 
     def _like(
         self, solve: CoarseSolve, allowance: float, estimate: float | None = None, advice: str = ""
@@ -148,8 +148,14 @@ class Forecaster:
         failure = self.failure or f"the solution needs more than {_LIMITS} at any tolerance,"
         return Forecast(constants.FIRST_ALLOWANCE, 1.0, [], 1.0, [], [], failure=failure, final=self.final)
 
-    def _out_of_reach(self, solve: CoarseSolve, rule: PowerLaw | None) -> Forecast:
-        """The coarse solve stands, so that the answer comes promptly."""
+    def _out_of_reach(self, coarse: CoarseSolve | None, solve: CoarseSolve, rule: PowerLaw | None) -> Forecast:
+        """The coarse solve stands, so that the answer comes promptly.
+
+        But in a long run the bound still counts errors that have long since left, so an estimate judges it.
+        """
+        counted = min(self.stops[-1] - self.start, self.marcher.propagation.stay(solve.last.reached))
+        if counted > constants.LONG_RUN and not self.marcher.hidden.keys:
+            return self._by_estimate(coarse, solve, "The run is long")
         finest = rule.affording(solve, constants.MOST_CELLS / 2) if rule else solve.allowance
         best = (rule.ratio(solve, finest) if rule else solve.ratio) / constants.AIM
         cause = (
@@ -159,23 +165,30 @@ class Forecaster:
         advice = f"This tolerance {cause}, so a coarser solve was kept.{way}"
         return self._like(solve, solve.allowance, advice=advice)
 
-    def _by_estimate(self, first: CoarseSolve) -> Forecast:
-        """Finer and finer solves, until one differs from the one before by no more than the tolerance."""
-        self.stops = np.linspace(self.start, self.stops[-1], constants.CHECKS + 1)[1:].tolist()
-        coarse, fine, estimate = None, self._try(first.allowance), math.inf
-        while fine:
+    def _by_estimate(self, coarse: CoarseSolve | None, fine: CoarseSolve, cause: str) -> Forecast:
+        """Finer and finer solves, until one differs from the one before by no more than the tolerance.
+
+        That distance is about the coarser one's error. So the solves aim for an error within the tolerance,
+        and one more confirms it.
+        """
+        rule = PowerLaw.of(self.marcher.kernel)
+        while True:
+            estimate, step = math.inf, constants.FINER
             if coarse:
-                pairs = zip(coarse.snapshots, fine.snapshots, strict=False)
-                estimate = max(distance(a.knots, b.knots) / max(b.size, fine.least_size) for a, b in pairs)
-            allowance = fine.allowance * constants.FINER
+                estimate, rule = fine.distance(coarse), rule.after(coarse, fine)
+                if estimate <= self.tolerance:
+                    return self._like(fine, fine.allowance, estimate)
+                own = estimate * (fine.allowance / coarse.allowance) ** constants.ORDER
+                needed = (constants.AIM * self.tolerance / own) ** (1 / constants.ORDER)
+                step = min(max(step, needed), constants.LEAST_FINER)
+            allowance = fine.allowance * step
             most = constants.WHOLE_RUN_CELLS if self.failure else constants.MOST_CELLS / 2
-            cells = PowerLaw.of(self.marcher.kernel).cells(fine, allowance)
-            dear = cells > most or allowance < constants.FINEST_ALLOWANCE
-            if estimate <= self.tolerance or dear or (finer := self._try(allowance)) is None:
-                advice = f"The source amplifies errors, and a finer solve would take over {_LIMITS}."
-                return self._like(fine, fine.allowance, estimate, advice * (estimate > self.tolerance))
+            dear = rule.cells(fine, allowance) > most or allowance < constants.FINEST_ALLOWANCE
+            if dear or (finer := self._try(allowance)) is None:
+                way = f" About {_round_up(estimate):g} is within reach." if estimate < 0.1 else ""
+                advice = f"{cause}, and a finer solve would take over {_LIMITS}.{way}"
+                return self._like(fine, fine.allowance, estimate if estimate < fine.ratio else None, advice)
             coarse, fine = fine, finer
-        return self._nowhere()
 
 
 _LIMITS = f"{constants.MOST_KNOTS:,} knots at one time or {constants.MOST_CELLS:,} cells in all"

@@ -52,6 +52,15 @@ class MarchedBlock:
         arrays = (march.paths, march.sides, march.spans, march.flows, self.bounds)
         return KnotNetwork.of(*arrays, march.start, self.snapshot.time, self.period, periodic, self.held)
 
+    def knots_at(self, t: float) -> np.ndarray:
+        """The columns `X`, `LEFT` and `RIGHT` of the knots just before a time of this block."""
+        march = self.marched
+        t = march.start + (t - march.start) % self.period if self.period else t
+        t = min(max(t, math.nextafter(march.start, math.inf)), march.end)
+        paths = march.paths[march.sides[(march.spans[:, 0] < t) & (t <= march.spans[:, 1])]].T
+        x, u = (cubic(paths, column, phase(paths, t)) for column in (PLACE, VALUE))
+        return np.stack([np.append(x[0], x[1, -1]), np.append(u[0, 0], u[1]), np.append(u[0], u[1, -1])], 1)
+
     @np.errstate(over="ignore")  # a bound that a source has blown up
     def ratio(self, least_size: float) -> float:
         """The greatest bound over size."""
