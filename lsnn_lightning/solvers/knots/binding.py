@@ -215,6 +215,7 @@ class Kernel:
             c.source, c.has_source = region.source.struct[0], True
         c.varies = any("x" in program.tree.names for program in (region.flux, region.source) if program)
         c.uniform = not (c.varies or c.has_source)
+        c.fixed = c.uniform and "t" not in region.flux.tree.names
         c.lower, c.upper = self.to_unit("x", [region.lower, region.upper])
         c.flux_range, c.source_range = self.to_unit("u", self.examiner.usable).tolist()
         c.levels, c.turns = self._list("u", region.levels), self._list("u", region.turns)

@@ -35,6 +35,7 @@ typedef struct {
     Program flux, source;
     bool has_source;
     bool uniform; /* no source, and no x in the flux: values stay the same along characteristics */
+    bool fixed;   /* and no t either: they move at constant speeds */
     bool varies;  /* the flux or the source depends on x */
     bool rough;   /* something jumps or bends along a curve that no list below holds */
     double lower, upper;

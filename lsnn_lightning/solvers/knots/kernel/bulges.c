@@ -41,7 +41,7 @@ static int follow_bulge(March *m, Node *n, double rates[SAMPLES]) {
     Cubic bulge = {{strip->bulge, first, (4 * middle - 3 * first - last) / 2, 2 * (first + last - 2 * middle) / 3}};
     for (int k = 0, parabolic; k < SAMPLES; k++) {
         double s = SAMPLED[k], t = strip->since + s * life, weight = life * (SAMPLED[k + (k < SAMPLES - 1)] - SAMPLED[k - (k > 0)]) / 2;
-        End a = end_of(n, 1, t), b = end_of(n->next[1], 0, t);
+        End a = lifted_end(n, 0, s), b = lifted_end(n, 1, s);
         double width = b.x - a.x;
         a.bulge = value(&bulge, s) / width, a.swell = (slope(&bulge, s) / life - a.bulge * (b.speed - a.speed)) / width;
         if (!(width > 0) || !is_clear(&m->law, region, least(a.u, b.u) - fabs(a.bulge), most(a.u, b.u) + fabs(a.bulge))) return 0;

@@ -1,17 +1,18 @@
 /* The tuned numbers of the knots' C, each with its reason. Python reads those that it needs from the binding.
  *
  * Lengths, times and values are of size 1. The allowance is the L1 error that one strip may gather before it is split,
- * which Python chooses. Only the first three numbers bear on the bound's truth. The others trade time against its size.
+ * which Python chooses. Only the first four numbers bear on the bound's truth. The others trade time against its size.
  */
 #pragma once
 
 const double MARGIN = 1.1;     /* on every quadrature of an error: Simpson's rule is up to 7% short at a change of sign */
 const double PARABOLIC = 0.02; /* a residual this close to a parabola across its strip takes three samples, not five */
 const double PEAK = 4.0;       /* a strip's greatest error over its allowed mean: a parabola's 1.5, overdrawn and graded */
+const double UNTAKEN = 2.0;    /* times the even part of a step's defect: so much of its odd part is taken for no wobble */
 
 /* Shares of the allowance */
 const double TRACE_STEP = 0.01;  /* of the range, for a step of an open inlet's value, whose errors never leave */
-const double KNOT_STEP = 0.25;   /* of a free knot's step: the cost of a given bound is least near here, and flat */
+const double KNOT_STEP = 0.1;    /* of a free knot's step: the cost of a given bound is least near here, and flat */
 const double FRONT_STEP = 0.25;  /* of a front's step, which seldom outlasts the next knot that it swallows */
 const double NEGLIGIBLE = 0.125; /* an error that is not worth a new knot */
 const double WEAK = 0.5;         /* a jump that costs less than this to close is the error of a step, and no wave */
@@ -21,6 +22,7 @@ const double CONVERGED = 0.003;  /* a Gauss-Newton step that moves less mass tha
 const double OVERLAP = 0.001;    /* paths that part at a tangent may cross by this much, at a charge, without meeting */
 
 /* Step control */
+const double WOBBLE = 0.1;        /* the weight of a defect that is given back, and so stands for one step of many */
 const double SAFETY = 0.8;        /* the usual three: the share of the ideal step that is tried, */
 const double STRIDE_GROWTH = 8.0; /* the most that a step grows, */
 const double STRIDE_CUT = 0.1;    /* and the most that it shrinks */

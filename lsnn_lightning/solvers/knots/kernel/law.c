@@ -8,6 +8,7 @@ static inline void use_times(Law *law, double from, double to) {
 
 /* A program at a point that is given in the solver's units. The result is in the user's. */
 static inline Dual evaluate(const Law *law, const Program *program, double u, double x, double t) {
+    if (!program->length && program->result > 2) return fixed(program->constants[program->result - 3]);
     t = clamp(t, law->early, law->late);
     return run(program, law->offset + law->amplitude * u, law->origin + law->length * x, law->duration * t);
 }
@@ -99,9 +100,15 @@ static Span band_of(const Law *law, const Region *region, double u, int way) {
     return (Span){next_in(region->levels, above, -1), above};
 }
 
+/* The value nearest to u at which the law is that of a band. */
+static inline double in_band(const Law *law, Span band, double u) {
+    double off = 2 * fuzz_at(law, u);
+    return band.low < band.high ? clamp(u, band.low + off, band.high - off) : band.low;
+}
+
 /* A characteristic's x′ = ∂f/∂u and u′ = s − ∂f/∂x, under the branch of the law that holds in `band`. */
 static inline Motion motion(const Law *law, const Region *region, Span band, double u, double x, double t) {
-    double off = 2 * fuzz_at(law, u), inside = band.low < band.high ? clamp(u, band.low + off, band.high - off) : band.low;
+    double inside = in_band(law, band, u);
     Flux flux = flux_at(law, region, inside, x, t);
     Span source = sources(law, region, inside, x, t);
     double growth = clamp(flux.by_x, source.low, source.high) - flux.by_x;

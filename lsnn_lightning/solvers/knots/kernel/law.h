@@ -28,4 +28,5 @@ static inline double leaning(const Law *law, const Region *region, double u, int
 static inline Flux flux_toward(const Law *law, const Region *region, double u, int way, double x, double t);
 static inline Span sources(const Law *law, const Region *region, double u, double x, double t);
 static Span band_of(const Law *law, const Region *region, double u, int way);
+static inline double in_band(const Law *law, Span band, double u);
 static inline Motion motion(const Law *law, const Region *region, Span band, double u, double x, double t);

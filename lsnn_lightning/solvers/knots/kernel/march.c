@@ -27,7 +27,7 @@ static void stop(March *m, Node *n) {
         use_times(&m->law, n->start, m->now);
         for (int k = 0; k < SAMPLES; k++) rates[k] = front_defect(m, n, n->start + SAMPLED[k] * (m->now - n->start));
         if (is_open(n)) follow_trace_error(m, n, rates);
-        charge_rates(m, n->start, rates);
+        charge_rates(m, n->start, rates, 0);
         if (n == m->first) record_flow(m, n, 0);
         if (n->lap || !n->region[1]) record_flow(m, n, 1);
     }

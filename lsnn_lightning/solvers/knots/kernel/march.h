@@ -32,6 +32,11 @@ static const double SAMPLED[SAMPLES] = {0, 0.15, 0.5, 0.85, 1};
  * `sag` is the height of the parabola that has the second part's mean. */
 typedef struct { double all, bend, end[2], sag; } Residual;
 
+/* See `wobbles.c`. A knot's step has a wobble in place and in value, and its speed is off by up to `slip`. That lifts an
+ * end of a strip by s (1 − s) factor(s), at the share s of its cell. */
+typedef struct { double x, u, slip; } Wobble;
+typedef struct { Cubic factor; double slip; } Lift;
+
 /* The strip to the right of a node. It is one cell for as long as neither of its nodes takes a new path. */
 typedef struct {
     int open;
@@ -39,6 +44,7 @@ typedef struct {
     double since, until, bulge;
     int64_t cell;
     Residual gathered, rates[SAMPLES];
+    Lift lifts[2];
 } Strip;
 
 /* Sides are 0 for left and 1 for right. Paths are cubics in (t − start) / span. */
@@ -57,6 +63,7 @@ typedef struct Node {
     double first_stride; /* of the nodes that it emits */
     double lap; /* the domain's length for the node at periodic ends, which lies at both */
     Cubic x, u[2];
+    Wobble wobble;
     Span band; /* the levels between which a free knot's value lies */
     Strip strip;
     int64_t row[2], place; /* its saved paths, or −1, and its place in the queue */
@@ -84,11 +91,13 @@ struct March {
     jmp_buf escape;
 };
 
-/* A strip's end at some time, with its velocity. The left one may carry the strip's b and b′ of `bulges.c`. */
-typedef struct { double x, u, speed, growth, bulge, swell; } End;
+/* A strip's end at some time, with its velocity. The left one may carry the strip's b and b′ of `bulges.c`, and
+ * either may have been lifted. */
+typedef struct { double x, u, speed, growth, bulge, swell, lift, slip; } End;
 
-/* The residual at one point of a strip, times its width; the flux there; and the parts v_t − s and s of the first. */
-typedef struct { double r, f, rest, source; } Sample;
+/* The residual at one point of a strip, times its width; the flux there and its slope; and the parts v_t − s and s
+ * of the first. */
+typedef struct { double r, f, speed, rest, source; } Sample;
 
 #define PUSH(m, buffer, type) ((type *)extend(m, &(m)->buffer, sizeof(type)))
 #define ITEMS(m, buffer, type) ((type *)(m)->buffer.at)
@@ -106,7 +115,7 @@ static inline double width_beside(const March *m, const Node *n, int side);
 static inline Strip *strip_beside(Node *n, int side);
 static void charge(March *m, Charge amounts);
 static inline void charge_area(March *m, double area);
-static void charge_rates(March *m, double since, const double rates[SAMPLES]);
+static void charge_rates(March *m, double since, const double rates[SAMPLES], int smooth);
 static void schedule(March *m, Node *n);
 static void await_path(March *m, Node *n);
 static Node *new_node(March *m, const Region *region, double x, double a, double b);
@@ -123,6 +132,12 @@ static inline double area_of(double bulge);
 static void set_bulge(March *m, Strip *strip, double bulge);
 static void flatten(March *m, Strip *strip, double t);
 static int follow_bulge(March *m, Node *n, double rates[SAMPLES]);
+
+/* ---- wobbles.c */
+static inline double wobble_of(const double defects[2], int smooth, double *rest);
+static void choose_lifts(const March *m, Node *n);
+static inline End lifted_end(const Node *n, int side, double s);
+static void record_lifts(March *m, const Node *n);
 
 /* ---- strips.c */
 static void open_strip(March *m, Node *n);

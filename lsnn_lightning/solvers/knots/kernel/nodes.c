@@ -28,7 +28,7 @@ static inline double shortest(const March *m, const Node *n) {
 }
 
 /* Where one side of a node is at the time t, its value, and their rates. */
-static inline End end_of(const Node *n, int side, double t) {
+INLINE End end_of(const Node *n, int side, double t) {
     double s = (t - n->start) / n->span;
     return (End){value(&n->x, s) + (side ? 0 : n->lap), value(n->u + side, s), slope(&n->x, s) / n->span, slope(n->u + side, s) / n->span};
 }
@@ -56,11 +56,19 @@ static void charge(March *m, Charge amounts) {
 static inline void charge_area(March *m, double area) { charge(m, (Charge){m->now, m->now, {area}}); }
 
 /* Add ∫ rate dt to the bound, for a rate that was sampled from `since` until now. Between two samples the greater
- * counts. */
-static void charge_rates(March *m, double since, const double rates[SAMPLES]) {
+ * counts. But a `smooth` rate that rises ever faster, as in a strip that opens at an inlet, lies below its chords. */
+static void charge_rates(March *m, double since, const double rates[SAMPLES], int smooth) {
     Charge amounts = {since, m->now, {0}};
-    for (int k = 0; k < SAMPLES - 1; k++)
-        amounts.amount[k] = MARGIN * most(rates[k], rates[k + 1]) * (SAMPLED[k + 1] - SAMPLED[k]) * (m->now - since);
+    int convex = smooth;
+    double before = 0;
+    for (int k = 0; k < SAMPLES - 1 && convex; k++) {
+        double rise = (rates[k + 1] - rates[k]) / (SAMPLED[k + 1] - SAMPLED[k]);
+        convex = rise >= before, before = rise;
+    }
+    for (int k = 0; k < SAMPLES - 1; k++) {
+        double rate = convex ? (rates[k] + rates[k + 1]) / 2 : most(rates[k], rates[k + 1]);
+        amounts.amount[k] = MARGIN * rate * (SAMPLED[k + 1] - SAMPLED[k]) * (m->now - since);
+    }
     charge(m, amounts);
 }
 

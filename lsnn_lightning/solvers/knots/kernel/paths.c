@@ -94,25 +94,29 @@ static inline double dyadic_step(const March *m, double stride) {
 }
 
 /* Give a free knot its next step along its characteristic. The step's error is the mass that its strips would gain
- * or lose by its defects: ∫ width · |u′ − (s − ∂f/∂x)| + rise · |x′ − ∂f/∂u| dt. */
+ * or lose by its defects: ∫ width · |u′ − (s − ∂f/∂x)| + rise · |x′ − ∂f/∂u| dt, less most of what a wobble gives back. */
 static void step_knot(March *m, Node *n) {
     const Region *region = n->region[0];
     double x = n->x.c[0], u = n->u[0].c[0], dt;
     End left = across(m, n, 0), right = across(m, n, 1);
-    double width = most((right.x - left.x) / 2, m->width), rise = most((fabs(right.u - u) + fabs(u - left.u)) / 2, m->width);
+    double typical = least(m->width, (m->block->range[1] - m->block->range[0]) / m->knots); /* a strip may yet rise so much */
+    double width = most((right.x - left.x) / 2, m->width), rise = most((fabs(right.u - u) + fabs(u - left.u)) / 2, typical);
     Motion first = motion(&m->law, region, n->band, u, x, m->now);
     double to_level = time_to_close(first.growth > 0 ? n->band.high - u : u - n->band.low, fabs(first.growth));
     double longest = least(longest_step(m, n, first.speed), n->band.low < n->band.high ? most(to_level, shortest(m, n)) : INFINITY);
+    int smooth = !region->uniform && !region->rough && is_clear(&m->law, region, left.u, right.u);
     for (int done = 0; !done;) {
         dt = n->stride < longest ? dyadic_step(m, n->stride) : longest;
         use_times(&m->law, m->now, m->now + dt);
         Path path = characteristic(m, region, n->band, x, u, dt, 1);
-        double error = skips(m, n, &path.x, dt) ? INFINITY : 0;
-        for (int k = 1; k < SAMPLES; k += 2) {
-            double s = SAMPLED[k];
+        double by_x[2], by_u[2], rest[2];
+        for (int k = 0; k < 2; k++) {
+            double s = SAMPLED[1 + 2 * k];
             Motion wanted = motion(&m->law, region, n->band, value(&path.u, s), value(&path.x, s), m->now + s * dt);
-            error += (width * fabs(slope(&path.u, s) - dt * wanted.growth) + rise * fabs(slope(&path.x, s) - dt * wanted.speed)) / 2;
+            by_x[k] = slope(&path.x, s) - dt * wanted.speed, by_u[k] = slope(&path.u, s) - dt * wanted.growth;
         }
+        n->wobble = (Wobble){wobble_of(by_x, smooth, rest), wobble_of(by_u, smooth, rest + 1), most(fabs(by_x[0]), fabs(by_x[1])) / dt};
+        double error = skips(m, n, &path.x, dt) ? INFINITY : rise * rest[0] + width * rest[1];
         n->x = path.x, n->u[0] = n->u[1] = path.u;
         done = accept_step(m, n, dt, error, KNOT_STEP * allowance(m));
     }

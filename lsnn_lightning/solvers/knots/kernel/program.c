@@ -23,7 +23,8 @@ static Dual run(const Program *program, double u, double x, double t) {
         double z = a.value, y = b.value, v;
         switch (i->opcode) { OPERATIONS(AS_CASE) }
     }
-    return r[program->result];
+    const volatile Dual *result = r + program->result; /* read singly: as a pair it would wait for the stores to finish */
+    return (Dual){result->value, result->by_u, result->by_x};
 }
 
 void program_values(const Program *program, int64_t count, const double *points, Dual *out) {

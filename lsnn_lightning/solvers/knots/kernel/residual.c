@@ -7,7 +7,7 @@
  *     w v_t = w ((1 − θ) u_a′ + θ u_b′) − (u_b − u_a) ((1 − θ) x_a′ + θ x_b′)
  *
  * A strip that is `clear` of levels needs no one-sided limits. */
-static inline Sample sample(const Law *law, const Region *region, const End *a, const End *b, double share, double t, int clear) {
+INLINE Sample sample(const Law *law, const Region *region, const End *a, const End *b, double share, double t, int clear) {
     double width = b->x - a->x, rise = b->u - a->u, x = a->x + share * width, u = a->u + share * rise;
     double arch = 4 * share * (1 - share);
     u += arch * a->bulge, rise += 4 * (1 - 2 * share) * a->bulge;
@@ -21,7 +21,12 @@ static inline Sample sample(const Law *law, const Region *region, const End *a, 
         Span limits = sources(law, region, leaning(law, region, u, way), x, t);
         source = width * (width > 0 ? clamp((moving + carried) / width, limits.low, limits.high) : limits.low);
     }
-    return (Sample){moving + carried - source, flux.f, moving - source, source};
+    return (Sample){moving + carried - source, flux.f, flux.speed, moving - source, source};
+}
+
+/* The defect of the jump from v to a lifted end of w, which is at most ∫ |f′(u) − x′| du across it. */
+static inline double lift_defect(const End *end, const Sample *at) {
+    return end->lift == 0 ? 0 : fabs(end->lift) * (fabs(at->speed - end->speed) + end->slip);
 }
 
 /* The parabola through three values, a quarter of the way from the first to the last. */
@@ -33,7 +38,7 @@ static Residual parabolic_residual(const Law *law, const Region *region, End a, 
            last = sample(law, region, &a, &b, 1, t, 1);
     double quarters = fabs(quarter(first.r, middle.r, last.r)) + fabs(quarter(last.r, middle.r, first.r));
     double bend = most(fabs(2 * middle.r - first.r - last.r), fabs(2 * middle.source - first.source - last.source)) / 3;
-    double all = (fabs(first.r) + fabs(last.r) + 2 * fabs(middle.r) + 4 * quarters) / 12;
+    double all = (fabs(first.r) + fabs(last.r) + 2 * fabs(middle.r) + 4 * quarters) / 12 + lift_defect(&a, &first) + lift_defect(&b, &last);
     return (Residual){all, bend, {fabs(first.r) / 2, fabs(last.r) / 2}, middle.r - (first.r + last.r) / 2};
 }
 
@@ -72,8 +77,9 @@ static Residual residual(const Law *law, const Region *region, End a, End b, dou
         }
     }
     double off = fabs(at[1].r - quarter(first.r, at[2].r, last.r)) + fabs(at[3].r - quarter(last.r, at[2].r, first.r));
-    *parabolic = clear && !rough && panels == 1 && balances <= (1 + PARABOLIC) * smooth && off <= PARABOLIC * smooth;
+    *parabolic = clear && !rough && panels == 1 && balances <= (1 + PARABOLIC) * smooth && off <= PARABOLIC * smooth + noise(first.f, last.f);
     /* The saved source is straight across a strip, so its own bend asks for a knot too. */
     bend = most(bend + most(0, balances - smooth), bulging ? 0 : source_bend);
-    return (Residual){most(balances, smooth), bend, {fabs(first.r) / 2, fabs(last.r) / 2}, 1.5 * (mean - (first.r + last.r) / 2)};
+    double all = most(balances, smooth) + lift_defect(&a, &first) + lift_defect(&b, &last);
+    return (Residual){all, bend, {fabs(first.r) / 2, fabs(last.r) / 2}, 1.5 * (mean - (first.r + last.r) / 2)};
 }

@@ -4,17 +4,23 @@
 /* Take a strip's residual at the SAMPLED shares of the time from its start to `until`. */
 static void sample_strip(March *m, Node *n, double until) {
     Strip *strip = &n->strip;
+    strip->until = until;
     use_times(&m->law, strip->since, until);
+    choose_lifts(m, n);
     static const int order[SAMPLES] = {0, SAMPLES - 1, 1, 2, 3}; /* the first and last time vouch for those between */
+    int unchanging = n->region[1]->fixed && n->kind == KNOT && n->next[1]->kind == KNOT; /* r = rise · (f′(v) − x′) */
     for (int i = 0, parabolic[2]; i < SAMPLES; i++) {
         int k = order[i], ignored;
+        if (i && unchanging) {
+            strip->rates[k] = strip->rates[0];
+            continue;
+        }
         double t = strip->since + SAMPLED[k] * (until - strip->since);
-        End a = end_of(n, 1, t), b = end_of(n->next[1], 0, t);
+        End a = lifted_end(n, 0, SAMPLED[k]), b = lifted_end(n, 1, SAMPLED[k]);
         int plain = i > 1 && parabolic[0] && parabolic[1] && is_clear(&m->law, n->region[1], a.u, b.u);
         strip->rates[k] = plain ? parabolic_residual(&m->law, n->region[1], a, b, t) : residual(&m->law, n->region[1], a, b, t, i < 2 ? parabolic + i : &ignored);
         if (!isfinite(strip->rates[k].all + strip->rates[k].bend)) fail(m, NOT_FINITE, (a.x + b.x) / 2, (a.u + b.u) / 2);
     }
-    strip->until = until;
 }
 
 /* The greatest of the parts that a new knot or a new path would mend. */
@@ -86,7 +92,8 @@ static int64_t row_of(March *m, Node *n, int side, int lean) {
     for (int k = 0; k < 4 && region->has_source; k++) {
         double t = n->start + LOBATTO[k] * life;
         End end = end_of(n, side, t);
-        source[k] = motion(&m->law, region, band, end.u, end.x, t).growth + flux_at(&m->law, region, end.u, end.x, t).by_x;
+        Span limits = sources(&m->law, region, in_band(&m->law, band, end.u), end.x, t);
+        source[k] = limits.low < limits.high ? clamp(flux_at(&m->law, region, end.u, end.x, t).by_x, limits.low, limits.high) : limits.low;
     }
     Cubic alive = through(source);
     SavedPath path = {n->start, n->span, n->x, n->u[side], part(&alive, 0, n->span / life)};
@@ -110,8 +117,9 @@ static void close_strip(March *m, Node *n) {
     Residual gathered = gather(strip, INFINITY, &share);
     if (follow_bulge(m, n, rates)) gathered.bend = strip->gathered.bend; else flatten(m, strip, strip->since);
     strip->gathered = gathered;
-    charge_rates(m, strip->since, rates);
-    double middle = (strip->since + m->now) / 2, rise = end_of(n->next[1], 0, middle).u - end_of(n, 1, middle).u;
+    double middle = (strip->since + m->now) / 2, a = end_of(n, 1, middle).u, b = end_of(n->next[1], 0, middle).u, rise = b - a;
+    charge_rates(m, strip->since, rates, !n->region[1]->rough && isnan(level_between(&m->law, n->region[1], a, b)));
+    record_lifts(m, n);
     int lean = fabs(rise) > 4 * m->law.fuzz ? sign(rise) : 0;
     int64_t left = row_of(m, n, 1, lean), right = row_of(m, n->next[1], 0, -lean);
     Cell *cell = ITEMS(m, cells, Cell) + strip->cell;
