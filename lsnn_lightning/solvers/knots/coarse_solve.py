@@ -63,7 +63,7 @@ class CoarseSolve:
         return greatest > constants.USELESS_GROWTH * (self.charged + self.standing)
 
     def distance(self, other: "CoarseSolve") -> float:
-        """The greatest ∫ |v − w| dx over size, at even times and at those in which the other had most to do."""
+        """The greatest ∫ |v − w| dx over size, at even times and where the other had most to do."""
         start, end = self.blocks[0].marched.start, min(self.last.time, other.last.time)
         busy = np.concatenate([block.marched.spans[:, 1] for block in other.blocks])
         shares = np.linspace(0, 1, constants.CHECKS + 1)[1:]

@@ -148,7 +148,9 @@ class Forecaster:
         failure = self.failure or f"the solution needs more than {_LIMITS} at any tolerance,"
         return Forecast(constants.FIRST_ALLOWANCE, 1.0, [], 1.0, [], [], failure=failure, final=self.final)
 
-    def _out_of_reach(self, coarse: CoarseSolve | None, solve: CoarseSolve, rule: PowerLaw | None) -> Forecast:
+    def _out_of_reach(
+        self, coarse: CoarseSolve | None, solve: CoarseSolve, rule: PowerLaw | None
+    ) -> Forecast:
         """The coarse solve stands, so that the answer comes promptly.
 
         But in a long run the bound still counts errors that have long since left, so an estimate judges it.
@@ -181,9 +183,9 @@ class Forecaster:
                 own = estimate * (fine.allowance / coarse.allowance) ** constants.ORDER
                 needed = (constants.AIM * self.tolerance / own) ** (1 / constants.ORDER)
                 step = min(max(step, needed), constants.LEAST_FINER)
-            allowance = fine.allowance * step
             most = constants.WHOLE_RUN_CELLS if self.failure else constants.MOST_CELLS / 2
-            dear = rule.cells(fine, allowance) > most or allowance < constants.FINEST_ALLOWANCE
+            allowance = max(fine.allowance * step, rule.affording(fine, most))
+            dear = allowance > fine.allowance * constants.LEAST_FINER
             if dear or (finer := self._try(allowance)) is None:
                 way = f" About {_round_up(estimate):g} is within reach." if estimate < 0.1 else ""
                 advice = f"{cause}, and a finer solve would take over {_LIMITS}.{way}"
