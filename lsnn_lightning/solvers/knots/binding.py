@@ -219,6 +219,7 @@ class Kernel:
         c.lower, c.upper = self.to_unit("x", [region.lower, region.upper])
         c.flux_range, c.source_range = self.to_unit("u", self.examiner.usable).tolist()
         c.levels, c.turns = self._list("u", region.levels), self._list("u", region.turns)
+        c.reversals = self._list("u", region.reversals)
         c.places, c.times = self._list("x", region.places), self._list("t", region.times)
         curves = [curve.struct[0] for curve in region.curves]
         c.curve_count, c.curves = len(curves), self._own(ffi.new("Program[]", curves))

@@ -35,6 +35,7 @@ class Region:
     rough: bool  # it may have a break that moves, or that lies in a callable
     levels: np.ndarray  # values of u at which the flux or the source breaks, or has a narrow top
     turns: np.ndarray  # those, the flux's inflections, and the edges of the source's smooth pieces in u
+    reversals: np.ndarray  # the turns, less those through which the flux's slope goes on rising or falling
     places: np.ndarray  # the edges of the pieces in x on which both are smooth
     times: np.ndarray  # and of those in t
     curves: list[Program]  # functions of x and t at whose zeros either switches
@@ -114,7 +115,8 @@ class Examiner:
         levels = levels if source.equals(0) else np.union1d(levels, ends)
         program = Program(flux, self.scales)
         inner = values.between(*self.states)
-        turns = [self._inflections(program, stretch, levels), self.marks(inner, source, stretch)]
+        bends = [self._inflections(program, stretch, levels), self.marks(inner, source, stretch)]
+        turns = np.union1d(levels, values.distinct(*bends))
         return Region(
             stretch.lower,
             stretch.upper,
@@ -122,7 +124,8 @@ class Examiner:
             None if source.equals(0) else Program(source, self.scales),
             any(rough),
             levels,
-            np.union1d(levels, values.distinct(*turns)),
+            turns,
+            self._reversals(program, turns),
             stretch.distinct(
                 *(self.marks(stretch, tree, stretch) for tree in trees), *(p.places for p in planes)
             ),
@@ -182,6 +185,20 @@ class Examiner:
         near, far = (np.abs(values[:, 2 - k] + values[:, 2 + k] - 2 * values[:, 2]) for k in (1, 2))
         # Twice as far away a parabola has bent four times as much.
         return u[((2.5 * near > far) & (near > constants.RESOLVED * np.abs(values).max(1))).any(0)]
+
+    def _reversals(self, flux: Program, turns: np.ndarray) -> np.ndarray:
+        """The outermost turns and those beside which the slope changes direction, if that is certain."""
+        if flux.tree.names != {"u"} or len(turns) < 3 or any(node.op == "call" for node in flux.tree.walk()):
+            return turns
+        beside = 8 * (self.axes["u"].blur + constants.BLUR * np.abs(turns))
+        speed = flux.with_slopes(np.stack([turns - beside, turns + beside], 1).ravel())[:, 1]
+        if not np.isfinite(speed[2:-2]).all():
+            return turns
+        change = np.diff(speed[2:-2])  # across the inner turns, and from each to the next
+        moving = np.flatnonzero(np.abs(change) > constants.SAME * np.abs(speed[3:-2]))
+        flips = np.flatnonzero(np.diff(np.sign(change[moving])))
+        ends = np.concatenate([moving[flips] + 1, moving[flips + 1]]) // 2 + 1
+        return turns[np.union1d(ends, [0, 1, len(turns) - 2, len(turns) - 1])]
 
     def _inflections(self, flux: Program, stretch: Axis, levels: np.ndarray) -> np.ndarray:
         """Where the flux's slope turns round, at several places and times, and on the edges at both ends."""

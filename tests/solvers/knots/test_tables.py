@@ -67,3 +67,14 @@ def test_a_drop_in_a_formula_under_a_swelling_inflow():
 def test_a_fan_whose_edge_is_infinitely_fast(power, start):
     solution = solve(f"u**{power}/{power}", 3, 1, 0, [f"t >= {start}", "outflow"], None, 1e-6, 80_000)
     assert_within_bound(solution, 1, lambda x: np.minimum(1, ((1 - start) / x) ** (1 / (1 - power))))
+
+
+@pytest.mark.parametrize(("left", "right"), [(0, 1), (1, 0)])
+def test_a_long_table_of_a_wavy_flux_gives_the_waves_of_its_hull(left, right):
+    """Osher's formula: at x / t = s, the state is the one at which f − s u is least, or greatest."""
+    u = np.linspace(0, 1, 1001)
+    f = (u + 0.1 * np.sin(14 * u) * u).round(5)
+    solution = solve((u, f), 4, 1, f"where(x < 1, {left}, {right})", [left, "outflow"])
+    s = np.linspace(-0.99, 2.99, 997) + 1e-3 * np.pi  # off the slopes of the rounded rows
+    assert solution(1 + s, 1) == pytest.approx(u[((right - left) * (f - s[:, None] * u)).argmin(1)], abs=1e-9)
+    assert solution.bound(1) < 1e-8

@@ -42,6 +42,7 @@ typedef struct {
     double flux_range[2], source_range[2]; /* the values of u at which each can be evaluated */
     List levels;        /* the u at which the flux has a kink, or the source a kink or a jump */
     List turns;         /* the levels and the flux's inflections: its slope is monotone in between */
+    List reversals;     /* enough of those for that: a long, smooth table has few */
     List places, times; /* the law is smooth between these, and close to a polynomial of low degree */
     int64_t curve_count;
     const Program *curves; /* of x and t: the law switches where one of these is zero */

@@ -50,6 +50,18 @@ static inline double next_turn(const FluxCurve *curve, double from, double to) {
     return to > from ? least(turn, to) : most(turn, to);
 }
 
+/* Where f′ passes the curve's `goal` between a and b, at which it is short of it by fa < 0 and over it by fb > 0. */
+static double state_with_speed(const FluxCurve *curve, double a, double fa, double b, double fb) {
+    int way = sign(b - a);
+    for (double level; !isnan(level = level_between(curve->law, curve->region, a, b));) {
+        double before = curve_at(curve, level, -way).speed - curve->goal, after = curve_at(curve, level, way).speed - curve->goal;
+        if (after < 0) a = level, fa = after;
+        else if (before < 0) return level;
+        else b = level, fb = before;
+    }
+    return zero_of(speed_gap, curve, a, fa, b, fb);
+}
+
 /* Where f(u) − speed·u is least from a up to b, or greatest from a down to b. At speed 0 it is Godunov's flux. */
 static Extreme extreme(FluxCurve curve, double a, double b, double speed) {
     int way = b >= a ? 1 : -1;
@@ -57,12 +69,12 @@ static Extreme extreme(FluxCurve curve, double a, double b, double speed) {
     Extreme best = {a, first.f - speed * a};
     curve.goal = speed;
     for (double from = a, to; way * (b - from) > 0; from = to) {
-        to = next_turn(&curve, from, b);
+        to = clamp(next_in(curve.region->reversals, from, way), least(a, b), most(a, b));
         if (from != a) first = curve_at(&curve, from, way);
         Flux last = curve_at(&curve, to, -way);
         Extreme here = {to, last.f - speed * to};
         if (first.speed < speed && last.speed > speed) {
-            here.u = zero_of(speed_gap, &curve, from, first.speed - speed, to, last.speed - speed);
+            here.u = state_with_speed(&curve, from, first.speed - speed, to, last.speed - speed);
             here.height = height_at(&curve, here.u) - speed * here.u;
         }
         if (way * here.height < way * best.height) best = here;
