@@ -12,7 +12,7 @@ from lsnn_lightning.equations.sides import Wall
 from lsnn_lightning.solvers.knots import constants
 from lsnn_lightning.solvers.knots.binding import BULGE, LEFT, RIGHT, Halt, Kernel, Marched, MarchError, X
 from lsnn_lightning.solvers.knots.bound import ErrorBudget, Propagation
-from lsnn_lightning.solvers.knots.cubics import PLACE, SOURCE, VALUE, cubic, phase
+from lsnn_lightning.solvers.knots.cubics import PLACE, SOURCE, START, VALUE, cubic, phase
 from lsnn_lightning.solvers.knots.hidden import Hidden
 from lsnn_lightning.solvers.knots.initial_guess import distance, initial_data, with_edges
 from lsnn_lightning.solvers.knots.kernel import lib
@@ -181,7 +181,7 @@ class Marcher:
         """The block with its bound: the budget takes in what the march has charged, and what is hidden."""
         edges = np.linspace(marched.start, marched.end, len(marched.charges) + 1)
         charges = marched.charges + self.hidden.charges(edges, marched.reached)
-        charges[0] += self.rounding(marched)
+        charges += self.rounding(marched) * _risen(marched, edges)
         rates, stay = self.propagation.rates(edges, marched.reached), self.propagation.stay(marched.reached)
         bounds, budget = snapshot.budget.after(edges, charges, rates, stay)
         times, sizes, spreads = marched.sizes.T
@@ -231,6 +231,13 @@ class Marcher:
         after = replace(own.snapshot, time=stop, budget=ErrorBudget.of(stop, float(bounds[-1])))
         sizes = np.where(edges[:-1] < 1, own.sizes[0], own.sizes[-1])
         return MarchedBlock(once, after, bounds, sizes, period)
+
+
+def _risen(marched: Marched, edges: np.ndarray) -> np.ndarray:
+    """The share of the greatest value that each bin adds, since a queue is not rounded before it forms."""
+    heights, bins = np.ones(len(edges) - 1), np.searchsorted(edges[1:-1], marched.paths[:, START])
+    np.maximum.at(heights, bins, np.abs(marched.paths[:, VALUE]))
+    return np.diff(np.maximum.accumulate(heights), prepend=0) / heights.max()
 
 
 def _jump(snapshot: Snapshot, marched: Marched) -> float:

@@ -81,3 +81,11 @@ def test_a_tall_queue_leaves_the_rest_of_the_road_as_fine():
     x = np.linspace(400, 1999, 3001)
     exact = (0.03 + 0.01 * np.sin((600 - x / 20) / 20)) * np.exp(-0.1)
     assert np.trapezoid(np.abs(u(x, 600) - exact), x) <= u.bound(600) < 0.3
+
+
+@pytest.mark.parametrize("jam", [1e5, 1e6])
+def test_a_queue_backs_into_a_road_that_never_jams(jam):
+    """The two roads agree in light traffic. From t = 1150/3 on, all that arrives waits at x = 1000."""
+    parameters = {"jam": f"where(500 < x < 1000, {jam}, 0.2)"}
+    u = solve("min(20*u, 5*(jam - u))", [0, 2000], 600, 0, [0.03, "wall"], parameters=parameters)
+    assert u.integral([0, 999, 1000], 2000, 600) == pytest.approx([360, 330.03, 200], abs=u.bound(600))
