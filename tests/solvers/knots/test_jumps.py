@@ -95,3 +95,10 @@ def test_a_ramp_onto_an_empty_road_whose_flux_is_cut_off_at_its_jam():
         "20*u*max(1 - u/0.24, 0)", [0, 5000], 1800, 0, [0, 0], source="where(2500 < x < 2600, 0.003, 0)"
     )
     assert u([2400, 3000], 1800) == pytest.approx([0, 0.12 * (1 - 0.75**0.5)], abs=1e-6)
+
+
+@pytest.mark.parametrize("top", [1.2, 2])
+def test_a_ramp_that_fills_the_road_to_its_capacity_starts_a_shock(top):
+    road, ramp = f"min(min(30*u, {top}), 4*(0.4 - u))", "where(700 < x < 800, 0.006, 0)"
+    u = solved(road, [0, 1000], 100, 0.03, [0.03, 0], Knots(1e-6), source=ramp)
+    assert u(900, 100) == pytest.approx(min(top / 30, 1.6 / 34))

@@ -237,7 +237,14 @@ static void step_front(March *m, Node *n) {
     } else if (n->kind == SHOCK) {
         FluxCurve curve = {&m->law, n->region[0], n->x.c[0], m->now, 0, 0};
         double a = sides[0].own.u, b = sides[1].own.u;
-        speed = fabs(b - a) > FAINT ? (height_at(&curve, b) - height_at(&curve, a)) / (b - a) : (own[0].speed + own[1].speed) / 2;
+        double paces[2]; /* a shock that is born on a level starts between the places at which its two sides reach that */
+        for (int side = 0; side < 2; side++) {
+            const FrontSide *strip = sides + side;
+            double rise = strip->far.u - strip->own.u;
+            int feeds = !isnan(level_at(&m->law, strip->region, strip->own.u)) && fabs(rise) > FAINT && sign(rise) * own[side].growth < -FAINT;
+            paces[side] = own[side].speed - (feeds ? own[side].growth * (strip->far.x - strip->own.x) / rise : 0);
+        }
+        speed = fabs(b - a) > FAINT ? (height_at(&curve, b) - height_at(&curve, a)) / (b - a) : (paces[0] + paces[1]) / 2;
     }
     double longest = longest_step(m, n, speed);
     for (int side = 0; side < 2; side++) { /* a side says nothing of what comes after its far end */

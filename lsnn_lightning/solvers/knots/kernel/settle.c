@@ -38,7 +38,8 @@ static void settle_point(March *m, Node *n, int may_split) {
         speed[side] = own.speed - (feeds[side] ? own.growth * (far.x - x) / (far.u - level) : 0);
     }
     int both = (lean[0] || leaves) && (lean[1] || leaves);
-    if (both && speed[0] > speed[1] + FAINT) {
+    /* Where one side comes to the level and the other leaves it, they also break apart in step, as on a flat top. */
+    if (both && speed[0] > speed[1] + (leaves && feeds[0] != feeds[1] ? -FAINT : FAINT)) {
         make(n, SHOCK);
         return;
     }
