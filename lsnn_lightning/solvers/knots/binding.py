@@ -229,10 +229,9 @@ class Kernel:
         if 0 < index < len(self.regions) or self.law.periodic(0):
             if not (jump := self._jumps.get(index % len(self.regions))):
                 return {"rule": Rule.CONTINUOUS}
-            times = len(jump.times), self._own(pointer(jump.times))
             return {
                 "rule": Rule.JUMP,
-                "times": times,
+                "times": (len(jump.times), self._own(pointer(jump.times))),
                 "passages": self._own(ffi.new("Passage[]", jump.passages)),
             }
         side, axes = self.law.sides[0][index > 0], self.examiner.axes
