@@ -21,6 +21,7 @@ from lsnn_lightning.functions.search import (
 
 ROUNDING = 1e-13  # data that vary by less than this share of their size are constant
 DOMINANT = 2.0  # a source sets the scale if it moves u this many times as far as the data vary
+TOUCHING = 0.05  # of its first push: the most that the sample nearest to a double zero of a source shows
 NEARBY = 8  # spreads of u in which landmarks are sought: further out a sine has millions
 
 
@@ -107,6 +108,9 @@ def _drift(
     change = drift * shares
     push = source(*torch.broadcast_tensors(start + change[:, None], *places.T[1:])) * math.copysign(1, drift)
     too_far = (push[0] > 0).any() & ~(push > 0).any(1)
+    # A push such as −u² only touches zero, between two samples, and u stops there too.
+    weakest = push.amax(1).cummin(0).values
+    too_far |= (weakest < TOUCHING * weakest[0]) & (push.amax(1) > weakest)
     *across, in_time = (_largest_integral(source, places[:32], i, at_start) for i in range(1, len(at_start)))
     too_far |= change.abs() > (1.01 * gain * in_time or math.inf)
     kept = abs(float(source(*scatter(at_start, 4096)).mean())) * t_end if closed else 0.0

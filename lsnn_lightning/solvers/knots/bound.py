@@ -69,7 +69,7 @@ class Propagation:
 
     def rates(self, edges: np.ndarray, reached: tuple[float, float]) -> np.ndarray:
         """The greatest ∂s/∂u in each bin between these times."""
-        times, rates, _ = self._over(self._values(reached))
+        times, rates, *_ = self._over(self._values(reached))
         first, last = np.searchsorted(times, edges[:-1], "right"), np.searchsorted(times, edges[1:], "left")
         first, last = first.clip(max=len(rates) - 1), last.clip(max=len(rates) - 1)
         return np.maximum(np.maximum.reduceat(rates[: last[-1] + 1], first), rates[last])
@@ -81,6 +81,10 @@ class Propagation:
             return math.inf
         slowest = self._over(self._values(reached))[2]
         return (law.upper[0] - law.lower[0]) / slowest if slowest > 0 else math.inf
+
+    def fastest_decay(self, reached: tuple[float, float]) -> float:
+        """The greatest −∂s/∂u. Errors may fade at this rate in some places, for which no credit is taken."""
+        return self._over(self._values(reached))[3]
 
     def _values(self, reached: tuple[float, float]) -> tuple[float, float]:
         """The data's range at an end that the solution cannot pass, else a little more than v reached."""
@@ -115,9 +119,9 @@ class Propagation:
             x, u = (x[::2], u) if len(x) > len(u) else (x, np.append(u[:-1:2], u[-1]))
         return edges, program.with_slopes(u, x[:, None], t[..., None, None])
 
-    def _extremes(self, values: tuple[float, float]) -> tuple[np.ndarray, np.ndarray, float]:
-        """Inner edges of pieces of time, the greatest ∂s/∂u on each, and the least speed of any wave."""
-        kernel, found, speeds = self.kernel, [], []
+    def _extremes(self, values: tuple[float, float]) -> tuple[np.ndarray, np.ndarray, float, float]:
+        """Inner edges of pieces of time, the greatest ∂s/∂u on each, the least speed, the fastest decay."""
+        kernel, found, speeds, decay = self.kernel, [], [], 0.0
         blur = 8 * kernel.examiner.axes["u"].blur
         duration, pace = kernel.struct.duration, kernel.struct.speed_unit
         for region in kernel.regions:
@@ -133,7 +137,7 @@ class Propagation:
                 continue
             edges, source = self._sampled(region, region.source, u.clip(*kernel.examiner.usable[1]))
             slopes = np.nan_to_num(source[..., 1], posinf=np.inf, neginf=0).reshape(len(source), -1)
-            rates = slopes.max(1)
+            rates, decay = slopes.max(1), max(decay, -slopes.min() * duration)
             margins = constants.SLOPE_MARGIN * np.minimum(np.abs(rates), rates - slopes.min(1))
             rates += np.where(rates == 0, 0, margins)
             if region.rough or len(region.levels):  # a step up is an infinite slope
@@ -147,7 +151,7 @@ class Propagation:
         times = np.unique(np.concatenate([edges for edges, _ in found]))
         starts = np.concatenate([[-np.inf], times])
         rates = np.max([own[np.searchsorted(edges, starts, "right")] for edges, own in found], 0)
-        return times, rates, (1 - constants.SLOPE_MARGIN) * max(min(speeds), -max(speeds))
+        return times, rates, (1 - constants.SLOPE_MARGIN) * max(min(speeds), -max(speeds)), decay
 
 
 def _spread(edges: list[float]) -> np.ndarray:

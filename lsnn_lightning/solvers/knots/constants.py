@@ -35,7 +35,7 @@ USELESS_GROWTH = 10.0  # a source that inflates the bound more than this triples
 FINER = 1 / 27  # the allowance of the second solve behind an estimate: it errs nine times less
 LEAST_FINER = 1 / 8  # or four times less, so that their distance is still three times its own error
 CHECKS = 64  # the times at which those two are compared, spread evenly, and as many again spread by the work
-LONG_RUN = 10.0  # crossings of the fastest wave: a bound that counts the errors of more is mostly of the past
+LONG_RUN = 10.0  # wave crossings or a sink's e-foldings: a bound that counts more is mostly of the past
 
 # The first knots
 MANY_CORNERS = 1_000  # data with more are thinned. Fewer march in milliseconds, and so are kept exact

@@ -153,11 +153,16 @@ class Forecaster:
     ) -> Forecast:
         """The coarse solve stands, so that the answer comes promptly.
 
-        But in a long run the bound still counts errors that have long since left, so an estimate judges it.
+        But a bound may mostly count errors that have long since left or faded. An estimate then judges.
         """
-        counted = min(self.stops[-1] - self.start, self.marcher.propagation.stay(solve.last.reached))
-        if counted > constants.LONG_RUN and not self.marcher.hidden.keys:
-            return self._by_estimate(coarse, solve, "The run is long")
+        propagation, reached = self.marcher.propagation, solve.last.reached
+        rate = propagation.rates(np.array([self.start, self.stops[-1]]), reached)[0]
+        counted = min(
+            self.stops[-1] - self.start, propagation.stay(reached), -1 / rate if rate < 0 else math.inf
+        )
+        pace = max(1, propagation.fastest_decay(reached))
+        if counted * pace > constants.LONG_RUN and not self.marcher.hidden.keys:
+            return self._by_estimate(coarse, solve, "The run is long" if pace == 1 else "The sink is fast")
         finest = rule.affording(solve, constants.MOST_CELLS / 2) if rule else solve.allowance
         best = (rule.ratio(solve, finest) if rule else solve.ratio) / constants.AIM
         cause = (
@@ -187,7 +192,8 @@ class Forecaster:
             allowance = max(fine.allowance * step, rule.affording(fine, most))
             dear = allowance > fine.allowance * constants.LEAST_FINER
             if dear or (finer := self._try(allowance)) is None:
-                way = f" About {_round_up(estimate):g} is within reach." if estimate < 0.1 else ""
+                best = min(estimate, fine.ratio)
+                way = f" About {_round_up(best):g} is within reach." if best < 0.1 else ""
                 advice = f"{cause}, and a finer solve would take over {_LIMITS}.{way}"
                 return self._like(fine, fine.allowance, estimate if estimate < fine.ratio else None, advice)
             coarse, fine = fine, finer

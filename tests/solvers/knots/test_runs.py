@@ -58,7 +58,7 @@ def assert_same_run(out, other):
 )
 def small_blocks(request, monkeypatch):
     """Small problems take several blocks, in each of the ways in which large ones do."""
-    monkeypatch.setattr(constants, "BLOCK_EVENTS", 100)
+    monkeypatch.setattr(constants, "BLOCK_EVENTS", 50)
     if request.param != "a coarse solve is the run":
         monkeypatch.setattr(constants, "WHOLE_RUN_CELLS", 100)
     if request.param == "blocks are tried again":

@@ -71,3 +71,9 @@ def test_a_long_run_whose_bound_is_out_of_reach_is_judged_by_an_estimate(monkeyp
     missed = misses(solution, exact, times)
     assert type(errors[-1]).__name__ == judge and missed.max() / size <= max(e.value for e in errors) <= 1e-3
     assert np.all(missed <= solution.bound(times))
+
+
+def test_a_second_order_reaction_behind_an_inlet_does_not_blow_up():
+    solution, _ = solve("u", "-500*u**2", 0.02, 0, [1, "outflow"], 1e-2)
+    assert solution.t_end == 0.02
+    assert misses(solution, lambda t: (t > X) / (1 + 500 * X), [0.02]) <= solution.bound(0.02) < 1e-4

@@ -181,6 +181,16 @@ static double end_residual(const March *m, const Node *n, const FrontSide *strip
     return within * fabs((side ? sample(&m->law, strip->region, &own, &far, 0, t, 0) : sample(&m->law, strip->region, &far, &own, 1, t, 0)).r) / 2;
 }
 
+/* What a source makes the characteristic from a shock's side err in a step, over a typical width. The strip there may
+ * have no width yet, and its residual would then pass a step in which the value runs away. */
+static double carried_error(const March *m, const FrontSide *strip, double dt) {
+    if (!strip->region->has_source) return 0;
+    const Path *path = &strip->own_path;
+    double s = SAMPLED[SAMPLES - 2];
+    Motion wanted = motion(&m->law, strip->region, strip->bands[0], value(&path->u, s), value(&path->x, s), m->now + s * dt);
+    return m->width * fabs(slope(&path->u, s) - dt * wanted.growth);
+}
+
 /* Set a front's path for a step, and return the error of that. A `plain` one takes no notice of waves that leave it. */
 static double try_front(March *m, Node *n, FrontSide sides[2], double speed, double dt, int plain) {
     use_times(&m->law, m->now, m->now + dt);
@@ -195,6 +205,7 @@ static double try_front(March *m, Node *n, FrontSide sides[2], double speed, dou
     else follow_edge(m, n, sides, dt, plain);
     n->start = m->now, n->span = dt;
     double error = skips(m, n, &n->x, dt) ? INFINITY : 0;
+    for (int side = 0; side < 2 && n->kind == SHOCK; side++) error += carried_error(m, sides + side, dt);
     for (int side = 0; side < 2; side++) sides[side].fresh = sides[side].region && !plain && emits(m, n, sides + side);
     double leak = 0; /* which an edge was left with, and no shorter step would mend */
     if (n->edge) leak = least(front_defect(m, n, m->now), leak_at(m->block->leak, most(fabs(sides[0].own.u), fabs(sides[1].own.u))));
