@@ -58,7 +58,7 @@ def assert_same_run(out, other):
 )
 def small_blocks(request, monkeypatch):
     """Small problems take several blocks, in each of the ways in which large ones do."""
-    monkeypatch.setattr(constants, "BLOCK_EVENTS", 50)
+    monkeypatch.setattr(constants, "BLOCK_EVENTS", 100)
     if request.param != "a coarse solve is the run":
         monkeypatch.setattr(constants, "WHOLE_RUN_CELLS", 100)
     if request.param == "blocks are tried again":
@@ -68,10 +68,11 @@ def small_blocks(request, monkeypatch):
 
 
 def test_a_run_stopped_after_every_block_equals_an_unbroken_one(cli, small_blocks):
-    assert cli(*fit(DAMPED, "unbroken")).status == 0
+    longer = DAMPED | {"t_end": 5}
+    assert cli(*fit(longer, "unbroken")).status == 0
     attempts = [record["attempts"] for record in records("unbroken")]
     assert len(attempts) > 2 and (max(attempts) > 1 or small_blocks != "blocks are tried again")
-    sitting = [*fit(DAMPED, "broken"), "--resume", "--trainer.max_epochs", 1]
+    sitting = [*fit(longer, "broken"), "--resume", "--trainer.max_epochs", 1]
     assert [cli(*sitting).status for _ in attempts] == [1] * (len(attempts) - 1) + [0]
     assert_same_run("broken", "unbroken")
 
