@@ -102,3 +102,11 @@ def test_a_ramp_that_fills_the_road_to_its_capacity_starts_a_shock(top):
     road, ramp = f"min(min(30*u, {top}), 4*(0.4 - u))", "where(700 < x < 800, 0.006, 0)"
     u = solved(road, [0, 1000], 100, 0.03, [0.03, 0], Knots(1e-6), source=ramp)
     assert u(900, 100) == pytest.approx(min(top / 30, 1.6 / 34))
+
+
+def test_a_kink_at_the_jam_is_passed_on_the_way_to_a_far_state():
+    road = "25*u*max(1 - u/where(x > 4450, 0.25, 0.375), 0)"
+    u = solved(
+        f"where(1820 < x < 1835 and (t + 60) % 90 < 30, 0, 1)*{road}", [0, 5000], 90, 0.1125, [0.1242, 0]
+    )
+    assert u.passed(4450, 90) == pytest.approx(90 * 25 * 0.25 / 4, rel=1e-4)

@@ -67,7 +67,7 @@ static double level_between(const Law *law, const Region *region, double a, doub
     double middle = (a + b) / 2, above = next_in(region->levels, middle, 1);
     double below = next_in(region->levels, above, -1);
     double level = above - middle < middle - below ? above : below;
-    return fabs(level - middle) < fabs(b - a) / 2 - 2 * fuzz_at(law, level) ? level : NAN;
+    return least(level - least(a, b), most(a, b) - level) > 2 * fuzz_at(law, level) ? level : NAN;
 }
 
 /* u itself or, if it lies on a level, a value just off it in the direction `way`. */
