@@ -150,7 +150,7 @@ def _stopped(
     else:
         return None
     problem = module.study.problem
-    nothing = Solution(problem.law(True).scaling, problem.lower, problem.upper)
+    nothing = Solution(problem.law(True).scaling, problem.lower, problem.upper, clock=problem.clock)
     return Ending(
         status,
         message,

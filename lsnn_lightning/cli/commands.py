@@ -102,7 +102,7 @@ def _parser() -> argparse.ArgumentParser:
     add = command(_plot, "draw pictures of a run").add_argument
     add("folder", type=Path, metavar="DIR", help="the run's folder")
     add("--out", type=Path, metavar="DIR", help="where to put them (default: `pictures` in the run's folder)")
-    add("--times", type=float, nargs="+", metavar="T", help="the times of the traces and fields")
+    add("--times", nargs="+", metavar="T", help="the times of the traces and fields")
     add("--frames", type=int, metavar="N", help="frames of the animation; 0 leaves it out")
     add("--overwrite", action="store_true", help="replace pictures that are in --out already")
     _add_reading_options(add)
@@ -111,7 +111,7 @@ def _parser() -> argparse.ArgumentParser:
     add("folder", type=Path, metavar="DIR", help="the run's folder")
     add("file", type=Path, metavar="FILE", help="ends in .csv, .npz, .nc, .vtk or .pvd")
     add("--points", type=int, nargs="+", metavar="N", help="points along every axis, or along each")
-    add("--times", type=float, nargs="+", metavar="T", help="the times to write")
+    add("--times", nargs="+", metavar="T", help="the times to write")
     add("--levels", type=int, metavar="N", help="or so many evenly spaced times")
     add(
         "--means", action="store_true", help="in 1D, exact means over equal cells, which --points then counts"
@@ -200,7 +200,17 @@ def _plot(options: argparse.Namespace) -> None:
     except InputError as error:  # a problem stated with Python callables cannot be read back
         say(f"warning: drawing without a reference. {error}")
     frames = FRAMES if options.frames is None else options.frames
-    show(plot(solution, options.folder, problem, options.out, options.times, frames, options.overwrite))
+    show(
+        plot(
+            solution,
+            options.folder,
+            problem,
+            options.out,
+            _times(options, solution),
+            frames,
+            options.overwrite,
+        )
+    )
 
 
 def _export(options: argparse.Namespace) -> None:
@@ -209,12 +219,25 @@ def _export(options: argparse.Namespace) -> None:
 
     if options.times and options.levels is not None:
         raise InputError("--levels: give either it or --times")
-    times = options.times or options.levels
     solution = _load(options)
+    times = _times(options, solution) or options.levels
     check_not_of_a_run(options.file)
     if options.file.exists() and options.file.samefile(options.folder):
         raise InputError(f"{options.file}: is the solution that is being exported; choose another name")
     show([export(solution, options.file, options.points, times, options.means, options.overwrite)])
+
+
+def _times(options: argparse.Namespace, solution: "lsnn_lightning.Solution") -> list[float]:
+    """A date and its time of day may have been typed without quotes round them."""
+    from lsnn_lightning.io.clock import read_time
+    from lsnn_lightning.io.dates import date_columns
+
+    words, times = list(options.times or ()), []
+    while words:
+        count = len(date_columns(words, 0))
+        times.append(read_time("--times", " ".join(words[:count]), solution.clock))
+        del words[:count]
+    return times
 
 
 def _load(options: argparse.Namespace) -> "lsnn_lightning.Solution":

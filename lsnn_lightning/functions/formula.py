@@ -30,6 +30,7 @@ from lsnn_lightning.functions.held import Held
 from lsnn_lightning.functions.parameters import Parameters
 from lsnn_lightning.functions.quiet import unwarned
 from lsnn_lightning.functions.shifts import JUMPING, threshold_of
+from lsnn_lightning.io.clock import on_clock
 
 MAX_LENGTH = 10_000  # characters, and operations once chained comparisons are written out
 MAX_DEPTH = 200  # trees are walked by recursion, and Python allows 1000 frames
@@ -276,7 +277,7 @@ class _Reader:
             raise self.error(
                 f"the formula has {len(text):,} characters; the limit is {MAX_LENGTH:,}. Use a table."
             )
-        self.text = _plain(text)
+        self.text = on_clock(self.key, _plain(text), self.parameters.clock)
         if not self.text:
             raise self.error("the formula is empty")
         try:

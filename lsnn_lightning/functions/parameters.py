@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 from lsnn_lightning.functions.expression import Node, constant, rebuilt
 from lsnn_lightning.functions.held import Held
+from lsnn_lightning.io.clock import Clock
 
 
 @dataclass
@@ -21,6 +22,7 @@ class Parameters:
     named: set[str] = field(default_factory=set)  # by the formulas read so far
     fields: tuple[str, ...] = ("u",)
     rings: Mapping[str, tuple[float, float]] = field(default_factory=dict)  # the ends of each periodic axis
+    clock: Clock | None = None  # on which dates in formulas and tables are read
 
     @property
     def variables(self) -> tuple[str, ...]:

@@ -18,6 +18,7 @@ from lsnn_lightning.functions.function import Function
 from lsnn_lightning.functions.held_table import table_of
 from lsnn_lightning.functions.modules import ModuleFunction
 from lsnn_lightning.functions.parameters import Parameters
+from lsnn_lightning.io.clock import is_dated, read_time
 from lsnn_lightning.io.plain import plain_entry
 
 AXES = ("x", "y", "z")
@@ -86,6 +87,19 @@ def read_domain(given: Any, parameters: Parameters) -> dict[str, tuple[float, fl
         check_size(key, "the side is", upper - lower)
         domain[axis] = (lower, upper)
     return domain
+
+
+def read_t_end(given: Any, parameters: Parameters) -> float:
+    """A number or a formula of parameters; with a clock, also a date or a time of day."""
+    key, clock = "problem.t_end", parameters.clock
+    dated = is_dated(given, clock)
+    t_end = read_time(key, given, clock) if dated else number(key, given, parameters)
+    if t_end <= 0:
+        if clock and dated:
+            raise InputError(f"{key}: must be after the clock's start, {clock.text(0)}, got {given}")
+        raise InputError(f"{key}: must be positive, got {t_end:g}")
+    check_size(key, "it is", t_end)
+    return t_end
 
 
 def read_variable(key: str, given: Any, variables: tuple[str, ...]) -> str:

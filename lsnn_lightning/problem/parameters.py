@@ -13,6 +13,7 @@ from lsnn_lightning.functions.held import Held
 from lsnn_lightning.functions.held_table import table_of
 from lsnn_lightning.functions.parameters import Parameters
 from lsnn_lightning.functions.table import Table
+from lsnn_lightning.io.clock import Clock, dated_as_text
 from lsnn_lightning.io.headings import OTHER_NAMES
 from lsnn_lightning.io.plain import plain_entry
 from lsnn_lightning.problem.inputs import AXES, FILE_NAME, read_variable
@@ -25,11 +26,11 @@ KEY = "problem.parameters"
 class Definitions(Mapping[str, Node]):
     """Each parameter's tree. It is read when it is first named, so their order does not matter."""
 
-    def __init__(self, given: Any, fields: tuple[str, ...]) -> None:
+    def __init__(self, given: Any, fields: tuple[str, ...], clock: Clock | None = None) -> None:
         if not isinstance(given, Mapping | None):
             raise InputError(f"{KEY}: expected values by name, as in {{vmax: 30}}, got {brief(given)}")
-        self.given = dict(given or {})
-        self.parameters = Parameters(self, fields=fields)
+        self.given = {name: dated_as_text(each) for name, each in (given or {}).items()}
+        self.parameters = Parameters(self, fields=fields, clock=clock)
         self.tables: dict[str, Table] = {}
         self._trees: dict[str, Node] = {}
         self._reading: list[str] = []

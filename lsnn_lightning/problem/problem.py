@@ -12,13 +12,14 @@ from lsnn_lightning.equations.scaling import ParameterRanges, Scaling
 from lsnn_lightning.equations.terms import by_field
 from lsnn_lightning.errors import InputError, brief, check_keys
 from lsnn_lightning.functions.function import widen
+from lsnn_lightning.io.clock import Clock
 from lsnn_lightning.problem.family import Family
 from lsnn_lightning.problem.reading import Reading
 from lsnn_lightning.problem.statement import Statement
 from lsnn_lightning.problem.unknown import trial_ranges
 
 REQUIRED_KEYS = ("flux", "domain", "t_end", "initial")
-OPTIONAL_KEYS = ("boundary", "source", "exact", "parameters", "fields", "diffusion", "storage")
+OPTIONAL_KEYS = ("boundary", "source", "exact", "parameters", "fields", "diffusion", "storage", "clock")
 
 
 class Problem:
@@ -50,6 +51,8 @@ class Problem:
         fields: Their names, as in `["h", "q"]`. If left out there is one, u.
         diffusion: D ≥ 0, a function of u, x, y, z, t.
         storage: S, a function of u, x, y, z that rises with its field. If left out, it is that field.
+        clock: The date at which t = 0, and the unit of t, as in `{"start": "2016-03-04 06:00", "unit": "s"}`.
+            With it, any time may be a date or a time of day.
     """
 
     def __init__(
@@ -65,6 +68,7 @@ class Problem:
         fields: Any = None,
         diffusion: Any = None,
         storage: Any = None,
+        clock: Any = None,
     ) -> None:
         given = (
             flux,
@@ -78,6 +82,7 @@ class Problem:
             fields,
             diffusion,
             storage,
+            clock,
         )
         self._reading = Reading(dict(zip(REQUIRED_KEYS + OPTIONAL_KEYS, given, strict=True)))
         self._follows = True  # its tensors, when they are changed in place
@@ -87,6 +92,10 @@ class Problem:
     @property
     def t_end(self) -> float:
         return self.statement.t_end
+
+    @property
+    def clock(self) -> Clock | None:
+        return self._reading.stated.clock
 
     @property
     def lower(self) -> tuple[float, ...]:

@@ -7,16 +7,16 @@ from torch import Tensor
 
 from lsnn_lightning.equations.coupled import Spans
 from lsnn_lightning.equations.sides import Flow, Periodic, Side, UnknownSide
-from lsnn_lightning.errors import InputError
 from lsnn_lightning.functions.callables import PythonFunction
 from lsnn_lightning.functions.expression import Node, constant, variable
-from lsnn_lightning.functions.formula import Formula, number
+from lsnn_lightning.functions.formula import Formula
 from lsnn_lightning.functions.function import Function, Ranges
 from lsnn_lightning.functions.held import Held, Holding, mapped
 from lsnn_lightning.functions.table import Table
+from lsnn_lightning.io.clock import dated_as_text, is_dated, read_clock
 from lsnn_lightning.io.layout import INPUTS_FOLDER
 from lsnn_lightning.problem.boundary import periodic_axes, read_boundary
-from lsnn_lightning.problem.inputs import check_size, read_domain, read_function
+from lsnn_lightning.problem.inputs import read_domain, read_function, read_t_end
 from lsnn_lightning.problem.names import by_field, read_fields
 from lsnn_lightning.problem.parameters import Definitions
 from lsnn_lightning.problem.terms import read_fluxes, read_term
@@ -37,18 +37,18 @@ class Statement:
 
     def __init__(self, keys: Mapping[str, Any]) -> None:
         self.fields = read_fields(keys.get("fields"))
-        self.definitions = Definitions(keys.get("parameters"), self.fields)
+        self.clock = read_clock(keys.get("clock"))
+        self.definitions = Definitions(keys.get("parameters"), self.fields, self.clock)
         named = self.definitions.parameters
         self._extent = Holding({key: keys[key] for key in ("domain", "t_end")})
         domain, t_end = self._extent.copies.values()
         spans = read_domain(domain, named)
-        self.axes, self.t_end = tuple(spans), number("problem.t_end", t_end, named)
-        if self.t_end <= 0:
-            raise InputError(f"problem.t_end: must be positive, got {self.t_end:g}")
-        check_size("problem.t_end", "it is", self.t_end)
+        self.axes, self.t_end = tuple(spans), read_t_end(t_end, named)
         self.box = (*spans.values(), (0.0, self.t_end))
         self._domain = {a: list(map(self._as_stated, domain[a], spans[a])) for a in self.axes}
-        self._t_end = self._as_stated(t_end, self.t_end)
+        self._t_end = (
+            dated_as_text(t_end) if is_dated(t_end, self.clock) else self._as_stated(t_end, self.t_end)
+        )
         rings = periodic_axes(keys.get("boundary"), self.axes, named)
         self.definitions.close_rings({axis: spans[axis] for axis in rings})
 
@@ -232,6 +232,7 @@ class Statement:
             **({} if self.fields == ("u",) else {"fields": list(self.fields)}),
             "flux": entry({name: each if len(each) > 1 else each[0] for name, each in fluxes.items()}),
             "domain": {axis: list(ends) for axis, ends in self._domain.items()},
+            **({"clock": self.clock.describe()} if self.clock else {}),
             "t_end": self._t_end,
             "initial": entry({name: initially(name) for name in self.fields}),
             "boundary": {
@@ -266,6 +267,7 @@ class Statement:
         """
         spans = dict(zip(self.variables, zip(states[::2], states[1::2], strict=True), strict=True))
         prints = {} if self.fields == ("u",) else {"problem.fields": " ".join(self.fields)}
+        prints |= {"problem.clock": " ".join(self.clock.describe().values())} if self.clock else {}
         for axis, ends in zip(self.axes, self.box, strict=False):
             prints[f"problem.domain.{axis}"] = repr([end + 0.0 for end in ends])
 

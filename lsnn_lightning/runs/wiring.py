@@ -63,7 +63,7 @@ def run(
 
     def nothing(law: Law) -> Solution:
         values = {name: problem.statement.definitions.parameters.numbers[name] for name in law.ranges}
-        return Solution(law.scaling, problem.lower, problem.upper, law.ranges, values)
+        return Solution(law.scaling, problem.lower, problem.upper, law.ranges, values, problem.clock)
 
     def resumed(processes: ProcessGroup) -> tuple[Any, Law]:
         # A resumed run keeps its settings, which only the first process has read, and its units, which a

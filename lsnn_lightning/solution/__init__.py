@@ -24,11 +24,12 @@ from lsnn_lightning.devices import moved
 from lsnn_lightning.equations.scaling import ParameterRanges, Scaling
 from lsnn_lightning.functions.held import Held
 from lsnn_lightning.io import storage
+from lsnn_lightning.io.clock import Clock, read_clock
 from lsnn_lightning.io.plain import plain
 from lsnn_lightning.mesh.blocks import Box, Point
 from lsnn_lightning.network.registry import pack, unpack
 from lsnn_lightning.network.tracking import Sensitivity, Shocks
-from lsnn_lightning.solution.arguments import Argument, Coordinate, by_own_names, like
+from lsnn_lightning.solution.arguments import Argument, Coordinate, as_times, by_own_names, like
 from lsnn_lightning.solution.blocks import FinishedBlock, by_every_block, by_own_block, chosen
 from lsnn_lightning.solution.derivatives import figure
 from lsnn_lightning.solution.quantities import Quantities
@@ -50,6 +51,7 @@ class Solution(nn.Module):
     a solution of its own. `bound`, `integral`, `passed` and `shocks` need such a solution of one field.
 
     A solution for `ranges` of parameters takes their values by name, and otherwise uses its `values`.
+    With a `clock`, a time may also be a date or a time of day.
     """
 
     reach: Tensor
@@ -64,8 +66,10 @@ class Solution(nn.Module):
         upper: Sequence[float],
         ranges: ParameterRanges | None = None,
         values: Mapping[str, float] | None = None,
+        clock: Clock | None = None,
     ) -> None:
         super().__init__()
+        self.clock = clock
         self.ranges, self.values = dict(ranges or {}), dict(values or {})
         self.scaling, self.lower, self.upper = scaling, tuple(map(float, lower)), tuple(map(float, upper))
         self.axes, self.units = tuple("xyz"[: len(self.lower)]), scaling.with_ranges(self.ranges)
@@ -88,7 +92,8 @@ class Solution(nn.Module):
         """One field. It shares the values of the blocks that are finished by now."""
         if self.fields == (field,):
             return self
-        view = Solution(self.scaling[field], self.lower, self.upper, self.ranges, self.values).to(self.reach)
+        view = Solution(self.scaling[field], self.lower, self.upper, self.ranges, self.values, self.clock)
+        view.to(self.reach)
         for block in self.blocks:
             view.append(block.network, block.boxes, block.clamp, self.fields.index(field))
         view.covered, view.remark, view.refusal = self.covered, self.remark, self.refusal
@@ -270,6 +275,10 @@ class Solution(nn.Module):
             )
         spans = self.spans | self.ranges
         axes = {name: name if name in spans else "x" for name in given}
+        given = {
+            name: as_times(name, each, self.clock) if axes[name] == "t" else each
+            for name, each in given.items()
+        }
         return [Argument(name, given[name], self.reach, axis, spans[axis]) for name, axis in axes.items()]
 
     def _in_units(self, columns: Sequence[Tensor]) -> list[Tensor]:
@@ -318,6 +327,7 @@ class Solution(nn.Module):
             "ranges": self.ranges,
             "values": self.values,
             "remark": self.remark,
+            "clock": self.clock and self.clock.describe(),
             "blocks": [
                 {
                     "network": pack(each.network),
@@ -339,6 +349,7 @@ class Solution(nn.Module):
             first["upper"],
             first.get("ranges"),
             first.get("values"),
+            read_clock(first.get("clock")),
         )
         solution.remark = first.get("remark", "")
         for part in (first, *rest):

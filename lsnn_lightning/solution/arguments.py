@@ -14,6 +14,7 @@ from torch.func import debug_unwrap
 from lsnn_lightning.autodiff import plain_torch
 from lsnn_lightning.devices import moved
 from lsnn_lightning.errors import InputError, suggest
+from lsnn_lightning.io.clock import Clock, read_time
 
 COORDINATES = ("x", "y", "z", "t")
 ROUNDINGS = 8  # how many roundings outside the domain a point may lie and still count as on its edge
@@ -55,6 +56,14 @@ class Argument:
                 f"{self.name} = {outside:.10g} is outside this solution, which {has} "
                 f"{self.span[0]:.10g} ≤ {self.axis} ≤ {self.span[1]:.10g}"
             )
+
+
+def as_times(name: str, given: Any, clock: Clock | None) -> Coordinate:
+    """Dates and times of day as values of t. Numbers stay as they are."""
+    if isinstance(given, Tensor | int | float) or (array := np.asarray(given)).dtype.kind not in "USOM":
+        return given
+    cells = array if array.dtype.kind == "M" else np.asarray(given, object)
+    return np.reshape([read_time(name, each, clock) for each in cells.flat], array.shape)
 
 
 def by_own_names(keywords: Mapping[str, Any], varied: Collection[str]) -> dict[str, Any]:

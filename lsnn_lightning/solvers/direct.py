@@ -20,7 +20,7 @@ class DirectSolve:
     def __init__(self, problem: Problem, settings: SolverSettings) -> None:
         self.law = problem.law(scaled=True)
         self._solve = solve_for(self.law, settings, Start())
-        self.solution = Solution(self.law.scaling, problem.lower, problem.upper)
+        self.solution = Solution(self.law.scaling, problem.lower, problem.upper, clock=problem.clock)
 
     @property
     def solver(self) -> BlockSolver:

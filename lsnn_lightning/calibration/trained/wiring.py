@@ -129,7 +129,7 @@ def train(
     budget = MeasuredPlan(study, law, settings, spec.seed).budget  # refuses before anything is written
     chain = MeasuredOrchestrator(
         lambda processes: MeasuredPlan(study, law, settings, spec.seed, processes),
-        Solution(law.scaling, problem.lower, problem.upper),
+        Solution(law.scaling, problem.lower, problem.upper, clock=problem.clock),
     )
     chain.solver_name, module, interruption = spec.solver.name, BlockModule(), Interruption()
     identity = study.identity() | {key: json.dumps(value) for key, value in spec.by_key().items()}

@@ -1,0 +1,117 @@
+"""Columns of dates and times of day, turned into times on a problem's clock."""
+
+import re
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from lsnn_lightning.errors import InputError, brief
+from lsnn_lightning.io.clock import NEEDS_CLOCK, Clock, seconds_from_start
+from lsnn_lightning.io.date_forms import DAY_SECONDS, ORDERS, PACKED, as_text, is_date, parts, read_day
+
+
+def date_columns(row: Sequence[str], first: int) -> list[int]:
+    """The column `first`, and those after it that go on with its date, as `7:05` and `PM` do."""
+    last = first
+    while last + 1 < len(row) and (cell := row[last + 1].strip()):
+        signed_number = cell[0] in "+-" and not re.fullmatch(r".(?:\d\d:\d\d|0\d[03]0)", cell)
+        if signed_number or cell.isdecimal() or not is_date(" ".join(row[first : last + 2])):
+            break
+        last += 1
+    return list(range(first, last + 1))
+
+
+def read_times(
+    cells: Any,
+    clock: Clock | None,
+    order: str | None,
+    place: Callable[[int], str],
+    series: Any = None,
+) -> np.ndarray | None:
+    """The times (N,) of a column of dates (N,), or of a date in several columns (N, k). None for numbers.
+
+    `order` is the table's key `dates`, and `place` names a row for a message. Rows that are equal in `series`
+    (N, m), their other coordinates, must follow each other in time, forward or backward. Times of day alone
+    begin on the clock's first day, and pass midnight where they fall by more than twelve hours.
+    """
+    if order not in (None, *ORDERS):
+        raise InputError(f"`dates` must be {' or '.join(ORDERS)}, got {brief(order)}")
+    cells = np.asarray(cells)
+    columns = [cells] if cells.ndim == 1 else list(cells.T)
+    if not len(cells) or (len(columns) == 1 and not _holds_dates(columns[0], clock)):
+        return None
+    texts = _joined([[as_text(cell) for cell in column] for column in columns])
+    if clock is None:
+        raise InputError(f"{place(0)}: {brief(texts[0])} is a date or a time of day, {NEEDS_CLOCK}")
+
+    def refusal(row: int, reason: str) -> InputError:
+        return InputError(f"{place(row)}: {brief(texts[row])} {reason}")
+
+    written = [each for each in map(parts, texts) if each]
+    if len(written) < len(texts):
+        row = next(row for row, text in enumerate(texts) if not parts(text))
+        if not texts[row]:
+            raise InputError(f"{place(row)}: the date is missing")
+        raise refusal(row, "is not a date or a time of day")
+    for name, present in (
+        ("date", [w.day for w in written]),
+        ("offset from UTC", [w.offset for w in written]),
+    ):
+        if any(present) and not all(present):
+            raise refusal(present.index(""), f"has no {name}, and other rows have one")
+    seconds = seconds_from_start(written, clock, order, refusal)
+    for rows in _each_series(series, len(seconds)):
+        if not written[0].day:
+            seconds[rows[1:]] += DAY_SECONDS * (np.diff(seconds[rows]) < -DAY_SECONDS / 2).cumsum()
+        steps = np.sign(np.diff(seconds[rows]))
+        if (back := steps == (-1 if steps.sum() >= 0 else 1)).any():
+            before, row = rows[back.argmax() :][:2]
+            advice = "If summer time ends here, give each time its offset, as in 01:00-05:00. If not, sort"
+            cause = "is out of order" if written[0].offset else "makes the clock jump back"
+            raise refusal(
+                row, f"{cause}, after {texts[before]}. {'Sort' if written[0].offset else advice} the rows."
+            )
+    return seconds / clock.seconds
+
+
+def _holds_dates(column: np.ndarray, clock: Clock | None) -> bool:
+    """If its first cell is a date. With a clock, also if all are whole numbers that are dates."""
+    first = next(filter(None, map(as_text, column)), "")
+    if is_date(first):
+        return True
+    if clock is None or not PACKED.fullmatch(first):
+        return False
+    found = [PACKED.fullmatch(as_text(cell)) for cell in column]
+    return all(found) and all(read_day(day) for day in {each[1] for each in found if each})
+
+
+def _joined(columns: list[list[str]]) -> list[str]:
+    """One text for each row. The day is in one column or in three, and the rest is the time of day."""
+    if len(columns) == 1:
+        return columns[0]
+    columns = [[cell.removesuffix(".0") if ":" not in cell else cell for cell in each] for each in columns]
+    if len(columns) >= 3 and not parts(columns[0][0]):
+        days, rest = list(map("-".join, zip(*columns[:3], strict=True))), columns[3:]
+    else:  # a workbook's date has a time of day too
+        days, rest = [re.sub(r"[T ]00:00(:00)?$", "", day) for day in columns[0]], columns[1:]
+    if rest and all(cell.isdecimal() for each in rest for cell in each):
+        if len(rest) == 1 and max(map(len, rest[0])) > 2:  # 715 for 07:15
+            rest = [[f"{cell[:-2] or 0}:{cell[-2:]:0>2}" for cell in rest[0]]]
+        else:
+            rest = [
+                [
+                    ":".join(f"{cell:0>2}" for cell in (*row, "0")[: max(len(row), 2)])
+                    for row in zip(*rest, strict=True)
+                ]
+            ]
+    return [" ".join(row).strip() for row in zip(days, *rest, strict=True)]
+
+
+def _each_series(series: Any, count: int) -> list[np.ndarray]:
+    """The rows of each."""
+    if series is None or not np.size(series):
+        return [np.arange(count)]
+    labels = np.unique(np.reshape(series, (count, -1)), axis=0, return_inverse=True)[1].ravel()
+    rows = np.split(labels.argsort(kind="stable"), np.bincount(labels).cumsum()[:-1])
+    return [each for each in rows if len(each) > 1]
