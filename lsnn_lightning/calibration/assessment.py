@@ -8,7 +8,6 @@ import numpy as np
 
 from lsnn_lightning.calibration.interpolation import interpolations
 from lsnn_lightning.calibration.measurements import Measurements
-from lsnn_lightning.calibration.quantities import FLUX, PASSED, quantity
 from lsnn_lightning.calibration.reach import WaveField
 from lsnn_lightning.io.terminal import aligned
 from lsnn_lightning.problem.problem import Problem
@@ -43,7 +42,7 @@ class HeldOut:
         plain = None if self.interpolated is None else _errors(self.interpolated - self.values)
         return {
             "file": self.data.name,
-            "measures": self.data.label,
+            "measures": self.data.measures,
             "readings": len(self.rows),
             "model": model,
             "interpolation": plain and plain | {"method": self.method},
@@ -111,7 +110,7 @@ def assess(
     for own, own_points, own_folds, model in zip(data, points, folds, predicted, strict=True):
         if not len(rows := np.flatnonzero(own_folds >= 0)):
             continue
-        alike = [i for i, other in enumerate(data) if other.label == own.label]
+        alike = [i for i, other in enumerate(data) if other.measures == own.measures]
         z, values, fold = (
             np.concatenate([each[i] for i in alike]) for each in (points, [f.values for f in data], folds)
         )
@@ -158,8 +157,7 @@ def _errors(gaps: np.ndarray) -> dict[str, Any]:
 def _fields_read(problem: Problem, data: Measurements) -> list[str]:
     """Those on which a file's values depend."""
     stated = problem.statement
-    flows = data.measures in (FLUX, PASSED)
-    function = stated.fluxes[0][data.field] if flows else quantity(problem, data.measures)
+    functions = [data.quantity.formula, *(stated.fluxes[0][field] for field in data.quantity.carried)]
     names = zip(problem.fields, stated.variables, strict=True)
-    used = [name for name, variable in names if function.depends_on(variable)]
-    return [data.field, *used] if data.field in stated.diffusions else used
+    used = [name for name, variable in names if any(each.depends_on(variable) for each in functions)]
+    return [*(field for field in data.quantity.carried if field in stated.diffusions), *used]

@@ -112,7 +112,7 @@ def _draw_held_out(panel: Axes, held: HeldOut, names: list[str]) -> None:
     others = [(held.predicted, ACCENT, f"model, off by {entry['model']['mean']:.3g}")]
     if held.interpolated is not None:
         others.append((held.interpolated, PLAIN, f"interpolation, by {entry['interpolation']['mean']:.3g}"))
-    name, quantity, series = fitting(data.name), fitting(data.label), data.series[held.rows]
+    name, quantity, series = fitting(data.name), fitting(data.measures), data.series[held.rows]
     if len(series) > 2 and not np.ptp(series):
         along = data.along[held.rows]
         panel.plot(along, held.values, "o", color="0.1", markersize=2.5, label="readings", zorder=3)

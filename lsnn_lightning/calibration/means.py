@@ -28,6 +28,7 @@ class Lines:
     primitive: AlongLine
     tolerance: float  # of the solve
     spread: float  # of the quantity
+    amplitude: float | None = None  # of the density, if what lies between the samples is to be sought
 
     @np.errstate(invalid="ignore")  # a quantity that is not finite gives such a mean
     def means(self, first: np.ndarray, last: np.ndarray, held: np.ndarray) -> tuple[Tensor, Tensor]:
@@ -42,9 +43,12 @@ class Lines:
         means, jumps = torch.zeros(2, count, dtype=torch.float64).unbind()
         ways = min(max(constants.SAMPLES // (2 * count), constants.FEWEST_PARTS), constants.MOST_PARTS)
         owner, share, finest = np.arange(count), 1.0, 1 / (ways * refinement)
+        # Round numbers would put a jump on a node, where the primitive has no one gradient.
+        aside = constants.NUDGE * (last - first)
         while True:
             nodes = first[:, None] + (last - first)[:, None] * (np.arange(2 * ways + 1) / (2 * ways))
             nodes[:, -1] = last
+            nodes[:, 1:-1] += aside[owner, None]
             points = _tensors(nodes, held[owner, None])
             values, share = self.quantity(states := self.state(*points), *points), share / ways
             seen = values.numpy(force=True)
@@ -52,6 +56,7 @@ class Lines:
             bend = np.abs(left - 2 * seen[:, 1::2] + right)
             # A jump stays rough however short its part, or its motion would be lost to the gradient.
             rough = bend > np.minimum(error / share, np.abs(right - left) / 2 + error / constants.LEAST_JUMP)
+            rough |= self._hide_something(states, points[0], points[1], share)
             weights, smooth = np.zeros_like(nodes), ~rough * (share / 6)
             weights[:, :-1:2], weights[:, 1::2] = smooth, 4 * smooth
             weights[:, 2::2] += smooth
@@ -71,11 +76,22 @@ class Lines:
             0, owners, (after - before).detach().abs()
         )
 
+    @torch.no_grad()
+    def _hide_something(self, states: Tensor, nodes: Tensor, held: Tensor, share: float) -> np.ndarray | bool:
+        """The parts whose samples miss some of the density's integral, as they do beside a narrow slug."""
+        if self.amplitude is None:
+            return False
+        seen, ends = self.density(states, nodes, held).numpy(), nodes[:, ::2]
+        simpson = (seen[:, :-1:2] + 4 * seen[:, 1::2] + seen[:, 2::2]) / 6
+        exact = (self.primitive(ends, held).diff() / ends.diff()).numpy()
+        return np.abs(exact - simpson) * share > constants.SOLVER_NOISE * self.tolerance * self.amplitude
+
     def _beyond_jump(self, states: Tensor, ends: Tensor, held: Tensor) -> Tensor:
         """The share of each stretch that lies past its jump: the one that gives the density its true mean."""
         (left, right), gained = self.density(states, ends, held), self.primitive(ends, held).diff(dim=0)[0]
         width = ends[1] - ends[0]
-        flat = (whole := (right - left) * width) == 0
+        # Where only the formula jumps, as at a layer of rock, the density has nothing to tell.
+        flat = (whole := (right - left) * width).abs() <= constants.NUDGE * width * left.abs()
         share = (gained - left * width) / whole.masked_fill(flat, 1)
         # Where the solver's error puts it outside, only the value is corrected: the jump moves all the same.
         return (share + (share.clamp(0, 1) - share).detach()).masked_fill(flat, 0.5)

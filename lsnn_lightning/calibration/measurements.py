@@ -10,7 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from lsnn_lightning.calibration.quantities import FLUX, PASSED, named_fields, read_measures
+from lsnn_lightning.calibration.experiments import Experiment
+from lsnn_lightning.calibration.quantities import FLUX, PASSED, Quantity, named_fields, read_measures
 from lsnn_lightning.errors import InputError, brief, check_keys, printable
 from lsnn_lightning.functions.formula import number
 from lsnn_lightning.functions.table_input import rows_from_arrays, rows_from_file
@@ -18,7 +19,16 @@ from lsnn_lightning.io.columns import Columns
 from lsnn_lightning.io.rows import FAILED_NUMBER, MISSING, TableRows
 from lsnn_lightning.problem.problem import Problem
 
-KEYS = ("file", "rows", "columns", "decimal", "measures", "window", "sigma")  # and the coordinates
+KEYS = (
+    "file",
+    "rows",
+    "columns",
+    "decimal",
+    "measures",
+    "window",
+    "sigma",
+    "parameters",
+)  # and the coordinates
 SLACK = 1e-6  # of the domain: a place or time that was rounded for the file may lie so far outside
 
 
@@ -34,8 +44,9 @@ class Measurements:
     coordinates: tuple[np.ndarray, ...]  # time last
     values: np.ndarray
     axis: int  # the index of that coordinate
-    measures: str  # these two as `read_measures` gives them
-    field: str
+    measures: str  # as a config states it
+    quantity: Quantity  # at the first guess
+    experiment: Experiment
     window: float
     sigma: float | None
     skipped: int  # rows with a gap
@@ -53,9 +64,9 @@ class Measurements:
         return self.coordinates[-1]
 
     @property
-    def label(self) -> str:
-        """What it measures, as a config states it."""
-        return self.entry["measures"]
+    def field(self) -> str:
+        """The first that it reads."""
+        return self.quantity.fields[0]
 
     @property
     def in_time(self) -> bool:
@@ -77,14 +88,18 @@ class Measurements:
 
     @cached_property
     def spread(self) -> float:
-        """The size of the values' variation, or else of the values."""
-        size = float(np.abs(self.values).max())
-        return float(self.values.std()) if np.ptp(self.values) > 1e-9 * size else size or 1.0
+        return spread_of(self.values)
 
     @property
     def are_points(self) -> bool:
         """Whether a reading jumps when a shock crosses it."""
-        return not self.window and self.measures != PASSED
+        return not self.window and self.quantity.is_pointwise
+
+
+def spread_of(values: np.ndarray) -> float:
+    """The size of the values' variation, or else of the values."""
+    size = float(np.abs(values).max())
+    return float(values.std()) if np.ptp(values) > 1e-9 * size else size or 1.0
 
 
 def read_data(given: Any, problem: Problem) -> tuple[Measurements, ...]:
@@ -109,37 +124,48 @@ def _read(key: str, given: Any, problem: Problem) -> Measurements:
     for name in ("window", "sigma"):
         if stated.get(name, 1) <= 0:
             raise InputError(f"{key}.{name}: must be positive, got {stated[name]:g}")
-    if not (listed := tuple(name for name in names if name not in stated)):
+    experiment = Experiment.read(f"{key}.parameters", given.get("parameters"), problem)
+    problem = experiment.problem
+    told = read_measures(f"{key}.measures", given["measures"], problem) if "measures" in given else None
+    held = dict(stated)
+    if told and not told[1].has_place:  # any place will do
+        if placed := [name for name in problem.axes if name in stated]:
+            raise InputError(
+                f"{key}.{placed[0]}: {brief(told[0])} is the same at every place. Leave this out."
+            )
+        held |= {name: sum(ends) / 2 for name, ends in zip(problem.axes, problem.statement.box, strict=False)}
+    if not (listed := tuple(name for name in names if name not in held)):
         which = (
             "`x` or `t` beside the file, not both" if problem.dim == 1 else f"only some of {', '.join(names)}"
         )
-        raise InputError(f"{key}: give {which}")
-    told = read_measures(f"{key}.measures", given["measures"], problem) if "measures" in given else None
+        raise InputError(f"{key}: give {which if held == stated else 'the times in the file, not beside it'}")
     try:
         rows = _rows(given, (*listed, "value"))
         headed = _headed_fields(rows, listed, given.get("columns"), problem.fields)
-        measures, field = told or read_measures("measures", _only(rows, headed, problem.fields), problem)
+        measures, quantity = told or read_measures("measures", _only(rows, headed, problem.fields), problem)
+        field = quantity.fields[0]
         value = field if measures == field and field in headed and problem.fields != ("u",) else "value"
         rows, numbers, skipped, taken = _numbers(rows, given, (*listed, value), field, problem.dim)
         found = dict(zip(listed, numbers.T, strict=False))
-        columns = [found[name] if name in found else np.full(len(numbers), stated[name]) for name in names]
+        columns = [found[name] if name in found else np.full(len(numbers), held[name]) for name in names]
         points = _inside(rows, columns, stated.get("window", 0.0), problem)
     except InputError as error:
         raise InputError(f"{key}: {error}") from None
 
     axis = int(np.argmin([np.unique(np.delete(points, i, 0), axis=1).shape[1] for i in range(len(names))]))
-    values = numbers[:, -1]
+    axis, values = axis if quantity.has_place else problem.dim, numbers[:, -1]
     order = np.lexsort((values, points[axis], *np.delete(points, axis, 0)[::-1]))
     entry: dict[str, Any] = {"file": rows.origin} if "file" in given else {"rows": numbers.tolist()}
-    of_system = measures in (FLUX, PASSED) and len(problem.fields) > 1
-    entry |= {"measures": f"{measures}({field})" if of_system else measures, **stated}
+    entry |= {"measures": measures, **stated}
+    if experiment.own:
+        entry["parameters"] = experiment.describe()
     if content := rows.raw:
         entry |= {name: given[name] for name in ("columns", "decimal") if given.get(name) is not None}
     else:
         np.save(buffer := io.BytesIO(), numbers)
         content = buffer.getvalue()
     name = printable(Path(rows.origin).name) if "file" in given else key.removeprefix("calibrate.")
-    how = (measures, field, stated.get("window", 0.0), stated.get("sigma"))
+    how = (measures, quantity, experiment, stated.get("window", 0.0), stated.get("sigma"))
     coordinates = tuple(each[order] for each in points)
     return Measurements(name, coordinates, values[order], axis, *how, skipped, entry, content, taken)
 
@@ -177,7 +203,7 @@ def _without_copies(key: str, data: Measurements, earlier: Sequence[Measurements
     again = (np.diff(data.coordinates) == 0).all(0)
     copies = np.r_[False, again & (np.diff(data.values)[again] == 0).all()]
     for index, other in enumerate(earlier):
-        if (other.label, other.window) != (data.label, data.window):
+        if (other.measures, other.window, other.experiment) != (data.measures, data.window, data.experiment):
             continue
         own, theirs = _readings(data), set(_readings(other))
         points = {reading[:-1] for reading in theirs}

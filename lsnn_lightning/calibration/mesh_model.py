@@ -13,7 +13,7 @@ from torch import Tensor
 from lsnn_lightning.calibration import constants
 from lsnn_lightning.calibration.measurements import Measurements
 from lsnn_lightning.calibration.model import Model, UnsolvableError, solving
-from lsnn_lightning.calibration.quantities import FLUX
+from lsnn_lightning.calibration.quantities import Quantity
 from lsnn_lightning.problem.problem import Problem
 from lsnn_lightning.solvers.base import OnProgress
 from lsnn_lightning.solvers.direct import DirectSolve
@@ -87,13 +87,21 @@ class MeshModel(Model):
             max=self.solution.t_end
         )
 
-    def at(self, data: Measurements, *points: Tensor) -> Tensor:
-        """The whole flux comes from what has passed at three steps."""
-        if data.measures != FLUX:
-            return super().at(data, *points)
-        (x, t), times = points, self.times
+    def flux(self, field: str, given: Mapping[str, Tensor]) -> Tensor:
+        """From what has passed at three steps."""
+        t, times = given["t"].contiguous(), self.times
         nearest = torch.bucketize(t, times[:-1].lerp(times[1:], 0.5)).clamp(1, len(times) - 2)
-        return self.rate(data, x, t, times[nearest + torch.arange(-1, 2)[:, None]])
+        return self.rate(field, given["x"], t, times[nearest[..., None] + torch.arange(-1, 2)])
+
+    def over_domain(self, quantity: Quantity, t: Tensor) -> Tensor:
+        """By the midpoint rule on the cells."""
+        centres = [
+            lower + (upper - lower) * (torch.arange(count, dtype=t.dtype) + 0.5) / count
+            for (lower, upper), count in zip(self.problem.statement.box, self.cells, strict=False)
+        ]
+        places = [each.flatten() for each in torch.meshgrid(*centres, indexing="ij")]
+        batches = t[:, None].split(max(constants.MOST_MESH_SAMPLES // len(places[0]), 1))
+        return torch.cat([self.at(quantity, *places, some).mean(1) for some in batches])
 
     def means(
         self, data: Measurements, axis: int, first: np.ndarray, last: np.ndarray

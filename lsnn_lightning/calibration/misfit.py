@@ -12,10 +12,10 @@ import torch
 from torch import Tensor
 
 from lsnn_lightning.calibration import constants
+from lsnn_lightning.calibration.experiments import Experiment
 from lsnn_lightning.calibration.measurements import Measurements
 from lsnn_lightning.calibration.mesh_model import MeshModel, level_at, loose_level
 from lsnn_lightning.calibration.model import Model
-from lsnn_lightning.calibration.quantities import PASSED
 from lsnn_lightning.calibration.slab_model import SlabModel
 from lsnn_lightning.calibration.study import Study
 from lsnn_lightning.solvers.base import SolverSettings
@@ -55,7 +55,7 @@ def loose_stages(study: Study) -> list[SearchStage]:
     tolerance = max(study.tolerance, loose)
     shares = constants.MESH_CELLS if study.on_mesh else constants.CELLS
     cells = shares if any(each.are_points for each in study.data) else (0.0,)
-    longest = max((len(each.values) for each in study.data if each.measures != PASSED), default=0)
+    longest = max((len(each.values) for each in study.data if not each.quantity.is_total), default=0)
     # A blur must merge some readings, and leave enough to tell the unknowns apart.
     numbers, tables = int((~study.unknowns.in_table).sum()), study.unknowns.in_table.any()
     blurs = [blur for blur in constants.BLURS if numbers <= blur < longest / 2]
@@ -84,7 +84,7 @@ class Misfit:
 
     Its rows are (model − data) / sigma for each reading of the study's `data`, and then the tables'
     roughness. The last few solves and their readings are kept, since a search asks for the same position many
-    times. Whatever cannot be solved raises `UnsolvableError`.
+    times. A position takes one solve for each experiment. Whatever cannot be solved raises `UnsolvableError`.
 
     On a mesh, all solves of a stage have the same number of cells. That spares each its refinement, and keeps
     the loss from jumping with the cells. Marches take long, so they give up once they are `interrupted`.
@@ -95,21 +95,26 @@ class Misfit:
         self.solves = 0
         self.interrupted: Callable[[], object] = lambda: False
         self.level = lru_cache(None)(self._level)
-        self._kept = lru_cache(constants.KEPT_SOLUTIONS)(self._solved)
+        self._kept = lru_cache(constants.KEPT_SOLUTIONS * len(study.experiments))(self._solved)
         # A step reads its start three times. Small torch calls cost less in inference mode.
         self._read = lru_cache(constants.KEPT_SOLUTIONS)(torch.inference_mode()(_differences))
 
-    def model(self, position: Tensor, stage: SearchStage) -> Model:
-        tolerance = stage.tolerance
+    def model(self, position: Tensor, stage: SearchStage, experiment: Experiment) -> Model:
         if position.requires_grad:
             self.solves += 1
-            return Model.solved(self.study.problem, self.study.unknowns.parameters(position), tolerance, True)
-        return self._kept(tuple(position.tolist()), tolerance, stage.anchor, stage.coarser)
+            parameters = experiment.shared(self.study.unknowns.parameters(position))
+            return Model.solved(experiment.problem, parameters, stage.tolerance, True)
+        return self._kept(experiment, tuple(position.tolist()), stage.tolerance, stage.anchor, stage.coarser)
+
+    def models(self, position: Tensor, stage: SearchStage) -> tuple[Model, ...]:
+        """One for each file."""
+        solved = {each: self.model(position, stage, each) for each in self.study.experiments}
+        return tuple(solved[each.experiment] for each in self.data)
 
     def differences(self, position: Tensor, stage: SearchStage) -> list[Tensor]:
         """Model less data for each file, in its own units."""
         read = _differences if position.requires_grad else self._read
-        return read(self.model(position, stage), tuple(self.data), stage.cell)
+        return read(self.models(position, stage), tuple(self.data), stage.cell)
 
     def residuals(
         self, position: Tensor, stage: SearchStage, sigmas: Sequence[float]
@@ -150,21 +155,30 @@ class Misfit:
         return sum(len(each.values) * (each.spread / sigma) ** 2 for each, sigma in pairs)
 
     def _solved(
-        self, position: tuple[float, ...], tolerance: float, anchor: tuple[float, ...], coarser: float
+        self,
+        experiment: Experiment,
+        position: tuple[float, ...],
+        tolerance: float,
+        anchor: tuple[float, ...],
+        coarser: float,
     ) -> Model:
         self.solves += 1
-        problem, parameters = self.study.problem, self._parameters(position)
+        problem, parameters = experiment.problem, experiment.shared(self._parameters(position))
         if self.study.on_mesh:
-            return MeshModel.marched(problem, parameters, self.level(anchor, tolerance), coarser, self.pause)
+            return MeshModel.marched(
+                problem, parameters, self.level(experiment, anchor, tolerance), coarser, self.pause
+            )
         if self.study.method == TrainedKnots.name:
             solver = (SolverSettings if self.study.hands_over else TrainedKnots)(tolerance)
             return SlabModel.refined(problem, parameters, solver, self.pause)
         return Model.solved(problem, parameters, tolerance)
 
-    def _level(self, anchor: tuple[float, ...], tolerance: float) -> OneLevel:
+    def _level(self, experiment: Experiment, anchor: tuple[float, ...], tolerance: float) -> OneLevel:
         if anchor:
-            return level_at(self.study.problem, self._parameters(anchor), tolerance, self.pause)
-        return loose_level(self.study.problem, tolerance, self.pause)
+            return level_at(
+                experiment.problem, experiment.shared(self._parameters(anchor)), tolerance, self.pause
+            )
+        return loose_level(experiment.problem, tolerance, self.pause)
 
     def _parameters(self, position: tuple[float, ...]) -> dict[str, Any]:
         return self.study.unknowns.parameters(torch.tensor(position, dtype=torch.float64))
@@ -175,8 +189,11 @@ class Misfit:
             raise StoppedError
 
 
-def _differences(model: Model, data: Sequence[Measurements], cell: float) -> list[Tensor]:
-    return [model.read(each, cell)[0] - torch.from_numpy(each.values) for each in data]
+def _differences(models: Sequence[Model], data: Sequence[Measurements], cell: float) -> list[Tensor]:
+    return [
+        model.read(each, cell)[0] - torch.from_numpy(each.values)
+        for model, each in zip(models, data, strict=True)
+    ]
 
 
 def root_mean_square(values: np.ndarray) -> float:
@@ -185,7 +202,7 @@ def root_mean_square(values: np.ndarray) -> float:
 
 def blurred(data: Measurements, values: Tensor, intervals: int) -> Tensor:
     """Means under tents on a grid over the readings, scaled so that a smooth residual keeps its loss."""
-    if not intervals or data.measures == PASSED:  # which is an integral already
+    if not intervals or data.quantity.is_total:  # which is an integral already
         return values
     nodes, shares, weights = _tents(data, intervals)
     return (

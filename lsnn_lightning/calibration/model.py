@@ -1,8 +1,8 @@
 """The problem solved at trial values, and what an instrument would read of it."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -13,8 +13,10 @@ from torch import Tensor
 
 from lsnn_lightning.calibration import constants
 from lsnn_lightning.calibration.means import Lines
-from lsnn_lightning.calibration.measurements import Measurements
-from lsnn_lightning.calibration.quantities import FLUX, PASSED, quantity
+from lsnn_lightning.calibration.measurements import Measurements, spread_of
+from lsnn_lightning.calibration.quantities import FLUX, PASSED, Crossing, Quantity
+from lsnn_lightning.functions.formula import Formula
+from lsnn_lightning.functions.function import Function
 from lsnn_lightning.problem.problem import Problem
 from lsnn_lightning.runs.gradients import choose_gradients
 from lsnn_lightning.solution import Solution
@@ -54,6 +56,7 @@ class Model:
     tolerance: float
     bound: float
     differentiable: bool = False
+    _quantities: dict[str, Quantity] = field(default_factory=dict, init=False, compare=False)
 
     @classmethod
     def solved(
@@ -75,67 +78,115 @@ class Model:
         """
         *places, t = map(torch.from_numpy, data.coordinates)
         try:
-            if data.window and data.measures == FLUX:
-                passed = self.solution[data.field].passed(places[0], torch.stack([t - data.window, t]))
-                values, jumps = (passed[1] - passed[0]) / data.window, torch.zeros_like(t)
+            quantity = self.quantity(data)
+            if data.window and (flow := quantity.scaled) and flow.kind == FLUX:
+                passed = self.solution[flow.field].passed(places[0], torch.stack([t - data.window, t]))
+                flux = dict.fromkeys(quantity.terms, (passed[1] - passed[0]) / data.window)
+                values, jumps = self._evaluated(quantity.formula, {"t": t} | flux), torch.zeros_like(t)
             elif data.window:
                 values, jumps = self.means(data, len(places), data.t - data.window, data.t)
             elif cell and data.are_points:
                 values, jumps = self.means(data, data.axis, *self._cells(data, cell))
             else:
-                values, jumps = self.at(data, *places, t), torch.zeros_like(t)
+                values, jumps = self.at(quantity, *places, t), torch.zeros_like(t)
         except ValueError as error:  # an unknown has moved an end of the domain past a reading
             raise UnsolvableError(f"{data.name}: {error}") from None
         if not values.isfinite().all():
-            raise UnsolvableError(f"{data.name}: `{data.label}` is not finite at some readings")
+            raise UnsolvableError(f"{data.name}: `{data.measures}` is not finite at some readings")
         return values, jumps
 
-    def at(self, data: Measurements, *points: Tensor) -> Tensor:
-        """What a file measures, at points."""
-        if data.measures == PASSED:
-            return self.solution[data.field].passed(*points)
-        return self.of_state(data.measures, self.solution(*points), *points, field=data.field)
+    def quantity(self, data: Measurements) -> Quantity:
+        """What a file measures, at this problem's parameters."""
+        if data.measures not in self._quantities:
+            self._quantities[data.measures] = Quantity.of(self.problem, data.measures)
+        return self._quantities[data.measures]
 
-    def of_state(self, measures: str, u: Tensor, *points: Tensor, field: str = "") -> Tensor:
-        """A field, a formula, or a `field`'s flux along x, at given values u (..., fields) or (...)."""
-        problem = self.problem
-        fields = u.unbind(-1) if len(problem.fields) > 1 else [u]
-        if measures in problem.fields and measures != FLUX:
-            return fields[problem.fields.index(measures)]
-        stated = problem.statement
-        function = (
-            stated.fluxes[0][field or problem.fields[0]] if measures == FLUX else quantity(problem, measures)
-        )
-        names = (*stated.variables, *problem.axes, "t")
-        given = dict(zip(names, torch.broadcast_tensors(*fields, *points), strict=True))
-        evaluate = function.differentiable if self.differentiable else function
-        values = evaluate(*(given[name].flatten().contiguous() for name in function.variables))
-        return values.reshape(given["t"].shape)
+    def at(self, quantity: Quantity, *points: Tensor, u: Tensor | None = None) -> Tensor:
+        """A quantity at points, where the solution is u (..., fields) or (...).
+
+        Where it is 0/0 it takes its limit from greater states: `flux/u` on an empty road is the free speed.
+        """
+        if quantity.is_pointwise and u is None:
+            u = self.solution(*points)
+        values = self._formula_at(quantity, u, points)
+        if u is not None and (undefined := values.isnan()).any():
+            nudge = constants.NUDGE * undefined[..., None] * u.new_tensor(self.solution.scaling.amplitudes)
+            values = self._formula_at(quantity, u + nudge.view_as(u), points)
+        return values
+
+    def _formula_at(self, quantity: Quantity, u: Tensor | None, points: Sequence[Tensor]) -> Tensor:
+        given = self._variables(u, points)
+        for name, term in quantity.terms.items():
+            if not isinstance(term, Crossing):
+                times, index = given["t"].unique(return_inverse=True)
+                given[name] = self.over_domain(term, times)[index]
+            elif term.kind == PASSED:
+                given[name] = self.solution[term.field].passed(given["x"], given["t"])
+            else:
+                given[name] = self.flux(term.field, given)
+        return self._evaluated(quantity.formula, given)
+
+    def _variables(self, u: Tensor | None, points: Sequence[Tensor]) -> dict[str, Tensor]:
+        """The coordinates, and the fields if they are given, by their names in formulas and of one shape."""
+        stated = self.problem.statement
+        fields = [] if u is None else u.unbind(-1) if len(stated.fields) > 1 else [u]
+        names = (*stated.axes, "t", *stated.variables)
+        return dict(zip(names, torch.broadcast_tensors(*points, *fields), strict=False))
+
+    def _evaluated(self, function: Function, given: Mapping[str, Tensor]) -> Tensor:
+        """Variables that it does not depend on need not be given."""
+        if isinstance(function, Formula) and function.symbolic.name == function.tree.name in given:
+            return given[function.tree.name]
+        evaluate, t = function.differentiable if self.differentiable else function, given["t"]
+        columns = (given.get(name, t).flatten().contiguous() for name in function.variables)
+        return evaluate(*columns).reshape(t.shape)
+
+    def flux(self, field: str, given: Mapping[str, Tensor]) -> Tensor:
+        """A field's whole flux along x, at the `given` states and coordinates."""
+        return self._transport(field, given)
+
+    def _transport(self, field: str, given: Mapping[str, Tensor]) -> Tensor:
+        return self._evaluated(self.problem.statement.fluxes[0][field], given)
+
+    def over_domain(self, quantity: Quantity, t: Tensor) -> Tensor:
+        """The mean of a quantity at the times t (N,). Its accuracy is a share of its own variation."""
+        (lower,), (upper,) = self.problem.lower, self.problem.upper
+        x = torch.linspace(lower, upper, constants.SIZING_SAMPLES, dtype=torch.float64)
+        times = torch.linspace(0, self.solution.t_end, constants.SIZING_SAMPLES, dtype=torch.float64)[:, None]
+        with torch.no_grad():
+            spread = spread_of(self.at(quantity, x, times).nan_to_num(0, 0, 0).numpy())
+        lines = self._lines(quantity, 0, spread)
+        return lines.means(np.full(len(t), lower), np.full(len(t), upper), t.numpy())[0]
 
     def means(
         self, data: Measurements, axis: int, first: np.ndarray, last: np.ndarray
     ) -> tuple[Tensor, Tensor]:
         """Of what a file measures, over stretches of one coordinate; and the size of their jumps."""
-        solution, measures, accuracy = self.solution, data.measures, (self.tolerance, data.spread)
-        own, of_state = solution[data.field], partial(self.of_state, field=data.field)
+        return self._lines(self.quantity(data), axis, data.spread).means(
+            first, last, data.coordinates[1 - axis]
+        )
+
+    def _lines(self, quantity: Quantity, axis: int, spread: float) -> Lines:
+        solution, field = self.solution, (quantity.fields or self.solution.fields)[0]
+        own, index = solution[field], solution.fields.index(field)
         if axis:
-            lines = Lines(
+            return Lines(
                 lambda t, x: solution(x, t),
-                lambda u, t, x: of_state(measures, u, x, t),
-                lambda u, t, x: of_state(FLUX, u, x, t),
+                lambda u, t, x: self.at(quantity, x, t, u=u),
+                lambda u, t, x: self._transport(field, self._variables(u, (x, t))),
                 lambda t, x: own.passed(x, t),
-                *accuracy,
+                self.tolerance,
+                spread,
             )
-        else:
-            mass, index = partial(own.integral, self.problem.lower[0]), solution.fields.index(data.field)
-            lines = Lines(
-                solution,
-                partial(of_state, measures),
-                lambda u, x, t: u.view(*x.shape, -1)[..., index],
-                mass,
-                *accuracy,
-            )
-        return lines.means(first, last, data.coordinates[1 - axis])
+        return Lines(
+            solution,
+            lambda u, x, t: self.at(quantity, x, t, u=u),
+            lambda u, x, t: u.view(*x.shape, -1)[..., index],
+            partial(own.integral, self.problem.lower[0]),
+            self.tolerance,
+            spread,
+            own.scaling.amplitude,
+        )
 
     def sampled(
         self, data: Measurements, axis: int, first: np.ndarray, last: np.ndarray, width: int
@@ -148,15 +199,15 @@ class Model:
         shares = (np.arange(count := width * constants.FRONT_PARTS) + 0.5) / count
         points = [each.repeat(count) for each in data.coordinates]
         points[axis] = (first[:, None] + (last - first)[:, None] * shares).ravel()
-        values = self.at(data, *map(torch.from_numpy, points)).view(-1, count)
+        values = self.at(self.quantity(data), *map(torch.from_numpy, points)).view(-1, count)
         rises = (values[:, width:] - values[:, :-width]).abs().amax(1)
         return values.mean(1), rises * (2 * rises > values.amax(1) - values.amin(1))
 
-    def rate(self, data: Measurements, x: Tensor, t: Tensor, around: Tensor) -> Tensor:
-        """The whole flux: the slope of a parabola through what has passed at the times `around` (3, N)."""
-        means = self.solution[data.field].passed(x, around).diff(dim=0) / around.diff(dim=0)
-        middles = around[:-1].lerp(around[1:], 0.5)
-        return means[0].lerp(means[1], (t - middles[0]) / (middles[1] - middles[0]))
+    def rate(self, field: str, x: Tensor, t: Tensor, around: Tensor) -> Tensor:
+        """The whole flux: the slope of a parabola through what has passed at the times `around` (..., 3)."""
+        means = self.solution[field].passed(x[..., None], around).diff() / around.diff()
+        early, late = around[..., :-1].lerp(around[..., 1:], 0.5).unbind(-1)
+        return means[..., 0].lerp(means[..., 1], (t - early) / (late - early))
 
     def _cells(self, data: Measurements, cell: float) -> tuple[np.ndarray, np.ndarray]:
         """The ends of each reading's stretch of its series: a share of half the way to the next."""

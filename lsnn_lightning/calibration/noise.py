@@ -18,7 +18,6 @@ from scipy.special import logsumexp, ndtr, stdtrit
 
 from lsnn_lightning.calibration import constants
 from lsnn_lightning.calibration.measurements import Measurements
-from lsnn_lightning.calibration.quantities import PASSED
 
 INDEPENDENT, ADDING_UP, CORRELATED, GROWING = "independent", "adds up", "correlated", "grows with the value"
 
@@ -118,7 +117,7 @@ def _chains(data: Measurements, model: np.ndarray, short: bool) -> Iterator[tupl
 
     In a `short` series white noise can mimic any kind, so only that of plain counting keeps its odds.
     """
-    totals, count, lowered = data.measures == PASSED, len(model), constants.SHORT_ODDS if short else 1.0
+    totals, count, lowered = data.quantity.is_total, len(model), constants.SHORT_ODDS if short else 1.0
     along, across = (data.t, data.x) if totals else (data.along, data.series)
     order = np.lexsort((along, across))
     follows = np.r_[False, np.diff(across[order]) == 0]  # another reading of its series

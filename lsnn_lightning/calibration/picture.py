@@ -8,6 +8,7 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from lsnn_lightning.calibration.experiments import Experiment
 from lsnn_lightning.calibration.measurements import Measurements
 from lsnn_lightning.calibration.model import Model, UnsolvableError
 from lsnn_lightning.calibration.quantities import FLUX
@@ -33,21 +34,22 @@ GUESS = {"color": "0.55", "linestyle": "--", "linewidth": 1.2, "label": "first g
 def picture(study: Study, found: Estimate, report: Report) -> Figure:
     files = found.files[:MOST_FILES]
     tables = [each for each in study.unknowns.each if each.of]
-    terms = _terms(found.model.problem)
+    first, data = found.models[0], study.data[0]  # the law is drawn as it is for that file
+    terms = _terms(first.problem)
     count = max(len(terms), 1)
     figure = canvas(14, max(3.4 * len(files), 2.8 * (count + len(tables))) + 0.6)
     halves = figure.add_gridspec(1, 2, width_ratios=[2.3, 1])
     left, right = figure.add_subfigure(halves[0]), figure.add_subfigure(halves[1])
     rows = left.subplots(len(files), 2, squeeze=False, width_ratios=[1.3, 1])
-    for (values, residuals), fit in zip(rows, files, strict=True):
+    for (values, residuals), fit, model in zip(rows, files, found.models, strict=False):
         draw = _draw_series if fit.data.series[-1] < MOST_SERIES else _draw_cloud
-        draw(values, residuals, fit, found.model)
+        draw(values, residuals, fit, model)
         _dress(values, residuals, fit)
     others = right.subplots(count + len(tables), squeeze=False)[:, 0]
     for panel, name in zip(others, terms, strict=False):
-        _draw_term(panel, name, study, found.model)
+        _draw_term(panel, name, data.experiment, first)
     if not terms:
-        _draw_map(others[0], [fit.data for fit in files], found.model)
+        _draw_map(others[0], [fit.data for fit in files if fit.data.experiment == data.experiment], first)
     for panel, unknown in zip(others[count:], tables, strict=True):
         _draw_table(panel, unknown, report["parameters"][unknown.name])
     for panel in (*rows.flat, *others[not terms :]):
@@ -74,7 +76,8 @@ def _draw_series(values: Axes, residuals: Axes, fit: FileFit, model: Model) -> N
         held = {name: column[own][0] for name, column in zip(names, data.coordinates, strict=True)}
         line = np.linspace(data.along.min(), data.along.max(), CURVE_POINTS)
         points = tuple(line if name == along else np.full(CURVE_POINTS, at) for name, at in held.items())
-        label = ", ".join(f"{name} = {at:.6g}" for name, at in held.items() if name != along)
+        where = [f"{name} = {at:.6g}" for name, at in held.items() if name != along] * data.quantity.has_place
+        label = ", ".join(filter(None, [*where, fitting(data.experiment.label)])) or "the whole domain"
         try:
             curve = model.read(replace(data, coordinates=points))[0].numpy()
         except UnsolvableError:  # the formula is not finite between the readings
@@ -101,7 +104,7 @@ def _draw_cloud(values: Axes, residuals: Axes, fit: FileFit, model: Model) -> No
 
 
 def _quantity(fit: FileFit) -> str:
-    return fitting(fit.data.label) + (f", mean over {fit.data.window:g}" if fit.data.window else "")
+    return fitting(fit.data.measures) + (f", mean over {fit.data.window:g}" if fit.data.window else "")
 
 
 def fitting(name: str) -> str:
@@ -133,7 +136,7 @@ def _terms(problem: Problem) -> dict[str, Function]:
     }
 
 
-def _draw_term(panel: Axes, name: str, study: Study, model: Model) -> None:
+def _draw_term(panel: Axes, name: str, experiment: Experiment, model: Model) -> None:
     """Over the states that the solution takes, in the middle of the domain and of the time."""
     problem, term = model.problem, _terms(model.problem)[name]
     x = torch.linspace(problem.lower[0], problem.upper[0], CURVE_POINTS, dtype=torch.float64)
@@ -141,12 +144,13 @@ def _draw_term(panel: Axes, name: str, study: Study, model: Model) -> None:
     states = model.solution(x[:, None], t)
     u = torch.linspace(*value_range(model.solution, [states.numpy()]), CURVE_POINTS, dtype=torch.float64)
     given = {"u": u, "x": torch.full_like(u, x.mean().item()), "t": torch.full_like(u, t.mean().item())}
-    first = _terms(study.problem).get(name, term)
+    first = _terms(experiment.problem).get(name, term)
     guess, fitted = (each(*(given[variable] for variable in each.variables)) for each in (first, term))
     if changed := not torch.equal(guess, fitted):
         panel.plot(u, guess, **GUESS)  # type: ignore[arg-type]
     panel.plot(u, fitted, color=ACCENT, linewidth=2, label="fitted" if changed else "as given")
     where = [f"{axis} = {given[axis][0]:.4g}" for axis in "xt" if term.depends_on(axis)]
+    where += filter(None, [fitting(experiment.label)])
     label = f"{problem.fields[0]}, over the states of the solution"
     panel.set(title=name + " at " * bool(where) + ", ".join(where), xlabel=label)
     panel.legend(fontsize="small")
@@ -163,7 +167,7 @@ def _draw_map(panel: Axes, files: list[Measurements], model: Model) -> None:
     low, high = value_range(model.solution[first.field], [values])
     extent = (*spans[across], *spans[up])
     image = panel.imshow(values, origin="lower", extent=extent, aspect="auto", vmin=low, vmax=high)
-    for data in files:
+    for data in (each for each in files if each.quantity.has_place):
         panel.plot(
             *data.coordinates[:2],
             "o",

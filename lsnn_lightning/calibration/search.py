@@ -85,8 +85,10 @@ def _has_outgrown_mesh(search: LocalSearch, misfit: Misfit) -> bool:
     if not anchor or math.dist(here, anchor) < constants.FAR_MOVE:
         return False
     try:
-        return (
-            misfit.level(here, tolerance).count > constants.MORE_CELLS * misfit.level(anchor, tolerance).count
+        return any(
+            misfit.level(each, here, tolerance).count
+            > constants.MORE_CELLS * misfit.level(each, anchor, tolerance).count
+            for each in misfit.study.experiments
         )
     except UnsolvableError:
         return False

@@ -95,8 +95,8 @@ class CentralDifferences:
     def _look(self, place: np.ndarray) -> np.ndarray:
         """(3, rows): the rows as they are, with point values averaged over cells, and the jumps there."""
         position = torch.from_numpy(place.clip(0, 1))
-        model, parts = self.misfit.model(position, self.stage), []
-        for each, sigma in zip(self.misfit.data, self.sigmas, strict=True):
+        models, parts = self.misfit.models(position, self.stage), []
+        for model, each, sigma in zip(models, self.misfit.data, self.sigmas, strict=True):
             values = model.read(each)[0]
             means, jumps = model.read(each, 1.0) if each.are_points else (values, torch.zeros_like(values))
             parts.append(

@@ -13,7 +13,6 @@ from torch import Tensor
 from lsnn_lightning.calibration import constants
 from lsnn_lightning.calibration.measurements import Measurements
 from lsnn_lightning.calibration.model import Model, UnsolvableError, solving
-from lsnn_lightning.calibration.quantities import FLUX
 from lsnn_lightning.problem.problem import Problem
 from lsnn_lightning.solvers.base import CannotAdvanceError, GaveUpError, OnProgress, SolverSettings
 from lsnn_lightning.solvers.direct import DirectSolve
@@ -53,14 +52,14 @@ class SlabModel(Model):
         coarser = SolverSettings(max(self.tolerance, min(self.bound, 1)) * constants.FINER_SLABS)
         return self.refined(self.problem, {}, coarser, progress)
 
-    def at(self, data: Measurements, *points: Tensor) -> Tensor:
-        """A flux with diffusion comes from what passes in a short time, about as long as a slab."""
-        if data.measures != FLUX or data.field not in self.problem.statement.diffusions:
-            return super().at(data, *points)
-        (x, t), end = points, self.solution.t_end
+    def flux(self, field: str, given: Mapping[str, Tensor]) -> Tensor:
+        """With diffusion it comes from what passes in a short time, about as long as a slab."""
+        if field not in self.problem.statement.diffusions:
+            return super().flux(field, given)
+        t, end = given["t"], self.solution.t_end
         half = end * min(self.tolerance, constants.LOOSE_SLAB_TOLERANCE) ** 0.5
-        around = t.clamp(half, end - half) + half * torch.arange(-1, 2, dtype=t.dtype)[:, None]
-        return self.rate(data, x, t, around.clamp(0, end))
+        around = t.clamp(half, end - half)[..., None] + half * torch.arange(-1, 2, dtype=t.dtype)
+        return self.rate(field, given["x"], t, around.clamp(0, end))
 
     def means(
         self, data: Measurements, axis: int, first: np.ndarray, last: np.ndarray

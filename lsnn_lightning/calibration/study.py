@@ -1,14 +1,17 @@
 """A config's `calibrate:` section, read and checked against its problem."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 from lsnn_lightning.calibration import constants
+from lsnn_lightning.calibration.experiments import Experiment
 from lsnn_lightning.calibration.measurements import Measurements, read_data
 from lsnn_lightning.calibration.slab_model import stalls
+from lsnn_lightning.calibration.trained.readings import check_readable
 from lsnn_lightning.calibration.trained.states import field_ranges
 from lsnn_lightning.calibration.unknowns import Unknowns
 from lsnn_lightning.errors import InputError, brief, check_keys, suggest
@@ -24,6 +27,7 @@ from lsnn_lightning.training.methods import DEFAULT_METHOD, Solver
 
 KEYS = ("unknowns", "data", "starts", "optimizer")
 MOST_STARTS = 10_000
+SOLVERS = (Knots.name, TrainedKnots.name, Mesh.name)  # each takes the laws of those before it
 TRAINED = "sampled"  # the method that trains on readings
 
 
@@ -39,6 +43,10 @@ class Study:
     tolerance: float
     method: str
     hands_over: bool = False  # to the mesh, at values where the trained knots stall
+
+    @cached_property
+    def experiments(self) -> list[Experiment]:
+        return _experiments(self.data)
 
     @property
     def on_mesh(self) -> bool:
@@ -59,13 +67,15 @@ class Study:
         check_keys("calibrate", given, KEYS)
         if not (trains := solver.name == TRAINED):
             problem.refuse_unknown("Set `solver.method: sampled`, which trains a network on the readings.")
-        if solver.name not in (DEFAULT_METHOD, Knots.name, TrainedKnots.name, Mesh.name, TRAINED):
+        if solver.name not in (DEFAULT_METHOD, *SOLVERS, TRAINED):
             raise InputError(
                 f"solver.method: a calibration solves with `{DEFAULT_METHOD}`, `{Knots.name}`, "
                 f"`{TrainedKnots.name}` or `{Mesh.name}`, or trains with `{TRAINED}`, not {solver.name}"
             )
         data = read_data(given.get("data"), problem)  # first, since `measures` may be what uses an unknown
-        unknowns = Unknowns(given.get("unknowns"), problem, needed=not trains)
+        unknowns = Unknowns(
+            given.get("unknowns"), problem, [each.experiment for each in data], needed=not trains
+        )
 
         readings = sum(len(each.values) for each in data)
         needed = unknowns.count - len(unknowns.roughness(unknowns.guess))
@@ -73,8 +83,10 @@ class Study:
             raise InputError(f"calibrate.data: {readings} value(s) cannot settle {unknowns.count} unknowns")
         if trains:
             _check_training(given, solver)
+            for i, each in enumerate(data):
+                check_readable(f"calibrate.data[{i}]", each)
             return cls(problem.with_readings(field_ranges(problem, data)), unknowns, data, 1, "", 0, TRAINED)
-        method = _method(problem, solver)
+        method = max((_method(each.problem, solver) for each in _experiments(data)), key=SOLVERS.index)
         has_rays = method == Knots.name
         starts, optimizer = given.get("starts"), given.get("optimizer")
         if starts is None:  # the others would differ only in the numbers
@@ -111,13 +123,23 @@ class Study:
     def portable(self) -> tuple[dict[str, Any], dict[str, bytes]]:
         """The section with relative paths to its data, and those files' contents by path."""
         files: dict[str, bytes] = {}
+
+        def kept(file: str, content: bytes) -> dict[str, str]:
+            name = Path(file).name.lower()
+            while files.setdefault(f"{MEASUREMENTS_FOLDER}/{name}", content) != content:
+                name = f"other-{name}"
+            return {"file": f"{MEASUREMENTS_FOLDER}/{name}"}
+
+        def table(function: Any) -> dict[str, Any]:
+            entry, content = function.as_file()
+            return entry | kept(entry["file"], content)
+
         entries = []
         for each in self.data:
-            name = Path(each.entry.get("file", "rows.npy")).name.lower()
-            while files.setdefault(f"{MEASUREMENTS_FOLDER}/{name}", each.content) != each.content:
-                name = f"other-{name}"
+            entry = kept(each.entry.get("file", "rows.npy"), each.content)
             rest = {key: value for key, value in each.entry.items() if key not in ("file", "rows")}
-            entries.append({"file": f"{MEASUREMENTS_FOLDER}/{name}", **rest})
+            own = {"parameters": each.experiment.describe(table)} if each.experiment.own else {}
+            entries.append(entry | rest | own)
         return self.to_dict() | {"data": entries}, files
 
     def identity(self) -> dict[str, str]:
@@ -125,10 +147,11 @@ class Study:
         section, stated = self.to_dict(), self.problem.identity()
         section["data"] = [
             [
-                each.label,
+                each.measures,
                 each.window,
                 each.sigma,
                 digest(*(a.tobytes() for a in (*each.coordinates, each.values))),
+                *each.experiment.own,
             ]
             for each in self.data
         ]
@@ -142,6 +165,10 @@ class Study:
             **{f"calibrate.{key}": value for key, value in section.items()},
         }
         return {key: json.dumps(value) for key, value in parts.items()}
+
+
+def _experiments(data: Sequence[Measurements]) -> list[Experiment]:
+    return list(dict.fromkeys(each.experiment for each in data))
 
 
 def _check_training(given: Mapping[str, Any], solver: Solver) -> None:

@@ -47,7 +47,7 @@ def summary(module: CalibrationModule, found: Estimate) -> Report:
         "files": files,
         "starts": starts,
         "optimizer": study.optimizer,
-        "cells": found.model.cells if isinstance(found.model, MeshModel) else None,
+        "cells": max((each.cells for each in found.models if isinstance(each, MeshModel)), default=None),
         "steps": len(module.history),
         "solves": sum(search.solves for search in searches),
     }
@@ -75,7 +75,8 @@ def parameter_entries(unknowns: Unknowns, position: torch.Tensor, errors: np.nda
 def file_entry(fit: FileFit) -> dict[str, Any]:
     return {
         "file": fit.data.name,
-        "measures": fit.data.label,
+        "measures": fit.data.measures,
+        "experiment": fit.data.experiment.label or None,
         "readings": len(fit.residuals),
         "skipped": fit.data.skipped,
         "repeated": fit.data.repeated,
@@ -113,7 +114,8 @@ def closing_lines(report: Report) -> list[str]:
     files = []
     for each in fit["files"]:
         sigma = f"{each['sigma']:g}" if each["sigma"] else "-"
-        words = (each["file"], " ".join(each["measures"].split()), each["noise"])
+        name = each["file"] + (f" ({each['experiment']})" if each.get("experiment") else "")
+        words = (name, " ".join(each["measures"].split()), each["noise"])
         files.append((*words, str(each["readings"]), f"{each['misfit']:.3g}", sigma))
     remarks = _strong_correlations(fit)
     if len(starts := fit.get("starts", ())) > 1:

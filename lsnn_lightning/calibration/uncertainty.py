@@ -10,6 +10,7 @@ import numpy as np
 from torch import Tensor
 
 from lsnn_lightning.calibration import constants
+from lsnn_lightning.calibration.experiments import Experiment
 from lsnn_lightning.calibration.measurements import Measurements
 from lsnn_lightning.calibration.mesh_model import MeshModel, extrapolated
 from lsnn_lightning.calibration.misfit import Misfit, SearchStage, final_stage, loose_stages, root_mean_square
@@ -73,7 +74,7 @@ class Estimate:
     """
 
     position: Tensor
-    model: Model
+    models: tuple[Model, ...]  # one for each file
     values: np.ndarray
     errors: np.ndarray
     correlations: np.ndarray
@@ -87,8 +88,12 @@ def estimate(misfit: Misfit, searches: Sequence[LocalSearch]) -> Estimate:
     study, best = misfit.study, searches[-1]
     position, sigmas, unknowns = best.tensor, best.sigmas, study.unknowns
     stage = final_stage(study, best.anchor)
-    model = misfit.model(position, stage)
-    files = _files(misfit, stage, position, model)
+    models = misfit.models(position, stage)
+    others = {each: _for_comparison(misfit, stage, position, each) for each in study.experiments}
+    files = [
+        _file_fit(misfit, each, model, others[each.experiment])
+        for each, model in zip(misfit.data, models, strict=True)
+    ]
     refinement = np.concatenate([fit.refinement / sigma for fit, sigma in zip(files, sigmas, strict=True)])
     error = misfit.unshared(float(np.linalg.norm(refinement)))
     found = CentralDifferences(misfit, stage, position, sigmas, error).linearisation()
@@ -109,34 +114,39 @@ def estimate(misfit: Misfit, searches: Sequence[LocalSearch]) -> Estimate:
     errors = np.where(unsettled, np.nan, errors)
     correlations = (covariance / np.outer(errors, errors).clip(min=np.finfo(float).tiny)).clip(-1, 1)
     values, errors = unknowns.values(position), errors * unknowns.slopes(position)
-    return Estimate(position, model, values, errors, correlations, files, unsupported, rival)
+    return Estimate(position, models, values, errors, correlations, files, unsupported, rival)
 
 
-def _files(misfit: Misfit, stage: SearchStage, position: Tensor, model: Model) -> list[FileFit]:
+def _for_comparison(
+    misfit: Misfit, stage: SearchStage, position: Tensor, experiment: Experiment
+) -> list[Model]:
     """The solver's error shows in a tighter solve. On a mesh, which is dearer, it shows in three levels."""
-    others: list[Model] = []
-    files = []
+    model, others = misfit.model(position, stage, experiment), []
     with contextlib.suppress(UnsolvableError):
         if isinstance(model, MeshModel):
             finest = 0.5 if math.prod(model.cells) <= constants.SMALL_MESH else 1
             for factor in (1, 2, 4):
-                others.append(misfit.model(position, replace(stage, coarser=finest * factor)))
+                others.append(misfit.model(position, replace(stage, coarser=finest * factor), experiment))
         elif isinstance(model, SlabModel):
             others.append(model.for_comparison(misfit.pause))
         else:
             finer = max(min(model.tolerance, model.bound) / constants.FINER, constants.FINEST_TOLERANCE)
-            others.append(misfit.model(position, replace(stage, tolerance=min(finer, model.tolerance))))
-    for each in misfit.data:
-        values, *rest = (one.read(each)[0].numpy() for one in (model, *others))
-        change = values - (extrapolated(*rest) if len(rest) == 3 else [values, *rest][-1])
-        if isinstance(model, SlabModel) and others and others[0].tolerance < model.tolerance:
-            change = change / (1 - 1 / constants.FINER_SLABS)  # the finer solve has that share of it left
-        if each.are_points:  # a shock that steps over a reading is no measure of the others' error
-            change = change * (
-                model.read(each, constants.CELLS[1])[1].numpy() < constants.LEAST_JUMP * each.spread
+            others.append(
+                misfit.model(position, replace(stage, tolerance=min(finer, model.tolerance)), experiment)
             )
-        files.append(FileFit(each, each.values - values, change, misfit.unshared(model.tolerance)))
-    return files
+    return others
+
+
+def _file_fit(misfit: Misfit, data: Measurements, model: Model, others: list[Model]) -> FileFit:
+    values, *rest = (one.read(data)[0].numpy() for one in (model, *others))
+    change = values - (extrapolated(*rest) if len(rest) == 3 else [values, *rest][-1])
+    if isinstance(model, SlabModel) and others and others[0].tolerance < model.tolerance:
+        change = change / (1 - 1 / constants.FINER_SLABS)  # the finer solve has that share of it left
+    if data.are_points:  # a shock that steps over a reading is no measure of the others' error
+        change = change * (
+            model.read(data, constants.CELLS[1])[1].numpy() < constants.LEAST_JUMP * data.spread
+        )
+    return FileFit(data, data.values - values, change, misfit.unshared(model.tolerance))
 
 
 def _by_file(rows: np.ndarray, files: list[FileFit]) -> list[np.ndarray]:

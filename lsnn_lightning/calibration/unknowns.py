@@ -1,6 +1,6 @@
 """Reads `calibrate.unknowns`, and lays them out as one position, in which the limits are 0 and 1."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from lsnn_lightning.calibration import constants
+from lsnn_lightning.calibration.experiments import Experiment
 from lsnn_lightning.errors import InputError, brief, check_keys, suggest
 from lsnn_lightning.functions.formula import number
 from lsnn_lightning.functions.table import Origin, Table
@@ -107,11 +108,13 @@ class Unknowns:
     so that a step means the same for all, whatever their units.
     """
 
-    def __init__(self, given: Any, problem: Problem, needed: bool = True) -> None:
+    def __init__(
+        self, given: Any, problem: Problem, experiments: Sequence[Experiment], needed: bool = True
+    ) -> None:
         given = {} if given is None and not needed else given
         if not isinstance(given, Mapping) or (needed and not given):
             raise InputError(f"{KEY}: expected limits by name, as in {{vmax: [5, 60]}}, got {brief(given)}")
-        self.each = tuple(_read(name, entry, problem) for name, entry in given.items())
+        self.each = tuple(_read(name, entry, problem, experiments) for name, entry in given.items())
         self.labels = [label for unknown in self.each for label in unknown.labels()]
         self.count = len(self.labels)
         self.guess = torch.from_numpy(_joined(unknown.position() for unknown in self.each))
@@ -145,12 +148,14 @@ def _joined(parts: Iterable[np.ndarray]) -> np.ndarray:
     return np.concatenate([np.empty(0), *parts])
 
 
-def _read(name: Any, given: Any, problem: Problem) -> Unknown:
+def _read(name: Any, given: Any, problem: Problem, experiments: Sequence[Experiment]) -> Unknown:
     key, defined = f"{KEY}.{str(name)[:60]}", problem.statement.definitions
     if name not in defined:
         hint = suggest(name, defined) if defined else "Give its first guess there."
         raise InputError(f"{key}: is not among problem.parameters. {hint}")
-    if not problem.uses(name):
+    if all(each.sets(name) for each in experiments):
+        raise InputError(f"{key}: every file sets it among its own `parameters`, so there is nothing to fit")
+    if not any(each.problem.uses(name) for each in experiments if not each.sets(name)):
         raise InputError(f"{key}: no formula uses this name, so no measurement can tell its value")
     table, options = defined.tables.get(name), given if isinstance(given, Mapping) else {"limits": given}
     check_keys(key, options, TABLE_KEYS if table else ("limits",))

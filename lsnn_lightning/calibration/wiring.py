@@ -93,7 +93,8 @@ def calibrate(
                 _report_unfinished(folder.path, study)
             return Calibrated(stopped)
         found = estimate(module.misfit, module.searches)
-        report, problem = summary(module, found), found.model.problem
+        report = summary(module, found)
+        problem = study.problem.with_parameters(study.unknowns.parameters(found.position))
         target = None if folder is None or _was_extended(folder, problem) else folder
         if target:
             target.drop_run()

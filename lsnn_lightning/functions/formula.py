@@ -93,7 +93,7 @@ class Formula(Function):
         self.text, self.parameters = text, parameters or Parameters()
         super().__init__(key, variables, self.parameters.written(variables))
         if isinstance(text, str):
-            self.symbolic = _Reader(key, self.written, self.parameters).parse(text)
+            self.symbolic = Reader(key, self.written, self.parameters).parse(text)
         else:
             self.symbolic = text if isinstance(text, Node) else constant(text)
         self.tree = self.parameters.folded(self.symbolic)
@@ -260,7 +260,7 @@ def _folded(name: str) -> str:
     return "ℓ".join(unicodedata.normalize("NFKC", part) for part in name.split("ℓ"))
 
 
-class _Reader:
+class Reader:
     """Turns the allowed part of Python's syntax into a tree, and refuses the rest."""
 
     def __init__(self, key: str, variables: tuple[str, ...], parameters: Parameters) -> None:

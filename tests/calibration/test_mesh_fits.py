@@ -78,6 +78,7 @@ def test_a_flux_includes_diffusion_at_a_time_in_a_window_and_in_total(method):
     for entry, expected in [
         ({"measures": "flux"}, flux(t)),
         ({"measures": "flux", "window": 0.05}, mean_before(flux, t, 0.05)),
+        ({"measures": "flux**2/4", "window": 0.05}, mean_before(lambda t: flux(t) ** 2 / 4, t, 0.05)),
         ({"measures": "passed"}, t * mean_before(flux, t, t)),
     ]:
         (data,) = section(RING, {"rows": (t, 0 * t), "x": 0.3, **entry}).data
@@ -96,11 +97,12 @@ def test_a_system_is_read_by_field_by_formula_and_by_flux(method):
         ({"measures": "p*v + c*x"}, p(t) * v + 0.1),
         ({"measures": "p", "window": 0.1}, mean_before(p, t, 0.1)),
         ({"measures": "flux(v)"}, p(t)),
+        ({"measures": "flux(v)*v + mean(p**2)"}, p(t) * v + np.cos(k * t) ** 2 / 2),
         ({"measures": "passed(v)"}, t * mean_before(p, t, t)),
     ]:
         (data,) = section(SOUND, {"rows": (t, 0 * t), "x": 0.1, **entry}).data
         assert model.read(data)[0].numpy() == pytest.approx(expected, abs=1e-3)
-        assert data.label == entry["measures"]
+        assert data.measures == entry["measures"]
 
 
 @pytest.mark.parametrize(

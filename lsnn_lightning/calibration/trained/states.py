@@ -6,7 +6,7 @@ import numpy as np
 import torch
 
 from lsnn_lightning.calibration.measurements import Measurements
-from lsnn_lightning.calibration.quantities import FLUX, PASSED, quantity
+from lsnn_lightning.calibration.quantities import Crossing
 from lsnn_lightning.calibration.trained.constants import TAILS
 from lsnn_lightning.functions.search import doubles, evenly
 from lsnn_lightning.problem.problem import Problem
@@ -17,7 +17,7 @@ SIZES = 2 ** evenly(-60, 60, 7681)  # among which a state is sought, a hundredth
 
 def is_field(data: Measurements) -> bool:
     """Whether it reads a field itself."""
-    return data.measures == data.field
+    return data.quantity.field is not None
 
 
 def field_ranges(problem: Problem, data: Sequence[Measurements]) -> dict[str, Span]:
@@ -31,22 +31,31 @@ def field_ranges(problem: Problem, data: Sequence[Measurements]) -> dict[str, Sp
         if own := [each.values for each in data if is_field(each) and each.field == name]:
             ranges[name] = _span(np.concatenate(own))
     for each in (each for each in data if not is_field(each) and each.t.any()):
-        of_flux = each.measures in (FLUX, PASSED)
-        function = stated.fluxes[0][each.field] if of_flux else quantity(problem, each.measures)
+        quantity = each.quantity
+        fluxes = {
+            name: stated.fluxes[0][term.field]
+            for name, term in quantity.terms.items()
+            if isinstance(term, Crossing)
+        }
+        functions = [quantity.formula, *fluxes.values()]
         named = dict(zip(problem.fields, stated.variables, strict=True))
-        missing = [name for name in named if function.depends_on(named[name]) and name not in ranges]
+        missing = [
+            name for name in named if any(f.depends_on(named[name]) for f in functions) and name not in ranges
+        ]
         if len(missing) != 1 or stated.unknown_initial.get(missing[0], True) is not None:
             continue
         usual = {named[name]: sum(ends) / 2 for name, ends in ranges.items()}
         usual |= dict(zip((*problem.axes, "t"), (c[len(c) // 2] for c in each.coordinates), strict=True))
         states = torch.cat([-SIZES.flip(0), SIZES])
-        given = [
-            states if name == named[missing[0]] else torch.full_like(states, usual.get(name, 0.0))
-            for name in function.variables
-        ]
-        values = each.values[each.t > 0] / each.t[each.t > 0] if each.measures == PASSED else each.values
+        given = {name: torch.full_like(states, usual.get(name, 0.0)) for name in quantity.formula.variables}
+        given[named[missing[0]]] = states
+        values = each.values
+        if quantity.is_total:  # its mean rate is the formula's value at t = 1, less that at the start
+            start = float(quantity.formula(*(0 * states[:1] for _ in quantity.formula.variables)))
+            values = start + (values - start)[each.t > 0] / each.t[each.t > 0]
+        given |= {name: flux(*map(given.__getitem__, flux.variables)) for name, flux in fluxes.items()}
         wanted = torch.linspace(*_span(values), 9, dtype=torch.float64)
-        if len(found := _roots(states, function(*given) - wanted[:, None])):
+        if len(found := _roots(states, quantity.formula(*given.values()) - wanted[:, None])):
             ranges[missing[0]] = float(found.min()), float(found.max())
     return ranges
 
