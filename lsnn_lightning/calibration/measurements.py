@@ -14,9 +14,11 @@ from lsnn_lightning.calibration.experiments import Experiment
 from lsnn_lightning.calibration.quantities import FLUX, PASSED, Quantity, named_fields, read_measures
 from lsnn_lightning.errors import InputError, brief, check_keys, printable
 from lsnn_lightning.functions.formula import number
-from lsnn_lightning.functions.table_input import rows_from_arrays, rows_from_file
+from lsnn_lightning.functions.table_rows import open_rows
+from lsnn_lightning.io.clock import Clock
 from lsnn_lightning.io.columns import Columns
-from lsnn_lightning.io.rows import FAILED_NUMBER, MISSING, TableRows
+from lsnn_lightning.io.readings import read_readings
+from lsnn_lightning.io.rows import TableRows
 from lsnn_lightning.problem.problem import Problem
 
 KEYS = (
@@ -140,7 +142,7 @@ def _read(key: str, given: Any, problem: Problem) -> Measurements:
         )
         raise InputError(f"{key}: give {which if held == stated else 'the times in the file, not beside it'}")
     try:
-        rows = _rows(given, (*listed, "value"))
+        rows = _rows(given, (*listed, "value"), problem.statement.clock)
         headed = _headed_fields(rows, listed, given.get("columns"), problem.fields)
         measures, quantity = told or read_measures("measures", _only(rows, headed, problem.fields), problem)
         field = quantity.fields[0]
@@ -223,9 +225,9 @@ def _readings(data: Measurements) -> list[tuple[float, ...]]:
     return list(zip(*(column.tolist() for column in (*data.coordinates, data.values)), strict=True))
 
 
-def _rows(given: Mapping[str, Any], wanted: tuple[str, ...]) -> TableRows:
+def _rows(given: Mapping[str, Any], wanted: tuple[str, ...], clock: Clock | None) -> TableRows:
     """Readings have no order by which a header of numbers could be told from one of them."""
-    rows, _ = rows_from_file(given) if "file" in given else rows_from_arrays(given["rows"], wanted)
+    rows, _ = open_rows(given, wanted, clock)
     if not (headed := rows.under_numbers()):
         return rows
     (first,) = headed.headers
@@ -259,18 +261,8 @@ def _numbers(
             f"{rows.origin}: the values are headed {brief(heading.text)}, but would be taken for {field}. "
             f"Add `measures: {stated}` beside `file`, or `measures: {field}` if that is meant."
         )
-    cells = rows.cells[:, places]
-    whole = ~(np.vectorize(_is_gap)(cells) if rows.lines else ~np.isfinite(cells)).any(1)
-    if not whole.any():
-        raise InputError(f"{rows.origin}: every row has a gap")
-    lines = rows.lines and np.array(rows.lines)[whole].tolist()
-    rows = replace(rows, cells=rows.cells[whole], lines=lines)
-    numbers = rows.numbers(places, given.get("decimal"))
-    return rows, numbers, int((~whole).sum()), columns.account(wanted, places)
-
-
-def _is_gap(cell: str) -> bool:
-    return cell.lower() in MISSING or FAILED_NUMBER.fullmatch(cell) is not None
+    readings = read_readings(columns, wanted, given, skip_gaps=True)
+    return rows.only(readings.index), readings.numbers, readings.skipped, columns.account(wanted, places)
 
 
 def _inside(rows: TableRows, columns: list[np.ndarray], window: float, problem: Problem) -> np.ndarray:

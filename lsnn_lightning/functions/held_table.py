@@ -8,17 +8,28 @@ import torch
 from torch import Tensor
 
 from lsnn_lightning.devices import moved
+from lsnn_lightning.errors import InputError
 from lsnn_lightning.functions.expression import Node
 from lsnn_lightning.functions.function import Ranges, Threshold
 from lsnn_lightning.functions.held import Held, Holding, mapped
 from lsnn_lightning.functions.table import Table, along_line, round_ring
-from lsnn_lightning.functions.table_input import read_table, rows_from_arrays
+from lsnn_lightning.functions.table_input import read_table
+from lsnn_lightning.functions.table_rows import rows_from_arrays
+from lsnn_lightning.io.clock import Clock
+from lsnn_lightning.io.table_keys import ROW_KEYS
 
 
-def table_of(key: str, variables: tuple[str, ...], columns: tuple[str, ...], given: Any) -> Table:
+def table_of(
+    key: str, variables: tuple[str, ...], columns: tuple[str, ...], given: Any, clock: Clock | None
+) -> Table:
     """As `read_table`, but the table follows any tensors that it is given."""
     holding = Holding(given)
-    table = read_table(key, variables, columns, mapped(holding.copies, lambda copy: copy.numpy(force=True)))
+    arrays = mapped(holding.copies, lambda copy: copy.numpy(force=True))
+    table = read_table(key, variables, columns, arrays, clock)
+    if keys := [name for name in ROW_KEYS if isinstance(given, dict) and given.get(name)]:
+        if any(each.copy.requires_grad for each in holding.held):
+            raise InputError(f"{key}: gradients cannot follow rows through `{keys[0]}`. Give plain rows.")
+        return table
     return HeldTable(table, holding) if holding.held else table
 
 

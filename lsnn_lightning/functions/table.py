@@ -35,6 +35,7 @@ class Origin:
     raw: bytes
     columns: str = ""  # which was taken as what
     first: str = ""  # the name in the heading of its first coordinate
+    text: tuple[dict[str, Any], bytes] | None = None  # keys and rows to save, where its knots do not say all
 
 
 def _on_grid(points: Sequence[Tensor], table: Tensor, *axes: Tensor) -> Tensor:
@@ -222,4 +223,7 @@ class Table(Function):
         np.save(buffer, torch.stack([*grid, self.values], -1).flatten(0, -2).numpy())
         name = "-".join(re.findall(r"\w+", self.key)[1:]) + ".npy"
         of = {"of": entry["of"]} if "of" in entry else {}
-        return {"file": Path(entry.get("file", name)).name, **of}, buffer.getvalue()
+        path = Path(entry.get("file", name))
+        if self._origin.text:
+            return {"file": f"{path.stem}.csv", **of, **self._origin.text[0]}, self._origin.text[1]
+        return {"file": path.name, **of}, buffer.getvalue()

@@ -3,44 +3,42 @@
 import math
 import os
 from collections.abc import Mapping
-from pathlib import Path
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from lsnn_lightning.errors import InputError, brief, check_keys
+from lsnn_lightning.errors import InputError, check_keys
 from lsnn_lightning.functions.table import Origin, Table
+from lsnn_lightning.functions.table_rows import open_rows
+from lsnn_lightning.io.clock import Clock
 from lsnn_lightning.io.columns import COORDINATES, Columns
-from lsnn_lightning.io.delimited import read_delimited
-from lsnn_lightning.io.rows import ARRAYS, TableRows, check_array, read_npy
-
-FILE_KEYS = ("file", "columns", "decimal")
-TABLE_KEYS = (*FILE_KEYS, "rows")
-MAX_QUOTED = 20_000  # numbers given as lists that a config or a report repeats
+from lsnn_lightning.io.readings import Readings, read_readings
+from lsnn_lightning.io.rows import TableRows
+from lsnn_lightning.io.table_keys import FILE_KEYS, ROW_KEYS
 
 
-def read_table(key: str, variables: tuple[str, ...], columns: tuple[str, ...], given: Any) -> Table:
+def read_table(
+    key: str, variables: tuple[str, ...], columns: tuple[str, ...], given: Any, clock: Clock | None = None
+) -> Table:
     """A table with the named `columns`: its coordinates, which are among the `variables`, then its value.
 
     Any other coordinate is the variable u, under the name of its field. Data on a side that have only two
     columns are the same all over it. An entry `of` is kept, but it is for the caller to follow.
     """
-    if isinstance(given, os.PathLike):
-        given = {"file": given}
-    if isinstance(given, Mapping):
-        known = ("rows",) if "rows" in given and "file" not in given else FILE_KEYS
-        check_keys(key, [name for name in given if name != "of" or given[name] != columns[0]], known)
-    elif "t" in columns and len(given) == 2:  # two columns, or two rows: too few for a grid
+    if not isinstance(given, Mapping):
+        if not isinstance(given, os.PathLike) and "t" in columns and len(given) == 2:
+            columns = columns[-2:]  # two columns, or two rows: too few for a grid
+        given = {"file" if isinstance(given, os.PathLike) else "rows": given}
+    known = ("rows", *ROW_KEYS) if "rows" in given and "file" not in given else FILE_KEYS
+    check_keys(key, [name for name in given if name != "of" or given[name] != columns[0]], known)
+    if "t" in columns and isinstance(given.get("grid"), Mapping) and len(given["grid"]) == 1:
         columns = columns[-2:]
     try:
-        if isinstance(given, Mapping) and "rows" not in given:
-            rows, entry = rows_from_file(given)
-        else:
-            rows, entry = rows_from_arrays(given["rows"] if isinstance(given, Mapping) else given, columns)
-        entry |= {"of": given["of"]} if isinstance(given, Mapping) and "of" in given else {}
+        rows, entry = open_rows(given, columns, clock)
         height, width = rows.cells.shape
         if not rows.lines and height == len(columns) < width and "columns" not in entry:
-            rows = TableRows(rows.origin, rows.cells.T)  # as np.array([x, u]) gives
+            rows = replace(rows, cells=rows.cells.T, headers=())  # as np.array([x, u]) gives
         try:
             return _arranged(key, variables, columns, rows, entry)
         except InputError:  # a first row of 0, 1 is data if it fits among the others, and else a header
@@ -58,67 +56,49 @@ def _arranged(
     if "t" in wanted and columns.count == 2 < len(wanted):
         wanted = wanted[-2:]
     places, of_field = columns.places(wanted), wanted[0] not in COORDINATES
-    numbers = rows.numbers(places, entry.get("decimal"))
+    stepped = "totals" in entry or bool(entry.get("steps"))
+    if stepped and of_field:
+        raise InputError(f"`totals` and `steps` make jumps, which a table of {wanted[0]} cannot have")
+    readings = read_readings(columns, wanted, entry)
     if len(wanted) == 2:
-        order = _order_line(rows, numbers, wanted[0], jumps=not of_field)
-        knots, values = [numbers[order, 0]], numbers[order, 1]
-        ends = (rows.place(order[0]), rows.place(order[-1]))
+        order = _order_line(readings, wanted[0], jumps=not of_field)
+        knots, values = [readings.numbers[order, 0]], readings.numbers[order, 1]
+        ends = (readings.place(order[0]), readings.place(order[-1]))
     else:
-        knots, values = _arrange_grid(rows, numbers, wanted)
+        knots, values = _arrange_grid(readings, wanted)
         ends = (rows.origin, rows.origin)
+    if stepped:
+        knots[-1], values = _as_steps(knots[-1], values, readings.starts)
     axes = {name if name in variables else "u": axis for name, axis in zip(wanted[:-1], knots, strict=True)}
-    origin = Origin(entry, ends, rows.raw, columns.account(wanted, places), columns.headings[places[0]].name)
-    return Table(key, variables, axes, values, origin, extends=of_field)
+    saved = _saved_steps(entry, rows) if stepped and not rows.raw and len(wanted) > 2 else None
+    account, first = columns.account(wanted, places), columns.headings[places[0]].name
+    return Table(key, variables, axes, values, Origin(entry, ends, rows.raw, account, first, saved), of_field)
 
 
-def rows_from_file(given: Mapping[str, Any]) -> tuple[TableRows, dict[str, Any]]:
-    if not isinstance(given.get("file"), str | os.PathLike):
-        raise InputError(f"expected {{file: PATH}}, got {brief(given)}")
-    if given.get("decimal") not in (None, ".", ","):
-        raise InputError(f'`decimal` must be "." or ",", got {brief(given["decimal"])}')
-    if not isinstance(given.get("columns", []), list | tuple):
-        raise InputError(f"`columns` must be a list, as in [1, 3], got {brief(given['columns'])}")
-    path = Path(os.path.expanduser(given["file"])).absolute()
-    rows = read_npy(path) if path.suffix.lower() == ".npy" else read_delimited(path)
-    return rows, {**given, "file": str(path)}
+def _as_steps(at: np.ndarray, values: np.ndarray, starts: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+    """The knots and values (..., 2 n) that hold each of the values (..., n) over its interval.
 
-
-def _as_array(given: Any) -> np.ndarray:
-    try:
-        array = np.asarray(given.detach().cpu() if hasattr(given, "detach") else given)
-    except (ValueError, TypeError, RuntimeError):
-        raise InputError(f"{ARRAYS}: rows or columns differ in length") from None
-    check_array(ARRAYS, array)
-    return np.ma.filled(given.astype(float), np.nan) if np.ma.isMaskedArray(given) else array
-
-
-def rows_from_arrays(given: Any, columns: tuple[str, ...]) -> tuple[TableRows, dict[str, Any]]:
-    """A tuple holds columns, or a grid's axes and its values; a list or an array holds rows."""
-    wanted = f"arrays ({', '.join(columns)}) or rows of those"
-    if isinstance(given, list | tuple) and len(given) == len(columns):
-        parts = [_as_array(part) for part in given]
-        *axes, values = parts
-        if values.ndim > 1 and [axis.shape for axis in axes] == [(n,) for n in values.shape]:
-            parts = [*np.meshgrid(*axes, indexing="ij"), values]
-        if values.ndim == 0:
-            raise InputError(f"expected a number, a formula or a table, got {brief(given)}")
-        if len({part.shape for part in parts}) > 1:
-            raise InputError(f"expected {wanted}, got shapes {', '.join(str(part.shape) for part in parts)}")
-        cells = np.stack([part.ravel() for part in parts], 1)
-        if isinstance(given, list) and cells.shape[0] == len(columns) and not hasattr(given[0], "ndim"):
-            cells = cells.T
+    The intervals of totals end `at` these places. Others start there, the last as long as its neighbour.
+    """
+    if starts is None:
+        last = np.r_[np.diff(at) > 0, True]  # of two rows that make a jump, the first holds nowhere
+        at, values = at[last], values[..., last]
+        edges = np.r_[at, 2 * at[-1] - at[-2]]
     else:
-        cells = _as_array(given)
-        if cells.ndim != 2:
-            raise InputError(f"expected {wanted}, got shape {cells.shape}")
-    names = (tuple(map(str, given.columns)),) if hasattr(given, "columns") else ()  # a data frame's
-    quoted = isinstance(given, list) and isinstance(given[0], list) and cells.size <= MAX_QUOTED
-    entry: dict[str, Any] = {"rows": cells.tolist()} if quoted else {"arrays": list(cells.shape)}
-    return TableRows(ARRAYS, cells, names), entry
+        edges = np.r_[starts.min(), at]
+    return edges.repeat(2)[1:-1], values.repeat(2, -1)
 
 
-def _order_line(rows: TableRows, numbers: np.ndarray, name: str, jumps: bool) -> np.ndarray:
+def _saved_steps(entry: dict[str, Any], rows: TableRows) -> tuple[dict[str, Any], bytes]:
+    """The keys and the text for a grid with jumps, which no rows can state without those keys."""
+    text = "".join(",".join(map(str, row)) + "\n" for row in (*rows.headers[:1], *rows.cells.tolist()))
+    keys = {"columns", *ROW_KEYS} - ({"columns", "grid"} if rows.gridded else set())
+    return {key: value for key, value in entry.items() if key in keys}, text.encode()
+
+
+def _order_line(readings: Readings, name: str, jumps: bool) -> np.ndarray:
     """The rows to use, in rising order of the coordinate."""
+    rows, numbers = readings.rows, readings.numbers
     if len(numbers) < 2 or numbers[:, 0].min() == numbers[:, 0].max():
         raise InputError(f"{rows.origin}: a table needs at least two different values of {name}")
     order = np.flatnonzero(np.r_[True, (numbers[1:] != numbers[:-1]).any(1)])  # less repeated rows
@@ -133,15 +113,15 @@ def _order_line(rows: TableRows, numbers: np.ndarray, name: str, jumps: bool) ->
     for reason, faulty in faults.items():
         if faulty.any():
             at = int(faulty.argmax()) + 1
-            raise InputError(f"{rows.place(order[at])}: {name} = {x[at]:.10g} {reason}")
+            advice = rows.advice(int(readings.index[order[at]]), ends=False)
+            raise InputError(f"{readings.place(order[at])}: {name} = {x[at]:.10g} {reason}{advice}")
     # The outer half of a jump at either end lies outside the table.
     return order[int(steps[0] == 0) : len(order) - int(steps[-1] == 0)][::direction]
 
 
-def _arrange_grid(
-    rows: TableRows, numbers: np.ndarray, columns: tuple[str, ...]
-) -> tuple[list[np.ndarray], np.ndarray]:
+def _arrange_grid(readings: Readings, columns: tuple[str, ...]) -> tuple[list[np.ndarray], np.ndarray]:
     """The axes and values of rows that hold each point of a grid once, in any order."""
+    rows, numbers = readings.rows, readings.numbers
     knots, places = zip(*(np.unique(column, return_inverse=True) for column in numbers.T[:-1]), strict=True)
     shape = tuple(len(axis) for axis in knots)
     if min(shape) < 2 or math.prod(shape) > len(numbers):
@@ -153,5 +133,5 @@ def _arrange_grid(
     order = flat.argsort(kind="stable")
     repeats = order[1:][np.diff(flat[order]) == 0]
     if len(repeats):
-        raise InputError(f"{rows.place(repeats.min())}: this point of the grid is given twice")
+        raise InputError(f"{readings.place(repeats.min())}: this point of the grid is given twice")
     return list(knots), numbers[order, -1].reshape(shape)

@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from lsnn_lightning.errors import InputError, brief, suggest
+from lsnn_lightning.io.dates import date_columns
 from lsnn_lightning.io.headings import OTHER_NAMES, PLACE, PLACE_NAMES, TIME, Heading
 from lsnn_lightning.io.rows import ARRAYS, TableRows
 
@@ -25,33 +26,63 @@ class Columns:
     """The columns of `rows`, for a table that wants those `wanted`: its variables, and then its value.
 
     `chosen` is the user's list of names or of numbers from 1. Without one, `usable` leaves out an index,
-    and also the remarks if the `fewest` columns which the table can do with remain.
+    and also the `remarks` if the `fewest` columns which the table can do with remain. Dates are remarks
+    unless the table wants t and there is a clock. A date that has several columns goes by the first of them.
     """
 
-    def __init__(self, rows: TableRows, wanted: Sequence[str], chosen: Any, fewest: int) -> None:
-        self.rows, self.chosen = rows, chosen
+    def __init__(
+        self, rows: TableRows, wanted: Sequence[str], chosen: Any, fewest: int, remarks: bool = True
+    ) -> None:
+        self.rows, self.chosen = rows, None if rows.gridded else chosen
         names = [*(name.lower() for name in wanted), *COORDINATES]
-        self.headings = [_called(each, wanted) for each in _header(rows, names, chosen)]
+        self.headings = [_called(each, wanted) for each in _header(rows, names, self.chosen)]
         self.usable = list(range(rows.cells.shape[1]))
-        if chosen is None and len(self.usable) > 2:
-            self.usable = self.usable[rows.has_index() :]
+        self._dates = _dates(rows) if "t" in wanted[:-1] else {}
+        if self.chosen is None and len(self.usable) > 2:
+            later = {part for parts in self._dates.values() for part in parts[1:]}
+            self.usable = [i for i in self.usable[rows.has_index() :] if i not in later]
+            dates = set() if self._dates and rows.clock else set(rows.date_columns)
             # A column that is needed stays, so that its words are reported.
-            spare = {i for i in rows.remark_columns() if self.headings[i].name not in wanted}
-            if len(kept := [i for i in self.usable if i not in spare]) >= fewest:
+            spare = {i for i in {*rows.remark_columns, *dates} if self.headings[i].name not in wanted}
+            if remarks and len(kept := [i for i in self.usable if i not in spare]) >= fewest:
                 self.usable = kept
+
+    def parts(self, place: int) -> list[int]:
+        """The columns that hold what stands at `place`: several for a date that is spread over them."""
+        for choice in self.chosen or ():
+            if isinstance(choice, list | tuple) and self.find(choice[0]) == place:
+                return list(map(self.find, choice))
+        return next((parts for parts in self._dates.values() if place in parts), [place])
 
     @property
     def count(self) -> int:
         return len(self.usable if self.chosen is None else self.chosen)
 
     def places(self, wanted: Sequence[str]) -> list[int]:
+        try:
+            return self._places(wanted)
+        except InputError as error:
+            if not self._dates or self.chosen is not None:
+                raise
+            spread = "A date in several columns is a list of its own, as in `columns: [[1, 2], 3]`."
+            advice = spread if self.rows.clock else "To read its dates as t, the problem needs a `clock`."
+            raise InputError(f"{error} {advice}") from None
+
+    def _places(self, wanted: Sequence[str]) -> list[int]:
+        if self.rows.gridded:
+            return list(range(len(wanted)))
         if self.chosen is not None:
             if len(self.chosen) != len(wanted):
                 raise InputError(
                     f"`columns` must list the names or numbers of {', '.join(wanted)}, "
                     f"got {brief(self.chosen)}"
                 )
-            return [self._find(choice) for choice in self.chosen]
+            return [
+                self.find(
+                    choice[0] if name == "t" and isinstance(choice, list | tuple) and choice else choice
+                )
+                for name, choice in zip(wanted, self.chosen, strict=True)
+            ]
         bare = [OTHER_NAMES.get(self.headings[i].bare, self.headings[i].bare) for i in self.usable]
         # Any curve may be headed x, y.
         if sorted(bare) == ["x", "y"] and len(wanted) == 2 and wanted[0] not in ("y", "z", "t"):
@@ -75,13 +106,19 @@ class Columns:
         """A line that tells which column was taken as what. Empty for arrays that have no names."""
         if self.rows.origin == ARRAYS and not self.rows.headers:
             return ""
+        if self.rows.gridded:
+            count = f"{len(self.rows.cells):,} values, with {', '.join(wanted[:-1])} from `grid`"
+            return f"{Path(self.rows.origin).name}: {count}"
         return f"{Path(self.rows.origin).name}: {self._taken(wanted, places)}"
 
     def _taken(self, wanted: Sequence[str], places: Sequence[int]) -> str:
-        texts = [self.headings[i].text for i in places]
+        def source(parts: list[int]) -> str:
+            text = " ".join(self.headings[i].text for i in parts).strip()
+            numbers = " + ".join(str(i + 1) for i in parts)
+            return f"column{'s' * (len(parts) > 1)} {numbers}" + (f" {brief(text, 40)}" if text else "")
+
         return ", ".join(
-            f"{name} from column {i + 1}" + (f" {brief(text, 40)}" if text else "")
-            for name, i, text in zip(wanted, places, texts, strict=True)
+            f"{name} from {source(self.parts(i))}" for name, i in zip(wanted, places, strict=True)
         )
 
     def _named(self, wanted: Sequence[str]) -> dict[str, int]:
@@ -102,6 +139,9 @@ class Columns:
                     named[name] = found[0]
                 elif found:
                     doubtful.add(name)
+        dates = [i for i in self._dates if i in self.usable]
+        if "t" not in named and len(dates) == 1:
+            named["t"] = dates[0]
         return named
 
     def _check(self, wanted: Sequence[str], places: list[int], named: dict[str, int]) -> None:
@@ -128,7 +168,8 @@ class Columns:
             f"{self._taken(wanted, places)}. {advice} {mine} to keep the order."
         )
 
-    def _find(self, choice: Any) -> int:
+    def find(self, choice: Any) -> int:
+        """The column that the user names or numbers."""
         width = len(self.headings)
         if isinstance(choice, int) and 1 <= choice <= width:
             return choice - 1
@@ -144,6 +185,16 @@ class Columns:
         raise InputError(f"{self.rows.origin}: no single column {brief(choice)}. {hint}")
 
 
+def _dates(rows: TableRows) -> dict[int, list[int]]:
+    """The columns of each date in a row, by the first: a day may be followed by its time, and that by PM."""
+    dates: dict[int, list[int]] = {}
+    for first in rows.date_columns:
+        if not any(first in parts for parts in dates.values()):
+            sample = rows.cells[:: len(rows.cells) // 20 + 1]
+            dates[first] = max((date_columns(list(row), first) for row in sample), key=len)
+    return dates
+
+
 def _called(heading: Heading, wanted: Sequence[str]) -> Heading:
     """A name with capitals is that of a field. T is then no time, unless it is written t."""
     written = heading.text.strip()[: len(heading.bare)]
@@ -155,7 +206,8 @@ def _called(heading: Heading, wanted: Sequence[str]) -> Heading:
 
 def _header(rows: TableRows, names: Sequence[str], chosen: Any) -> list[Heading]:
     """The nearest line with most of the names sought; else the one above the data, or above their units."""
-    sought = {Heading.read(str(choice)).name for choice in chosen} if chosen else set(names)
+    choices = [part for each in chosen or () for part in (each if isinstance(each, list | tuple) else [each])]
+    sought = {Heading.read(str(choice)).name for choice in choices} or set(names)
     lines = [[Heading.read(text) for text in line] for line in rows.headers]
     if len(lines) > 1 and _are_units(lines[0]):
         lines[1] = [replace(name, unit=name.unit or unit.unit) for unit, name in zip(*lines[:2], strict=True)]

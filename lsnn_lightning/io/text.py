@@ -46,7 +46,7 @@ def decode(raw: bytes, path: Path) -> str:
     text = max(map(str, readings), key=_ascii_share).rstrip("\0")
     if NOT_PLAIN.search(text):
         raise InputError(
-            f"{path}: not plain text, or cut or damaged. Save a workbook or a document as CSV or plain text."
+            f"{path}: not plain text, or cut or damaged. Save a workbook as .xlsx, and the rest as text."
         )
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").translate(PLAIN)
 

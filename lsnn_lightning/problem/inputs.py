@@ -51,7 +51,9 @@ def read_function(
     if columns and (isinstance(given, Mapping | os.PathLike | list | tuple) or hasattr(given, "ndim")):
         if columns[-1] in columns[:-1]:  # a field called f
             columns = (*columns[:-1], "value")
-        return table_of(key, variables, columns, plain_entry(given)).joined(parameters.rings)
+        return table_of(key, variables, columns, plain_entry(given), parameters.clock).joined(
+            parameters.rings
+        )
     kinds = "a number, a formula or {file: ...}" if columns else "a number or a formula"
     raise InputError(f"{key}: expected {kinds}, got {brief(given)}")
 

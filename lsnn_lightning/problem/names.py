@@ -7,8 +7,8 @@ from typing import Any
 
 from lsnn_lightning.errors import InputError, brief, suggest
 from lsnn_lightning.functions.formula import CONSTANTS, FUNCTIONS, SPELLINGS, SYNONYMS
-from lsnn_lightning.functions.table_input import TABLE_KEYS
 from lsnn_lightning.io.config_text import is_table
+from lsnn_lightning.io.table_keys import TABLE_KEYS
 from lsnn_lightning.problem.inputs import AXES, KINDS
 
 KEY = "problem.fields"

@@ -127,4 +127,4 @@ def _table(key: str, given: Mapping[str, Any], parameters: Parameters) -> Table:
     column = key.rpartition(".")[2].lower()  # as a header's names are read
     column = OTHER_NAMES.get(column, column)
     column = "value" if column in ("u", name.lower(), *COORDINATES) else column
-    return table_of(key, (variables[written.index(name)],), (name, column), entry)
+    return table_of(key, (variables[written.index(name)],), (name, column), entry, parameters.clock)

@@ -1,0 +1,101 @@
+"""Which lines of a file hold its table, among other tables, summaries and the keywords of a deck."""
+
+import re
+from collections.abc import Sequence
+from pathlib import Path
+
+from lsnn_lightning.errors import InputError, brief
+from lsnn_lightning.io.rows import choose_lines, is_value, is_word
+
+# Reservoir decks end a table with a slash after its numbers. What follows the slash is a comment.
+SLASH = re.compile(r"([\s\d.,eEdD+*-]*)/(?:\s(?!\s*\d).*|--.*|)")
+DASHES = re.compile(r"(?<=[\d*\s])--.*")
+SUMMARY = re.compile(
+    r"(?:grand |sub-?)?(?:totals?|sums?|mean|average|avg|summe|gesamt|mittel(?:wert)?|somme|moyenne|suma|"
+    r"promedio|totale|totaal|合计|合計)\b[^\d]{0,20}",
+    re.IGNORECASE,
+)
+SUMMARY_ROWS = 6  # how far from the end a summary may begin: total, mean, least, greatest and so on
+
+
+def span(path: Path, lines: Sequence[str], chosen: Sequence[int | None] | None) -> range:
+    """The indices of the lines that the key `lines` allows."""
+    count = len(lines) - (lines[-1:] == [""])
+    first, last = (chosen[0] or 1, chosen[1] or count) if chosen else (1, count)
+    if chosen and max(first, last) > count:
+        raise InputError(f"{path}: `lines` is {brief(chosen)}, but the file ends with line {count}")
+    return range(first - 1, last)
+
+
+def strip_deck(lines: list[str]) -> set[int]:
+    """Take the slashes and comments off the rows of a deck, and give the lines at which its tables end.
+
+    Where one row after another has a slash, each ends only itself.
+    """
+    found = {i: row[1] for i, line in enumerate(lines) if "/" in line and (row := SLASH.fullmatch(line))}
+    found = {i: row for i, row in found.items() if not row.lstrip().startswith("--")}
+    ends, is_open = set(), False
+    for i, line in enumerate(lines if found else ()):
+        if line.lstrip().startswith("--"):
+            continue
+        lines[i] = DASHES.sub("", found.get(i, line)).rstrip()
+        if i in found and is_open:
+            ends.add(i)
+        if i in found or lines[i]:
+            is_open = i not in found and is_value(re.split(r"[\s,]+", lines[i].strip())[0])
+    return ends
+
+
+def one_table(
+    path: Path, rows: list[list[str]], body: list[int], ends: set[int], header: set[tuple[str, ...]] | None
+) -> list[int]:
+    """Those of the `rows`, on the lines `body`, that make up the table. Refuses several, and a summary.
+
+    Lines of words part tables, as do the `ends`. Below the last row they are notes. `header` is given if the
+    user chose the lines: copies of it are then passed over, as in files that were joined or printed in pages.
+    """
+    tables: list[list[int]] = [[]]
+    later = sorted(ends, reverse=True)
+    for index, row in enumerate(rows):
+        while later and later[-1] < body[index]:
+            later.pop()
+            tables.append([])
+        if any(map(is_value, row)) or not any(map(_is_text, row)):
+            tables[-1].append(index)
+        elif header is None or tuple(row) not in header:
+            tables.append([])
+    first, *others = [table for table in tables if table] or [list(range(len(rows)))]
+    others = [table for table in others if not all(_is_note(rows[i]) for i in table)]
+    if others:
+        spans = [(body[table[0]] + 1, body[_last_row(rows, table)] + 1) for table in (first, *others)]
+        joined = "" if ends else f" If they go on under one header, write `lines: [{spans[0][0]}, null]`."
+        raise InputError(f"{path}: holds several tables. {choose_lines(spans)}{joined}")
+    if header is None:
+        _refuse_summary(path, [rows[i] for i in first], [body[i] + 1 for i in first])
+    return first[: first.index(_last_row(rows, first)) + 1]
+
+
+def _is_text(cell: str) -> bool:
+    """A word, as against a number with a slip in it."""
+    return is_word(cell) and not cell.lstrip("+-.<>~ ")[:1].isdigit()
+
+
+def _is_note(row: list[str]) -> bool:
+    """Whether a line below a table is prose, such as "Printed in 2024 by the county"."""
+    return _is_text(row[0]) and sum(map(is_value, row)) < min(2, sum(map(_is_text, row)))
+
+
+def _last_row(rows: list[list[str]], table: list[int]) -> int:
+    width = len(rows[table[0]])
+    return next((i for i in reversed(table) if len(rows[i]) == width or not _is_note(rows[i])), table[-1])
+
+
+def _refuse_summary(path: Path, rows: list[list[str]], lines: list[int]) -> None:
+    """A row of totals would pass for data if its label stood in a column of remarks."""
+    for index in range(max(len(rows) - SUMMARY_ROWS, 1), len(rows)):
+        for label in filter(SUMMARY.fullmatch, rows[index]):
+            if sum(label in row for row in rows) == 1 and all(any(map(_is_text, r)) for r in rows[index:]):
+                raise InputError(
+                    f"{path}, line {lines[index]}: {brief(label)} is not a number, and seems to mark a "
+                    f"summary. Say where the table ends, as in `lines: [{lines[0]}, {lines[index - 1]}]`."
+                )
