@@ -210,7 +210,7 @@ def _with_empty_rows(
 
 
 def _is_split(cells: list[str]) -> bool:
-    return not any(UNSPLIT.search(cell) and not is_value(cell) for cell in cells)
+    return not any(UNSPLIT.search(cell) and not NUMERIC.fullmatch(cell) for cell in cells)
 
 
 def _first_row(rows: Iterable[list[str]], typical: list[str]) -> int:

@@ -37,6 +37,7 @@ def counts(row, head="", foot=""):
 PUBLISHED = {
     "iso": (counts("2016-03-13T07:{m:02}:00,{n}", "time,count\n"), {}),
     "no header": (counts("13/03/2016 7:{m:02},{n}"), {}),
+    "seconds before a comma": (counts("2016-03-13 07:{m:02}:00,{n}"), {}),
     "spaces": (counts("2016-03-13 07:{m:02}   {n}"), {}),
     "times of day": (counts("07:{m:02};{n},0", "Zeit;Kfz\n"), {}),
     "date and time": (counts("13.03.2016;07:{m:02};{n}", "Datum;Uhrzeit;Kfz\n"), {}),
