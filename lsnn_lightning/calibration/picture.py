@@ -22,6 +22,7 @@ from lsnn_lightning.problem.problem import Problem
 from lsnn_lightning.reporting.figures import canvas
 from lsnn_lightning.reporting.panels import ACCENT, value_range
 from lsnn_lightning.reporting.report import Report
+from lsnn_lightning.reporting.time_labels import show_clock, time_label
 
 MOST_SERIES = 8  # with more, a file is drawn as data against model
 MOST_FILES = 8
@@ -45,6 +46,9 @@ def picture(study: Study, found: Estimate, report: Report) -> Figure:
         draw = _draw_series if fit.data.series[-1] < MOST_SERIES else _draw_cloud
         draw(values, residuals, fit, model)
         _dress(values, residuals, fit)
+        for panel in (values, residuals):
+            if panel.get_xlabel() == "t":
+                show_clock(panel.xaxis, study.problem.clock)
     others = right.subplots(count + len(tables), squeeze=False)[:, 0]
     for panel, name in zip(others, terms, strict=False):
         _draw_term(panel, name, data.experiment, first)
@@ -52,6 +56,8 @@ def picture(study: Study, found: Estimate, report: Report) -> Figure:
         _draw_map(others[0], [fit.data for fit in files if fit.data.experiment == data.experiment], first)
     for panel, unknown in zip(others[count:], tables, strict=True):
         _draw_table(panel, unknown, report["parameters"][unknown.name])
+        if unknown.of == "t":
+            show_clock(panel.xaxis, study.problem.clock)
     for panel in (*rows.flat, *others[not terms :]):
         panel.grid(alpha=0.3)
     figure.suptitle(title(report))
@@ -76,7 +82,11 @@ def _draw_series(values: Axes, residuals: Axes, fit: FileFit, model: Model) -> N
         held = {name: column[own][0] for name, column in zip(names, data.coordinates, strict=True)}
         line = np.linspace(data.along.min(), data.along.max(), CURVE_POINTS)
         points = tuple(line if name == along else np.full(CURVE_POINTS, at) for name, at in held.items())
-        where = [f"{name} = {at:.6g}" for name, at in held.items() if name != along] * data.quantity.has_place
+        where = [
+            time_label(model.solution, at, 6) if name == "t" else f"{name} = {at:.6g}"
+            for name, at in held.items()
+            if name != along and data.quantity.has_place
+        ]
         label = ", ".join(filter(None, [*where, fitting(data.experiment.label)])) or "the whole domain"
         try:
             curve = model.read(replace(data, coordinates=points))[0].numpy()
@@ -178,6 +188,8 @@ def _draw_map(panel: Axes, files: list[Measurements], model: Model) -> None:
         )
     where = ", ".join(f"{name} = {at:.4g}" for name, at in held.items())
     panel.set(title=f"{first.field}{' at ' * bool(held)}{where}, and the readings", xlabel=across, ylabel=up)
+    if up == "t":
+        show_clock(panel.yaxis, model.problem.clock)
     panel.figure.colorbar(image, ax=panel)
 
 

@@ -117,7 +117,7 @@ class Definitions(Mapping[str, Node]):
         elif isinstance(given, list | tuple) or callable(given) or getattr(given, "ndim", 0) > 0:
             expected = "a number, a formula, or a table such as {file: lanes.csv, of: x}"
             raise InputError(f"{key}: expected {expected}, got {brief(given)}")
-        self.parameters.numbers[name] = number(key, given)
+        self.parameters.numbers[name] = number(key, given, self.parameters)
         return variable(name)
 
 

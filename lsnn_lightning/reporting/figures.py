@@ -30,12 +30,14 @@ from lsnn_lightning.reporting.panels import (
     draw_traces,
 )
 from lsnn_lightning.reporting.report import Report
+from lsnn_lightning.reporting.time_labels import show_clock, time_label
 from lsnn_lightning.reporting.views import Plane, each_field, trace_times
 from lsnn_lightning.reporting.wording import headline
 from lsnn_lightning.solution import Solution
 
 DPI = 120
 SIDES = {"left": 0.065, "right": 0.875, "wspace": 0.27}  # of the overview in 1D
+CLOCK_MARGIN = 0.085  # on the left, where the ticks are dates
 ABOVE, BELOW, BETWEEN = 0.7, 0.5, 0.9  # its other margins, in inches
 
 
@@ -87,6 +89,7 @@ def overview(
         row = 3.2 if count == 1 else 2.3
         height = ABOVE + BELOW + count * (row + BETWEEN) - BETWEEN
         margins = SIDES | {"bottom": BELOW / height, "top": 1 - ABOVE / height, "hspace": BETWEEN / row}
+        margins |= {"left": CLOCK_MARGIN} if solution.clock else {}
         figure = Figure(figsize=(11.5, height), dpi=DPI)
         rows = figure.subplots(count, 2, gridspec_kw=margins, squeeze=False)
         for (left, right), (field, wanted) in zip(rows, fields, strict=True):
@@ -110,7 +113,7 @@ def _beside_reference(solution: Solution, reference: Reference, times: Sequence[
     above, below = (figure.add_subfigure(row).subplots(1, 3) for row in (rows[0], rows[1]))
     norm, last = _draw_times(above, solution, times)
     wanted, name = last.reference_values(reference), reference.describe()["name"]
-    draw_field(below[0], last, wanted, f"{name}, t = {times[-1]:.4g}", norm=norm)
+    draw_field(below[0], last, wanted, f"{name}, {time_label(solution, times[-1])}", norm=norm)
     gap = draw_field(below[1], last, np.abs(last.values - wanted), f"|solution − {name}|", cmap="magma_r")
     below[1].figure.colorbar(gap)
     draw_traces(below[2], solution, reference, times)
@@ -191,6 +194,7 @@ def by_block(report: Report, solution: Solution) -> Figure:
         panel.set(title=title, xlabel="t at the end of the block")
         panel.set_xlim(left=0)
         panel.locator_params("x", nbins=6)
+        show_clock(panel.xaxis, solution.clock)
         panel.grid(alpha=0.3)
         if panel.lines:
             panel.legend(**BESIDE)

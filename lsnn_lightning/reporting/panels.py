@@ -12,6 +12,7 @@ from matplotlib.image import AxesImage
 from lsnn_lightning.equations.law import Law
 from lsnn_lightning.reference.base import Reference
 from lsnn_lightning.reporting.marks import mark_field, mark_traces
+from lsnn_lightning.reporting.time_labels import show_clock, time_label
 from lsnn_lightning.reporting.views import Plane, along, diagonal, shock_points, tracked
 from lsnn_lightning.solution import Solution
 
@@ -42,9 +43,9 @@ def draw_traces(
     law: Law | None = None,
 ) -> None:
     x = diagonal(solution)
-    panel.plot(x[:, 0], along(solution, x, 0.0), color="0.75", linewidth=1.2, label="t = 0")
+    panel.plot(x[:, 0], along(solution, x, 0.0), color="0.75", linewidth=1.2, label=time_label(solution, 0))
     for t, colour in zip(times, colormaps["plasma"](np.linspace(0.8, 0.3, len(times))), strict=True):
-        panel.plot(x[:, 0], along(solution, x, t), color=colour, linewidth=2.2, label=f"t = {t:.4g}")
+        panel.plot(x[:, 0], along(solution, x, t), color=colour, linewidth=2.2, label=time_label(solution, t))
     if reference:
         wanted = np.column_stack([reference(x, t).numpy() for t in times])
         first, *_ = panel.plot(x[:, 0], wanted, color="black", linewidth=0.8, linestyle="--")
@@ -74,9 +75,12 @@ def draw_field(panel: Axes, plane: Plane, values: np.ndarray, title: str, **styl
     to_scale = "t" not in plane.names and 1 / 4 <= (top - bottom) / (right - left) <= 4
     panel.set(title=title, xlabel=plane.names[0], ylabel=plane.names[1])
     panel.locator_params("x", nbins=6)
-    return panel.imshow(
+    image = panel.imshow(
         values, extent=plane.extent, origin="lower", aspect="equal" if to_scale else "auto", **style
     )
+    if "t" in plane.names:
+        show_clock(panel.yaxis, plane.solution.clock)
+    return image
 
 
 def draw_planes(panels: Iterable[Axes], planes: Sequence[Plane], **placing: Any) -> Normalize:
@@ -128,6 +132,7 @@ def draw_bound(panel: Axes, solution: Solution) -> None:
     t = np.linspace(0, solution.t_end, PIXELS)
     panel.plot(t, solution.bound(t), color=ACCENT)
     panel.set(title="bound on ∫ |error| dx", xlabel="t", xlim=(0, solution.t_end))
+    show_clock(panel.xaxis, solution.clock)
     panel.set_ylim(bottom=0)
     panel.grid(alpha=0.3)
 
@@ -141,6 +146,7 @@ def draw_descents(panel: Axes, solution: Solution) -> None:
     panel.plot(t, np.where(losses > 0, losses, np.nan), linewidth=0.9, label=labels)
     panel.set(title="loss of each slab", xlabel="t", xlim=(0, solution.t_end), yscale="log")
     panel.locator_params("x", nbins=6)
+    show_clock(panel.xaxis, solution.clock)
     panel.grid(alpha=0.3)
     panel.legend(**BESIDE)
 

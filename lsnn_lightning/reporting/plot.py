@@ -18,6 +18,7 @@ from lsnn_lightning.reference.mesh import CHECKING_WORK, GRADING_WORK, mesh_refe
 from lsnn_lightning.reporting import figures, panels
 from lsnn_lightning.reporting.export import covered
 from lsnn_lightning.reporting.report import Report, read_report
+from lsnn_lightning.reporting.time_labels import time_label
 from lsnn_lightning.reporting.views import Plane, along, diagonal, each_field, trace_times
 from lsnn_lightning.reporting.wording import is_graded
 from lsnn_lightning.solution import Solution
@@ -125,7 +126,7 @@ def _traces(
             own.set_ydata(traces[frame])
             if wanted and t > 0:  # formulas in x / t have no value at the start
                 dashed.set_data(x[:, 0], wanted(x, t))
-        top.set_title(f"t = {t:.3g}")
+        top.set_title(time_label(solution, t, 3))
         yield figure
 
 

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from lsnn_lightning.network.tracking import TrackingNetwork, TrainedSlabs
 from lsnn_lightning.reference.base import Reference
+from lsnn_lightning.reporting.time_labels import time_label
 from lsnn_lightning.solution import Solution
 
 LINE_POINTS = 1500
@@ -47,8 +48,10 @@ class Plane:
         return self._values_of(self.solution)
 
     def title(self, digits_of_time: int = 4) -> str:
-        fixed = self.fixed.items()
-        return ", ".join(f"{name} = {at:.{digits_of_time if name == 't' else 4}g}" for name, at in fixed)
+        return ", ".join(
+            time_label(self.solution, at, digits_of_time) if name == "t" else f"{name} = {at:.4g}"
+            for name, at in self.fixed.items()
+        )
 
     def reference_values(self, reference: Reference) -> np.ndarray:
         """For a plane at one time."""
