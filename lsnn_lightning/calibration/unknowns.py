@@ -12,6 +12,7 @@ from lsnn_lightning.calibration import constants
 from lsnn_lightning.calibration.experiments import Experiment
 from lsnn_lightning.errors import InputError, brief, check_keys, suggest
 from lsnn_lightning.functions.formula import number
+from lsnn_lightning.functions.parameters import Parameters
 from lsnn_lightning.functions.table import Origin, Table
 from lsnn_lightning.problem.problem import Problem
 
@@ -159,14 +160,14 @@ def _read(name: Any, given: Any, problem: Problem, experiments: Sequence[Experim
         raise InputError(f"{key}: no formula uses this name, so no measurement can tell its value")
     table, options = defined.tables.get(name), given if isinstance(given, Mapping) else {"limits": given}
     check_keys(key, options, TABLE_KEYS if table else ("limits",))
-    limits = options.get("limits")
+    limits, timed = options.get("limits"), Parameters(clock=problem.clock)  # a limit may be a date
     if not isinstance(limits, list | tuple | np.ndarray) or len(limits) != 2:
         raise InputError(f"{key}: expected the limits as [least, greatest], got {brief(limits)}")
-    lower, upper = (number(key, limit) for limit in limits)
+    lower, upper = (number(key, limit, timed) for limit in limits)
     if not lower < upper:
         raise InputError(f"{key}: the least value, {lower:g}, must be less than the greatest, {upper:g}")
     if table:
-        unknown = _table(key, name, lower, upper, table, options)
+        unknown = _table(key, name, lower, upper, table, options, timed)
     elif name in defined.parameters.numbers:
         unknown = Unknown(name, lower, upper, np.array([defined.parameters.numbers[name]]), np.arange(1))
     else:
@@ -181,7 +182,7 @@ def _read(name: Any, given: Any, problem: Problem, experiments: Sequence[Experim
 
 
 def _table(
-    key: str, name: str, lower: float, upper: float, table: Table, given: Mapping[str, Any]
+    key: str, name: str, lower: float, upper: float, table: Table, given: Mapping[str, Any], timed: Parameters
 ) -> Unknown:
     ((of, axis),) = table.knots.items()
     knots, smoothness = axis.numpy(), number(f"{key}.smoothness", given.get("smoothness", 1))
@@ -189,7 +190,7 @@ def _table(
         raise InputError(f"{key}.smoothness: must not be negative, got {smoothness:g}")
     fixed, free = given.get("fixed", []), np.ones(len(knots), bool)
     for place in fixed if isinstance(fixed, list | tuple) else [fixed]:
-        there = np.abs(knots - number(f"{key}.fixed", place)) <= 1e-9 * np.ptp(knots)
+        there = np.abs(knots - number(f"{key}.fixed", place, timed)) <= 1e-9 * np.ptp(knots)
         if not there.any():
             raise InputError(f"{key}.fixed: the table has no row at {of} = {brief(place)}")
         free &= ~there

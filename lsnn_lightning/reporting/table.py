@@ -5,6 +5,7 @@ import textwrap
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
+from lsnn_lightning.io.clock import read_clock
 from lsnn_lightning.io.terminal import aligned
 from lsnn_lightning.reporting.report import Report
 from lsnn_lightning.reporting.wording import TRAINED_KNOTS, headline, is_graded, upper_limit
@@ -90,7 +91,9 @@ def _on_bound(report: Report) -> Iterator[str]:
     elif report["estimate"] is not None:
         yield ESTIMATES.get(report["solver"], "That is the solver's own estimate, and not a bound.")
     elif math.isfinite(absolute := report["absolute_bound"] or 0.0) and absolute:
-        yield f"At t = {report['t_end']:.4g} the integral of |error| dx is at most {upper_limit(absolute)}."
+        clock, t_end = read_clock(report["problem"].get("clock")), report["t_end"]
+        end = clock.text(t_end) if clock else f"t = {t_end:.4g}"
+        yield f"At {end} the integral of |error| dx is at most {upper_limit(absolute)}."
 
 
 def _on_solver(report: Report) -> Iterator[str]:
