@@ -107,7 +107,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--overwrite", action="store_true", help="replace pictures that are in --out already")
     _add_reading_options(add)
 
-    add = command(_export, "write a run's solution on a grid").add_argument
+    add = command(_export, "write a run's solution on a grid, or at a gauge").add_argument
     add("folder", type=Path, metavar="DIR", help="the run's folder")
     add("file", type=Path, metavar="FILE", help="ends in .csv, .npz, .nc, .vtk or .pvd")
     add("--points", type=int, nargs="+", metavar="N", help="points along every axis, or along each")
@@ -116,6 +116,7 @@ def _parser() -> argparse.ArgumentParser:
     add(
         "--means", action="store_true", help="in 1D, exact means over equal cells, which --points then counts"
     )
+    add("--gauge", type=float, metavar="X", help="in 1D, a .csv of value, flux and what has passed at X")
     add("--overwrite", action="store_true", help="replace FILE if it exists, unless it is a run's own")
     _add_reading_options(add)
     return parser
@@ -215,8 +216,10 @@ def _plot(options: argparse.Namespace) -> None:
 
 def _export(options: argparse.Namespace) -> None:
     with heavy_imports():
-        from lsnn_lightning.reporting.export import export
+        from lsnn_lightning.reporting.export import export, export_gauge
 
+    if options.gauge is not None and (options.points or options.means):
+        raise InputError("--gauge: is one place, so it takes neither --points nor --means")
     if options.times and options.levels is not None:
         raise InputError("--levels: give either it or --times")
     solution = _load(options)
@@ -224,7 +227,10 @@ def _export(options: argparse.Namespace) -> None:
     check_not_of_a_run(options.file)
     if options.file.exists() and options.file.samefile(options.folder):
         raise InputError(f"{options.file}: is the solution that is being exported; choose another name")
-    show([export(solution, options.file, options.points, times, options.means, options.overwrite)])
+    if options.gauge is None:
+        show([export(solution, options.file, options.points, times, options.means, options.overwrite)])
+    else:
+        show([export_gauge(solution, options.file, options.gauge, times, options.overwrite)])
 
 
 def _times(options: argparse.Namespace, solution: "lsnn_lightning.Solution") -> list[float]:

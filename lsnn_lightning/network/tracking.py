@@ -108,6 +108,9 @@ class Sensitivity(ABC):
     def passed(self, x: Tensor, t: Tensor) -> Tensor: ...
 
     @abstractmethod
+    def flux(self, x: Tensor, t: Tensor) -> Tensor: ...
+
+    @abstractmethod
     def shifts(self, x: Tensor, t: Tensor) -> Tensor:
         """For the places of the jumps at these points."""
 

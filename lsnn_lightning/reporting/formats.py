@@ -2,7 +2,7 @@
 
 import base64
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import BinaryIO
 from xml.etree import ElementTree as xml
@@ -29,6 +29,15 @@ def batches(shape: tuple[int, ...]) -> Iterator[tuple[slice, tuple[np.ndarray, .
 def written_for(path: Path) -> list[Path]:
     """All that an export to this path writes."""
     return [path, _series_folder(path)] if path.suffix.lower() == ".pvd" else [path]
+
+
+def write_table(path: Path, columns: Sequence[tuple[str, np.ndarray | list[str]]]) -> None:
+    """A CSV file of these columns of numbers or texts, each under its name."""
+    names, values = zip(*columns, strict=True)
+    row = ",".join("{}" if isinstance(each, list) else "{:.15g}" for each in values) + "\n"
+    with replacing(path) as partial, partial.open("w", encoding="utf-8") as file:
+        print(*names, sep=",", file=file)
+        file.writelines(map(row.format, *values))
 
 
 def _csv(path: Path, axes: Axes, fields: Fields) -> None:

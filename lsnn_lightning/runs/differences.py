@@ -98,6 +98,10 @@ class Differences(Sensitivity):
         z = self._in_users_units(x, t)
         return self._figure(self._fields[0], lambda solution: solution.passed(*z), z)
 
+    def flux(self, x: Tensor, t: Tensor) -> Tensor:
+        z = self._in_users_units(x, t)
+        return self._figure(self._fields[0], lambda solution: solution.flux(*z), z, self.has_jumps)
+
     def shifts(self, x: Tensor, t: Tensor) -> Tensor:
         x, t = z = self._in_users_units(x, t)
 

@@ -2,6 +2,7 @@
 
 `arguments` turns what a caller gives into checked tensors, `blocks` finds the values there, `quantities` the
 integrals, flows and shocks, and `derivatives` lets autograd differentiate what it cannot follow by itself.
+`motion` gives fluxes and velocities from the terms that `transport` keeps, and `particles` follows those.
 """
 
 import copy
@@ -19,7 +20,7 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
-from lsnn_lightning.autodiff import is_transforming, refused, uncompiled
+from lsnn_lightning.autodiff import is_tracked, is_transforming, refused, uncompiled
 from lsnn_lightning.devices import moved
 from lsnn_lightning.equations.scaling import ParameterRanges, Scaling
 from lsnn_lightning.functions.held import Held
@@ -32,12 +33,17 @@ from lsnn_lightning.network.tracking import Sensitivity, Shocks
 from lsnn_lightning.solution.arguments import Argument, Coordinate, as_times, by_own_names, like
 from lsnn_lightning.solution.blocks import FinishedBlock, by_every_block, by_own_block, chosen
 from lsnn_lightning.solution.derivatives import figure
+from lsnn_lightning.solution.motion import Motion
 from lsnn_lightning.solution.quantities import Quantities
+from lsnn_lightning.solution.transport import Transport
 
 if TYPE_CHECKING:
     import xarray
 
 ONLY_PLACES = "shocks: of these only `place` has a gradient by the law's tensors. Use the values beside it."
+NO_GRADIENT = (
+    "{}: has no gradient by {}. Detach it, or use `passed`, `integral` or the values, which have one."
+)
 NO_BOUND = (
     "bound: the trained knots and the mesh solver have none, so it is infinite. The run's report has an "
     "estimate of the error."
@@ -48,7 +54,7 @@ class Solution(nn.Module):
     """u(x, t), u(x, y, t) or u(x, y, z, t) on the box from `lower` to `upper`, for 0 ≤ t ≤ `t_end`.
 
     It grows by `append`. A system gives its `fields` along a last axis, and `solution["h"]` is one of them as
-    a solution of its own. `bound`, `integral`, `passed` and `shocks` need such a solution of one field.
+    a solution of its own. `bound`, `integral`, `flux` and the rest need such a solution of one field.
 
     A solution for `ranges` of parameters takes their values by name, and otherwise uses its `values`.
     With a `clock`, a time may also be a date or a time of day.
@@ -56,6 +62,7 @@ class Solution(nn.Module):
 
     reach: Tensor
     remark = ""  # how it was made, or what its bound assumes, if a user should know
+    transport: Transport | None = None  # in 1D, the law's terms that `flux` and particles need
     sensitivity: Sensitivity | None = None  # if the law has tensors or modules that require gradients
     refusal: tuple[str, list[Tensor]] | None = None  # why there is no gradient by some of them, and by which
 
@@ -97,6 +104,7 @@ class Solution(nn.Module):
         for block in self.blocks:
             view.append(block.network, block.boxes, block.clamp, self.fields.index(field))
         view.covered, view.remark, view.refusal = self.covered, self.remark, self.refusal
+        view.transport = self.transport
         view.sensitivity = self.sensitivity and self.sensitivity.of_field(field)
         return view
 
@@ -202,6 +210,48 @@ class Solution(nn.Module):
         return self._result(self._quantity("passed", x=x, t=t), [x, t])
 
     @uncompiled
+    def flux(self, x: Coordinate, t: Coordinate) -> Any:
+        """What crosses x toward greater x in unit time, diffusion included."""
+        return self._of_motion("flux", Motion.flux, x=x, t=t)
+
+    @uncompiled
+    def path(self, x0: Coordinate, t0: Coordinate, t: Coordinate) -> Any:
+        """Where the particle that was at x0 at t0 is at t, moving at flux / storage; NaN if it has left."""
+        return self._of_motion("path", Motion.path, x0=x0, t0=t0, t=t)
+
+    @uncompiled
+    def travel_time(self, a: Coordinate, b: Coordinate, t: Coordinate) -> Any:
+        """How long the particle that leaves a at t takes to reach b; NaN if it does not by `t_end`."""
+        return self._of_motion("travel_time", Motion.travel_time, a=a, b=b, t=t)
+
+    def _of_motion(self, name: str, method: Callable[..., Tensor], **given: Coordinate) -> Any:
+        """A figure of `Motion`. Its only gradients are those that `Sensitivity` has a method for."""
+        self._need_line(name)
+        arguments = self._arguments(given)
+        motion = Motion(self._quantities(), self.transport, self.spans, name)
+
+        @torch.no_grad()
+        def value(*columns: Tensor) -> Tensor:
+            for each, column in zip(arguments, columns, strict=True):
+                each.check(column)
+            first, *_ = columns = torch.broadcast_tensors(*columns)
+            flat = [moved(each, torch.device("cpu"), torch.float64).flatten() for each in columns]
+            found = method(motion, *flat) if first.numel() else flat[0]
+            return moved(found, first.device, first.dtype).view(first.shape)
+
+        columns = [each.column for each in arguments]
+        values = self._figure(value, [each.detach() for each in columns], name)
+        by_law = self.sensitivity.held if self.sensitivity and not hasattr(Sensitivity, name) else []
+        for what, tensors in (
+            ("an argument", columns),
+            ("a network's weight", self.parameters()),
+            ("a tensor of the law", [each.given for each in by_law]),
+        ):
+            if tracked := list(filter(is_tracked, tensors)):
+                values = values * (1 + refused(NO_GRADIENT.format(name, what), tracked))
+        return self._result(values, given.values())
+
+    @uncompiled
     def shocks(self, t: Coordinate) -> Any:
         """The `Shocks` at the time t, from left to right. Their number varies, so many times give a list."""
         self._need_line("shocks")
@@ -274,7 +324,7 @@ class Solution(nn.Module):
                 "torch.jit.trace would fix each point's block and cell; use torch.export.export"
             )
         spans = self.spans | self.ranges
-        axes = {name: name if name in spans else "x" for name in given}
+        axes = {name: name if name in spans else "t" if name == "t0" else "x" for name in given}
         given = {
             name: as_times(name, each, self.clock) if axes[name] == "t" else each
             for name, each in given.items()
@@ -327,6 +377,7 @@ class Solution(nn.Module):
             "ranges": self.ranges,
             "values": self.values,
             "remark": self.remark,
+            "transport": self.transport and self.transport.pack(),
             "clock": self.clock and self.clock.describe(),
             "blocks": [
                 {
@@ -352,6 +403,9 @@ class Solution(nn.Module):
             read_clock(first.get("clock")),
         )
         solution.remark = first.get("remark", "")
+        # That of the last part holds longest, if the run was extended.
+        if saved := (first, *rest)[-1].get("transport"):
+            solution.transport = Transport.unpack(saved)
         for part in (first, *rest):
             for block in part["blocks"]:
                 solution.append(unpack(block["network"]), block["boxes"], block["clamp"], block.get("column"))

@@ -43,13 +43,13 @@ class Adjoint(Sensitivity):
         self.kernel = marcher.kernel
         self.networks = [each.twin() for each in networks]
         law = marcher.kernel.law
-        self.flux = Variation(self.kernel, law.scalar.stated_flux(0))
+        self.flux_term = Variation(self.kernel, law.scalar.stated_flux(0))
         self.initial = Variation(self.kernel, law.initial.stated)
         self.sides = [
             Variation(self.kernel, side.data.stated) if side.data else None for side in law.sides[0]
         ]
         self.source = Variation(self.kernel, law.scalar.stated_source) if law.scalar.stated_source else None
-        parts = filter(None, [self.flux, self.initial, *self.sides, self.source])
+        parts = filter(None, [self.flux_term, self.initial, *self.sides, self.source])
         self.held = list(dict.fromkeys(each for part in parts for each in part.held))
         self.corners = self.kernel.to_unit("x", marcher.data.corners[0])
         (self.length, self.duration), self.amplitude = law.scaling.length, law.scaling.amplitude
@@ -82,6 +82,15 @@ class Adjoint(Sensitivity):
         stretch = np.stack([np.take_along_axis(ends, first[:, None] + k, 1)[:, 0] for k in (0, 2)])
         low, high = self._potential(stretch.ravel(), np.tile(times, 2))[0].view(2, -1)
         return (high - low) / torch.from_numpy((stretch[1] - stretch[0]) * self.length)
+
+    def flux(self, x: Tensor, t: Tensor) -> Tensor:
+        """δf + f′ δv. Both are means round v, which may lie on a kink of f, as at a road's capacity."""
+        places, times = self._arrays(x, t)
+        point = {"x": inside(self.kernel, places), "t": times}
+        v = values_at(self.networks, point["x"], times)
+        around = v + constants.LEAST_CHORD * np.array([[-1], [1]])
+        change = self.flux_term.change(u=around, **point).mean(0)
+        return change + self.flux_term.secant(v, v, **point) * self.values(x, t)
 
     def shifts(self, x: Tensor, t: Tensor) -> Tensor:
         """N is continuous at a jump, so one from u to u′ moves by (M′ − M) / (u − u′)."""
@@ -145,13 +154,13 @@ class Adjoint(Sensitivity):
 
     def _on_edge(self, x: np.ndarray, t: np.ndarray, u: np.ndarray) -> Tensor:
         """What the potential on an edge gains over that beside it, as the edge moves."""
-        shift = _first_shift([self.flux, self.source], "x", u=u, x=x, t=t)
+        shift = _first_shift([self.flux_term, self.source], "x", u=u, x=x, t=t)
         return shift * torch.from_numpy(self.kernel.from_unit("u", u))
 
     def _gains(self, rays: Rays) -> list[tuple[np.ndarray, np.ndarray, Tensor]]:
         """What rays gain on their way, apart from the source: which, when, and how much."""
         ray, x, t, u, weight = rays.met(Met.ALONG)
-        gains = [(ray, t, self.flux.change(u=u, x=x, t=t) * torch.from_numpy(-self.duration * weight))]
+        gains = [(ray, t, self.flux_term.change(u=u, x=x, t=t) * torch.from_numpy(-self.duration * weight))]
 
         ray, x, t, u, weight = rays.met(Met.INFLOW)
         for side, own in zip(self.sides, (x == self.kernel.edges[0], x != self.kernel.edges[0]), strict=True):
@@ -168,7 +177,7 @@ class Adjoint(Sensitivity):
 
         ray, x, t, u, weight = rays.met(Met.SWITCH)
         around = np.stack([x, x - 4 * INSET, x + 4 * INSET])
-        shift = _first_shift([self.flux, *self.sides], "t", u=u, x=around, t=t)
+        shift = _first_shift([self.flux_term, *self.sides], "t", u=u, x=around, t=t)
         factor = -self.length * self.amplitude / self.duration
         gains.append((ray, t, shift * torch.from_numpy(factor * weight)))
         return gains
@@ -207,7 +216,7 @@ class Adjoint(Sensitivity):
         own = torch.where(torch.from_numpy(on_edge), left, between)
         change = change + (left - own) * self.initial.shift("x", x=x)[0]
         point = {"u": np.zeros_like(x), "x": x, "t": np.zeros_like(x)}
-        shift = _first_shift([self.flux, self.source], "x", **point)
+        shift = _first_shift([self.flux_term, self.source], "x", **point)
         return change + left * torch.from_numpy(on_edge) * shift
 
     def _initial_masses(self, x: np.ndarray) -> Tensor:
