@@ -22,7 +22,7 @@ from lsnn_lightning.runs.folder import RunFolder
 from lsnn_lightning.runs.gradients import choose_gradients
 from lsnn_lightning.runs.spec import RunSpec, portable
 from lsnn_lightning.solution import Solution
-from lsnn_lightning.solution.transport import Transport
+from lsnn_lightning.solution.kept_law import KeptLaw
 from lsnn_lightning.solvers.adaptive import solver_for
 from lsnn_lightning.training.adapter import SolverAdapter, SolverModule
 from lsnn_lightning.training.agreement import SameInput
@@ -73,7 +73,7 @@ def run(
         same = solver is given and begun.scaling == law.scaling
         own = law if same else solver.law(problem, begun.scaling if begun.blocks else None)
         chain.solution = begun if begun.blocks else nothing(own)
-        chain.solution.transport = Transport.of(own)
+        chain.solution.kept_law = KeptLaw.of(own)
         return solver.settings, own
 
     def make_plan(processes: ProcessGroup) -> Plan:

@@ -2,7 +2,7 @@
 
 `arguments` turns what a caller gives into checked tensors, `blocks` finds the values there, `quantities` the
 integrals, flows and shocks, and `derivatives` lets autograd differentiate what it cannot follow by itself.
-`motion` gives fluxes and velocities from the terms that `transport` keeps, and `particles` follows those.
+`motion` gives fluxes and velocities from the terms that `kept_law` keeps, and `particles` follows those.
 """
 
 import copy
@@ -33,9 +33,9 @@ from lsnn_lightning.network.tracking import Sensitivity, Shocks
 from lsnn_lightning.solution.arguments import Argument, Coordinate, as_times, by_own_names, like
 from lsnn_lightning.solution.blocks import FinishedBlock, by_every_block, by_own_block, chosen
 from lsnn_lightning.solution.derivatives import figure
+from lsnn_lightning.solution.kept_law import KeptLaw
 from lsnn_lightning.solution.motion import Motion
 from lsnn_lightning.solution.quantities import Quantities
-from lsnn_lightning.solution.transport import Transport
 
 if TYPE_CHECKING:
     import xarray
@@ -62,7 +62,7 @@ class Solution(nn.Module):
 
     reach: Tensor
     remark = ""  # how it was made, or what its bound assumes, if a user should know
-    transport: Transport | None = None  # in 1D, the law's terms that `flux` and particles need
+    kept_law: KeptLaw | None = None  # in 1D, the law's terms that `flux` and particles need
     sensitivity: Sensitivity | None = None  # if the law has tensors or modules that require gradients
     refusal: tuple[str, list[Tensor]] | None = None  # why there is no gradient by some of them, and by which
 
@@ -104,7 +104,7 @@ class Solution(nn.Module):
         for block in self.blocks:
             view.append(block.network, block.boxes, block.clamp, self.fields.index(field))
         view.covered, view.remark, view.refusal = self.covered, self.remark, self.refusal
-        view.transport = self.transport
+        view.kept_law = self.kept_law
         view.sensitivity = self.sensitivity and self.sensitivity.of_field(field)
         return view
 
@@ -228,7 +228,7 @@ class Solution(nn.Module):
         """A figure of `Motion`. Its only gradients are those that `Sensitivity` has a method for."""
         self._need_line(name)
         arguments = self._arguments(given)
-        motion = Motion(self._quantities(), self.transport, self.spans, name)
+        motion = Motion(self._quantities(), self.kept_law, self.spans, name)
 
         @torch.no_grad()
         def value(*columns: Tensor) -> Tensor:
@@ -377,7 +377,7 @@ class Solution(nn.Module):
             "ranges": self.ranges,
             "values": self.values,
             "remark": self.remark,
-            "transport": self.transport and self.transport.pack(),
+            "law": self.kept_law and self.kept_law.pack(),
             "clock": self.clock and self.clock.describe(),
             "blocks": [
                 {
@@ -404,8 +404,8 @@ class Solution(nn.Module):
         )
         solution.remark = first.get("remark", "")
         # That of the last part holds longest, if the run was extended.
-        if saved := (first, *rest)[-1].get("transport"):
-            solution.transport = Transport.unpack(saved)
+        if saved := (first, *rest)[-1].get("law"):
+            solution.kept_law = KeptLaw.unpack(saved)
         for part in (first, *rest):
             for block in part["blocks"]:
                 solution.append(unpack(block["network"]), block["boxes"], block["clamp"], block.get("column"))

@@ -9,9 +9,9 @@ from torch import Tensor
 
 from lsnn_lightning.network.tracking import TrackingNetwork
 from lsnn_lightning.solution.blocks import FinishedBlock, by_own_block
+from lsnn_lightning.solution.kept_law import DIFFUSION, FLUX, STORAGE, KeptLaw
 from lsnn_lightning.solution.particles import Particles
 from lsnn_lightning.solution.quantities import Quantities
-from lsnn_lightning.solution.transport import DIFFUSION, FLUX, STORAGE, Transport
 
 # A point is taken this share of the length to the right and of its time earlier. The law and the solution
 # may jump at the very point, as at a bottleneck, and both must be read on the same side.
@@ -40,11 +40,11 @@ class Motion:
     def __init__(
         self,
         field: Quantities,
-        transport: Transport | None,
+        kept_law: KeptLaw | None,
         spans: Mapping[str, tuple[float, float]],
         wanted: str,
     ) -> None:
-        self.field, self.transport, self.wanted = field, transport, wanted
+        self.field, self.kept_law, self.wanted = field, kept_law, wanted
         self.amplitude, self.index = field.scaling.amplitude, field.blocks[0].column or 0
         (self.lower, self.upper), (_, self.t_end) = spans["x"], spans["t"]
 
@@ -100,8 +100,8 @@ class Motion:
             law.walls,
         )
 
-    def _law(self) -> Transport:
-        if (law := self.transport) is None:
+    def _law(self) -> KeptLaw:
+        if (law := self.kept_law) is None:
             raise ValueError(f"{self.wanted}: {NO_LAW}")
         for kind, tree in law.terms[self.index].items():
             if tree is None:

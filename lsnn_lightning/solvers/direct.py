@@ -6,7 +6,7 @@ from typing import Any
 from lsnn_lightning.mesh.blocks import Block
 from lsnn_lightning.problem.problem import Problem
 from lsnn_lightning.solution import Solution
-from lsnn_lightning.solution.transport import Transport
+from lsnn_lightning.solution.kept_law import KeptLaw
 from lsnn_lightning.solvers.adaptive import solve_for
 from lsnn_lightning.solvers.base import BlockSolver, OnProgress, SolvedBlock, SolverSettings, Start
 
@@ -22,7 +22,7 @@ class DirectSolve:
         self.law = problem.law(scaled=True)
         self._solve = solve_for(self.law, settings, Start())
         self.solution = Solution(self.law.scaling, problem.lower, problem.upper, clock=problem.clock)
-        self.solution.transport = Transport.of(self.law)
+        self.solution.kept_law = KeptLaw.of(self.law)
 
     @property
     def solver(self) -> BlockSolver:

@@ -19,7 +19,7 @@ FLUX, DIFFUSION, STORAGE = "flux", "diffusion", "storage"
 
 
 @dataclass(frozen=True, eq=False)
-class Transport:
+class KeptLaw:
     """Flux, diffusion and storage as expressions in the `variables`, x and t, all in the user's units.
 
     Attributes:
@@ -41,7 +41,7 @@ class Transport:
     walls: tuple[bool, ...]
 
     @classmethod
-    def of(cls, law: Law) -> "Transport | None":
+    def of(cls, law: Law) -> "KeptLaw | None":
         """None beyond one dimension, and for a family of laws."""
         if law.dim > 1 or law.ranges:
             return None
@@ -75,9 +75,9 @@ class Transport:
         return plain | {"scaling": asdict(self.scaling), "terms": terms}
 
     @classmethod
-    def unpack(cls, saved: dict[str, Any]) -> "Transport":
+    def unpack(cls, saved: dict[str, Any]) -> "KeptLaw":
         terms = [{kind: rows and unpack_tree(rows) for kind, rows in own.items()} for own in saved["terms"]]
         return cls(**saved | {"scaling": Scaling.unpack(saved["scaling"]), "terms": terms})
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Transport.unpack, (self.pack(),)
+        return KeptLaw.unpack, (self.pack(),)
