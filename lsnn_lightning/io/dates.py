@@ -10,6 +10,8 @@ from lsnn_lightning.errors import InputError, brief
 from lsnn_lightning.io.clock import NEEDS_CLOCK, Clock, seconds_from_start
 from lsnn_lightning.io.date_forms import DAY_SECONDS, ORDERS, PACKED, as_text, is_date, parts, read_day
 
+SUMMER_TIME = "If summer time ends here, give each time its offset, as in 01:00-05:00. If not, sort the rows."
+
 
 def date_columns(row: Sequence[str], first: int) -> list[int]:
     """The column `first`, and those after it that go on with its date, as `7:05` and `PM` do."""
@@ -28,12 +30,16 @@ def read_times(
     order: str | None,
     place: Callable[[int], str],
     series: Any = None,
+    values: np.ndarray | None = None,
 ) -> np.ndarray | None:
     """The times (N,) of a column of dates (N,), or of a date in several columns (N, k). None for numbers.
 
     `order` is the table's key `dates`, and `place` names a row for a message. Rows that are equal in `series`
     (N, m), their other coordinates, must follow each other in time, forward or backward. Times of day alone
     begin on the clock's first day, and pass midnight where they fall by more than twelve hours.
+
+    Where rows may come in any order, give their `values` (N,). The clock has then jumped back only where it
+    returns to a time at which another value was read.
     """
     if order not in (None, *ORDERS):
         raise InputError(f"`dates` must be {' or '.join(ORDERS)}, got {brief(order)}")
@@ -65,13 +71,15 @@ def read_times(
         if not written[0].day:
             seconds[rows[1:]] += DAY_SECONDS * (np.diff(seconds[rows]) < -DAY_SECONDS / 2).cumsum()
         steps = np.sign(np.diff(seconds[rows]))
-        if (back := steps == (-1 if steps.sum() >= 0 else 1)).any():
+        back = steps == (-1 if steps.sum() >= 0 else 1)
+        if values is not None and written[0].day:
+            _, firsts, moments = np.unique(seconds[rows], return_index=True, return_inverse=True)
+            back &= (values[rows] != values[rows[firsts[moments]]])[1:] & (not written[0].offset)
+        if back.any():
             before, row = rows[back.argmax() :][:2]
-            advice = "If summer time ends here, give each time its offset, as in 01:00-05:00. If not, sort"
-            cause = "is out of order" if written[0].offset else "makes the clock jump back"
-            raise refusal(
-                row, f"{cause}, after {texts[before]}. {'Sort' if written[0].offset else advice} the rows."
-            )
+            if written[0].offset:
+                raise refusal(row, f"is out of order, after {texts[before]}. Sort the rows.")
+            raise refusal(row, f"makes the clock jump back from {texts[before]}. {SUMMER_TIME}")
     return seconds / clock.seconds
 
 

@@ -70,7 +70,9 @@ def read_readings(
     if not len(index):
         raise InputError(f"{rows.origin}: {'every row has a gap' if skipped else 'has no rows'}")
     used = rows.only(index)
-    numbers = _numbers(used, [columns.parts(place) for place in places], wanted, entry)
+    numbers = _numbers(
+        used, [columns.parts(place) for place in places], wanted, entry, skip_gaps or len(wanted) > 2
+    )
     readings = Readings(rows, index, numbers)
     absent = np.isnan(numbers[:, -1])
     if absent.all():
@@ -98,7 +100,7 @@ def read_readings(
 
 
 def _numbers(
-    rows: TableRows, parts: list[list[int]], wanted: Sequence[str], entry: Mapping[str, Any]
+    rows: TableRows, parts: list[list[int]], wanted: Sequence[str], entry: Mapping[str, Any], any_order: bool
 ) -> np.ndarray:
     """The columns (N, len(wanted)), with NaN for a missing value. Only t may have several `parts`."""
     places, times = [each[0] for each in parts], None
@@ -106,7 +108,8 @@ def _numbers(
         others = places[:axis] + places[axis + 1 : -1]
         cells = rows.cells[:, parts[axis] if len(parts[axis]) > 1 else places[axis]]
         series = rows.cells[:, others].astype(str) if others else None
-        times = read_times(cells, rows.clock, entry.get("dates"), rows.place, series)
+        read = rows.cells[:, places[-1]] if any_order else None
+        times = read_times(cells, rows.clock, entry.get("dates"), rows.place, series, read)
     if times is not None and axis is not None:
         del places[axis]
     mark = entry.get("decimal") or rows.decimal_mark(places)

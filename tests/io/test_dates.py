@@ -9,9 +9,16 @@ from lsnn_lightning.io.clock import read_clock
 from lsnn_lightning.io.dates import date_columns, is_date, read_times
 
 
-def hours(cells, start="2016-03-13 06:00", order=None, series=None):
+def hours(cells, start="2016-03-13 06:00", order=None, series=None, values=None):
     clock = start and read_clock({"start": start, "unit": "h"})
-    times = read_times(np.array(cells, object), clock, order, lambda row: f"line {row + 1}", series)
+    times = read_times(
+        np.array(cells, object),
+        clock,
+        order,
+        lambda row: f"line {row + 1}",
+        series,
+        values and np.array(values),
+    )
     return None if times is None else times.tolist()
 
 
@@ -89,6 +96,15 @@ def test_the_key_settles_day_and_month():
 
 def test_each_series_has_its_own_order():
     assert hours(["07:00", "22:00", "07:00", "22:00"], series=[5, 5, 2, 2]) == [1, 16, 1, 16]
+
+
+def test_readings_may_come_in_any_order_but_not_twice_round_the_clock():
+    cells = [f"2016-03-13 {time}" for time in ("08:00", "07:00", "09:00", "08:00", "10:00")]
+    assert hours(cells, values=[5, 4, 6, 5, 7]) == [2, 1, 3, 2, 4]
+    with pytest.raises(InputError, match=r"line 4: .* makes the clock jump back"):
+        hours(cells, values=[5, 4, 6, 8, 7])
+    with pytest.raises(InputError, match=r"line 2: .* makes the clock jump back"):
+        hours(cells[:3])
 
 
 def test_whole_numbers_are_numbers_without_a_clock():
