@@ -19,6 +19,7 @@ from lsnn_lightning.functions.expression import Node, apply, variable
 from lsnn_lightning.functions.function import Function, Ranges, digest
 from lsnn_lightning.functions.piecewise import Piecewise
 from lsnn_lightning.functions.search import doubles
+from lsnn_lightning.io.clock import Clock
 
 # A table may stop short of the domain by this share of it, as 6.283 does of 2π.
 SHORTFALL = 1e-4
@@ -36,6 +37,7 @@ class Origin:
     columns: str = ""  # which was taken as what
     first: str = ""  # the name in the heading of its first coordinate
     text: tuple[dict[str, Any], bytes] | None = None  # keys and rows to save, where its knots do not say all
+    clock: Clock | None = None
 
 
 def _on_grid(points: Sequence[Tensor], table: Tensor, *axes: Tensor) -> Tensor:
@@ -209,9 +211,14 @@ class Table(Function):
             lower, upper = box[self.variables.index(name)]
             first, last, slack = float(knots[0]), float(knots[-1]), SHORTFALL * (upper - lower)
             if first > lower + slack or last < upper - slack:
+                clock = self._origin.clock if name == "t" else None
+                a, b, c, d = (
+                    f"{end:.10g}" + (f" ({clock.text(end)})" if clock else "")
+                    for end in (first, last, lower, upper)
+                )
                 raise InputError(
                     f"{self.key}: {self._origin.ends[first <= lower + slack]}: the table covers {name} from "
-                    f"{first:.10g} to {last:.10g}, but is needed from {lower:.10g} to {upper:.10g}"
+                    f"{a} to {b}, but is needed from {c} to {d}"
                 )
 
     def as_file(self) -> tuple[dict[str, Any], bytes]:

@@ -72,7 +72,8 @@ def _arranged(
     axes = {name if name in variables else "u": axis for name, axis in zip(wanted[:-1], knots, strict=True)}
     saved = _saved_steps(entry, rows) if stepped and not rows.raw and len(wanted) > 2 else None
     account, first = columns.account(wanted, places), columns.headings[places[0]].name
-    return Table(key, variables, axes, values, Origin(entry, ends, rows.raw, account, first, saved), of_field)
+    origin = Origin(entry, ends, rows.raw, account, first, saved, rows.clock)
+    return Table(key, variables, axes, values, origin, extends=of_field)
 
 
 def _as_steps(at: np.ndarray, values: np.ndarray, starts: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:

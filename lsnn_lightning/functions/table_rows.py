@@ -15,7 +15,7 @@ from lsnn_lightning.io.clock import Clock, is_dated, read_time
 from lsnn_lightning.io.delimited import Expected, read_delimited, rows_of_lines
 from lsnn_lightning.io.grid import grid_axes, on_grid
 from lsnn_lightning.io.rows import ARRAYS, MAX_NUMBERS, MAX_TEXT_BYTES, TableRows, check_array, read_npy
-from lsnn_lightning.io.table_keys import checked
+from lsnn_lightning.io.table_keys import checked, missing_codes
 from lsnn_lightning.io.text import read_bytes
 
 MAX_QUOTED = 20_000  # numbers given as lists that a config or a report repeats
@@ -53,7 +53,8 @@ def _rows_from_file(entry: Mapping[str, Any], axes: int) -> TableRows:
     if not isinstance(entry.get("file"), str | os.PathLike):
         raise InputError(f"expected {{file: PATH}}, got {brief(entry)}")
     path = Path(os.path.expanduser(entry["file"])).absolute()
-    suffix, expected = path.suffix.lower(), Expected(entry.get("lines"), axes, entry.get("decimal"))
+    suffix = path.suffix.lower()
+    expected = Expected(entry.get("lines"), axes, entry.get("decimal"), missing_codes(entry))
     if suffix in workbook.SUFFIXES:
         raw = read_bytes(path, MAX_TEXT_BYTES)
         return rows_of_lines(path, raw, workbook.sheet_lines(path, raw, entry.get("sheet")), expected, "\t")

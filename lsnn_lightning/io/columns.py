@@ -38,7 +38,7 @@ class Columns:
         self.headings = [_called(each, wanted) for each in _header(rows, names, self.chosen)]
         self.usable = list(range(rows.cells.shape[1]))
         self._dates = _dates(rows) if "t" in wanted[:-1] else {}
-        if self.chosen is None and len(self.usable) > 2:
+        if self.chosen is None and len(self.usable) > min(fewest, 2):
             later = {part for parts in self._dates.values() for part in parts[1:]}
             self.usable = [i for i in self.usable[rows.has_index() :] if i not in later]
             dates = set() if self._dates and rows.clock else set(rows.date_columns)

@@ -44,6 +44,7 @@ BLANK = re.compile(r"[\s,;|\"]*")
 # What stands in place of a number, as against the label of a line such as "Sensor 3, 12.5".
 NO_NUMBER = re.compile(r"|n/?a|nan|null|none|[-+]?(?:inf|infinity|∞)|[-?]|#.*|\W*\d.*", re.IGNORECASE)
 PLAIN_SIGNS = str.maketrans("−–’", "--'")
+SLIP = re.compile(r"(?:[a-z.]+ |\W+)?\d[\d.,．]*(?: ?[^\d\s]{1,4})?")  # as in about 0.5, <0.1 and 3 mm
 TABS = re.compile(r"\t[\t ]*")
 UNIT = re.compile(r" *(?:\([^()]*\)|\[[^\[\]]*\])")
 # Stand-ins from Unicode's private range, which keep a unit with its name while a header is split.
@@ -53,18 +54,19 @@ UNMASKED = {mask: sign for sign, mask in MASKED.items()}
 
 @dataclass(frozen=True)
 class Expected:
-    """What a table's keys tell of its file: its `lines`, the axes of its `grid`, and its `decimal` mark."""
+    """What a table's keys tell of its file: `lines`, the axes of a `grid`, `decimal` and `missing`."""
 
     lines: Sequence[int | None] | None = None
     axes: int = 0
     decimal: str | None = None
+    missing: Sequence[object] = ()
 
 
 def _split(line: str, delimiter: str) -> list[str]:
     if "#" in line:
         line = TRAILING_COMMENT.sub(lambda found: "" if found["comment"] else found[0], line)
     if '"' not in line:
-        return line.split() if delimiter == " " else [cell.strip() for cell in line.split(delimiter)]
+        return line.split() if delimiter == " " else list(map(str.strip, line.split(delimiter)))
     if delimiter == " ":
         line = " ".join(line.split())
     try:
@@ -102,6 +104,9 @@ def read_delimited(path: Path, expected: Expected | None = None) -> TableRows:
 def rows_of_lines(path: Path, raw: bytes, lines: list[str], expected: Expected, known: str = "") -> TableRows:
     """The table among the `lines` of a file. Its delimiter is found, unless it is `known`."""
     allowed, ends = span(path, lines, expected.lines), strip_deck(lines)
+    if expected.axes == 1:  # alone on its line, a missing value must not pass for an empty line or a title
+        gaps = {'""', *map(str, expected.missing)}
+        lines = ["NA" if line.strip() in gaps else line for line in lines]
     kept = [i for i in allowed if not BLANK.fullmatch(lines[i]) and not COMMENT.match(lines[i])]
     delimiter, typical = _delimiter(path, lines, kept, expected, known)
     # Before the cells are made, which takes a hundred times as long as counting them.
@@ -125,6 +130,11 @@ def rows_of_lines(path: Path, raw: bytes, lines: list[str], expected: Expected, 
         lines = [TABS.sub("\t", line.strip()) for line in lines]
         rows, body, above = table(lines, list(filter(None, typical)))
     if expected.axes:
+        if body[-1] + 1 in kept and body[-1] not in ends:
+            raise InputError(
+                f"{path}, line {body[-1] + 2}: {brief(lines[body[-1] + 1])} may be a faulty last row of the "
+                f"`grid`. If it is a note, add `lines: [{body[0] + 1}, {body[-1] + 1}]`."
+            )
         rows, body = _with_empty_rows(lines, rows, body)
     named = len(_split(above[-1], delimiter)) if above else 0
     cells, needed = _rectangle(path, rows, body, delimiter, named, gridded=expected.axes > 0)
@@ -240,7 +250,11 @@ def _first_row(rows: Iterable[list[str]], typical: list[str]) -> int:
 def _is_slip(rows: list[list[str]], lines: list[int], start: int, typical: list[str]) -> bool:
     """Whether the line just above the data may be a faulty row, as `about 0, 0.5` under no header."""
     cells, places = rows[start - 1], [i for i, cell in enumerate(typical) if is_value(cell)]
-    if lines[start - 1] + 1 < lines[start] or not _count_numbers(cells) or not rows[start][0]:
+    if lines[start - 1] + 1 < lines[start] or not rows[start][0]:
+        return False
+    if len(typical) == 1:
+        return SLIP.fullmatch(" ".join(cells)) is not None
+    if not _count_numbers(cells):
         return False
     if len(cells) == len(typical) + 1:  # spaces part the cells, and so the word from its number
         return len(places) > 1 and all(is_value(cells[i + 1]) for i in places)
@@ -258,7 +272,8 @@ def _shape(rows: list[list[str]], named: int, gridded: bool) -> tuple[int, list[
     """The table's width and its columns of remarks: those of most rows, unless the header knows better."""
 
     def remarks_at(width: int) -> list[int]:
-        return remark_columns(zip(*(row for row in rows if len(row) == width), strict=True))
+        whole = [row for row in rows if len(row) == width]
+        return remark_columns([row[i] for row in whole] for i in range(width if whole else 0))
 
     usual = max(int(np.bincount([len(row) for row in rows]).argmax()), 1 if gridded else 2)
     if gridded or (usual == 2 and all(len(row) == 2 for row in rows)):

@@ -65,7 +65,7 @@ def read_readings(
     skipped = len(rows.cells) - len(index)
     if "totals" in entry:  # before the dates are read, since downloads that overlap go back in time
         cells = rows.cells[index][:, [part for place in places for part in columns.parts(place)]]
-        firsts = dict(zip(map(tuple, cells[::-1].tolist()), index[::-1].tolist(), strict=True))
+        firsts = dict(zip(zip(*cells[::-1].T.tolist(), strict=True), index[::-1].tolist(), strict=True))
         index, repeated = np.sort(np.fromiter(firsts.values(), int)), len(index) - len(firsts)
     if not len(index):
         raise InputError(f"{rows.origin}: {'every row has a gap' if skipped else 'has no rows'}")

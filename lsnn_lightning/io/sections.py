@@ -5,7 +5,8 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from lsnn_lightning.errors import InputError, brief
-from lsnn_lightning.io.rows import choose_lines, is_value, is_word
+from lsnn_lightning.io.date_forms import is_date
+from lsnn_lightning.io.rows import NUMERIC, choose_lines, is_value, is_word
 
 # Reservoir decks end a table with a slash after its numbers. What follows the slash is a comment.
 SLASH = re.compile(r"([\s\d.,eEdD+*-]*)/(?:\s(?!\s*\d).*|--.*|)")
@@ -60,7 +61,7 @@ def one_table(
         while later and later[-1] < body[index]:
             later.pop()
             tables.append([])
-        if any(map(is_value, row)) or not any(map(_is_text, row)):
+        if any(map(NUMERIC.fullmatch, row)) or any(map(is_date, row)) or not any(map(_is_text, row)):
             tables[-1].append(index)
         elif header is None or tuple(row) not in header:
             tables.append([])
