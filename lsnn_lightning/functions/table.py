@@ -25,6 +25,7 @@ from lsnn_lightning.io.clock import Clock
 SHORTFALL = 1e-4
 # Along a periodic axis it may stop short of each end by one of its steps, with room for rounded coordinates.
 RING_SHORTFALL = 1.5
+DATED = 3e10  # seconds: a message gives a date for a time within about a thousand years
 
 
 @dataclass(frozen=True)
@@ -213,7 +214,8 @@ class Table(Function):
             if first > lower + slack or last < upper - slack:
                 clock = self._origin.clock if name == "t" else None
                 a, b, c, d = (
-                    f"{end:.10g}" + (f" ({clock.text(end)})" if clock else "")
+                    f"{end:.10g}"
+                    + (f" ({clock.text(end)})" if clock and abs(end) * clock.seconds < DATED else "")
                     for end in (first, last, lower, upper)
                 )
                 raise InputError(

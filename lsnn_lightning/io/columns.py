@@ -62,7 +62,7 @@ class Columns:
         try:
             return self._places(wanted)
         except InputError as error:
-            if not self._dates or self.chosen is not None:
+            if self.chosen is not None or not (self._dates or (self.rows.clock and "t" in wanted[:-1])):
                 raise
             spread = "A date in several columns is a list of its own, as in `columns: [[1, 2], 3]`."
             advice = spread if self.rows.clock else "To read its dates as t, the problem needs a `clock`."

@@ -16,6 +16,7 @@ from lsnn_lightning.errors import InputError, brief
 from lsnn_lightning.io.date_forms import is_date
 from lsnn_lightning.io.headings import Heading
 from lsnn_lightning.io.rows import (
+    GROUPED,
     MAX_LINE_LENGTH,
     MAX_LINES,
     MAX_NUMBERS,
@@ -45,6 +46,7 @@ BLANK = re.compile(r"[\s,;|\"]*")
 NO_NUMBER = re.compile(r"|n/?a|nan|null|none|[-+]?(?:inf|infinity|∞)|[-?]|#.*|\W*\d.*", re.IGNORECASE)
 PLAIN_SIGNS = str.maketrans("−–’", "--'")
 SLIP = re.compile(r"(?:[a-z.]+ |\W+)?\d[\d.,．]*(?: ?[^\d\s]{1,4})?")  # as in about 0.5, <0.1 and 3 mm
+BEFORE_HALF_DAY = re.compile(r" (?<=:\d\d )(?=[AP]M\b)", re.IGNORECASE)
 TABS = re.compile(r"\t[\t ]*")
 UNIT = re.compile(r" *(?:\([^()]*\)|\[[^\[\]]*\])")
 # Stand-ins from Unicode's private range, which keep a unit with its name while a header is split.
@@ -65,6 +67,8 @@ class Expected:
 def _split(line: str, delimiter: str) -> list[str]:
     if "#" in line:
         line = TRAILING_COMMENT.sub(lambda found: "" if found["comment"] else found[0], line)
+    if delimiter == " " and ":" in line:
+        line = BEFORE_HALF_DAY.sub("", line)
     if '"' not in line:
         return line.split() if delimiter == " " else list(map(str.strip, line.split(delimiter)))
     if delimiter == " ":
@@ -138,7 +142,9 @@ def rows_of_lines(path: Path, raw: bytes, lines: list[str], expected: Expected, 
         rows, body = _with_empty_rows(lines, rows, body)
     named = len(_split(above[-1], delimiter)) if above else 0
     cells, needed = _rectangle(path, rows, body, delimiter, named, gridded=expected.axes > 0)
-    headers = _headers(above, delimiter, needed, cells.shape[1])
+    dated = [delimiter == " " and is_date(cell) for cell in cells[0]]
+    times = [c for c in range(1, len(dated)) if dated[c - 1] and dated[c]]
+    headers = _headers(above, delimiter, needed, cells.shape[1], times)
     used = [c for c in range(cells.shape[1]) if cells[:, c].any() or any(h[c] for h in headers[:1])]
     if expected.axes > 1:  # each column has its place on the grid, even an empty one
         used = list(range(used[0], used[-1] + 1))
@@ -220,7 +226,14 @@ def _with_empty_rows(
 
 
 def _is_split(cells: list[str]) -> bool:
-    return not any(UNSPLIT.search(cell) and not NUMERIC.fullmatch(cell) for cell in cells)
+    return not any(map(_is_several, cells))
+
+
+def _is_several(cell: str) -> bool:
+    """Whether a cell holds values that another delimiter would part, as where tabs and spaces are mixed."""
+    if len(words := cell.split()) > 1 and _count_numbers(words) == len(words):
+        return not any(number.fullmatch(cell) for number in GROUPED.values())
+    return UNSPLIT.search(cell) is not None and not NUMERIC.fullmatch(cell)
 
 
 def _first_row(rows: Iterable[list[str]], typical: list[str]) -> int:
@@ -332,10 +345,11 @@ def _header_text(line: str) -> str:
     return UNIT.sub(lambda unit: unit[0].translate(MASKED), re.sub(r"^\s*(?:[#%/]+|--) *", "", line))
 
 
-def _headers(above: list[str], delimiter: str, needed: int, width: int) -> list[list[str]]:
+def _headers(above: list[str], delimiter: str, needed: int, width: int, times: list[int]) -> list[list[str]]:
     """The lines above the data that have a word for each `needed` column, from the last to the first.
 
-    A header that was typed, as for `np.savetxt`, need not have the delimiter of the rows.
+    A header that was typed, as for `np.savetxt`, need not have the delimiter of the rows. It need not name
+    the `times` that a space has parted from their dates.
     """
     headers = []
     for line in reversed(above):
@@ -343,6 +357,8 @@ def _headers(above: list[str], delimiter: str, needed: int, width: int) -> list[
             # Two spaces part the names of aligned columns, where one may part the words of a name.
             text = re.sub(r" {2,}", "\t", line.strip()) if split_at == "\t" != delimiter else line
             names = [name.translate(UNMASKED).strip() for name in _split(text, split_at)]
+            for place in times if len(names) + len(times) == width else ():
+                names.insert(place, "")
             # Words may head remarks that no row has, but spaces also part the words of one name.
             spare = split_at == delimiter != " " and len(names) > width
             if spare and len(known := [name for name in names if Heading.read(name).hints]) == width:

@@ -41,7 +41,7 @@ def on_grid(
         headed = rows.under_numbers()
         rows = headed if headed and len(axes) > 1 and headed.has_decimal_column() else rows
         columns = Columns(rows, wanted, entry.get("columns"), 1, remarks=len(axes) == 1)
-        places = columns.usable if columns.chosen is None else list(map(columns.find, columns.chosen))
+        places = list(map(columns.find, columns.chosen)) if columns.chosen else columns.usable
         values = rows.numbers(places, entry.get("decimal"), missing_codes(entry), gaps=True)
         heading = columns.headings[places[0]].text if len(places) == 1 else ""
     shape = tuple(size for size in values.shape if size > 1)

@@ -66,6 +66,14 @@ def one_table(
         elif header is None or tuple(row) not in header:
             tables.append([])
     first, *others = [table for table in tables if table] or [list(range(len(rows)))]
+    below = first[-1] + 1
+    if (
+        not others
+        and below < len(rows)
+        and body[below] == body[below - 1] + 1
+        and body[below - 1] not in ends
+    ):
+        first += [below] * _is_spoilt(rows[below], rows[below - 1])
     others = [table for table in others if not all(_is_note(rows[i]) for i in table)]
     if others:
         spans = [(body[table[0]] + 1, body[_last_row(rows, table)] + 1) for table in (first, *others)]
@@ -84,6 +92,11 @@ def _is_text(cell: str) -> bool:
 def _is_note(row: list[str]) -> bool:
     """Whether a line below a table is prose, such as "Printed in 2024 by the county"."""
     return _is_text(row[0]) and sum(map(is_value, row)) < min(2, sum(map(_is_text, row)))
+
+
+def _is_spoilt(row: list[str], above: list[str]) -> bool:
+    """Whether a line without values is shaped like the row above it, as `about 3, high` is, and so no note."""
+    return list(map(bool, row)) == list(map(bool, above)) and re.search(r"\d", "".join(row)) is not None
 
 
 def _last_row(rows: list[list[str]], table: list[int]) -> int:

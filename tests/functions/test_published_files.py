@@ -39,6 +39,8 @@ PUBLISHED = {
     "no header": (counts("13/03/2016 7:{m:02},{n}"), {}),
     "seconds before a comma": (counts("2016-03-13 07:{m:02}:00,{n}"), {}),
     "spaces": (counts("2016-03-13 07:{m:02}   {n}"), {}),
+    "spaces under one name": (counts("2016-03-13 7:{m:02} AM  {n}", "when  n\n"), {"columns": ["when", "n"]}),
+    "spaces and tabs": (counts("2016 03 13 7 {m}\t{n}\t1"), {"columns": [[1, 2, 3, 4, 5], 6]}),
     "times of day": (counts("07:{m:02};{n},0", "Zeit;Kfz\n"), {}),
     "date and time": (counts("13.03.2016;07:{m:02};{n}", "Datum;Uhrzeit;Kfz\n"), {}),
     "chosen time": (
@@ -201,6 +203,7 @@ def test_a_grid_of_values(read, tmp_path):
         ("note,t,u\ndry,0,1\n,1,2\nTotal,2,3\n", {}, "line 4: 'Total' is not a number"),
         ("t,u,note\n0,1,\n1,2,\n2,3,Sum\n", {}, "`lines: [2, 3]`"),
         ("about 0,0.5\n1,2\n2,3\n", {}, "line 1: 'about 0' is not a number"),
+        ("0,1\n1,2\nabout 3,high\n", {}, "line 3: "),
         ("about 0 0.5\n1 2\n2 3\n", {}, "line 1: 3 values"),
         ("t\ta\tb\n0\t\t5\n1\t3\t\n", {"columns": [1, 2]}, "line 2: a value is missing"),
         ("0\n12\n30\n", {}, "give those with `grid`"),
@@ -220,6 +223,12 @@ def test_a_grid_of_values(read, tmp_path):
 def test_what_a_file_leaves_open_is_refused_with_the_key_that_settles_it(read, content, keys, message):
     with pytest.raises(InputError, match=re.escape(message)):
         read(content, **keys)
+
+
+def test_a_record_that_stops_early_is_refused_in_dates(refusal):
+    counted = {"rows": [["07:00", 1], ["07:05", 2]], "totals": "from"}
+    found = refusal(clock=CLOCK.describe(), t_end="07:30", boundary={"x": [counted, "outflow"]})
+    assert "to 10 (2016-03-13 07:10), but is needed from 0 (2016-03-13 07:00) to 30" in found
 
 
 def test_workbooks(read, tmp_path):
