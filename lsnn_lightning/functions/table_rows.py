@@ -11,7 +11,7 @@ import numpy as np
 from lsnn_lightning.errors import InputError, brief
 from lsnn_lightning.functions.formula import number
 from lsnn_lightning.io import workbook
-from lsnn_lightning.io.clock import Clock, is_dated, read_time
+from lsnn_lightning.io.clock import Clock, dated_as_text, is_dated, read_time
 from lsnn_lightning.io.delimited import Expected, read_delimited, rows_of_lines
 from lsnn_lightning.io.grid import grid_axes, on_grid
 from lsnn_lightning.io.rows import ARRAYS, MAX_NUMBERS, MAX_TEXT_BYTES, TableRows, check_array, read_npy
@@ -35,6 +35,8 @@ def open_rows(
 
     entry = checked(given)
     axes = grid_axes(entry["grid"], wanted[:-1], end) if "grid" in entry else {}
+    if axes:
+        entry["grid"] = {name: list(map(dated_as_text, ends)) for name, ends in entry["grid"].items()}
     if "rows" not in given:
         rows = _rows_from_file(entry, len(axes))
         entry["file"] = rows.origin

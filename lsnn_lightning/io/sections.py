@@ -1,16 +1,20 @@
 """Which lines of a file hold its table, among other tables, summaries and the keywords of a deck."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from lsnn_lightning.errors import InputError, brief
 from lsnn_lightning.io.date_forms import is_date
-from lsnn_lightning.io.rows import NUMERIC, choose_lines, is_value, is_word
+from lsnn_lightning.io.rows import NUMERIC, choose_lines, counts_from, is_value, is_word
+from lsnn_lightning.io.splitting import count_numbers
 
 # Reservoir decks end a table with a slash after its numbers. What follows the slash is a comment.
 SLASH = re.compile(r"([\s\d.,eEdD+*-]*)/(?:\s(?!\s*\d).*|--.*|)")
 DASHES = re.compile(r"(?<=[\d*\s])--.*")
+# What stands in place of a number, as against the label of a line such as "Sensor 3, 12.5".
+NO_NUMBER = re.compile(r"|n/?a|nan|null|none|[-+]?(?:inf|infinity|∞)|[-?]|#.*|\W*\d.*", re.IGNORECASE)
+SLIP = re.compile(r"(?:[a-z.]+ |\W+)?\d[\d.,．]*(?: ?[^\d\s]{1,4})?")  # as in about 0.5, <0.1 and 3 mm
 SUMMARY = re.compile(
     r"(?:grand |sub-?)?(?:totals?|sums?|mean|average|avg|summe|gesamt|mittel(?:wert)?|somme|moyenne|suma|"
     r"promedio|totale|totaal|合计|合計)\b[^\d]{0,20}",
@@ -45,6 +49,58 @@ def strip_deck(lines: list[str]) -> set[int]:
         if i in found or lines[i]:
             is_open = i not in found and is_value(re.split(r"[\s,]+", lines[i].strip())[0])
     return ends
+
+
+def table_start(rows: list[list[str]], lines: list[int], typical: list[str]) -> int:
+    """The first of the `rows` that belongs to the table, or their number if none does."""
+    start = _first_row(rows, typical)
+    start += _heads_an_index(rows[start : start + 2])
+    return start - (0 < start < len(rows) and _is_slip(rows, lines, start, typical))
+
+
+def _first_row(rows: Iterable[list[str]], typical: list[str]) -> int:
+    """Where the data start, below any title and header. Faulty rows count, so that they are reported."""
+    places = [i for i, cell in enumerate(typical) if is_value(cell)]
+    dates = {i for i in places if is_date(typical[i])}
+    start, words, header = 0, len(typical) - len(places), 0
+    for index, cells in enumerate(rows):
+        cells = ["0" if i in dates and is_date(cell) else cell for i, cell in enumerate(cells)]
+        numbers, filled = count_numbers(cells), sum(map(bool, cells))
+        leading = [cells[i] if i < len(cells) else "" for i in places[:2]]
+        fits = count_numbers(leading) == len(leading) or (len(typical) == 1 and not is_word(cells[0]))
+        under_header = header in (len(cells), len(typical), len(typical) + 1)  # it may also name remarks
+        header = len(cells) if numbers == 0 and filled > 1 else 0
+        if fits and (under_header or filled - numbers <= words):
+            break
+        # A slip such as "about 0, 1" stands under the header, and a label such as "Sensor 3, 12.5" above it.
+        units = all(cell == "1" or not re.search(r"\d", cell) for cell in cells)  # as in "m, 1"
+        slip = (under_header or start < index) and numbers and not units
+        spoilt = numbers and (numbers > 1 or NO_NUMBER.fullmatch(leading[0])) and filled <= len(typical)
+        long_remark = words and numbers >= len(places) and count_numbers([cells[-1], typical[-1]]) == 2
+        if not (fits or slip or spoilt or long_remark):
+            start = index + 1
+    return start
+
+
+def _is_slip(rows: list[list[str]], lines: list[int], start: int, typical: list[str]) -> bool:
+    """Whether the line just above the data may be a faulty row, as `about 0, 0.5` under no header."""
+    cells, places = rows[start - 1], [i for i, cell in enumerate(typical) if is_value(cell)]
+    if lines[start - 1] + 1 < lines[start] or not rows[start][0]:
+        return False
+    if len(typical) == 1:
+        return SLIP.fullmatch(" ".join(cells)) is not None
+    if not count_numbers(cells):
+        return False
+    if len(cells) == len(typical) + 1:  # spaces part the cells, and so the word from its number
+        return len(places) > 1 and all(is_value(cells[i + 1]) for i in places)
+    return len(cells) == len(typical) and all(re.search(r"\d", cells[i]) for i in places)
+
+
+def _heads_an_index(rows: list[list[str]]) -> bool:
+    """Whether the first of two rows is `,0,1`, with which pandas heads an index and unnamed columns."""
+    if len(rows) < 2 or len(rows[0]) < 3:
+        return False
+    return not rows[0][0] and counts_from(0, rows[0][1:]) and rows[1][0].isdecimal()
 
 
 def one_table(
@@ -95,7 +151,7 @@ def _is_note(row: list[str]) -> bool:
 
 
 def _is_spoilt(row: list[str], above: list[str]) -> bool:
-    """Whether a line without values is shaped like the row above it, as `about 3, high` is, and so no note."""
+    """Whether a line without values is shaped like the row above, as `about 3, high` is: it is no note."""
     return list(map(bool, row)) == list(map(bool, above)) and re.search(r"\d", "".join(row)) is not None
 
 
