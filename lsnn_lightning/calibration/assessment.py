@@ -110,7 +110,9 @@ def assess(
     for own, own_points, own_folds, model in zip(data, points, folds, predicted, strict=True):
         if not len(rows := np.flatnonzero(own_folds >= 0)):
             continue
-        alike = [i for i, other in enumerate(data) if other.measures == own.measures]
+        alike = [
+            i for i, other in enumerate(data) if (other.measures, other.summed) == (own.measures, own.summed)
+        ]
         z, values, fold = (
             np.concatenate([each[i] for i in alike]) for each in (points, [f.values for f in data], folds)
         )

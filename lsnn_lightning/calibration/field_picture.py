@@ -16,6 +16,7 @@ from lsnn_lightning.calibration.picture import MOST_FILES, fitting, title
 from lsnn_lightning.reporting.figures import canvas
 from lsnn_lightning.reporting.panels import ACCENT, PIXELS, colour_bar, colour_range, draw_field
 from lsnn_lightning.reporting.report import Report
+from lsnn_lightning.reporting.time_labels import show_clock
 from lsnn_lightning.reporting.views import Plane
 
 TIMES = (1 / 6, 1 / 2, 5 / 6)  # of the run, at which a field in 2D or 3D is drawn
@@ -34,6 +35,8 @@ def field_picture(found: Assessment, report: Report) -> Figure:
         panels = figure.add_subfigure(parts[1]).subplots(len(held), squeeze=False)
         for panel, each in zip(panels.flat, held, strict=True):
             _draw_held_out(panel, each, [*found.problem.axes, "t"])
+            if panel.get_xlabel() == "t":
+                show_clock(panel.xaxis, found.problem.clock)
     figure.suptitle(title(report))
     return figure
 
@@ -84,7 +87,11 @@ def _draw_readings(panel: Axes, plane: Plane, found: Assessment, field: str, nor
         held = np.zeros(len(shown), bool)
         for each in found.held_out:
             held[each.rows] |= each.data is data
-        colours = {"c": data.values[shown], "norm": norm} if data.measures == field else {"c": "white"}
+        colours = (
+            {"c": data.values[shown], "norm": norm}
+            if data.measures == field and not data.summed
+            else {"c": "white"}
+        )
         x, y = (column[shown] for column in data.coordinates[:2])
         size = np.clip(6000 / max(len(x), 1), 5, 30)
         style: dict[str, Any] = {"clip_on": False, "zorder": 3}

@@ -76,14 +76,14 @@ class Model:
         A point value is averaged over the share `cell` of the way to its neighbours. It then feels a shock
         that is near, and not only one that crosses it.
         """
-        *places, t = map(torch.from_numpy, data.coordinates)
+        *places, t, window, factor = map(torch.from_numpy, (*data.coordinates, data.window, data.factor))
         try:
             quantity = self.quantity(data)
-            if data.window and (flow := quantity.scaled) and flow.kind == FLUX:
-                passed = self.solution[flow.field].passed(places[0], torch.stack([t - data.window, t]))
-                flux = dict.fromkeys(quantity.terms, (passed[1] - passed[0]) / data.window)
+            if data.has_windows and (flow := quantity.scaled) and flow.kind == FLUX:
+                passed = self.solution[flow.field].passed(places[0], torch.stack([t - window, t]))
+                flux = dict.fromkeys(quantity.terms, (passed[1] - passed[0]) / window)
                 values, jumps = self._evaluated(quantity.formula, {"t": t} | flux), torch.zeros_like(t)
-            elif data.window:
+            elif data.has_windows:
                 values, jumps = self.means(data, len(places), data.t - data.window, data.t)
             elif cell and data.are_points:
                 values, jumps = self.means(data, data.axis, *self._cells(data, cell))
@@ -93,7 +93,7 @@ class Model:
             raise UnsolvableError(f"{data.name}: {error}") from None
         if not values.isfinite().all():
             raise UnsolvableError(f"{data.name}: `{data.measures}` is not finite at some readings")
-        return values, jumps
+        return values * factor, jumps * factor
 
     def quantity(self, data: Measurements) -> Quantity:
         """What a file measures, at this problem's parameters."""
@@ -162,9 +162,8 @@ class Model:
         self, data: Measurements, axis: int, first: np.ndarray, last: np.ndarray
     ) -> tuple[Tensor, Tensor]:
         """Of what a file measures, over stretches of one coordinate; and the size of their jumps."""
-        return self._lines(self.quantity(data), axis, data.spread).means(
-            first, last, data.coordinates[1 - axis]
-        )
+        spread = spread_of(data.values / data.factor)
+        return self._lines(self.quantity(data), axis, spread).means(first, last, data.coordinates[1 - axis])
 
     def _lines(self, quantity: Quantity, axis: int, spread: float) -> Lines:
         solution, field = self.solution, (quantity.fields or self.solution.fields)[0]

@@ -1,5 +1,6 @@
 """The picture of a fit: for each file data against model and the residuals, then the law and any table."""
 
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -85,12 +86,10 @@ def _draw_series(values: Axes, residuals: Axes, fit: FileFit, model: Model) -> N
         where = [
             time_label(model.solution, at, 6) if name == "t" else f"{name} = {at:.6g}"
             for name, at in held.items()
-            if name != along and data.quantity.has_place
-        ]
+            if name != along
+        ] * data.quantity.has_place
         label = ", ".join(filter(None, [*where, fitting(data.experiment.label)])) or "the whole domain"
-        try:
-            curve = model.read(replace(data, coordinates=points))[0].numpy()
-        except UnsolvableError:  # the formula is not finite between the readings
+        if (curve := _curve(data, points, model)) is None:
             line, curve = data.along[own], (data.values - fit.residuals)[own]
         size = 3.5 if own.sum() < 100 else 2
         values.plot(data.along[own], data.values[own], "o", color=colour, markersize=size, alpha=0.6)
@@ -99,6 +98,17 @@ def _draw_series(values: Axes, residuals: Axes, fit: FileFit, model: Model) -> N
     values.set(title=f"{fitting(data.name)}: data (dots) and model", xlabel=along, ylabel=_quantity(fit))
     residuals.set(xlabel=along)
     values.legend(fontsize="small")
+
+
+def _curve(data: Measurements, points: tuple[np.ndarray, ...], model: Model) -> np.ndarray | None:
+    """What would be read between the readings, unless their windows differ or the formula is not finite."""
+    if data.even_window is not None:
+        with suppress(UnsolvableError):
+            window = np.full(CURVE_POINTS, data.even_window).clip(max=points[-1])
+            return model.read(
+                replace(data, coordinates=points, window=window, values=np.resize(data.values, CURVE_POINTS))
+            )[0].numpy()
+    return None
 
 
 def _draw_cloud(values: Axes, residuals: Axes, fit: FileFit, model: Model) -> None:
@@ -110,11 +120,15 @@ def _draw_cloud(values: Axes, residuals: Axes, fit: FileFit, model: Model) -> No
     values.set(title=f"{fitting(data.name)}: {_quantity(fit)}", xlabel="model", ylabel="data")
     residuals.scatter(data.along, fit.residuals, s=8, c=colours)
     residuals.set(xlabel=along)
-    residuals.figure.colorbar(dots, ax=residuals, label=across)
+    bar = residuals.figure.colorbar(dots, ax=residuals, label=across)
+    if across == "t":
+        show_clock(bar.ax.yaxis, model.problem.clock)
 
 
 def _quantity(fit: FileFit) -> str:
-    return fitting(fit.data.measures) + (f", mean over {fit.data.window:g}" if fit.data.window else "")
+    data = fit.data
+    over = f"{data.even_window:g}" if data.even_window else "each interval"
+    return fitting(data.measures) + f", {'total' if data.summed else 'mean'} over {over}" * data.has_windows
 
 
 def fitting(name: str) -> str:

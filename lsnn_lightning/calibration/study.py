@@ -8,8 +8,9 @@ from pathlib import Path
 from typing import Any
 
 from lsnn_lightning.calibration import constants
+from lsnn_lightning.calibration.data_files import read_data
 from lsnn_lightning.calibration.experiments import Experiment
-from lsnn_lightning.calibration.measurements import Measurements, read_data
+from lsnn_lightning.calibration.measurements import Measurements
 from lsnn_lightning.calibration.slab_model import stalls
 from lsnn_lightning.calibration.trained.readings import check_readable
 from lsnn_lightning.calibration.trained.states import field_ranges
@@ -136,7 +137,7 @@ class Study:
 
         entries = []
         for each in self.data:
-            entry = kept(each.entry.get("file", "rows.npy"), each.content)
+            entry = kept(*each.saved)
             rest = {key: value for key, value in each.entry.items() if key not in ("file", "rows")}
             own = {"parameters": each.experiment.describe(table)} if each.experiment.own else {}
             entries.append(entry | rest | own)
@@ -148,10 +149,12 @@ class Study:
         section["data"] = [
             [
                 each.measures,
-                each.window,
+                each.entry.get("window", 0.0),
                 each.sigma,
                 digest(*(a.tobytes() for a in (*each.coordinates, each.values))),
                 *each.experiment.own,
+                *[(each.summed, digest(each.window.tobytes()))]
+                * ("window" not in each.entry and each.has_windows),
             ]
             for each in self.data
         ]

@@ -7,9 +7,9 @@ from torch import nn
 
 import lsnn_lightning as lsnn
 from lsnn_lightning.calibration.assessment import assess, assessment_lines
+from lsnn_lightning.calibration.data_files import read_data
 from lsnn_lightning.calibration.field_picture import field_picture
 from lsnn_lightning.calibration.interpolation import LINEAR, interpolations
-from lsnn_lightning.calibration.measurements import read_data
 from lsnn_lightning.equations.scaling import Scaling
 from lsnn_lightning.reporting.figures import render
 

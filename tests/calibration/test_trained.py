@@ -11,7 +11,7 @@ import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import lsnn_lightning as lsnn
-from lsnn_lightning.calibration.measurements import read_data
+from lsnn_lightning.calibration.data_files import read_data
 from lsnn_lightning.calibration.trained import wiring
 from lsnn_lightning.calibration.trained.constants import DOUBTING, TRUSTING
 from lsnn_lightning.calibration.trained.errors import Pooled
@@ -91,8 +91,16 @@ def outcome(folder):
         ({"measures": "log(u)"}, np.log(wave(X, T)), 1),
         ({"measures": "flux", "window": 0.1}, (passed(X, T) - passed(X, T - 0.1)) / 0.1, 1),
         pytest.param({"measures": "passed"}, passed(X, T), 2, marks=pytest.mark.slow),
+        pytest.param({"measures": "2*passed + c"}, 2 * passed(X, T) + 1, 2, marks=pytest.mark.slow),
+        pytest.param({"measures": "flux*u/6"}, wave(X, T) ** 2 / 6, 1, marks=pytest.mark.slow),
+        pytest.param(
+            {"measures": "10*flux", "totals": "until"},
+            10 * (passed(X, T) - passed(X, T - 0.075)),
+            1,
+            marks=pytest.mark.slow,
+        ),
     ],
-    ids=["field", "formula", "flux", "passed"],
+    ids=["field", "formula", "flux", "passed", "volume", "flux in a formula", "totals"],
 )
 def test_readings_give_the_field_and_the_speed(keys, values, blocks):
     fit = train([{"rows": noisy(values, noise=0.002), **keys}], solver=SMALL | {"blocks": blocks})
@@ -116,6 +124,19 @@ def test_an_unknown_may_be_in_known_data_or_be_a_table():
     problem = WAVE | {"parameters": {"c": speeds, "a": 0.5}, "initial": "3 + a*sin(3*x)"}
     fit = train([{"rows": noisy(noise=0.002)}], LIMITS | {"a": [0, 2]}, problem)
     assert [*fit.values["c"], fit.values["a"]] == pytest.approx([1] * 4, abs=0.02)
+
+
+@pytest.mark.parametrize(
+    ("keys", "cause"),
+    [
+        ({"measures": "u - mean(u)"}, "takes no mean"),
+        ({"measures": "passed**2"}, r"only as in `a\*passed \+ b`"),
+        ({"parameters": {"c": 1}}, "which is one experiment"),
+    ],
+)
+def test_what_one_network_cannot_be_trained_on_is_refused(keys, cause):
+    with pytest.raises(lsnn.InputError, match=cause):
+        train([{"rows": noisy(seed=1)}, {"rows": noisy(), **keys}])
 
 
 def test_a_product_of_unknowns_is_not_settled():

@@ -68,16 +68,16 @@ class Gauge:
         self.data, self.rows, self.before = data, rows, before
         start, end = (box[:, -1] * law.scaling.length[-1]).tolist()
         t, bases = data.t[rows, None], counted_from(data, start)[rows, None]
-        counted = bases >= 0
-        first = (data.t[bases] - data.window) * counted if data.quantity.is_total else t - data.window
+        counted, window, earlier = bases >= 0, data.window[rows, None], data.window[bases]
+        first = (data.t[bases] - earlier) * counted if data.quantity.is_total else t - window
         longest = float((t - first).max(initial=0)) / (end - start)
         count = max(constants.FEWEST_NODES, math.ceil(constants.NODES * min(longest, 1))) if longest else 1
         times = first + (t - first) * (np.arange(count) + 0.5) / count
-        weights = np.full_like(times, 1 / count)
+        weights = np.full_like(times, 1 / count) * data.factor[rows, None]
         if data.quantity.is_total:
             weights *= t - first
-            if data.window:  # a mean of totals counts the flux within its window only in part
-                now, then = (((last - times) / data.window).clip(0, 1) for last in (t, data.t[bases]))
+            if data.has_windows:  # a mean of totals counts the flux within its window only in part
+                now, then = np.clip([(t - times) / window, (data.t[bases] - times) / earlier], 0, 1)
                 weights *= now - then * counted
         columns = np.broadcast_arrays(*(x[rows, None] for x in data.coordinates[:-1]), times)
         self.nodes = law.scaling.to_unit(box.new_tensor(np.stack(columns, -1)))

@@ -17,7 +17,7 @@ SIZES = 2 ** evenly(-60, 60, 7681)  # among which a state is sought, a hundredth
 
 def is_field(data: Measurements) -> bool:
     """Whether it reads a field itself."""
-    return data.quantity.field is not None
+    return data.quantity.field is not None and not data.summed
 
 
 def field_ranges(problem: Problem, data: Sequence[Measurements]) -> dict[str, Span]:
@@ -49,7 +49,7 @@ def field_ranges(problem: Problem, data: Sequence[Measurements]) -> dict[str, Sp
         states = torch.cat([-SIZES.flip(0), SIZES])
         given = {name: torch.full_like(states, usual.get(name, 0.0)) for name in quantity.formula.variables}
         given[named[missing[0]]] = states
-        values = each.values
+        values = each.values / each.factor
         if quantity.is_total:  # its mean rate is the formula's value at t = 1, less that at the start
             start = float(quantity.formula(*(0 * states[:1] for _ in quantity.formula.variables)))
             values = start + (values - start)[each.t > 0] / each.t[each.t > 0]
