@@ -114,6 +114,10 @@ class Sensitivity(ABC):
     def shifts(self, x: Tensor, t: Tensor) -> Tensor:
         """For the places of the jumps at these points."""
 
+    def waiting(self, t: Tensor) -> Tensor:
+        """(N, flow sides). One that follows a law with such sides must have it."""
+        raise NotImplementedError
+
     def of_field(self, name: str) -> "Sensitivity":
         """That of one field of a system."""
         return self

@@ -6,6 +6,8 @@ from typing import Any
 from lsnn_lightning.autodiff import computed_once, plain_torch, uncompiled
 from lsnn_lightning.equations.coupled import Spans
 from lsnn_lightning.equations.law import Law
+from lsnn_lightning.equations.states import ROUNDING
+from lsnn_lightning.errors import InputError
 from lsnn_lightning.functions.callables import PythonFunction
 from lsnn_lightning.functions.function import Function, Ranges
 from lsnn_lightning.functions.search import finite_values, scatter, value_range
@@ -42,6 +44,7 @@ class Reading:
                     kept = None if isinstance(function, PythonFunction) else known.get(function)
                     self._ranges[function] = kept or value_range(function, box)
                     found.get(name or "", []).extend(self._ranges[function])
+            self._refuse_negative_flows()
             for name, span in (*stated.unknown_initial.items(), *stated.measured.items()):
                 found[name].extend(span or ())
             self.unread, guess = [name for name in found if not found[name]], UNREAD[len(found) > 1][0]
@@ -73,6 +76,19 @@ class Reading:
             function.forget_trees()
         with plain_torch():
             return any(function.signature(box) != before for function, box, before in self._signatures)
+
+    def _refuse_negative_flows(self) -> None:
+        """Diffusion can draw any flow out, and so can a system's other fields. Transport alone cannot."""
+        stated, field = self.stated, self.stated.fields[0]
+        if len(stated.fields) > 1 or stated.diffusions:
+            return
+        for flow in (side.functions[field] for side in stated.all_sides() if side.feeds(field)):
+            least, greatest = self._ranges[flow]
+            if least < -ROUNDING * greatest:
+                raise InputError(
+                    f"{flow.key}: is negative, down to {least:.6g}. A flow counts inward at either end, and "
+                    "without diffusion it must be at least 0. To limit what leaves, limit the flux there."
+                )
 
     def _signed(self, states: Spans) -> list[tuple[PythonFunction, Ranges, tuple[Any, ...]]]:
         return [(function, box, function.signature(box)) for function, box in self.stated.callables(states)]

@@ -20,6 +20,7 @@ from lsnn_lightning.reporting import figures
 from lsnn_lightning.reporting.audit import Audit
 from lsnn_lightning.reporting.board import Board
 from lsnn_lightning.reporting.grader import AbandonedError, Grader
+from lsnn_lightning.reporting.inflow import flow_entries
 from lsnn_lightning.reporting.report import Report, block_entry, build_report, errors_entry, write_report
 from lsnn_lightning.reporting.scalars import error_scalars, run_scalars
 from lsnn_lightning.reporting.table import closing_table
@@ -79,6 +80,7 @@ class Reporter(Callback):
             grade=grader.grade if grader else None,
             remark=self.run.solution.remark,
             errors=meter.whole_run() if meter and self.audit.measured == len(self.entries) else None,
+            flows=flow_entries(self.audit.problem, self.run.solution),
             reference=self.audit.describe(),
             notes=list(self._notes.values()),
             findings=self.findings,

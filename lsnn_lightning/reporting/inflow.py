@@ -1,13 +1,19 @@
 """What passes the sides of a box, as far as a function's values beside them tell. Laws are unscaled."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
 from lsnn_lightning.equations.faces import SideFlux, just_inside
 from lsnn_lightning.equations.law import Law
+from lsnn_lightning.equations.queues import flow_sides, offered
 from lsnn_lightning.equations.sides import Side
+from lsnn_lightning.functions.search import doubles
+from lsnn_lightning.network.tracking import Conservative
+from lsnn_lightning.problem.problem import Problem
 from lsnn_lightning.reporting.metrics import Sampler, in_columns
-from lsnn_lightning.reporting.quadrature import sample
+from lsnn_lightning.solution import Solution
 
 STEP = 1e-4  # of an axis, for a slope at its end: within a thin layer, and above single precision's noise
 
@@ -39,26 +45,18 @@ def through(law: Law, side: Side, field: Sampler, z: Tensor) -> Tensor:
     return in_columns(flux) - in_columns(diffusing) * z.new_tensor(held)
 
 
-def has_queue(law: Law, side: Side) -> bool:
-    """Whether part of a side's flow may have to wait outside, and `queue_after` can tell how much."""
-    return law.dim == len(law.fields) == 1 and not law.has_diffusion and side.feeds(law.fields[0])
+@torch.no_grad()
+def flow_entries(problem: Problem, solution: Solution) -> list[dict[str, Any]]:
+    """For each flow side of one field on a line: what has been offered, what has entered, and what waits.
 
-
-def queue_after(law: Law, side: Side, field: Sampler, span: tuple[float, float], queue: float) -> float:
-    """What waits at a flow side at the end of a span of time, given the `queue` at its start.
-
-    Godunov's flux is monotone in the outer state, so the two extreme ones show what the inside can take.
+    A network that is trained from a random start keeps no record of what passes, and takes in the rest.
     """
-
-    def rates(t: Tensor) -> Tensor:
-        z = torch.cat([torch.full_like(t, law.spans[0][side.end]), t], 1)
-        inner, flow = field(z), SideFlux(law, side, z)
-        pairs = [(torch.full_like(inner, far), inner) for far in flow.godunov.states[[0, -1]].tolist()]
-        limits = [flow.godunov.fluxes(*pair[:: -side.outward])[0] for pair in pairs]
-        return -side.outward * torch.stack([flow(inner), *limits], 1)
-
-    values, durations = sample(rates, span[:1], span[1:])
-    for offered, *limits in (values * durations[:, None]).tolist():
-        queue += offered
-        queue -= min(max(queue, min(limits)), max(limits))
-    return queue
+    if len(solution.fields) > 1 or not (solution.blocks and all(each.queues for each in solution.blocks)):
+        return []
+    law, end, entries = problem.law(scaled=False), solution.t_end, []
+    is_recorded = all(isinstance(block.network, Conservative) for block in solution.blocks)
+    for side, waiting in zip(flow_sides(law), solution.waiting(end).tolist(), strict=True):
+        offer, x = float(offered(law, side, doubles([0, end]))[-1, 0]), law.box[0][side.end]
+        entered = -side.outward * float(solution.passed(x, end)) if is_recorded else offer - waiting
+        entries.append({"side": side.key, "x": x, "offered": offer, "entered": entered, "waiting": waiting})
+    return entries

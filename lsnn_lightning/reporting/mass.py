@@ -10,10 +10,11 @@ import torch
 from torch import Tensor
 
 from lsnn_lightning.equations.law import Law
+from lsnn_lightning.equations.queues import flow_sides, queue_beside, waiting_in
 from lsnn_lightning.equations.sides import Outflow
 from lsnn_lightning.network.tracking import FiniteVolumes, TrackingNetwork, TrainedSlabs
 from lsnn_lightning.reference.base import at_time
-from lsnn_lightning.reporting.inflow import has_queue, queue_after, through
+from lsnn_lightning.reporting.inflow import through
 from lsnn_lightning.reporting.metrics import Sampler, in_columns, relative
 from lsnn_lightning.reporting.quadrature import sample, time_levels
 from lsnn_lightning.solution import Solution
@@ -37,7 +38,7 @@ class MassBalance:
         self.mass, self._size = self._totals(lambda x: law.storage(law.initial(x), at_time(x, 0.0)))
         self.errors, self._excess = torch.zeros_like(self.mass), torch.zeros_like(self.mass)
         self._scale = self._totals(partial(self._capacity, scale))[0]
-        self._queues = {side: 0.0 for side in law.all_sides() if has_queue(law, side)}
+        self._queues = dict.fromkeys(flow_sides(law), 0.0)
         # A network's noise is no size to compare with, so a field that may well stay zero has a least one.
         fed = [
             name in law.sources or any(side.feeds(name) for side in law.all_sides()) for name in law.fields
@@ -62,7 +63,8 @@ class MassBalance:
                 values, weights = sample(partial(self._inflow, field, axis), lower, upper)
                 supplied += weights @ values[:, 0]
         for side, before in self._queues.items():
-            self._queues[side] = queue_after(law, side, field, span, before)
+            table = queue_beside(law, side, field, span, before)
+            self._queues[side] = float(waiting_in(table, table.new_tensor(t)))
             supplied -= self._queues[side] - before
         if law.has_source:
             for time, weight in time_levels(span, law.t_end, fewest=2):

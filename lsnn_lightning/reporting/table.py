@@ -70,6 +70,7 @@ def closing_table(report: Report, width: int | None = None) -> str:
 
     limits = any(row[name].startswith("<") for row in rows for name in columns)
     notes = [
+        *_on_flows(report),
         *_on_solver(report),
         *_on_blocks(report, size > 1),
         *_on_reference(report, "L1" in columns, limits),
@@ -94,6 +95,12 @@ def _on_bound(report: Report) -> Iterator[str]:
         clock, t_end = read_clock(report["problem"].get("clock")), report["t_end"]
         end = clock.text(t_end) if clock else f"t = {t_end:.4g}"
         yield f"At {end} the integral of |error| dx is at most {upper_limit(absolute)}."
+
+
+def _on_flows(report: Report) -> Iterator[str]:
+    for flow in report.get("flows", ()):
+        offered, entered, waiting = (f"{flow[key]:,.7g}" for key in ("offered", "entered", "waiting"))
+        yield f"The flow at x = {flow['x']:g} has offered {offered}: {entered} entered, and {waiting} still waiting."
 
 
 def _on_solver(report: Report) -> Iterator[str]:

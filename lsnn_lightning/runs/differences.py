@@ -78,7 +78,7 @@ class Differences(Sensitivity):
         self._t_end, self.tolerance = solution.t_end, tolerance
         self._solved_for, self._fields = self._fingerprints(), solution.fields
         self._room = KEPT_BYTES / sum(each.nbytes for each in solution.buffers())
-        self._solves = _Solves()
+        self._solves, self._flow_sides = _Solves(), len(solution.blocks[-1].queues)
 
     def of_field(self, name: str) -> "Differences":
         view = copy.copy(self)
@@ -101,6 +101,14 @@ class Differences(Sensitivity):
     def flux(self, x: Tensor, t: Tensor) -> Tensor:
         z = self._in_users_units(x, t)
         return self._figure(self._fields[0], lambda solution: solution.flux(*z), z, self.has_jumps)
+
+    def waiting(self, t: Tensor) -> Tensor:
+        z = self._in_users_units(t)
+
+        def at(side: int) -> Tensor:
+            return self._figure(self._fields[0], lambda solution: solution.waiting(*z)[:, side], z)
+
+        return torch.stack([at(side) for side in range(self._flow_sides)], 1)
 
     def shifts(self, x: Tensor, t: Tensor) -> Tensor:
         x, t = z = self._in_users_units(x, t)
@@ -287,7 +295,7 @@ class SlabDifferences(Differences):
         return RepeatedSlabs(solver.tolerance, fineness=level.fineness) if level else solver
 
 
-BY_METHOD = {Mesh.name: MeshDifferences, TrainedKnots.name: SlabDifferences}
+BY_METHOD = {Knots.name: Differences, Mesh.name: MeshDifferences, TrainedKnots.name: SlabDifferences}
 
 
 class _Deferred(torch.autograd.Function):

@@ -102,7 +102,7 @@ class Solution(nn.Module):
         view = Solution(self.scaling[field], self.lower, self.upper, self.ranges, self.values, self.clock)
         view.to(self.reach)
         for block in self.blocks:
-            view.append(block.network, block.boxes, block.clamp, self.fields.index(field))
+            view.append(block.network, block.boxes, block.clamp, self.fields.index(field), block.queues)
         view.covered, view.remark, view.refusal = self.covered, self.remark, self.refusal
         view.kept_law = self.kept_law
         view.sensitivity = self.sensitivity and self.sensitivity.of_field(field)
@@ -130,9 +130,10 @@ class Solution(nn.Module):
         boxes: Sequence[Box],
         clamp: tuple[float, float] | None = None,
         column: int | None = None,
+        queues: Sequence[Tensor] = (),
     ) -> None:
         """Add the next block, in the solver's units. `FinishedBlock` describes the arguments."""
-        block = FinishedBlock(network, boxes, self.scaling, clamp, column)
+        block = FinishedBlock(network, boxes, self.scaling, clamp, column, queues)
         self.add_module(f"block{len(self.blocks)}", block)
         self.blocks.append(block)
         uppers = self.reach.new_tensor([upper for _, upper in block.boxes]).T
@@ -252,6 +253,23 @@ class Solution(nn.Module):
         return self._result(values, given.values())
 
     @uncompiled
+    def waiting(self, t: Coordinate) -> Any:
+        """What waits to enter at the time t. A last axis has the flow sides, from lower to upper."""
+        self._need_line("waiting")
+        (time,), quantities = self._arguments({"t": t}), self._quantities()
+
+        def value(column: Tensor) -> Tensor:
+            time.check(column)
+            found = quantities.waiting(*self._in_units([column]))
+            return found.view(*column.shape, found.shape[1])
+
+        sides = len(self.blocks[-1].queues)
+        if not sides:
+            return like(value(time.column), [t])
+        found = self._figure(lambda column: value(column).squeeze(-1), [time.column], "waiting", sides)
+        return self._result(found.view(*time.column.shape, sides), [t])
+
+    @uncompiled
     def shocks(self, t: Coordinate) -> Any:
         """The `Shocks` at the time t, from left to right. Their number varies, so many times give a list."""
         self._need_line("shocks")
@@ -282,11 +300,15 @@ class Solution(nn.Module):
     def _quantities(self) -> Quantities:
         return Quantities(self.blocks, self.reach, self.scaling)
 
-    def _figure(self, value: Callable[..., Tensor], columns: list[Tensor], change: str) -> Tensor:
+    def _figure(
+        self, value: Callable[..., Tensor], columns: list[Tensor], change: str, parts: int = 0
+    ) -> Tensor:
         """`value(*columns)`, with first derivatives by those, the law's tensors and any free weights.
 
-        `change` names the method of `Sensitivity` that belongs to it, if there is one.
+        `change` names the method of `Sensitivity` that belongs to it, if there is one. A last axis of
+        the value has the fields, or else so many `parts`.
         """
+        parts = parts or len(self.fields)
 
         def of_columns(*columns: Tensor) -> Tensor:
             wide = [moved(each, torch.device("cpu"), torch.float64) for each in columns]
@@ -295,8 +317,8 @@ class Solution(nn.Module):
         weights = self.parameters() if torch.is_grad_enabled() else ()
         held = [Held(each, each) for each in weights if each.requires_grad]
         if self.sensitivity and hasattr(Sensitivity, change):
-            return figure(value, columns, held + self.sensitivity.held, of_columns, len(self.fields))
-        return figure(value, columns, held, fields=len(self.fields))
+            return figure(value, columns, held + self.sensitivity.held, of_columns, parts)
+        return figure(value, columns, held, fields=parts)
 
     def _result(self, values: Tensor, given: Collection[Coordinate]) -> Any:
         """A tensor if an argument is one, or if the law has tensors whose gradients may be asked for."""
@@ -385,6 +407,7 @@ class Solution(nn.Module):
                     "boxes": each.boxes,
                     "clamp": each.clamp,
                     "column": each.column,
+                    "queues": each.queues,
                 }
                 for each in self.blocks[blocks]
             ],
@@ -408,7 +431,8 @@ class Solution(nn.Module):
             solution.kept_law = KeptLaw.unpack(saved)
         for part in (first, *rest):
             for block in part["blocks"]:
-                solution.append(unpack(block["network"]), block["boxes"], block["clamp"], block.get("column"))
+                more = block["clamp"], block.get("column"), block.get("queues", ())
+                solution.append(unpack(block["network"]), block["boxes"], *more)
         return solution
 
     def save(self, path: str | os.PathLike[str]) -> None:

@@ -28,6 +28,8 @@ class FinishedBlock(nn.Module):
     has no axis to strip, and holds the values to the range `clamp`.
 
     In the view of one field of a system, `network` is still the system's, and `column` is that field's place.
+
+    `queues` has a table of `equations/queues.py` for each flow side of a line.
     """
 
     def __init__(
@@ -37,11 +39,13 @@ class FinishedBlock(nn.Module):
         scaling: Scaling,
         clamp: tuple[float, float] | None,
         column: int | None,
+        queues: Sequence[Tensor] = (),
     ) -> None:
         super().__init__()
         self.network: Any = network
         self.boxes = tuple((tuple(map(float, lower)), tuple(map(float, upper))) for lower, upper in boxes)
         self.clamp, self.column = clamp and (float(clamp[0]), float(clamp[1])), column
+        self.queues = list(queues)
         times = [corner[-1] * scaling.length[-1] + scaling.origin[-1] for box in self.boxes for corner in box]
         self.t_start, self.t_end = min(times), max(times)
 

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from lsnn_lightning.equations.queues import waiting_in
 from lsnn_lightning.equations.scaling import Scaling
 from lsnn_lightning.errors import InputError
 from lsnn_lightning.network.base import BATCH, Network, weight_of
@@ -58,6 +59,17 @@ class Quantities:
             if len(own := (owners == index).nonzero()[:, 0]):
                 total = total.index_add(0, own, -block.own(block.network.mass(x[own], t[own], block.clamp)))
         return total * self._mass_unit
+
+    def waiting(self, t: Tensor) -> Tensor:
+        """(N, flow sides)."""
+        if len({len(block.queues) for block in self.blocks}) > 1:
+            raise ValueError("waiting: this run's first blocks were saved without their queues. Solve again.")
+        tables = [
+            torch.cat(each).to(t) for each in zip(*(block.queues for block in self.blocks), strict=True)
+        ]
+        if not tables:
+            return t.new_empty(len(t), 0)
+        return torch.stack([waiting_in(table, t) for table in tables], 1) * self._mass_unit
 
     def shocks(self, t: Tensor) -> Shocks:
         """At one time t ()."""

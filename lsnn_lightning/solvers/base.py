@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any, ClassVar, Protocol
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from lsnn_lightning.equations.law import Law
 from lsnn_lightning.equations.scaling import Scaling
@@ -47,6 +47,7 @@ class SolvedBlock:
     state: dict[str, Any]  # enough to go on from here, in tensors and plain values
     advice: str = ""  # why the block misses the tolerance and what to change; empty if it does not
     clamp: tuple[float, float] | None = None  # the range to which the values are held
+    queues: Sequence[Tensor] = ()  # a table of `equations/queues.py` for each flow side of a line
     # The run's error, once it is clear that the solver's work will not meet the tolerance, and infinity if
     # it is going to give up. None for a miss that another method would share, as of a feature in the data.
     outlook: float | None = None

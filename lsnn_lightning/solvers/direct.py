@@ -37,7 +37,7 @@ class DirectSolve:
         law = self.law
         for block in self._solve.blocks(progress):
             boxes = Block.slab(law.lower, law.upper, *block.span).boxes
-            self.solution.append(block.values.requires_grad_(False), boxes, block.clamp)
+            self.solution.append(block.values.requires_grad_(False), boxes, block.clamp, queues=block.queues)
             yield block
 
     def make_differentiable(self) -> None:

@@ -27,4 +27,4 @@ class NoRays(Sensitivity):
     def values(self, *points: Tensor) -> NoReturn:
         raise GradientError(self.obstacle)
 
-    integral = passed = flux = shifts = values  # type: ignore[assignment]
+    integral = passed = flux = waiting = shifts = values  # type: ignore[assignment]

@@ -142,14 +142,14 @@ class SolverAdapter(BlockRun):
         if block is None:
             return None
         (solved,) = Solution.unpack([block[1]]).blocks
-        self.solution.append(solved.network, solved.boxes, solved.clamp)
+        self.solution.append(solved.network, solved.boxes, solved.clamp, queues=solved.queues)
         return BlockRecord(**block[0])
 
     def _kept(self, block: SolvedBlock) -> BlockRecord:
         law, error, self._state = self.law, block.error, block.state
         self._follow(self._solve.solver, self._solve.handover)
         boxes = Block.slab(law.lower, law.upper, *block.span).boxes
-        self.solution.append(block.values.requires_grad_(False), boxes, block.clamp)
+        self.solution.append(block.values.requires_grad_(False), boxes, block.clamp, queues=block.queues)
         terms, missed = block.loss(), error and self.tolerance and error.value > self.tolerance
         return BlockRecord.of(
             self.solution,

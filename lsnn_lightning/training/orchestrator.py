@@ -153,7 +153,12 @@ class BlockOrchestrator(BlockRun):
     def _keep(self, trainer: Trainer, accepted: Accepted) -> None:
         network, solution = accepted.network.requires_grad_(False), self.solution
         self.accepted.append(accepted)
-        solution.append(_on(torch.device("cpu"), network), accepted.block.boxes, self.plan.clamp)
+        kept, earlier = (
+            _on(torch.device("cpu"), network),
+            solution.blocks[-1].queues if solution.blocks else [],
+        )
+        queues = self.plan.queues(accepted.block, kept, earlier)
+        solution.append(kept, accepted.block.boxes, self.plan.clamp, queues=queues)
         solution.remark = self.plan.remark
         figures = {name: getattr(accepted, name) for name in FIGURES}
         self.end_block(trainer, BlockRecord.of(solution, self._tally, **figures))

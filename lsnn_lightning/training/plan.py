@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from torch.optim import Optimizer
     from torch.optim.lr_scheduler import LRScheduler
 
+    from lsnn_lightning.equations.law import Law
     from lsnn_lightning.mesh.blocks import Block
     from lsnn_lightning.mesh.cells import Cells
     from lsnn_lightning.mesh.grid import Grid
@@ -176,6 +177,11 @@ class Plan(ABC):
     @abstractmethod
     def progress(self) -> float:
         """The finished part of the run, from 0 to 1."""
+
+    @property
+    def kept_law(self) -> Law | None:
+        """The one that the block just accepted was trained for, from which its queues are worked out."""
+        return None
 
     @property
     def clamp(self) -> tuple[float, float] | None:

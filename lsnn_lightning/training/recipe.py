@@ -61,6 +61,10 @@ class Recipe(Plan):
         return self.timeline.blocks
 
     @property
+    def kept_law(self) -> Law | None:
+        return None if self.law.ranges else self.law
+
+    @property
     def budget(self) -> int:
         return sum(stage.steps for stage in self.stages)
 

@@ -69,6 +69,7 @@ class MeasuredPlan(SampledPlan):
         self.study, unknowns = study, study.unknowns
         super().__init__(law, settings, seed, processes)
         self.cells = settings.cells or constants.CELLS[law.dim]
+        self._reviewed = law
         self.laws, self.held_out = Laws(study.problem, unknowns, law), held_out(study.data, seed)
         self.lacks_series = any(map(lacks_series, study.data, self.held_out))
         sigmas = [each.sigma or FIRST_SIGMA * each.spread for each in study.data]
@@ -84,6 +85,10 @@ class MeasuredPlan(SampledPlan):
     def _is_afresh(self) -> bool:
         """Whether the attempt begins with a random network."""
         return self.phase == START or (self.phase == FINAL and self.lacks_series)
+
+    @property
+    def kept_law(self) -> Law:
+        return self._reviewed
 
     @property
     def _position(self) -> Tensor:
@@ -134,6 +139,7 @@ class MeasuredPlan(SampledPlan):
         (sample,) = attempt.redraw(network, len(self.stages) - 1, attempt.stages[-1].rounds - 1, False)
         assert isinstance(sample, WeighedSample)
         version = self.laws.at(self.laws.anchor(network.position))
+        self._reviewed = version.law
         read = [gauge.read(network, version, sample).cpu() for gauge in self._gauges]
         if phase == FINAL:
             self._finish(network, sample, read)

@@ -8,13 +8,14 @@ import torch
 from torch import Tensor
 
 from lsnn_lightning.equations.law import Law
+from lsnn_lightning.equations.queues import has_queue
 from lsnn_lightning.mesh.blocks import Box
 from lsnn_lightning.mesh.sample import Sample
 from lsnn_lightning.mesh.sampling import Guide, Points, draw_points, sobol, thinned
 from lsnn_lightning.processes import ProcessGroup
 from lsnn_lightning.residuals.sampled import constants
 from lsnn_lightning.residuals.sampled.parts import balance, blurred, damping, unknown_at_start
-from lsnn_lightning.residuals.sampled.queues import has_queue, waiting_at
+from lsnn_lightning.residuals.sampled.queues import waiting_at
 from lsnn_lightning.residuals.sampled.terms import FieldFunction, SampledTerms, fields
 from lsnn_lightning.residuals.sampled.waves import WaveRates, natural_sides
 

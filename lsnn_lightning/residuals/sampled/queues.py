@@ -5,25 +5,21 @@ from torch import Tensor
 
 from lsnn_lightning.equations.faces import SideFlux
 from lsnn_lightning.equations.law import Law
+from lsnn_lightning.equations.queues import jam_state, limits
 from lsnn_lightning.equations.sides import Side
 from lsnn_lightning.residuals.sampled.constants import QUEUE_STEPS
 from lsnn_lightning.residuals.sampled.terms import FieldFunction
 
 
-def has_queue(law: Law, side: Side) -> bool:
-    """Whether its flow may have to wait. Diffusion takes in any flow, and a system is made to."""
-    return len(law.fields) == 1 and side.feeds(law.fields[0]) and not law.has_diffusion
-
-
 class QueuedFlux(SideFlux):
     """What passes a side with a given flow at the points z (N, D), where so much (N,) is `waiting`.
 
-    Godunov's flux is monotone in the outer state, so the two extreme ones show all that can pass. What waits
-    counts along the axis, as a flux does, and is offered within a moment.
+    What waits counts along the axis, as a flux does, and is offered within a moment.
     """
 
     def __init__(self, law: Law, side: Side, z: Tensor, waiting: Tensor | float) -> None:
         super().__init__(law, side, z)
+        self._jam = jam_state(law, side)
         self.wanted = self.passing(torch.zeros_like(z[:, 0])) + waiting * QUEUE_STEPS / law.t_end
 
     def __call__(self, inner: Tensor) -> Tensor:
@@ -31,12 +27,7 @@ class QueuedFlux(SideFlux):
 
     def limits(self, inner: Tensor) -> tuple[Tensor, Tensor]:
         """The least and the greatest flux (N,) that can pass, beside the values (N,) just inside."""
-        godunov, upper = self.godunov, bool(self.side.end)
-        first, second = (
-            godunov(godunov.side_state(inner, torch.full_like(inner, far), upper))
-            for far in godunov.states[[0, -1]].tolist()
-        )
-        return (second, first) if upper else (first, second)
+        return limits(self.godunov, self.side, inner, self._jam)
 
 
 def waiting_at(law: Law, side: Side, z: Tensor, history: FieldFunction) -> Tensor:

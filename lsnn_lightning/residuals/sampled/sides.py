@@ -11,7 +11,7 @@ from lsnn_lightning.mesh.sample import Sample
 from lsnn_lightning.residuals.sampled.constants import EDGE_WEIGHT, GUIDING_WIDTH, STANDING
 from lsnn_lightning.residuals.sampled.fluxes import ViscousFlux
 from lsnn_lightning.residuals.sampled.parts import Stencils, damping
-from lsnn_lightning.residuals.sampled.queues import QueuedFlux, has_queue
+from lsnn_lightning.residuals.sampled.queues import QueuedFlux
 from lsnn_lightning.residuals.sampled.terms import SampledTerms
 from lsnn_lightning.residuals.sampled.waves import entering
 

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from lsnn_lightning.equations.law import Law
-from lsnn_lightning.equations.sides import Outflow, Wall
+from lsnn_lightning.equations.queues import jam_state
+from lsnn_lightning.equations.sides import Flow, Outflow, Wall
 from lsnn_lightning.functions.expression import constant, substitute
 from lsnn_lightning.functions.search import doubles
 from lsnn_lightning.kernels.binding import Record, call, enumeration, pointer
@@ -49,6 +50,8 @@ class Marched:
     reached: tuple[float, float]  # the least and greatest value so far
     doubts: tuple[float, float]  # of the traces at the two ends, as `kernel/inlets.c` has them
     drift: float  # how far those traces have moved while waves entered
+    queues: list[np.ndarray]  # outside the two ends, as the tables of `equations/queues.py`
+    waiting: tuple[float, float]  # there at the end of the block
 
 
 class Kernel:
@@ -108,6 +111,7 @@ class Kernel:
         size: float,
         reached: tuple[float, float],
         doubts: tuple[float, float],
+        waiting: tuple[float, float],
         leak: float,
         whole: bool = False,
         watch: Callable[[], None] | None = None,
@@ -122,7 +126,7 @@ class Kernel:
         block.start, block.end, block.allowance, block.size = start, end, allowance, size
         block.state, block.knots, block.size_times = state, len(knots), (len(times), pointer(times))
         block.most_events, block.most_knots = constants.BLOCK_EVENTS * (1 + whole), constants.MOST_KNOTS
-        block.range, block.trace_errors = tuple(reached), tuple(doubts)
+        block.range, block.trace_errors, block.waiting = tuple(reached), tuple(doubts), tuple(waiting)
         block.least_squares, block.leak = self.least_squares, leak
         raised: list[BaseException] = []
 
@@ -159,13 +163,15 @@ class Kernel:
             paths if self.law.has_source else paths[:, :SOURCE].copy(),
             sides,
             spans,
-            flows,
+            flows[flows[:, 0] < lib.QUEUES],
             sizes,
             added,
             np.maximum(np.cumsum(risen - fallen) + fallen, 0),
             tuple(block.range),
             tuple(block.trace_errors),
             block.drift,
+            [flows[flows[:, 0] == lib.QUEUES + end, 1:] for end in (0, 1)],
+            tuple(block.waiting),
         )
 
     def is_final(self, error: MarchError) -> bool:
@@ -241,4 +247,8 @@ class Kernel:
         self.given[int(index > 0)] = program = Program(tree, self.examiner.scales)
         times = self.examiner.marks(axes["t"], tree, axes["x"])
         self.side_times = np.union1d(self.side_times, self.to_unit("t", times))
-        return {"rule": Rule.GIVEN, "given": program.struct[0], "times": self._list("t", times)}
+        edge = {"rule": Rule.GIVEN, "given": program.struct[0], "times": self._list("t", times)}
+        if isinstance(side, Flow):
+            densest = float(self.to_unit("u", axes["u"].samples[-1]))
+            edge |= {"rule": Rule.FED, "jam": min(jam_state(self.law, side), densest)}
+        return edge

@@ -6,6 +6,7 @@ from functools import lru_cache
 
 import numpy as np
 
+from lsnn_lightning.equations.queues import flow_sides
 from lsnn_lightning.solvers.knots import constants
 from lsnn_lightning.solvers.knots.binding import Kernel
 from lsnn_lightning.solvers.knots.programs import Program
@@ -151,7 +152,11 @@ class Propagation:
         times = np.unique(np.concatenate([edges for edges, _ in found]))
         starts = np.concatenate([[-np.inf], times])
         rates = np.max([own[np.searchsorted(edges, starts, "right")] for edges, own in found], 0)
-        return times, rates, (1 - constants.SLOPE_MARGIN) * max(min(speeds), -max(speeds)), decay
+        inward = min(speeds), -max(speeds)
+        is_full = kernel.from_unit("u", values[1]) >= kernel.examiner.usable[0][1]
+        if any(inward[side.end] <= 0 or is_full for side in flow_sides(kernel.law)):
+            return times, rates.clip(0), 0.0, decay  # an error may wait outside, where no sink acts on it
+        return times, rates, (1 - constants.SLOPE_MARGIN) * max(inward), decay
 
 
 def _spread(edges: list[float]) -> np.ndarray:

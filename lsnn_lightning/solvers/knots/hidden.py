@@ -37,7 +37,8 @@ class Hidden:
         for end, program in kernel.given.items():
             boxes = self._along(program.tree, "t")
             boxes[..., 0] = boxes[:, end, :1]
-            self._sides.append((boxes, _width(_limits(examiner.flux, boxes, _limits(program.tree, boxes)))))
+            given, is_flow = _limits(program.tree, boxes), law.sides[0][end].sets_flux
+            self._sides.append((boxes, _width(given if is_flow else _limits(examiner.flux, boxes, given))))
         found = {
             "problem.initial": self.initial,
             "problem.boundary": any(rates.any() for _, rates in self._sides),

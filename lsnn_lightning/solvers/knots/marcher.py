@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from lsnn_lightning.equations.sides import Wall
+from lsnn_lightning.equations.queues import flow_sides
 from lsnn_lightning.solvers.knots import constants
 from lsnn_lightning.solvers.knots.binding import BULGE, LEFT, RIGHT, Halt, Kernel, Marched, MarchError, X
 from lsnn_lightning.solvers.knots.bound import ErrorBudget, Propagation
@@ -32,8 +32,9 @@ class Snapshot:
     size: float = 0.0  # the greatest ∫ |v − median v| dx so far
     spread: float = 0.0  # the greatest range of v at one time
     cells: int = 0
-    mass: float | None = None  # what it should be, if the upper end is a wall and the run has begun
+    mass: float | None = None  # what it should be, if the upper side sets its flux and the run has begun
     doubts: tuple[float, float] = (0.0, 0.0)  # as `Marched` has them
+    waiting: tuple[float, float] = (0.0, 0.0)  # likewise
 
 
 @dataclass(frozen=True)
@@ -97,7 +98,7 @@ class Marcher:
         units = scaling.length[0], scaling.offset, scaling.amplitude
         self.data = initial_data(tree, kernel.examiner.axes["x"], *units)
         # Rays would have to go through every period of a steady state, so such a law gets none.
-        self.differentiable = has_gradient(kernel.law)
+        self.differentiable = has_gradient(kernel.law) and not flow_sides(kernel.law)
 
     def start(self, fineness: Fineness) -> Snapshot:
         x, left, right, error = self.data.fit(fineness.allowance * max(self.data.size, fineness.least_size))
@@ -130,14 +131,15 @@ class Marcher:
         if self.propagation.rates(np.array([snapshot.time, stop]), snapshot.reached)[0] > 0:
             least *= max(1, high - low)  # a blow-up outgrows it, but a tall, thin queue does not
         leak = fineness.run_error * constants.LEAK / self.kernel.law.t_end
-        scale = (fineness.allowance, max(snapshot.size, least), snapshot.reached, snapshot.doubts, leak)
+        so_far = max(snapshot.size, least), snapshot.reached, snapshot.doubts, snapshot.waiting
+        scale = (fineness.allowance, *so_far, leak)
         marched = self.kernel.march(snapshot.knots, snapshot.time, stop, *scale, watch=watch)
         self._check_range(marched, fineness.allowance)
         count = math.ceil((stop - marched.start) / (marched.end - marched.start))
         if not self.differentiable and self._is_steady(snapshot, marched, stop, count):
             end = marched.start + (stop - marched.start) / count
             once = self.kernel.march(snapshot.knots, snapshot.time, end, *scale, whole=True, watch=watch)
-            if once.end == end:
+            if once.end == end and not any(map(len, once.queues)):
                 return self._held(snapshot, self._repeated(snapshot, once, count, stop))
         return self._held(snapshot, self._booked(snapshot, marched))
 
@@ -158,12 +160,12 @@ class Marcher:
             raise MarchError(Halt.NOT_FINITE, 0.0, 0.0, error.time, error.failure)
 
     def _held(self, before: Snapshot, block: MarchedBlock) -> MarchedBlock:
-        """Against an upper wall, the mass that the march has lost is put back. That is added to the bound.
+        """With a wall or a flow at the upper end, the mass that the march has lost is put back, at a charge.
 
-        At the lower end nothing passes in any case, and a source that depends on u has no mass to keep.
+        What passes the lower end is exact in any case, and a source that depends on u has no mass to keep.
         """
         law, march = self.kernel.law, block.marched
-        if not isinstance(law.sides[0][1], Wall) or "u" in self.kernel.examiner.source.names:
+        if not law.sides[0][1].sets_flux or "u" in self.kernel.examiner.source.names:
             return block
         knots = before.knots
         own = np.diff(knots[:, X]) @ (knots[:-1, RIGHT] + knots[1:, LEFT]) / 2
@@ -173,7 +175,7 @@ class Marcher:
         t = torch.from_numpy(np.linspace(march.start, block.snapshot.time, len(block.bounds) + 1))
         missing = network.missing(t)[0].detach().abs().numpy()
         between = march.charges.sum() if block.period else march.charges
-        supplied = network.supply(t.new_tensor(law.upper), t[-1:]).item()
+        supplied = network.gained(t[-1:]).item()
         bounds = block.bounds + np.maximum(missing[:-1], missing[1:]) + between
         return replace(block, snapshot=replace(block.snapshot, mass=mass + supplied), bounds=bounds)
 
@@ -188,7 +190,9 @@ class Marcher:
         sizes = np.maximum.accumulate(np.maximum(sizes, snapshot.size))
         spread, cells = max(snapshot.spread, float(spreads.max())), snapshot.cells + len(marched.spans)
         so_far = marched.reached, float(sizes[-1]), spread, cells
-        after = Snapshot(marched.end, marched.knots, budget, *so_far, doubts=marched.doubts)
+        after = Snapshot(
+            marched.end, marched.knots, budget, *so_far, doubts=marched.doubts, waiting=marched.waiting
+        )
         sizes = sizes[np.searchsorted(times, edges[:-1], "right") - 1]
         return MarchedBlock(marched, after, bounds + marched.standing, sizes)
 
@@ -201,7 +205,7 @@ class Marcher:
 
     def _is_steady(self, snapshot: Snapshot, marched: Marched, stop: float, count: int) -> bool:
         """Whether the jump back is about the block's own error, and the blocks to be saved outweigh it."""
-        if count <= constants.REPEATS or marched.drift > constants.ROUNDING:
+        if count <= constants.REPEATS or marched.drift > constants.ROUNDING or any(map(len, marched.queues)):
             return False
         if np.ptp(marched.reached) > lib.RANGE_GROWTH * max(1, np.ptp(snapshot.reached)):
             return False  # new states have cut the block short, before they could spread

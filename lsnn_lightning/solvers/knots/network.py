@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -29,8 +30,8 @@ class KnotNetwork(TrackingNetwork):
         the flux there. Unlike `Law.flux`, it is scaled but not shifted.
     `bounds` (B,): a bound on ∫ |v − u| dx throughout each of B equal parts of the block.
 
-    With `held` = (mass, floor) the upper end is a wall. v is then stretched about the floor, so that at each
-    time its mass is exactly that of the start and of what has been supplied since.
+    With `held` = (mass, floor) the upper side sets its flux. v is then stretched about the floor, so that at
+    each time its mass is exactly that of the start and of what has been supplied since.
 
     With a `period` the block is a steady state: cells and flows cover only the first, and then repeat.
     """
@@ -154,8 +155,12 @@ class KnotNetwork(TrackingNetwork):
         """The mass that the knots lack at some times (N,), and all that they have above the floor."""
         assert self.held is not None
         lower, upper = self._ends
-        mass = self._marched_mass(x := torch.full_like(t, upper), t)
-        return self.held[0] + self.supply(x, t) - mass, mass - self.held[1] * (upper - lower)
+        mass = self._marched_mass(torch.full_like(t, upper), t)
+        return self.held[0] + self.gained(t) - mass, mass - self.held[1] * (upper - lower)
+
+    def gained(self, t: Tensor) -> Tensor:
+        """What both ends and the source have added, from the block's start until some times (N,)."""
+        return self._repeating(self._gained, t)
 
     @property
     def _ends(self) -> list[float]:
@@ -183,10 +188,14 @@ class KnotNetwork(TrackingNetwork):
         return with_slopes(torch.from_numpy(totals).to(x), x, t)
 
     def supply(self, x: Tensor, t: Tensor) -> Tensor:
-        supplied = self._supply(x, self._first_period(t))
+        return self._repeating(partial(self._supply, x), t)
+
+    def _repeating(self, total: Callable[[Tensor], Tensor], t: Tensor) -> Tensor:
+        """A sum since the block's start, from the one that is known in the first period."""
+        found = total(self._first_period(t))
         if self.period:
-            return supplied + self._periods(t) * self._supply(x, torch.full_like(t, self.tiling.end))
-        return supplied
+            return found + self._periods(t) * total(torch.full_like(t, self.tiling.end))
+        return found
 
     def shocks(self, t: Tensor) -> Shocks:
         time, t = t, self._first_period(t)
@@ -209,8 +218,19 @@ class KnotNetwork(TrackingNetwork):
 
     def _supply(self, x: Tensor, t: Tensor) -> Tensor:
         """What has entered at the lower end, and what the source has added left of x, in the first period."""
+        totals = self._passed(0, t)
+        if self.paths.shape[1] > SOURCE:
+            totals += self.tiling.sources(*_arrays(self.paths, x, self._alive_at(t)))
+        return with_slopes(torch.from_numpy(totals).to(x), x, t)
+
+    def _gained(self, t: Tensor) -> Tensor:
+        x = torch.full_like(t, self._ends[1])
+        return self._supply(x, t) - with_slopes(torch.from_numpy(self._passed(1, t)).to(x), x, t)
+
+    def _passed(self, end: int, t: Tensor) -> np.ndarray:
+        """What has passed an end in the first period, with its slopes in x and t (N, 3)."""
         flows, times = (np.asarray(each.numpy(force=True), float) for each in (self.flows, t))
-        flows = flows[flows[:, 0] == 0].T
+        flows = flows[flows[:, 0] == end].T
         since, length = flows[1], flows[2] - flows[1]
         # The integral of a flow's cubic is s times this one.
         means = flows[3:] * length / np.arange(1, 5)[:, None]
@@ -220,9 +240,7 @@ class KnotNetwork(TrackingNetwork):
         totals = np.zeros((len(times), 3))
         totals[:, 0] = earlier[index] + s * cubic(means[:, index], 0, s)
         totals[:, 2] = cubic(flows[:, index], 3, s)
-        if self.paths.shape[1] > SOURCE:
-            totals += self.tiling.sources(*_arrays(self.paths, x, self._alive_at(t)))
-        return with_slopes(torch.from_numpy(totals).to(x), x, t)
+        return totals
 
     def _periods(self, t: Tensor) -> Tensor:
         """How many periods have ended before t."""
@@ -301,8 +319,8 @@ def _stretch_table(network: KnotNetwork) -> tuple[Tensor, ...]:
         twin = network.twin()
         times = np.append(twin.tiling.spans, twin.flows.numpy()[:, 1:3])
         edges = np.unique(times.clip(twin.tiling.first, twin.tiling.end))
-        upper, end = torch.tensor([[twin._ends[1]], [edges[-1]]], dtype=torch.float64)
-        return stretch.tabulate(twin.missing, edges), edges, twin._supply(upper, end).numpy().reshape(())
+        gained = twin._gained(torch.from_numpy(edges[-1:]))
+        return stretch.tabulate(twin.missing, edges), edges, gained.numpy().reshape(())
 
     with ThreadPoolExecutor(1) as elsewhere:  # torch traces this thread alone
         return tuple(map(torch.from_numpy, elsewhere.submit(arrays).result()))

@@ -12,7 +12,8 @@ import torch
 from torch import nn
 
 from lsnn_lightning.equations.law import Law
-from lsnn_lightning.equations.sides import GivenValue, Outflow, Periodic, Wall
+from lsnn_lightning.equations.queues import flow_sides
+from lsnn_lightning.equations.sides import Flow, GivenValue, Outflow, Periodic, Wall
 from lsnn_lightning.functions.callables import PythonFunction
 from lsnn_lightning.network.base import Network
 from lsnn_lightning.solvers.base import (
@@ -36,6 +37,7 @@ from lsnn_lightning.solvers.knots.forecast import Forecast, Forecaster
 from lsnn_lightning.solvers.knots.initial_guess import with_edges
 from lsnn_lightning.solvers.knots.marcher import Fineness, MarchedBlock, Marcher, Snapshot
 from lsnn_lightning.solvers.knots.network import KnotNetwork
+from lsnn_lightning.solvers.no_rays import NoRays
 
 
 class Knots(BlockSolver):
@@ -49,7 +51,7 @@ class Knots(BlockSolver):
     def refusal(self, law: Law) -> str | None:
         if law.dim > 1:
             return f"it has {law.dim} dimensions of space, and the knots move along one"
-        if reason := law.beyond_transport((Periodic, Outflow, Wall, GivenValue)):
+        if reason := law.beyond_transport((Periodic, Outflow, Wall, GivenValue, Flow)):
             return reason
         try:
             _marcher(law)
@@ -71,7 +73,9 @@ class Knots(BlockSolver):
         )
         return keys and f"The bound assumes that no feature of {keys} lies between its samples."
 
-    def sensitivity(self, law: Law, blocks: Sequence[nn.Module]) -> Adjoint | None:
+    def sensitivity(self, law: Law, blocks: Sequence[nn.Module]) -> Adjoint | NoRays | None:
+        if flow_sides(law):
+            return NoRays.of(self.name, law, blocks, self.tolerance_for(law))
         networks = [each for each in blocks if isinstance(each, KnotNetwork) and not each.period]
         if _marcher(law).differentiable and 0 < len(networks) == len(blocks):
             return Adjoint(_marcher(law), networks, self.tolerance_for(law))
@@ -142,6 +146,7 @@ class _Control:
             error,
             self._state(block.snapshot, forecast),
             advice="" if (error.value if error else ratio) <= self.tolerance else self._advice(forecast),
+            queues=[torch.from_numpy(block.marched.queues[side.end]) for side in flow_sides(self.law)],
             outlook=self._outlook(forecast, error.value if error else ratio),
             shape=(len(network.spans),),
             loss=partial(loss, self.law, network),

@@ -7,6 +7,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from lsnn_lightning.equations.law import Law
+from lsnn_lightning.equations.queues import queues_of_march
+from lsnn_lightning.functions.search import doubles
 from lsnn_lightning.solvers.mesh import constants
 from lsnn_lightning.solvers.mesh.cells import MeshCells
 
@@ -15,13 +18,19 @@ class Kept(NamedTuple):
     """The cells' values (m, *shape) at a time, and what has moved by then.
 
     In 1D `passed` (m, faces) has crossed each face, or the first alone. `entered` (m,) is what the sides and
-    the source have put into the box.
+    the source have put into the box. On a line, `waiting` (2,) is what waits outside the two ends.
     """
 
     t: float
     u: Tensor
     passed: Tensor
     entered: Tensor
+    waiting: Tensor
+
+
+def queues_of(law: Law, steps: Sequence[Kept]) -> list[Tensor]:
+    times, waiting = doubles([step.t for step in steps]), torch.stack([step.waiting for step in steps])
+    return queues_of_march(law, times, waiting.double())
 
 
 def dtype_for(shape: Sequence[int]) -> torch.dtype:
@@ -64,7 +73,7 @@ class KeptSteps:
 
     def _keep(self) -> None:
         """The last open step."""
-        t, u, passed, entered = last = self._open[-1]
-        self.steps.append(Kept(t, u.to("cpu", dtype_for(self.cells.shape)), passed.cpu(), entered.cpu()))
-        self.bytes += self.steps[-1].u.nbytes + passed.nbytes
+        t, u, *sums = last = self._open[-1]
+        self.steps.append(Kept(t, u.to("cpu", dtype_for(self.cells.shape)), *(each.cpu() for each in sums)))
+        self.bytes += self.steps[-1].u.nbytes + last.passed.nbytes
         self.error, self._open = self.error.maximum(self._distance), [last]

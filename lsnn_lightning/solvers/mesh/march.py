@@ -234,7 +234,8 @@ class MeshMarch:
     def _kept(self, state: State) -> Kept:
         """Without storage or a source, what has passed each face follows from the first and from the mass."""
         faces = None if self.law.has_storage or self.law.has_source else 1
-        return Kept(self.t, state.u, state.passed[:, :faces] - self._zero * self.t, state.entered)
+        passed, waiting = state.passed[:, :faces] - self._zero * self.t, state.waiting[0].flatten(1)[:, 0]
+        return Kept(self.t, state.u, passed, state.entered, waiting.clone())
 
     def _carries(self, axis: int) -> bool:
         """Whether anything is carried along an axis. In 1D the sweep also counts what passes."""

@@ -18,7 +18,7 @@ from lsnn_lightning.solvers.base import CannotAdvanceError, OnProgress, SolvedBl
 from lsnn_lightning.solvers.features import INSET, LawFeatures
 from lsnn_lightning.solvers.mesh import constants
 from lsnn_lightning.solvers.mesh.cells import MeshCells
-from lsnn_lightning.solvers.mesh.history import KeptSteps
+from lsnn_lightning.solvers.mesh.history import KeptSteps, queues_of
 from lsnn_lightning.solvers.mesh.march import MeshMarch
 from lsnn_lightning.solvers.mesh.refinement import MeshRefinement
 from lsnn_lightning.solvers.mesh.solver import Mesh
@@ -59,7 +59,9 @@ class OneLevel(Mesh):
             if march.terms.work > constants.TIGHTER_WORK * constants.MOST_WORK[law.dim]:
                 raise CannotAdvanceError(TOO_LONG, step.t)
             progress((before := step.t) / end)
-        yield SolvedBlock((0.0, end), MeshValues.of(kept.steps, cells), None, {})
+        yield SolvedBlock(
+            (0.0, end), MeshValues.of(kept.steps, cells), None, {}, queues=queues_of(law, kept.steps)
+        )
 
 
 class Lattice(NamedTuple):
@@ -127,7 +129,9 @@ class RepeatedMarch(Mesh):
             if step.t in wanted:
                 kept.add(step, surely=True)
             progress(step.t / law.t_end)
-        yield SolvedBlock((0.0, law.t_end), MeshValues.of(kept.steps, cells), None, {})
+        yield SolvedBlock(
+            (0.0, law.t_end), MeshValues.of(kept.steps, cells), None, {}, queues=queues_of(law, kept.steps)
+        )
 
 
 def _marks(features: LawFeatures) -> list[Tensor]:

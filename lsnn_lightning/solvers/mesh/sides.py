@@ -1,14 +1,18 @@
 """A side of the box, as the cells beside it see it."""
 
+import math
 from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
 from lsnn_lightning.equations.godunov import Godunov
+from lsnn_lightning.equations.queues import has_queue, jam_state
 from lsnn_lightning.equations.sides import Side
 from lsnn_lightning.solvers.mesh.cells import MeshCells
 from lsnn_lightning.solvers.mesh.terms import Terms
+
+GAUSS = [(-(0.15**0.5), 5 / 18), (0.0, 8 / 18), (0.15**0.5, 5 / 18)]
 
 
 class MeshSide:
@@ -31,6 +35,7 @@ class MeshSide:
         edge = cells.edges[side.axis][-side.end].view(1)
         self._z = cells.across(side.axis, edge) if self._of_inner else cells.nodes(self._place)
         self._godunov: Godunov | None = None
+        self._jam = jam_state(law, side) if has_queue(law, side) else math.inf
         self._given: tuple[float, Tensor | None] | None = None
 
     def inner(self, values: Tensor) -> Tensor:
@@ -46,6 +51,11 @@ class MeshSide:
         terms = self.terms
         return terms.by_field(self.side.flux(terms.as_given(offered), self._data(inner, t), self.zero))
 
+    def offer(self, flux: Tensor, inner: Tensor, t: float, dt: float) -> Tensor:
+        """The mean of a given flow along the axis, in the time dt round t, by Gauss's rule."""
+        rule = GAUSS if self._timed else [(0.0, 1.0)]
+        return torch.stack([weight * self.passing(flux, inner, t + at * dt) for at, weight in rule]).sum(0)
+
     def possible(self, inner: Tensor, t: float) -> tuple[Tensor, Tensor]:
         """For one field, the least and the greatest flux that any state beyond the side would let pass.
 
@@ -56,7 +66,8 @@ class MeshSide:
             z = self.inner(self.cells.inside_faces(side.axis)[side.end][None]).flatten(0, -2).clone()
             z[:, -1] = t
             self._godunov = law.scalar.godunov(side.axis, z)
-        outer = (torch.full_like(inside, far) for far in self._godunov.states[[0, -1]].tolist())
+        extremes = self._godunov.states[[0, -1]].clamp(max=self._jam)
+        outer = (torch.full_like(inside, far) for far in extremes.tolist())
         fluxes = [self._godunov.fluxes(*(far, inside)[:: -side.outward])[0] for far in outer]
         return torch.stack(fluxes).view(2, *inner.shape).aminmax(dim=0)
 

@@ -9,7 +9,7 @@ from torch import nn
 from lsnn_lightning.equations.law import Law
 from lsnn_lightning.solvers.base import SAME_TIME, BlockSolver, ErrorEstimate, OnProgress, SolvedBlock, Start
 from lsnn_lightning.solvers.mesh import constants
-from lsnn_lightning.solvers.mesh.history import Kept
+from lsnn_lightning.solvers.mesh.history import Kept, queues_of
 from lsnn_lightning.solvers.mesh.refinement import MeshRefinement
 from lsnn_lightning.solvers.mesh.values import MeshValues
 from lsnn_lightning.solvers.no_rays import NoRays
@@ -45,6 +45,7 @@ class Mesh(BlockSolver):
                     ErrorEstimate(estimate) if math.isfinite(estimate) else None,
                     {},
                     advice="" if estimate <= tolerance else _advice(refinement.limit, estimate),
+                    queues=queues_of(law, steps[index : last + 1]),
                     shape=(*kept.cells.shape, last - index),
                 )
                 steps[index:last] = [steps[last]] * (last - index)  # or they would be held twice

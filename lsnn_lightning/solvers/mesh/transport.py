@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from lsnn_lightning.equations.queues import has_queue
 from lsnn_lightning.solvers.mesh.cells import MeshCells
 from lsnn_lightning.solvers.mesh.sides import MeshSide
 from lsnn_lightning.solvers.mesh.terms import Terms, solved
@@ -90,13 +91,11 @@ class Transport:
         self, side: MeshSide, offered: Tensor, inner: Tensor, t: float, dt: float, queue: Tensor
     ) -> Tensor:
         """Of the flow of a field that does not diffuse, some may have to wait."""
-        wanted = side.passing(offered, inner, t)
-        if side.feeds is not None:
-            return torch.where(side.feeds, side.carried, wanted)
-        if self.terms.count > 1 or not side.side.feeds(self.law.fields[0]):
-            return wanted
+        if not has_queue(self.law, side.side):
+            passing = side.passing(offered, inner, t)
+            return passing if side.feeds is None else torch.where(side.feeds, side.carried, passing)
         outward = side.side.outward
-        wanted = wanted - outward * queue / dt
+        wanted = side.offer(offered, inner, t, dt) - outward * queue / dt
         passing = wanted.clamp(*side.possible(inner, t))
         queue.copy_(outward * (passing - wanted) * dt)
         return passing

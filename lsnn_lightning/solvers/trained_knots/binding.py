@@ -8,6 +8,7 @@ import torch
 from lsnn_lightning.equations.discontinuities import LINES, between_knots
 from lsnn_lightning.equations.interfaces import JumpFlux
 from lsnn_lightning.equations.law import Law
+from lsnn_lightning.equations.queues import has_queue, jam_state
 from lsnn_lightning.equations.sides import Flow, GivenValue, Outflow, Periodic, Side, Wall
 from lsnn_lightning.functions.search import doubles, evenly
 from lsnn_lightning.kernels.binding import pointer
@@ -82,7 +83,8 @@ class BoundLaw:
             ]
             data = self.programs.term(side.data.as_trees(), *zip(*scaled, strict=True))
         roles = self._array("Role", [_role(side, name) for name in law.fields])
-        return {"roles": roles, "data": data, "wall": isinstance(side, Wall)}
+        jam = jam_state(law, side) if has_queue(law, side) else np.inf
+        return {"roles": roles, "data": data, "wall": isinstance(side, Wall), "jam": jam}
 
     def _edges(self) -> list[dict[str, Any]]:
         """Two knots stay wherever a term jumps or has a narrow feature, and at the ends.

@@ -5,7 +5,11 @@ from dataclasses import dataclass, fields
 from typing import Any
 
 import numpy as np
+import torch
+from torch import Tensor
 
+from lsnn_lightning.equations.law import Law
+from lsnn_lightning.equations.queues import queues_of_march
 from lsnn_lightning.kernels.binding import Record, call, pointer
 from lsnn_lightning.solvers.base import CannotAdvanceError, GaveUpError
 from lsnn_lightning.solvers.trained_knots import constants
@@ -16,6 +20,7 @@ SLAB = Record(ffi, "Slab")
 START, END, KNOTS, STEPS, FIRST_LOSS, LAST_LOSS = SLAB.columns(
     "start", "end", "knots", "steps", "first_loss", "last_loss"
 )
+BEFORE, AFTER = SLAB.columns("before", "after")
 FAILURES = {
     lib.STALLED: (GaveUpError, "training stalls near {}"),
     lib.NOT_REAL: (
@@ -65,6 +70,11 @@ class Slabs:
         return Slabs(
             self.slabs[some], self.crossed[some], self.knots[rows], self.stored[rows], self.added[rows]
         )
+
+    def queues(self, law: Law) -> list[Tensor]:
+        rows = torch.from_numpy(self.slabs)
+        waiting = torch.cat([rows[:1, BEFORE : BEFORE + 2], rows[:, AFTER : AFTER + 2]])
+        return queues_of_march(law, torch.cat([rows[:1, START], rows[:, END]]), waiting)
 
     def struct(self) -> Any:
         arrays = map(pointer, (self.crossed, self.knots, self.stored, self.added))

@@ -49,7 +49,7 @@ typedef struct {
 } Region;
 
 /* What passes an edge. A JUMP of the flux has one of the last four at each time: see `equations/interfaces.py`. */
-typedef enum { CONTINUOUS, JUMP, GIVEN, OUTFLOW, WALL, HUMPS, VALLEYS, COMMON_STATE } Rule;
+typedef enum { CONTINUOUS, JUMP, GIVEN, FED, OUTFLOW, WALL, HUMPS, VALLEYS, COMMON_STATE } Rule;
 
 /* The rule at a jump for some time. `flanks` lie beyond the two tops: an empty road on the left, a full one on the right. */
 typedef struct { Rule rule; double flanks[2]; } Passage;
@@ -57,9 +57,10 @@ typedef struct { Rule rule; double flanks[2]; } Passage;
 /* Where two regions meet, or the domain ends. */
 typedef struct {
     Rule rule;
-    Program given;           /* the value outside a side */
+    Program given;           /* the value outside a side, or the flow by which it is FED */
     List times;              /* at which that jumps or bends, or the rule at a jump may change */
     const Passage *passages; /* of a jump: one more than times */
+    double jam;              /* the state that a queue outside a FED side stands for */
 } Edge;
 
 typedef struct {
@@ -72,6 +73,7 @@ typedef struct {
     double fuzz, moment; /* a value this near to a level, or a time to a break, may be on either side of it */
     double flux_unit, speed_unit, source_unit; /* factors from the user's units */
     double early, late;                        /* set by `use_times`, in a copy */
+    bool queued[2];                            /* likewise by `queues.c`, for each end */
 } Law;
 
 /* ---- march.c and results.c: the march of the knots through one block of time. */
@@ -83,8 +85,11 @@ typedef struct { double x, left, right, edge, bend, stride, bulge; } Knot;
 /* One side of a knot during one step, in s = (t − start) / span. Runs are saved in this layout, so it must stay. */
 typedef struct { double start, span; Cubic x, u, source; } SavedPath;
 
-typedef struct { double side, since, until; Cubic flux; } Flow; /* through an end of the domain, during one step */
-typedef struct { double t, size, spread; } Size;                /* ∫ |v − median v| dx, and max v − min v */
+/* What passes an end of the domain during one step. If `side` is QUEUES + end, the cubic is what waits there. */
+typedef struct { double side, since, until; Cubic flux; } Flow;
+enum { QUEUES = 2 };
+
+typedef struct { double t, size, spread; } Size; /* ∫ |v − median v| dx, and max v − min v */
 
 typedef enum { DONE, NOT_FINITE, NO_STATE, TOO_MANY, BLOW_UP, NO_MEMORY, CALLED_OFF } Halt; /* how a march ends */
 typedef bool (*GoesOn)(void);
@@ -105,6 +110,7 @@ typedef struct {
     double size;            /* of the solution so far, to which the allowance is relative */
     double range[2];        /* of the values so far */
     double trace_errors[2]; /* at the two ends of the domain: see `inlets.c` */
+    double waiting[2];      /* outside them: see `queues.c` */
 
     /* What it is told. */
     Halt halt;

@@ -43,13 +43,13 @@ static inline void curves_at(const March *m, const Node *n, double x, double t, 
 }
 
 /* How fast a front adds to the L1 error at a time on its path: `shock_defect`, or at an edge the sum over its sides
- * of |f(trace) − the flux that passes|. */
+ * of |f(trace) − the flux that passes|, and the defect of any queue. */
 static double front_defect(const March *m, const Node *n, double t) {
     End a = end_of(n, 0, t), b = end_of(n, 1, t);
     FluxCurve curves[2];
     curves_at(m, n, b.x, t, curves);
     if (!n->edge) return a.u == b.u ? 0 : shock_defect(curves[0], a.u, b.u, a.speed);
-    double u[2] = {a.u, b.u}, flow = edge_flux(n->edge, curves, u).height, sum = 0;
+    double u[2] = {a.u, b.u}, flow = edge_flux(n->edge, curves, u).height, sum = is_fed(n) ? queue_defect(m, n, t) : 0;
     for (int side = 0; side < 2; side++)
         if (n->region[side]) sum += fabs(height_at(curves + side, u[side]) - flow);
     return sum;
@@ -204,6 +204,7 @@ static double try_front(March *m, Node *n, FrontSide sides[2], double speed, dou
     else if (n->kind == LEVEL) follow_level(m, n, sides + n->upwind, dt);
     else follow_edge(m, n, sides, dt, plain);
     n->start = m->now, n->span = dt;
+    if (is_fed(n)) follow_queue(m, n);
     double error = skips(m, n, &n->x, dt) ? INFINITY : 0;
     for (int side = 0; side < 2 && n->kind == SHOCK; side++) error += carried_error(m, sides + side, dt);
     for (int side = 0; side < 2; side++) sides[side].fresh = sides[side].region && !plain && emits(m, n, sides + side);
@@ -285,6 +286,7 @@ static void step_front(March *m, Node *n) {
         else done = accept_step(m, n, dt, error, allowance(m));
     }
     begin_step(m, n, dt);
+    if (is_fed(n)) end_at_empty_queue(m, n);
     for (int side = 0; side < 2; side++) { /* emit a knot, unless the strip that is there will do */
         const FrontSide *strip = sides + side;
         if (!strip->region) continue;

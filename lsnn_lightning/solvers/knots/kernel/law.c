@@ -46,6 +46,9 @@ static inline double given_at(const Law *law, const Edge *edge, double x, double
     return (evaluate(law, &edge->given, 0, x, t).value - law->offset) / law->amplitude;
 }
 
+/* The flow that is offered at a side, inward. */
+static inline double flow_at(const Law *law, const Edge *edge, double t) { return evaluate(law, &edge->given, 0, 0, t).value * law->flux_unit; }
+
 /* A value this near to u may be on either side of it. Far beyond the data, it grows with the rounding of u. */
 static inline double fuzz_at(const Law *law, double u) { return law->fuzz * most(1, fabs(u)); }
 

@@ -20,6 +20,7 @@ static inline Dual in_region(const Law *law, const Region *region, const Program
 static inline Flux flux_at(const Law *law, const Region *region, double u, double x, double t);
 static inline double source_at(const Law *law, const Region *region, double u, double x, double t);
 static inline double given_at(const Law *law, const Edge *edge, double x, double t);
+static inline double flow_at(const Law *law, const Edge *edge, double t);
 static inline double fuzz_at(const Law *law, double u);
 static inline double level_at(const Law *law, const Region *region, double u);
 static inline int is_clear(const Law *law, const Region *region, double a, double b);

@@ -28,8 +28,11 @@ static void stop(March *m, Node *n) {
         for (int k = 0; k < SAMPLES; k++) rates[k] = front_defect(m, n, n->start + SAMPLED[k] * (m->now - n->start));
         if (is_open(n)) follow_trace_error(m, n, rates);
         charge_rates(m, n->start, rates, 0);
-        if (n == m->first) record_flow(m, n, 0);
-        if (n->lap || !n->region[1]) record_flow(m, n, 1);
+        if (is_fed(n)) record_queue(m, n);
+        else {
+            if (n == m->first) record_flow(m, n, 0);
+            if (n->lap || !n->region[1]) record_flow(m, n, 1);
+        }
     }
     double taken = (m->now - n->start) / shortest(m, n);
     n->short_steps = taken > 0.5 && taken < 2 ? n->short_steps + (n->short_steps < MOST_SHORT_STEPS) : n->short_steps / 2;

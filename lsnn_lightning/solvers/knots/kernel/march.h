@@ -88,6 +88,7 @@ struct March {
     Buffer queue, pools, closed, scratch;              /* `closed` has the nodes whose strips must begin new cells */
     Buffer rows, cells, charges, swells, flows, sizes; /* the results. `swells` are changes of the bulges' area */
     Waves waves;
+    Cubic outside[2]; /* what waits at each end, during that side's step */
     jmp_buf escape;
 };
 
@@ -147,6 +148,14 @@ static void close_strip(March *m, Node *n);
 static inline int is_open(const Node *n);
 static double trace_error_of_step(const March *m, const Node *n);
 static void follow_trace_error(March *m, const Node *n, double rates[SAMPLES]);
+
+/* ---- queues.c */
+static inline int is_fed(const Node *n);
+static void settle_queue(March *m, const Node *n);
+static void follow_queue(March *m, const Node *n);
+static double queue_defect(const March *m, const Node *n, double t);
+static void end_at_empty_queue(const March *m, Node *n);
+static void record_queue(March *m, const Node *n);
 
 /* ---- paths.c */
 static Path characteristic(const March *m, const Region *region, Span band, double x, double u, double dt, double drift);

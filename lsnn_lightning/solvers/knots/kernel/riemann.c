@@ -182,7 +182,7 @@ static Extreme jump_flux(const Edge *edge, const FluxCurve curves[2], const doub
 }
 
 /* What passes an edge whose traces are u, and a state that has this flux. That is Godunov's flux, unless f jumps.
- * A side of the domain has only one of the two curves. */
+ * A side of the domain has only one of the two curves. A FED one passes no more than its supply, which is the flux from a jam. */
 static Extreme edge_flux(const Edge *edge, const FluxCurve curves[2], const double u[2]) {
     int side = curves[0].region ? 0 : 1;
     const FluxCurve *own = curves + side;
@@ -190,8 +190,11 @@ static Extreme edge_flux(const Edge *edge, const FluxCurve curves[2], const doub
     if (edge->rule == OUTFLOW) return (Extreme){u[side], height_at(own, u[side])};
     if (edge->rule == CONTINUOUS) return extreme(*own, u[0], u[1], 0);
     if (edge->rule == JUMP) return jump_flux(edge, curves, u);
-    double given = given_at(own->law, edge, own->x, own->t);
-    return side ? extreme(*own, given, u[1], 0) : extreme(*own, u[0], given, 0);
+    double outer = edge->rule == FED ? edge->jam : given_at(own->law, edge, own->x, own->t);
+    Extreme passing = side ? extreme(*own, outer, u[1], 0) : extreme(*own, u[0], outer, 0);
+    if (edge->rule == GIVEN || own->law->queued[!side]) return passing;
+    double inward = side ? 1 : -1, offered = flow_at(own->law, edge, own->t);
+    return offered < inward * passing.height - noise(offered, offered) ? (Extreme){NAN, inward * offered} : passing;
 }
 
 /* Whether f′ never falls on the way from a to b, and f has no kink there. */

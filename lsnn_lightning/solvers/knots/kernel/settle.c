@@ -157,6 +157,7 @@ static void settle(March *m, Node *n) {
     int stalled = n->stalls >= MOST_STALLS;
     double a = trace(n, 0), b = trace(n, 1);
     if (n->edge) {
+        if (is_fed(n)) settle_queue(m, n);
         if (!stalled) settle_edge(m, n), release_levels(m, n);
         return;
     }

@@ -38,7 +38,8 @@ typedef enum {
     FED       /* what enters is given. At a wall that is nothing */
 } Role;
 
-typedef struct { const Role *roles; Term data; bool wall; } Side;
+/* A queue outside stands for no denser state than `jam`. */
+typedef struct { const Role *roles; Term data; bool wall; double jam; } Side;
 
 /* Two knots that stay at one place: an interface or, as the last edge of a domain that is no ring, the two ends. */
 typedef struct {
@@ -69,8 +70,9 @@ typedef struct {
  * Where a gap rises by less than the `floor`, as a share of the range, knots rather keep their spacing than their values. */
 typedef struct { double allowance, floor; const double *sizes, *ranges; } Fineness;
 
-/* A slab has `knots` rows, and took so many Gauss-Newton `steps`, in which its loss fell from one value to the other. */
-typedef struct { double start, end, knots, steps, first_loss, last_loss; } Slab;
+/* A slab has `knots` rows, and took so many Gauss-Newton `steps`, in which its loss fell from one value to the other.
+ * `before` and `after` are what waits outside the two ends of the domain at its start and at its end. */
+typedef struct { double start, end, knots, steps, first_loss, last_loss, before[2], after[2]; } Slab;
 
 /* Slabs in order, in arrays that have room for so many slabs and rows. On a ring a slab's first knot is also its last. */
 typedef struct {

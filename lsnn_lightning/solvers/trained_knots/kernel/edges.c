@@ -101,7 +101,8 @@ static double scalar_side(March *w, int end, double inner, double outer) {
 /* The flux nearest to the `wanted` one that any state beyond a side would let pass. The two extreme states show that. */
 static double possible(March *w, int end, double inner, double wanted) {
     const List states = w->law->states;
-    double one = scalar_side(w, end, inner, states.at[0]), other = scalar_side(w, end, inner, states.at[states.count - 1]);
+    const double densest = least(states.at[states.count - 1], w->law->sides[end].jam);
+    double one = scalar_side(w, end, inner, states.at[0]), other = scalar_side(w, end, inner, densest);
     return least(most(wanted, least(one, other)), most(one, other));
 }
 

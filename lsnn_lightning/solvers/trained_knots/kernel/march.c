@@ -179,11 +179,13 @@ static void accept(March *w, double dt, double end, const double *offered, Slabs
     write_spare(w, out, 0);
     EACH(k, m) w->totals[k] += w->through[k] - w->through[m + k];
     if (w->law->source.given) EACH(j, w->n * m) w->totals[j % m] += w->gained[j];
+    const double before[2] = {w->waiting[0], w->waiting[1]};
     EACH(side, 2 * (m == 1 && !w->law->ring)) w->waiting[side] += offered[side] - (1 - 2 * side) * w->through[side];
     keep_totals(w), hold_stored(w);
     memcpy(w->spare, w->knots, bytes), write_spare(w, out, 1);
     memcpy(out->crossed + out->slab_count * 2 * m, w->through, 2 * m * sizeof(double));
-    out->slabs[out->slab_count++] = (Slab){w->t, end, rows, w->steps, w->first_loss, w->last_loss};
+    out->slabs[out->slab_count++] = (Slab){w->t, end, rows, w->steps, w->first_loss, w->last_loss,
+                                           {before[0], before[1]}, {w->waiting[0], w->waiting[1]}};
     out->row_count += rows, w->t = end;
     double laps = w->law->edge_count ? 0 : trunc(w->knots[0]); /* whole laps of a ring are taken off, since they would cost digits */
     EACH(i, w->n * (laps != 0)) knot(w, i)[0] -= laps;
