@@ -100,7 +100,7 @@ def _on_bound(report: Report) -> Iterator[str]:
 def _on_flows(report: Report) -> Iterator[str]:
     for flow in report.get("flows", ()):
         offered, entered, waiting = (f"{flow[key]:,.7g}" for key in ("offered", "entered", "waiting"))
-        yield f"The flow at x = {flow['x']:g} has offered {offered}: {entered} entered, and {waiting} still waiting."
+        yield f"Flow at x = {flow['x']:g}: {offered} offered, {entered} entered, {waiting} still waiting."
 
 
 def _on_solver(report: Report) -> Iterator[str]:

@@ -9,10 +9,14 @@ from typing import Any
 
 import torch
 from lightning.pytorch import LightningModule, Trainer
+from torch import Tensor
 
+from lsnn_lightning.equations.law import Law
+from lsnn_lightning.equations.queues import flow_sides, queue_beside, waiting_in
 from lsnn_lightning.mesh.blocks import Block
 from lsnn_lightning.processes import ProcessGroup
 from lsnn_lightning.solution import Solution
+from lsnn_lightning.solution.blocks import FinishedBlock
 from lsnn_lightning.solvers.base import CannotAdvanceError
 from lsnn_lightning.training.agreement import SharedPlan
 from lsnn_lightning.training.data import BlockDataModule
@@ -153,15 +157,25 @@ class BlockOrchestrator(BlockRun):
     def _keep(self, trainer: Trainer, accepted: Accepted) -> None:
         network, solution = accepted.network.requires_grad_(False), self.solution
         self.accepted.append(accepted)
-        kept, earlier = (
-            _on(torch.device("cpu"), network),
-            solution.blocks[-1].queues if solution.blocks else [],
-        )
-        queues = self.plan.queues(accepted.block, kept, earlier)
-        solution.append(kept, accepted.block.boxes, self.plan.clamp, queues=queues)
+        solution.append(_on(torch.device("cpu"), network), accepted.block.boxes, self.plan.clamp)
+        if law := self.plan.kept_law:
+            solution.blocks[-1].queues = _queues(law, solution.blocks)
         solution.remark = self.plan.remark
         figures = {name: getattr(accepted, name) for name in FIGURES}
         self.end_block(trainer, BlockRecord.of(solution, self._tally, **figures))
+
+
+@torch.no_grad()
+def _queues(law: Law, blocks: Sequence[FinishedBlock]) -> list[Tensor]:
+    """Those of the last block, by its values at each flow side. A block with such a side is one slab."""
+    (*earlier, block), sides = blocks, flow_sides(law)
+    span = block.boxes[0][0][-1], block.boxes[0][1][-1]
+    tables = earlier[-1].queues if earlier else []
+    before = [float(waiting_in(table, table.new_tensor(span[0]))) for table in tables]
+    return [
+        queue_beside(law, side, block, span, w)
+        for side, w in zip(sides, before or [0.0] * len(sides), strict=True)
+    ]
 
 
 def _on(device: torch.device, network: Any) -> Any:

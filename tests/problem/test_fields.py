@@ -2,6 +2,7 @@
 
 import json
 import pickle
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -385,8 +386,13 @@ def test_a_system_at_the_edge_of_real_waves_is_taken(keys):
     assert 0 < problem(DAM, **keys).law(True).t_end < 5
 
 
-@pytest.mark.parametrize("method", ["knots", "level_sets", "paper"])
-@pytest.mark.parametrize("cause", ["fields", "diffusion", "storage", "flow"])
+@pytest.mark.parametrize(
+    ("method", "cause"),
+    [
+        *product(["knots", "level_sets", "paper"], ["fields", "diffusion", "storage"]),
+        *product(["level_sets", "paper"], ["flow"]),
+    ],
+)
 def test_a_method_that_does_not_take_a_law_names_the_cause_and_another(method, cause, tmp_path):
     axes = "xy" if method == "level_sets" else "x"
     keys = {

@@ -52,7 +52,7 @@ def solved(problem, tolerance=None, kind=SolverSettings):
         (line("where(x < t/2, 2, 1)*u", 1, "x", "outflow"), "mesh"),
         (line("u", 1, "x", diffusion=0.1), "trained_knots"),
         (line("u", 1, "x", storage="2*u"), "trained_knots"),
-        (line("u", 1, 0, [{"flow": 1}, "outflow"]), "trained_knots"),
+        (line("u", 1, 0, [{"flow": 1}, "outflow"]), "knots"),
         (line({"p": "v", "v": "p"}, 1, {"p": "x", "v": 0}, fields=["p", "v"]), "trained_knots"),
         (square(["u", "u"], 1, DISC, diffusion=0.1), "mesh"),
         (square(["u**2/2", "u*x"], 1, DISC), "level_sets"),

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from lsnn_lightning.equations.faces import SideFlux
+from lsnn_lightning.equations.queues import has_queue
 from lsnn_lightning.equations.sides import Outflow, Side
 from lsnn_lightning.mesh.sample import Sample
 from lsnn_lightning.residuals.sampled.constants import EDGE_WEIGHT, GUIDING_WIDTH, STANDING

@@ -36,7 +36,7 @@ class MeshValues(nn.Module, FiniteVolumes):
 
     @classmethod
     def of(cls, steps: Sequence[Kept], cells: MeshCells) -> "MeshValues":
-        (fields, *shape), (times, u, passed, entered) = steps[0].u.shape, zip(*steps, strict=True)
+        (fields, *shape), (times, u, passed, entered, _) = steps[0].u.shape, zip(*steps, strict=True)
         periodic = [cells.law.periodic(axis) for axis in range(len(shape))]
         values = cls(len(steps), fields, shape, periodic, passed[0].shape[1])
         values.times.copy_(values.times.new_tensor(times))

@@ -66,7 +66,7 @@ def test_a_pump_lets_in_its_rate_where_gravity_lifts_the_flux_above_it():
 
 
 def test_each_of_two_sides_has_its_own_queue():
-    u = solve(f"{ROAD}*(1 - 2*x)", 1, 0, [{"flow": 0.1}, {"flow": 0.4}])
+    u = solve(f"{ROAD}*where(x < 0.5, 1, -1)", 1, 0, [{"flow": 0.1}, {"flow": 0.4}])
     lower, upper = u.waiting([[0.5, 1]]).T
     assert lower.shape == (2, 1) and not lower.any()
     assert upper[1, 0] + u.integral(0, 1, 1) == pytest.approx(0.5, rel=1e-12)
