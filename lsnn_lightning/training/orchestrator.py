@@ -158,7 +158,7 @@ class BlockOrchestrator(BlockRun):
         network, solution = accepted.network.requires_grad_(False), self.solution
         self.accepted.append(accepted)
         solution.append(_on(torch.device("cpu"), network), accepted.block.boxes, self.plan.clamp)
-        if law := self.plan.kept_law:
+        if law := self.plan.trained_law:
             solution.blocks[-1].queues = _queues(law, solution.blocks)
         solution.remark = self.plan.remark
         figures = {name: getattr(accepted, name) for name in FIGURES}

@@ -179,7 +179,7 @@ class Plan(ABC):
         """The finished part of the run, from 0 to 1."""
 
     @property
-    def kept_law(self) -> Law | None:
+    def trained_law(self) -> Law | None:
         """The one that the block just accepted was trained for, from which its queues are worked out."""
         return None
 

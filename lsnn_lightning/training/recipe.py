@@ -61,7 +61,7 @@ class Recipe(Plan):
         return self.timeline.blocks
 
     @property
-    def kept_law(self) -> Law | None:
+    def trained_law(self) -> Law | None:
         return None if self.law.ranges else self.law
 
     @property

@@ -151,6 +151,7 @@ def test_a_flow_beyond_the_road_s_capacity_waits_and_enters_in_a_later_block():
     )
     x = (np.arange(4000) + 0.5) / 4000
     assert [solution(x, t).mean() for t in (0.3, 0.44, 0.7)] == pytest.approx([0.075, 0.11, 0.12], abs=1e-3)
+    assert solution.waiting([0.3, 0.44, 0.7])[:, 0] == pytest.approx([0.045, 0.01, 0], abs=1e-3)
 
 
 @pytest.mark.trained

@@ -87,7 +87,7 @@ class MeasuredPlan(SampledPlan):
         return self.phase == START or (self.phase == FINAL and self.lacks_series)
 
     @property
-    def kept_law(self) -> Law:
+    def trained_law(self) -> Law:
         return self._reviewed
 
     @property
