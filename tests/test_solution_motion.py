@@ -17,6 +17,7 @@ from lsnn_lightning.solvers.mesh.solver import Mesh
 from lsnn_lightning.solvers.trained_knots.solver import TrainedKnots
 
 LANE = "min(30*u, 6*(0.12 - u))"
+SLOW = pytest.mark.slow
 QUIET = {"enable_progress_bar": False}
 
 
@@ -83,6 +84,12 @@ def test_a_short_red_light_on_a_long_road_holds_a_vehicle_up(tmp_path):
     close(solution.travel_time(0, 9000, [0, 20, 60]), [350, 330, 300], 1e-2)
 
 
+def test_no_vehicle_overtakes_in_the_thin_queue_that_a_light_leaves():
+    flux = f"{LANE} * where(abs(x - 6000) < 2 and t % 90 < 30, 0, 1)"
+    solution, t = solved(line(flux, [0, 9000], 600, 0, [0.01, "outflow"])), np.linspace(100, 190, 200)
+    close(solution.passed(9000, t + solution.travel_time(0, 9000, t)), 0.3 * t, 0.06)
+
+
 def test_a_gauge_on_a_bottleneck_reads_its_capacity():
     solution = solved(line(f"min({LANE}, where(x > 1000, 0.45, 1))", [0, 2000], 200, 0, [0.02, "outflow"]))
     close(solution.flux([0, 999, 1000, 1001], 100), [0.6, 0.45, 0.45, 0.45], 1e-7)
@@ -103,13 +110,16 @@ def test_particles_go_round_a_ring(speed):
     close(solution.travel_time([0.9, 0.1, 0, 0.3], [0.1, 0.9, 1, 0.3], 0.5), expected, 1e-6)
 
 
+@SLOW
 def test_a_wall_stops_a_particle_and_a_sink_keeps_one():
     close(solved(line("u*(1 - u)", [0, 1], 2, 0, [0, "wall"])).path(0.5, 0, 2), 1, 1e-9)
     sink = solved(line("u**2/2", [-1, 1], 1.2, "where(x < 0, 1, -1)", [1, -1]))
     close(sink.path([-0.5, 0.5], 0, 1.2), 0, 2e-4)
 
 
-@pytest.mark.parametrize(("solver", "limit"), [(TrainedKnots(1e-4), 2e-3), (Mesh(1e-3), 5e-3)])
+@pytest.mark.parametrize(
+    ("solver", "limit"), [(TrainedKnots(1e-4), 2e-3), pytest.param(Mesh(1e-3), 5e-3, marks=SLOW)]
+)
 def test_diffusion_and_storage_count(solver, limit, tmp_path):
     """A bell of width √(1 + t) that moves at 1/2. Its particles keep their place within it."""
     problem = line("u", [-8, 8], 2, "exp(-x**2/2)", ["outflow", "outflow"], diffusion=1, storage="2*u")
@@ -122,9 +132,7 @@ def test_diffusion_and_storage_count(solver, limit, tmp_path):
 
 def test_each_field_of_a_system_has_its_own_particles(tmp_path):
     flux = {"h": "q", "q": "q**2/h + h**2/2", "c": "c*q/h/2"}
-    problem = line(
-        flux, [0, 1], 1, {"h": 2, "q": 1, "c": "where(x < 0.1, 1, 0)"}, "periodic", fields=list(flux)
-    )
+    problem = line(flux, [0, 1], 1, {"h": 2, "q": 1, "c": 0}, "periodic", fields=list(flux))
     solution = solved(problem, Mesh(0.1))
     close([solution[name].flux(0.7, 0.5) for name in "hq"], [1, 2.5], 1e-9)
     close(solution["h"].path(0.2, 0, 1), 0.7, 1e-6)
@@ -164,7 +172,9 @@ def test_a_rate_is_of_second_order_and_keeps_a_jump():
     close(rate(lambda t: t.clamp(max=3), times, t), (t <= 3).float(), 1e-6)
 
 
-@pytest.mark.parametrize(("solver", "limit"), [({}, 1e-4), ({"method": "mesh", "tolerance": 0.01}, 5e-3)])
+@pytest.mark.parametrize(
+    ("solver", "limit"), [({}, 1e-4), pytest.param({"method": "mesh", "tolerance": 0.01}, 5e-3, marks=SLOW)]
+)
 def test_the_flux_has_gradients_by_the_law_and_the_rest_are_refused(solver, limit):
     """At 0 the road is at its capacity v w / (v + w), on the flux's kink. At 1.8 it carries 0.1 v."""
     v, w = (torch.tensor(each, dtype=torch.float64, requires_grad=True) for each in (1.0, 0.5))

@@ -28,6 +28,7 @@ class KeptLaw:
         terms: For each field, those that it has, by kind. One that was Python code is None once it is saved.
         usable: The values of a single field at which its terms are defined.
         landmarks: The rising places at which a term may jump, bend or peak.
+        has_source: Whether any field has one.
         ring: Whether the ends are joined.
         walls: Whether the lower and the upper end let nothing pass.
     """
@@ -37,6 +38,7 @@ class KeptLaw:
     terms: list[dict[str, Node | None]]
     usable: tuple[float, float]
     landmarks: Tensor
+    has_source: bool
     ring: bool
     walls: tuple[bool, ...]
 
@@ -58,7 +60,9 @@ class KeptLaw:
         walls = tuple(side.closed and not law.periodic(0) for side in law.sides[0])
         usable = float(low), float(high)
         landmarks = torch.cat(marks).unique()
-        return cls(law.variables, law.scaling, terms, usable, landmarks, law.periodic(0), walls)
+        return cls(
+            law.variables, law.scaling, terms, usable, landmarks, law.has_source, law.periodic(0), walls
+        )
 
     def value(self, kind: str, field: int, u: Tensor, x: Tensor, t: Tensor) -> Tensor:
         """A term (N,) that the field has, at the values u (N, fields) and at places and times (N,)."""

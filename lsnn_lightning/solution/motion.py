@@ -22,6 +22,7 @@ TRACE = 1e-4  # of a field's amplitude: with less, the slope that drives diffusi
 # The error allowed in one step of a particle, as a share of the length. The knots give exact jumps. The other
 # methods give small kinks at every cell, which are their own error and do not repay short steps.
 SHARP_STEP, ROUGH_STEP = 1e-8, 1e-6
+STRAY = 1e-5  # of amplitude · length: if more has crossed a path, its steps have missed a narrow queue
 PARTICLES = 2**14  # that are followed together
 
 NO_LAW = (
@@ -98,7 +99,21 @@ class Motion:
             law.landmarks.numpy(),
             law.ring,
             law.walls,
+            self._strayed if is_sharp and not law.has_source else None,
         )
+
+    def _strayed(self, x0: np.ndarray, t0: np.ndarray, x: np.ndarray, t: np.ndarray) -> np.ndarray:
+        """With no source, nothing crosses a particle's path, so it keeps its place in the order of all."""
+        field, length = self.field, self.upper - self.lower
+        z = torch.from_numpy(np.stack([np.nan_to_num(np.append(x0, x)), np.nan_to_num(np.append(t0, t))], 1))
+        laps = ((z[:, 0] - self.lower) // length) * self._law().ring
+        z[:, 0] = (z[:, 0] - laps * length).clamp(self.lower, self.upper)
+        places, times = field.scaling.to_unit(z).to(field.reach).unbind(1)
+        zero = torch.zeros_like(places)  # the lower end, and the start
+        upper = field.reach[0, -1].expand_as(zero)
+        behind = field.integral(zero, places, zero) + laps.to(zero) * field.integral(zero, upper, zero)
+        before, after = (field.passed(places, times) - behind).view(2, -1)
+        return ((after - before).abs() > STRAY * self.amplitude * length).numpy(force=True)
 
     def _law(self) -> KeptLaw:
         if (law := self.kept_law) is None:

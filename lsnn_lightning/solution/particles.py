@@ -5,7 +5,7 @@ its defect at many points along it, since an estimate from its stages alone woul
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -13,9 +13,10 @@ import numpy as np
 # A step covers at most this share of the line, and of the crossing time or, if that is more, of the time that
 # the particle has been under way. It sees nothing between its checks.
 LONGEST, CHECKS = 1 / 32, 16
+CLOSER_LONGEST, CLOSER_CHECKS = 1 / 256, 64  # for a particle that has missed something
 # Where particles run together, as at a sink, steps would shrink for ever. So they may fall behind a pace of
-# this share of the longest by only so many tries, which is enough for several shocks in a row.
-PACE, SPARE_TRIES = 1 / 32, 300
+# this share of the same by only so many tries, which is enough for several shocks in a row.
+PACE, SPARE_TRIES = 1 / 1024, 300
 CLOSE = 1e-6  # of the line: a particle halts so far before a landmark, since a short queue may stand there
 REACHED = 1e-9  # of the line: a particle that stops so near to its goal has reached it
 HALVINGS = 50
@@ -35,6 +36,7 @@ class Particles:
         landmarks: Rising places at which w may change, however narrowly.
         ring: Whether the ends are joined.
         walls: Whether each end stops a particle.
+        strayed: If it can be told, which that went from (x0, t0) to (x, t) have left their true path.
     """
 
     velocity: Velocity
@@ -44,6 +46,9 @@ class Particles:
     landmarks: np.ndarray
     ring: bool
     walls: tuple[bool, ...]
+    strayed: Callable[..., np.ndarray] | None = None
+    longest: float = LONGEST
+    checks: int = CHECKS
 
     @property
     def length(self) -> float:
@@ -82,6 +87,18 @@ class Particles:
         self, x0: np.ndarray, t0: np.ndarray, until: np.ndarray, low: np.ndarray, high: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """Each one's place and its time under way, at the time `until` or once it is past `low` or `high`."""
+        x, taken = self._march(x0, t0, until, low, high)
+        if (
+            self.strayed
+            and (again := self.strayed(x0, t0, x.clip(low, high), t0 + np.sign(until - t0) * taken)).any()
+        ):
+            closer = replace(self, longest=CLOSER_LONGEST, checks=CLOSER_CHECKS)
+            x[again], taken[again] = closer._march(*(each[again] for each in (x0, t0, until, low, high)))
+        return x, taken
+
+    def _march(
+        self, x0: np.ndarray, t0: np.ndarray, until: np.ndarray, low: np.ndarray, high: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
         way, whole = np.sign(until - t0), np.abs(until - t0)
 
         def speed(own: np.ndarray, x: np.ndarray, taken: np.ndarray) -> np.ndarray:
@@ -97,15 +114,15 @@ class Particles:
         while len(own):
             x, w1, taken, forced = places[own], speeds[own], times[own], lag[own] >= SPARE_TRIES
             with np.errstate(divide="ignore", invalid="ignore"):
-                longest = LONGEST * np.minimum(np.maximum(self.crossing, taken), self.length / np.abs(w1))
-                h = np.fmin(np.minimum(steps[own], longest), self._clear(x, w1) / np.abs(w1))
-            pace = PACE * np.maximum(longest, PACE * LONGEST * self.crossing)
+                span = np.minimum(np.maximum(self.crossing, taken), self.length / np.abs(w1))
+                h = np.fmin(np.minimum(steps[own], self.longest * span), self._clear(x, w1) / np.abs(w1))
+            pace = PACE * np.maximum(span, LONGEST * self.crossing)
             h = np.minimum(np.where(forced, np.maximum(h, pace), h), whole[own] - taken)
             end, w4, defects = self._step(partial(speed, own), x, w1, taken, h)
             error = h * defects.mean(0) / (self.tolerance * self.length)
             good = forced | ~(error > 1)
             # After a failure, the next try ends about where the checks began to fail.
-            sound = (defects > defects.max(0) / 2).argmax(0).clip(1, CHECKS // 2) / CHECKS
+            sound = (defects > defects.max(0) / 2).argmax(0).clip(1, self.checks // 2) / self.checks
             steps[own] = h * np.where(good, (0.8 * np.fmax(error, 1e-9) ** (-1 / 3)).clip(1, 8), sound)
             lag[own] = (lag[own] + 1 - good * h / pace).clip(0, SPARE_TRIES)
             moved, is_last = own[good], h >= whole[own] - taken
@@ -118,13 +135,13 @@ class Particles:
     def _step(
         self, speed: Velocity, x: np.ndarray, w1: np.ndarray, t: np.ndarray, h: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The end of a step, w there, and (CHECKS, N) how far its own velocity is from w on the way."""
+        """The end of a step, w there, and (checks, N) how far its own velocity is from w on the way."""
         stops = np.where(self.walls, self.ends, (-np.inf, np.inf))
         w2 = speed(x + h / 2 * w1, t + h / 2)
         w3 = speed(x + 3 / 4 * h * w2, t + 3 / 4 * h)
         # Its velocity is the parabola through the stages, whose mean is Ralston's (2 w1 + 3 w2 + 4 w3) / 9.
         linear, square = 6 * (w2 - w1) - 8 / 3 * (w3 - w1), 16 / 3 * (w3 - w1) - 8 * (w2 - w1)
-        s = np.arange(1, CHECKS + 1)[:, None] / CHECKS
+        s = np.arange(1, self.checks + 1)[:, None] / self.checks
         places = (x + h * s * (w1 + s * (linear / 2 + s * square / 3))).clip(*stops)
         found = speed(places, t + s * h)
         return places[-1], found[-1], np.abs(found - w1 - s * (linear + s * square))

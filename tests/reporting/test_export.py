@@ -12,8 +12,12 @@ from vtkmodules.vtkIONetCDF import vtkNetCDFCFReader
 from vtkmodules.vtkIOXML import vtkXMLRectilinearGridReader
 
 from lsnn_lightning.errors import InputError
+from lsnn_lightning.problem.problem import Problem
 from lsnn_lightning.reporting import formats
-from lsnn_lightning.reporting.export import export
+from lsnn_lightning.reporting.export import export, export_gauge
+from lsnn_lightning.solvers.direct import DirectSolve
+from lsnn_lightning.solvers.knots.solver import Knots
+from lsnn_lightning.solvers.mesh.solver import Mesh
 
 POINTS, TIMES = (5, 4, 3), [0.1, 0.7]
 
@@ -139,3 +143,52 @@ def test_coordinates_count_toward_the_limit_and_a_lack_of_memory_is_named(hinge,
     with pytest.raises(InputError, match="does not fit in memory"):
         export(solution, tmp_path / "u.npz", 3, 1)
     assert not list(tmp_path.iterdir())
+
+
+def solved(**keys):
+    solve = DirectSolve(
+        Problem(domain={"x": [0, 900]}, t_end=1200, **keys), Mesh(0.1) if "fields" in keys else Knots()
+    )
+    list(solve.blocks())
+    return solve.solution
+
+
+ROAD = {"flux": "min(30*u, 6*(0.12 - u))", "initial": 0, "boundary": {"x": [0.01, "outflow"]}}
+
+
+def test_a_gauge_has_value_flux_and_count_with_round_dates(tmp_path):
+    solution = solved(**ROAD, clock={"start": "2016-03-13 07:00", "unit": "s"})
+    lines = export_gauge(solution, tmp_path / "gauge.csv", 450).read_text().splitlines()
+    assert lines[0] == "t,u,flux,passed,date" and len(lines) == 1202
+    assert [line.split(",")[-1] for line in lines[1:3]] == ["2016-03-13 07:00:00", "2016-03-13 07:00:01"]
+    rows = np.loadtxt(lines, delimiter=",", skiprows=1, usecols=range(4))[[10, 20, -1]]
+    np.testing.assert_allclose(
+        rows, [[10, 0, 0, 0], [20, 0.01, 0.3, 1.5], [1200, 0.01, 0.3, 355.5]], atol=1e-6
+    )
+
+
+def test_a_gauge_names_the_flows_of_each_field(tmp_path):
+    solution = solved(
+        fields=["a", "b"],
+        flux={"a": "a/9", "b": "-b/9"},
+        initial={"a": 9, "b": 18},
+        boundary={"x": "periodic"},
+    )
+    lines = export_gauge(solution, tmp_path / "gauge.csv", 900, [100]).read_text().splitlines()
+    assert lines[0] == "t,a,b,flux(a),flux(b),passed(a),passed(b)"
+    np.testing.assert_allclose(np.loadtxt(lines[1:], delimiter=","), [100, 9, 18, 1, -2, 100, -200])
+
+
+def test_a_gauge_is_refused_with_the_cause(hinge, tmp_path):
+    road = solved(**ROAD)
+    (tmp_path / "old.csv").write_text("kept")
+    for solution, name, x, cause in [
+        (road, "a.csv", 901, "gauge: 901 is outside"),
+        (road, "a.vtk", 0, "must be .csv"),
+        (road, "old.csv", 0, "exists already"),
+        (hinge(2), "a.csv", 0.5, "one dimension"),
+        (hinge(1), "a.csv", 0.5, "gauge: flux: needs the law"),
+    ]:
+        with pytest.raises(InputError, match=cause):
+            export_gauge(solution, tmp_path / name, x)
+    assert [each.name for each in tmp_path.iterdir()] == ["old.csv"]
