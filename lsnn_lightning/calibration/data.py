@@ -7,7 +7,7 @@ from lightning.pytorch import LightningDataModule
 
 from lsnn_lightning.calibration.measurements import Measurements
 
-Readings = tuple[Measurements, ...]
+DataFiles = tuple[Measurements, ...]
 
 
 class MeasurementDataModule(LightningDataModule):
@@ -17,7 +17,7 @@ class MeasurementDataModule(LightningDataModule):
         super().__init__()
         self.data = tuple(data)
 
-    def __iter__(self) -> Iterator[Readings]:
+    def __iter__(self) -> Iterator[DataFiles]:
         return iter([self.data])
 
     def __len__(self) -> int:
@@ -27,6 +27,6 @@ class MeasurementDataModule(LightningDataModule):
         return self
 
     def transfer_batch_to_device(
-        self, batch: Readings, device: torch.device, dataloader_idx: int
-    ) -> Readings:
+        self, batch: DataFiles, device: torch.device, dataloader_idx: int
+    ) -> DataFiles:
         return batch

@@ -11,7 +11,7 @@ from lightning.pytorch import LightningModule
 from torch import nn
 
 from lsnn_lightning.calibration import constants
-from lsnn_lightning.calibration.data import Readings
+from lsnn_lightning.calibration.data import DataFiles
 from lsnn_lightning.calibration.misfit import Misfit, StoppedError, loose_stages
 from lsnn_lightning.calibration.model import UnsolvableError
 from lsnn_lightning.calibration.search import LocalSearch, advance
@@ -56,7 +56,7 @@ class CalibrationModule(LightningModule):
         self._go_on()  # in case a signal has cut that short
         self.trainer.should_stop = self.finished
 
-    def training_step(self, batch: Readings, batch_idx: int) -> None:
+    def training_step(self, batch: DataFiles, batch_idx: int) -> None:
         processes, self.misfit.data = process_group(self.trainer), batch
         waiting = [index for index, search in enumerate(self.searches) if not search.done][: processes.world]
         own = waiting[processes.rank : processes.rank + 1]

@@ -287,3 +287,35 @@ def test_a_run_carries_such_tables(state, tmp_path, monkeypatch):
     for name, content in files.items():
         (tmp_path / name).write_bytes(content)
     assert Problem.from_dict(section).changed_key(problem.identity()) is None
+
+
+PIECES = [*'012,,;\t\t "/\n\n\n\n\n', "2.5", "-999", "07:05", "2016-03-13", "--", "nan", "Total", "t", " PM"]
+KEYS = [
+    {},
+    {"totals": "from"},
+    {"totals": "until", "gaps": "join"},
+    {"steps": True, "gaps": "zero", "missing": -999},
+    {"grid": {"t": [0, 1]}, "gaps": "join"},
+    {"grid": {"t": [0, 1], "x": [0, 1]}, "wanted": "x t u", "totals": "from", "gaps": "zero"},
+    {"wanted": "x t u", "steps": True, "gaps": "join"},
+    {"lines": [2, None]},
+    {"columns": [[1, 2], 3]},
+]
+
+
+@pytest.mark.parametrize("keys", KEYS, ids=str)
+def test_any_file_gives_a_table_or_a_message(read, keys):
+    random = np.random.default_rng(0)
+    for _ in range(50):
+        text = random.choice(
+            [content for content, _ in PUBLISHED.values()] + [DECK, "0,0,1\n0,1,2\n1,0,3\n1,1,4\n"]
+        )
+        for _ in range(random.integers(1, 4)):
+            at = random.integers(len(text) + 1)
+            text = text[:at] + random.choice(PIECES) + text[at + random.choice([0, 1, 3, 30]) :]
+        try:
+            *axes, values = read(str(text), **keys)
+        except InputError as error:
+            assert "data.txt" in str(error)
+        else:
+            assert np.isfinite(values).all() and all(axis == sorted(axis) for axis in axes)
