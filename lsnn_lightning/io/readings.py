@@ -113,8 +113,8 @@ def _numbers(
     if times is not None and axis is not None:
         del places[axis]
     mark = entry.get("decimal") or rows.decimal_mark(places)
-    values = rows.numbers(places[-1:], mark, missing_codes(entry), gaps=True)
-    numbers = np.c_[rows.numbers(places[:-1], mark), values]
+    coordinates = rows.numbers(places[:-1], mark)
+    numbers = np.c_[coordinates, rows.numbers(places[-1:], mark, missing_codes(entry), gaps=True)]
     return numbers if times is None or axis is None else np.insert(numbers, axis, times, 1)
 
 

@@ -140,7 +140,7 @@ class TableRows:
             read = {text: _number(text, mark) for text in dict.fromkeys(texts)}
             for text in (text for text, value in read.items() if value is None or text.lower() in words):
                 if not (gaps and (is_gap(text) or text.lower() in words)):
-                    raise self._no_number(text, mark, texts.index(text) // len(columns))
+                    raise self._no_number(text, mark, texts.index(text) // len(columns), placed=gaps)
                 read[text] = math.nan
             cells = np.reshape([read[text] for text in texts], cells.shape)
         values = np.array(cells, dtype=np.float64)
@@ -170,12 +170,13 @@ class TableRows:
             )
         return "."
 
-    def _no_number(self, text: str, mark: str, row: int) -> InputError:
+    def _no_number(self, text: str, mark: str, row: int, placed: bool) -> InputError:
+        """A row that is `placed` by its coordinates belongs to the table, whatever its value."""
         if text.lower() in MISSING:
             shown = f" ({text})" if text else ""
             return InputError(f"{self.place(row)}: a value is missing{shown}. Fill in or delete the row.")
         mixed = f" with the decimal mark '{mark}'" if NUMERIC.fullmatch(text) else ""
-        advice = self.advice(row)
+        advice = "" if placed else self.advice(row)
         if not advice and text.isalpha() and (self.cells == text).sum() > 1:
             advice = f". If it is the code for a missing value, add `missing: {text}`."
         return InputError(f"{self.place(row)}: {brief(text)} is not a number{mixed}{advice}")

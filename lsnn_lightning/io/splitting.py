@@ -58,8 +58,10 @@ def _is_several(cell: str) -> bool:
 
 
 def header_text(line: str) -> str:
-    """A line without its comment sign, and with its units masked."""
-    return UNIT.sub(lambda unit: unit[0].translate(MASKED), re.sub(r"^\s*(?:[#%/]+|--) *", "", line))
+    """A line without its comment sign, and with its units and any # that begins a name masked."""
+    line = re.sub(r"^\s*(?:[#%/]+|--) *", "", line)
+    line = re.sub(r"([\t,;|] *)#", lambda sign: sign[1] + "#".translate(MASKED), line)
+    return UNIT.sub(lambda unit: unit[0].translate(MASKED), line)
 
 
 def split_headers(

@@ -86,4 +86,4 @@ def _text(cell: Any, timed: bool) -> str:
     if not isinstance(cell, str):
         return str(cell)
     text = " ".join(cell.translate(PLAIN).replace('"', "'").split())
-    return f'"{text}"' if " #" in text else text
+    return f'"{text}"' if "#" in text else text

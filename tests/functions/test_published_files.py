@@ -41,6 +41,10 @@ PUBLISHED = {
     "spaces": (counts("2016-03-13 07:{m:02}   {n}"), {}),
     "spaces under one name": (counts("2016-03-13 7:{m:02} AM  {n}", "when  n\n"), {"columns": ["when", "n"]}),
     "spaces and tabs": (counts("2016 03 13 7 {m}\t{n}\t1"), {"columns": [[1, 2, 3, 4, 5], 6]}),
+    "a name that begins with #": (
+        counts("07:{m:02}\t{n}\t1\t100", "5 Minutes\tFlow (Veh/5 Minutes)\t# Lane Points\t% Observed\n"),
+        {"columns": ["5 Minutes", "Flow"]},
+    ),
     "times of day": (counts("07:{m:02};{n},0", "Zeit;Kfz\n"), {}),
     "date and time": (counts("13.03.2016;07:{m:02};{n}", "Datum;Uhrzeit;Kfz\n"), {}),
     "chosen time": (
