@@ -19,13 +19,12 @@ from lsnn_lightning.functions.expression import Node, apply, variable
 from lsnn_lightning.functions.function import Function, Ranges, digest
 from lsnn_lightning.functions.piecewise import Piecewise
 from lsnn_lightning.functions.search import doubles
-from lsnn_lightning.io.clock import Clock
+from lsnn_lightning.io.clock import Clock, quoted_time
 
 # A table may stop short of the domain by this share of it, as 6.283 does of 2π.
 SHORTFALL = 1e-4
 # Along a periodic axis it may stop short of each end by one of its steps, with room for rounded coordinates.
 RING_SHORTFALL = 1.5
-DATED = 3e10  # seconds: a message gives a date for a time within about a thousand years
 
 
 @dataclass(frozen=True)
@@ -213,11 +212,7 @@ class Table(Function):
             first, last, slack = float(knots[0]), float(knots[-1]), SHORTFALL * (upper - lower)
             if first > lower + slack or last < upper - slack:
                 clock = self._origin.clock if name == "t" else None
-                a, b, c, d = (
-                    f"{end:.10g}"
-                    + (f" ({clock.text(end)})" if clock and abs(end) * clock.seconds < DATED else "")
-                    for end in (first, last, lower, upper)
-                )
+                a, b, c, d = (quoted_time(end, clock) for end in (first, last, lower, upper))
                 raise InputError(
                     f"{self.key}: {self._origin.ends[first <= lower + slack]}: the table covers {name} from "
                     f"{a} to {b}, but is needed from {c} to {d}"

@@ -68,6 +68,12 @@ class Clock:
         """t for a number, a date, or a time of day, which means the first time that the clock shows it."""
         return read_time(key, given, self)
 
+    def reaches(self, t: float) -> bool:
+        """Whether the calendar does, whose years go from 1 to 9999."""
+        start = self.start.replace(tzinfo=None)
+        first, last = ((end - start).total_seconds() for end in (dt.datetime.min, dt.datetime.max))
+        return first < t * self.seconds < last
+
     def dates(self, t: ArrayLike) -> np.ndarray:
         """What the clock shows at these times, as NumPy's dates, to the millisecond."""
         elapsed = np.round(np.asarray(t, float) * self.seconds * 1000).astype("timedelta64[ms]")
@@ -148,6 +154,11 @@ def read_time(key: str, given: Any, clock: Clock | None) -> float:
         raise InputError(f"{key}: {text} is a date or a time of day, {NEEDS_CLOCK}")
     (seconds,) = seconds_from_start([written], clock, None, _refusal(key, text))
     return float(seconds + DAY_SECONDS * (seconds < 0 and not written.day)) / clock.seconds
+
+
+def quoted_time(t: float, clock: Clock | None) -> str:
+    """For a message: the number, and beside it what any clock shows."""
+    return f"{t:.10g} ({clock.text(t)})" if clock and clock.reaches(t) else f"{t:.10g}"
 
 
 def on_clock(key: str, formula: str, clock: Clock | None) -> str:

@@ -100,6 +100,8 @@ def read_t_end(given: Any, parameters: Parameters) -> float:
         if clock and dated:
             raise InputError(f"{key}: must be after the clock's start, {clock.text(0)}, got {given}")
         raise InputError(f"{key}: must be positive, got {t_end:g}")
+    if clock and not clock.reaches(t_end):
+        raise InputError(f"{key}: {t_end:g} {clock.unit} from the clock's start is after the year 9999")
     check_size(key, "it is", t_end)
     return t_end
 

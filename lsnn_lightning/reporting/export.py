@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from lsnn_lightning.errors import InputError
+from lsnn_lightning.io.clock import quoted_time
 from lsnn_lightning.io.storage import check_absent
 from lsnn_lightning.reporting.formats import WRITERS, Axes, batches, write_table, written_for
 from lsnn_lightning.solution import Solution
@@ -148,5 +149,6 @@ def covered(solution: Solution, times: Sequence[float]) -> list[float]:
     """The times in rising order, if the solution covers them."""
     for t in times:
         if not 0 <= t <= solution.t_end * (1 + 1e-12):
-            raise InputError(f"times: {t:g} is outside the run, which covers 0 to {solution.t_end:g}")
+            given, start, end = (quoted_time(each, solution.clock) for each in (t, 0, solution.t_end))
+            raise InputError(f"times: {given} is outside the run, which covers {start} to {end}")
     return sorted({float(t) for t in times})

@@ -1,6 +1,7 @@
 """Times in pictures: values of t or, where a run has a clock, what that shows."""
 
 import datetime as dt
+import math
 
 import numpy as np
 from matplotlib.axis import Axis
@@ -15,24 +16,27 @@ TICKS = ["%Y", "%b", "%d %b", "%H:%M", "%H:%M", "%H:%M:%S"]
 FIRST_TICKS = ["%Y", "%b %Y", "%d %b", "%d %b", "%H:%M", "%H:%M:%S"]
 
 
+def _tells(clock: Clock, length: float) -> bool:
+    """Whether it says more than t over so long. One with no date comes round again after a day."""
+    return 60 <= length * clock.seconds <= (math.inf if clock.dated else DAY_SECONDS)
+
+
 def time_label(solution: Solution, t: float, digits: int = 4) -> str:
     """For a title or a legend. The longer the run, the more it has of the date, and the less of the time."""
     clock = solution.clock
-    if clock is None or (length := solution.t_end * clock.seconds) < 60:
+    if not (clock and _tells(clock, solution.t_end)):
         return f"t = {t:.{digits}g}"
+    length = solution.t_end * clock.seconds
     shown = (clock.dates(t) + np.timedelta64(500, "ms")).item()
-    if length < DAY_SECONDS:
+    if length < DAY_SECONDS or not clock.dated:
         return f"{shown:%H:%M:%S}".removesuffix(":00")
-    if clock.dated and length > 365 * DAY_SECONDS:
-        return f"{shown:%Y-%m-%d}"
-    day = f"{shown:%d %b}" if clock.dated else f"day {(shown.date() - clock.start.date()).days + 1},"
-    return f"{day} {shown:%H:%M}"
+    return f"{shown:%Y-%m-%d}" if length > 365 * DAY_SECONDS else f"{shown:%d %b %H:%M}"
 
 
 def show_clock(axis: Axis, clock: Clock | None) -> None:
-    """Put round times of a clock on an axis of t whose limits are set. Under a minute, t says more."""
+    """Put round times of a clock on an axis of t whose limits are set."""
     low, high = axis.get_view_interval()
-    if clock is None or (high - low) * clock.seconds < 60:
+    if not (clock and _tells(clock, high - low)):
         return
     first, last = (each.replace(tzinfo=dt.UTC) for each in clock.dates([low, high]).tolist())
     locator = AutoDateLocator(dt.UTC, minticks=3, maxticks=8)

@@ -363,7 +363,7 @@ class Solution(nn.Module):
     def to_xarray(self, **coordinates: ArrayLike) -> "xarray.DataArray | xarray.Dataset":
         """Values on a grid, with dimensions (t, x, ...). Give any axis its coordinates, or their number.
 
-        A system gives a Dataset, with one variable for each field.
+        A system gives a Dataset, with one variable for each field. A clock adds the coordinate `date`.
         """
         try:
             import xarray
@@ -375,11 +375,15 @@ class Solution(nn.Module):
             return xarray.Dataset({name: self[name].to_xarray(**coordinates) for name in self.fields})
         grid = {}
         for name, span in self.spans.items():
-            given = plain(coordinates.get(name, (201, 101, 41)[len(self.axes) - 1]))
+            given = coordinates.get(name, (201, 101, 41)[len(self.axes) - 1])
+            given = plain(as_times(name, given, self.clock) if name == "t" else given)
             grid[name] = np.linspace(*span, given) if isinstance(given, int) else np.atleast_1d(given)
         with torch.no_grad():
             values = np.asarray(self(*np.meshgrid(*grid.values(), indexing="ij", sparse=True)))
-        return xarray.DataArray(np.moveaxis(values, -1, 0), grid, ("t", *self.axes), self.scaling.field)
+        dates = {"date": ("t", self.clock.dates(grid["t"]))} if self.clock and self.clock.dated else {}
+        return xarray.DataArray(
+            np.moveaxis(values, -1, 0), {**grid, **dates}, ("t", *self.axes), self.scaling.field
+        )
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy, like a saved solution, has no way back to the law."""

@@ -79,6 +79,7 @@ def test_the_end_may_be_a_date_and_is_saved_as_it_was_meant(t_end, hours):
         ({"clock": {"unit": "s"}}, "problem.clock.start: missing"),
         ({"clock": CLOCK | {"start": "04/03/2016"}}, "problem.clock.start: '04/03/2016' is ambiguous"),
         ({"clock": CLOCK | {"start": "2016-02-30"}}, "problem.clock.start: '2016-02-30' has no such day"),
+        ({"t_end": 1e9}, "problem.t_end: 1e+09 h from the clock's start is after the year 9999"),
         ({"t_end": "2016-03-03"}, "problem.t_end: must be after the clock's start, 2016-03-04 06:00"),
         ({"t_end": "2016-03-05T10:00+01:00"}, "problem.t_end: '2016-03-05T10:00+01:00' has an offset"),
     ],
@@ -104,6 +105,13 @@ def test_a_saved_solution_takes_dates(solution, tmp_path):
     assert solution(0.2, solution.clock.dates([1, 2])) == pytest.approx([0, 1])
 
 
+def test_xarray_takes_and_gives_dates(solution):
+    dates = np.array(["2016-03-04T07:00", "2016-03-04T09:00"], "datetime64[ns]")
+    values = solution.to_xarray(x=[0.2], t=dates)
+    assert (values.t.values.tolist(), values.values.tolist()) == ([1, 3], [[0], [1]])
+    assert (values.date.values == dates).all()
+
+
 def test_pictures_show_the_clock(solution):
     field, traces, *_ = figures.overview(solution, None, [1.5, 4]).axes
     ticks = {label.get_text(): label.get_position()[1] for label in field.get_yticklabels()}
@@ -124,3 +132,4 @@ def test_the_command_keeps_the_clock(cli):
     )
     assert cli("export", "run", "u.npz", "--times", "07:00", "2016-03-04", "09:30", "5", "13:00").status == 0
     assert np.load("u.npz")["t"].tolist() == [1, 3.5, 5, 7]
+    assert "8 (2016-03-04 14:00) is outside the run" in cli("export", "run", "v.npz", "--times", "14:00").err
