@@ -10,7 +10,7 @@ import pytest
 from pages import BLOCK, run_page
 
 import lsnn_lightning as lsnn
-from lsnn_lightning.calibration.measurements import read_data
+from lsnn_lightning.calibration.data_files import read_data
 from lsnn_lightning.io.config_text import read_config
 from scripts.data import guides
 
@@ -32,7 +32,7 @@ def test_the_files_are_the_scripts_and_say_that_they_are_synthetic():
         assert " ".join(excerpt.partition("\n")[2].split()) in " ".join(text.split())
 
 
-def test_a_road(cli, no_pictures):
+def test_a_road(cli, no_reports):
     """By Newell's rule the delay is that of a queue of no length, which the works serve at their capacity."""
     minutes = follow(cli, ROAD)["minutes"]
     counts, queue = np.loadtxt("counts.csv", delimiter=",", skiprows=2, usecols=1), [0.0]
@@ -40,7 +40,7 @@ def test_a_road(cli, no_pictures):
         queue.append(max(queue[-1] + count - 2700 / 12, 0))
     assert minutes == pytest.approx(5 + np.array(queue)[[18, 30, 36, 42, 48]] / 45, abs=0.002)
     assert f"| minutes | {' | '.join(f'{each:.1f}' for each in minutes)} |" in ROAD
-    assert Path("works.csv").read_text().splitlines()[-1].endswith("2024-03-14 10:00")
+    assert Path("works.csv").read_text().splitlines()[-1].endswith("2024-03-14 10:00:00")
 
 
 @pytest.mark.slow

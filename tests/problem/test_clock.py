@@ -119,7 +119,7 @@ def test_pictures_show_the_clock(solution):
     assert [text.get_text() for text in traces.get_legend().get_texts()] == ["06:00", "07:30", "10:00"]
 
 
-def test_the_command_keeps_the_clock(cli):
+def test_the_command_keeps_the_clock(cli, no_reports):
     Path("pipe.yaml").write_text(CONFIG)
     assert cli("fit", "-c", "pipe.yaml", "--out", "run").status == 0
     moved = cli(
