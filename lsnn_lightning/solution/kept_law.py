@@ -81,7 +81,8 @@ class KeptLaw:
     @classmethod
     def unpack(cls, saved: dict[str, Any]) -> "KeptLaw":
         terms = [{kind: rows and unpack_tree(rows) for kind, rows in own.items()} for own in saved["terms"]]
-        return cls(**saved | {"scaling": Scaling.unpack(saved["scaling"]), "terms": terms})
+        built: dict[str, Any] = {"scaling": Scaling.unpack(saved["scaling"]), "terms": terms}
+        return cls(**saved | built)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return KeptLaw.unpack, (self.pack(),)

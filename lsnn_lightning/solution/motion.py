@@ -1,6 +1,6 @@
 """The flux of one field of a solution in 1D, and the velocity of its particles, in the user's units."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property, partial
 
 import numpy as np
@@ -135,7 +135,7 @@ class Motion:
         return scaling.value_from_unit(by_own_block(self._whole_blocks, reach, z).to(x)).view(len(x), -1)
 
     @cached_property
-    def _whole_blocks(self) -> list[FinishedBlock]:
+    def _whole_blocks(self) -> Sequence[FinishedBlock]:
         scaling, blocks = self._law().scaling, self.field.blocks
         if len(scaling.fields) == 1:
             return blocks
