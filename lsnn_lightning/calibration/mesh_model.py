@@ -87,12 +87,6 @@ class MeshModel(Model):
             max=self.solution.t_end
         )
 
-    def flux(self, field: str, given: Mapping[str, Tensor]) -> Tensor:
-        """From what has passed at three steps."""
-        t, times = given["t"].contiguous(), self.times
-        nearest = torch.bucketize(t, times[:-1].lerp(times[1:], 0.5)).clamp(1, len(times) - 2)
-        return self.rate(field, given["x"], t, times[nearest[..., None] + torch.arange(-1, 2)])
-
     def over_domain(self, quantity: Quantity, t: Tensor) -> Tensor:
         """By the midpoint rule on the cells."""
         centres = [

@@ -122,8 +122,10 @@ class Model:
                 given[name] = self.over_domain(term, times)[index]
             elif term.kind == PASSED:
                 given[name] = self.solution[term.field].passed(given["x"], given["t"])
-            else:
-                given[name] = self.flux(term.field, given)
+            elif term.field in self.problem.statement.diffusions:
+                given[name] = self.solution[term.field].flux(given["x"], given["t"])
+            else:  # that of the state itself, so that flux/u keeps its meaning where u is nearly 0
+                given[name] = self._transport(term.field, given)
         return self._evaluated(quantity.formula, given)
 
     def _variables(self, u: Tensor | None, points: Sequence[Tensor]) -> dict[str, Tensor]:
@@ -140,10 +142,6 @@ class Model:
         evaluate, t = function.differentiable if self.differentiable else function, given["t"]
         columns = (given.get(name, t).flatten().contiguous() for name in function.variables)
         return evaluate(*columns).reshape(t.shape)
-
-    def flux(self, field: str, given: Mapping[str, Tensor]) -> Tensor:
-        """A field's whole flux along x, at the `given` states and coordinates."""
-        return self._transport(field, given)
 
     def _transport(self, field: str, given: Mapping[str, Tensor]) -> Tensor:
         return self._evaluated(self.problem.statement.fluxes[0][field], given)
@@ -201,12 +199,6 @@ class Model:
         values = self.at(self.quantity(data), *map(torch.from_numpy, points)).view(-1, count)
         rises = (values[:, width:] - values[:, :-width]).abs().amax(1)
         return values.mean(1), rises * (2 * rises > values.amax(1) - values.amin(1))
-
-    def rate(self, field: str, x: Tensor, t: Tensor, around: Tensor) -> Tensor:
-        """The whole flux: the slope of a parabola through what has passed at the times `around` (..., 3)."""
-        means = self.solution[field].passed(x[..., None], around).diff() / around.diff()
-        early, late = around[..., :-1].lerp(around[..., 1:], 0.5).unbind(-1)
-        return means[..., 0].lerp(means[..., 1], (t - early) / (late - early))
 
     def _cells(self, data: Measurements, cell: float) -> tuple[np.ndarray, np.ndarray]:
         """The ends of each reading's stretch of its series: a share of half the way to the next."""

@@ -7,7 +7,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from lsnn_lightning.calibration import constants
@@ -51,15 +50,6 @@ class SlabModel(Model):
                 return model
         coarser = SolverSettings(max(self.tolerance, min(self.bound, 1)) * constants.FINER_SLABS)
         return self.refined(self.problem, {}, coarser, progress)
-
-    def flux(self, field: str, given: Mapping[str, Tensor]) -> Tensor:
-        """With diffusion it comes from what passes in a short time, about as long as a slab."""
-        if field not in self.problem.statement.diffusions:
-            return super().flux(field, given)
-        t, end = given["t"], self.solution.t_end
-        half = end * min(self.tolerance, constants.LOOSE_SLAB_TOLERANCE) ** 0.5
-        around = t.clamp(half, end - half)[..., None] + half * torch.arange(-1, 2, dtype=t.dtype)
-        return self.rate(field, given["x"], t, around.clamp(0, end))
 
     def means(
         self, data: Measurements, axis: int, first: np.ndarray, last: np.ndarray

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import torch
 from meshed import line, solved
 from scipy.special import erfc, erfcx
 
@@ -16,6 +17,7 @@ from lsnn_lightning.calibration.mesh_model import MeshModel, level_at
 from lsnn_lightning.calibration.slab_model import SlabModel
 from lsnn_lightning.calibration.study import Study
 from lsnn_lightning.solvers.base import GaveUpError
+from lsnn_lightning.solvers.mesh.repeat import OneLevel
 from lsnn_lightning.solvers.trained_knots.solver import TrainedKnots
 from lsnn_lightning.training.methods import Solver
 
@@ -103,6 +105,20 @@ def test_a_system_is_read_by_field_by_formula_and_by_flux(method):
         (data,) = section(SOUND, {"rows": (t, 0 * t), "x": 0.1, **entry}).data
         assert model.read(data)[0].numpy() == pytest.approx(expected, abs=1e-3)
         assert data.measures == entry["measures"]
+
+
+def test_a_mean_in_a_plane_needs_no_place():
+    problem = {
+        "flux": ["k*u", "0*u"],
+        "domain": {"x": [0, 1], "y": [0, 2]},
+        "t_end": 0.2,
+        "parameters": {"k": 1},
+    }
+    problem |= {"initial": "y*sin(2*pi*x)", "boundary": {"x": "periodic"}}
+    t, level = np.array([0.05, 0.2]), OneLevel(0.01, count=64, size=torch.ones(1), reach=None)
+    (data,) = section(problem, {"rows": (t, 0 * t), "measures": "mean(u*y*sin(2*pi*x))"}).data
+    model = MeshModel.marched(lsnn.Problem(**problem), {}, level, 1, lambda *_: None)
+    assert model.read(data)[0].numpy() == pytest.approx(2 / 3 * np.cos(2 * np.pi * t), abs=0.01)
 
 
 @pytest.mark.parametrize(
