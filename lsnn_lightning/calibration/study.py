@@ -88,10 +88,11 @@ class Study:
                 check_readable(f"calibrate.data[{i}]", each)
             return cls(problem.with_readings(field_ranges(problem, data)), unknowns, data, 1, "", 0, TRAINED)
         method = max((_method(each.problem, solver) for each in _experiments(data)), key=SOLVERS.index)
-        has_rays = method == Knots.name
+        is_fed = any(side.feeds(name) for side in problem.statement.all_sides() for name in problem.fields)
+        by_knots, has_rays = method == Knots.name, method == Knots.name and not is_fed
         starts, optimizer = given.get("starts"), given.get("optimizer")
         if starts is None:  # the others would differ only in the numbers
-            starts = 1 if unknowns.in_table.any() else constants.STARTS if has_rays else constants.DEAR_STARTS
+            starts = 1 if unknowns.in_table.any() else constants.STARTS if by_knots else constants.DEAR_STARTS
         if type(starts) is not int or not 1 <= starts <= MOST_STARTS:
             raise InputError(f"calibrate.starts: expected 1 to {MOST_STARTS:,}, got {brief(starts)}")
         if optimizer is None:
@@ -100,8 +101,9 @@ class Study:
             hint = suggest(optimizer, constants.STAGE_STEPS)
             raise InputError(f"calibrate.optimizer: there is no {brief(optimizer)}. {hint}")
         if not has_rays and optimizer == "lbfgs":
+            cause = "has a flow side" if by_knots else f"is solved by `{method}`"
             raise InputError(
-                f"calibrate.optimizer: this problem is solved by `{method}`, where one gradient for `lbfgs` "
+                f"calibrate.optimizer: this problem {cause}, where one gradient for `lbfgs` "
                 "takes more solves than a whole Jacobian. Use `levenberg`."
             )
         default = {

@@ -178,6 +178,18 @@ def test_the_law_s_form_chooses_the_solver():
             section(RING, entry, solver, **keys)
 
 
+def test_a_flow_side_has_no_rays_so_a_long_table_gets_levenberg():
+    demand = {"of": "t", "rows": [[t, 0.5] for t in np.linspace(0, 1, 120).tolist()]}
+    problem = lsnn.Problem(
+        "u", {"x": [0, 1]}, 1, 0, {"x": [{"flow": "q"}, "outflow"]}, parameters={"q": demand}
+    )
+    given = {"unknowns": {"q": [0, 1]}, "data": {"rows": (X, T, X)}}
+    found = Study.from_dict(given, problem, Solver.from_dict(None))
+    assert (found.method, found.optimizer) == ("knots", "levenberg")
+    with pytest.raises(lsnn.InputError, match="has a flow side"):
+        Study.from_dict(given | {"optimizer": "lbfgs"}, problem, Solver.from_dict(None))
+
+
 def test_standard_errors_in_a_system_are_those_of_the_closed_form(calibrate, no_reports, method):
     k, noise = 2 * np.pi, np.random.default_rng(0).normal(0, 0.01, len(X))
     slopes = k * T * np.sin(k * X) * np.cos(k * 0.8 * T)
