@@ -45,8 +45,8 @@ def jam_state(law: Law, side: Side) -> float:
 
     But a formula such as u (1 − u)² rises again past the jam at which nothing flows, and takes nothing there.
     """
-    z = torch.stack(scatter(_face(law, side), JAM_POINTS), 1)
-    zero, (low, high) = law.scaling.value_to_unit(doubles(0.0)).item(), law.scalar.bounds
+    z = torch.stack(scatter(_face(law, side), JAM_POINTS if law.flux_varies else 1), 1)
+    zero, (low, high) = law.scaling.value_to_unit(doubles([0])).item(), law.scalar.bounds
     low, top = min(zero, low), law.scalar.expected_states(side.axis)[1]
     u = torch.cat([evenly(low, high, PARTS), high + (top - low) * JAM_STATES])
     flux = law.flux(u[:, None].expand(-1, len(z)), side.axis, just_inside(law, side.axis, z))
@@ -137,9 +137,8 @@ def queue_beside(
     fluxes = torch.stack(limits(godunov, side, field(z).flatten().to(z), jam_state(law, side)))
     takes = (-side.outward * (fluxes - zero) * lengths).sort(0).values
     amounts = [waiting]
-    for offer, least, most in zip(
-        offered(law, side, edges)[:, 0].diff().tolist(), *takes.tolist(), strict=True
-    ):
+    offers = offered(law, side, edges)[:, 0].diff()
+    for offer, least, most in zip(offers.tolist(), *takes.tolist(), strict=True):
         amounts.append((wanted := amounts[-1] + offer) - min(max(wanted, least), most))
     found = doubles(amounts)
     table = torch.stack([edges[:-1], edges[1:], found[:-1], found.diff(), 0 * lengths, 0 * lengths], 1)

@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
+from itertools import product
 from typing import Any
 
 import torch
@@ -12,6 +13,8 @@ from torch import nn
 from torch.optim.lr_scheduler import StepLR
 
 from lsnn_lightning.equations.law import Law
+from lsnn_lightning.equations.queues import flow_sides, queue_beside, waiting_in
+from lsnn_lightning.equations.sides import Flow
 from lsnn_lightning.mesh.blocks import Block
 from lsnn_lightning.mesh.cells import Cells
 from lsnn_lightning.network.base import Network, values_at
@@ -52,7 +55,7 @@ class PaperPlan(Recipe):
         # Adam's noise is far above float32's rounding.
         precise = self.faces or any(map(compares_losses, trial_optimizers(self.stages)))
         self.dtype = torch.float64 if precise else torch.float32
-        check_transport_alone(law, KNOWN_SIDES, "method: `paper`")
+        check_transport_alone(law, (*KNOWN_SIDES, Flow) if law.dim == 1 else KNOWN_SIDES, "method: `paper`")
         if self.faces:
             check_line(law, "residual: faces")
         if settings.start == "characteristics":
@@ -78,7 +81,7 @@ class PaperPlan(Recipe):
         if self.finished >= len(self.blocks):
             return None
         block, previous = self.blocks[self.finished], accepted[-1].network if accepted else None
-        network, functional = self._start(block, previous), self._functional(block, previous)
+        network, functional = self._start(block, previous), self._functional(block, accepted)
         stopping = partial(Stopping, patience=self.settings.patience, gain=self.settings.gain)
         return self.attempt(block, self.mesh.grids(block), network, functional, stopping)
 
@@ -108,8 +111,8 @@ class PaperPlan(Recipe):
     def _count(self, end: float) -> float:
         return max(self.settings.blocks, end / LONGEST_BLOCK if self.faces else 0)
 
-    def _functional(self, block: Block, previous: Network | None) -> Callable[[Cells], Functional]:
-        law, settings = self.law, self.settings
+    def _functional(self, block: Block, accepted: Sequence[Accepted]) -> Callable[[Cells], Functional]:
+        law, settings, previous = self.law, self.settings, accepted[-1].network if accepted else None
         if self.faces:
             profile, chunk = Profile.at_start(law, previous, block.t_start), self._chunk_cells
             return partial(FaceFunctional, law=law, profile=profile, alpha=settings.alpha, chunk_cells=chunk)
@@ -122,7 +125,19 @@ class PaperPlan(Recipe):
             previous=previous,
             dtype=self.dtype,
             chunk_cells=self._chunk_cells,
+            waiting=self._waiting(accepted),
         )
+
+    @torch.no_grad()
+    def _waiting(self, accepted: Sequence[Accepted]) -> list[float]:
+        """Outside the two ends of a line, after these blocks."""
+        waiting = [0.0, 0.0]
+        for side, each in product(flow_sides(self.law), accepted):
+            span = each.block.t_start, each.block.t_end
+            field = partial(values_at, copy.deepcopy(each.network).cpu())
+            table = queue_beside(self.law, side, field, span, waiting[side.end])
+            waiting[side.end] = float(waiting_in(table, table.new_tensor(span[1])))
+        return waiting
 
     def _start(self, block: Block, previous: Network | None) -> Network:
         if self.saved and not self.restarts and (saved := self.saved.into(self._new(block), block)):

@@ -58,7 +58,7 @@ def check_line(law: Law, option: str) -> None:
     for lacking, what in (
         (law.dim > 1, "more than one dimension of space"),
         (law.flux_varies, "a flux that varies in place or time"),
-        (law.side_sets_flux, "a wall"),
+        (law.side_sets_flux, "a wall or a flow"),
     ):
         if lacking:
             instead = "godunov" if key == "residual" else "even"
@@ -74,8 +74,8 @@ def check_one_sided(law: Law) -> None:
         raise InputError("solver.shape: nested blocks cannot join the periodic ends of x; use slabs")
     if law.flux_varies or law.side_sets_flux:
         raise InputError(
-            "solver.shape: nested blocks need every wave to travel towards larger x, but a wall or a flux "
-            "that varies in place or time can turn waves round; use slabs"
+            "solver.shape: nested blocks need every wave to travel towards larger x, but a wall, a flow or a "
+            "flux that varies in place or time can turn waves round; use slabs"
         )
     values = torch.linspace(*law.scalar.bounds, SPEED_SAMPLES, dtype=torch.float64)
     speeds = law.scalar.speed(values, 0)

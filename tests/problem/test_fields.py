@@ -390,7 +390,7 @@ def test_a_system_at_the_edge_of_real_waves_is_taken(keys):
     ("method", "cause"),
     [
         *product(["knots", "level_sets", "paper"], ["fields", "diffusion", "storage"]),
-        *product(["level_sets", "paper"], ["flow"]),
+        ("level_sets", "flow"),
     ],
 )
 def test_a_method_that_does_not_take_a_law_names_the_cause_and_another(method, cause, tmp_path):

@@ -75,9 +75,17 @@ def test_of_the_states_with_one_flux_only_that_of_demand_and_supply_stands_at_a_
 
 
 @every_scheme
-@pytest.mark.parametrize("flux", [ROUGH[:1], ROUGH[:2], ["u*(1 - u)"]])
-def test_the_gradient_is_that_of_the_loss_however_the_cells_are_shared(scheme, flux):
-    problem, shape = cube(flux, [0.3, "wall"]), (9, 5, 4)[-1 - len(flux) :]
+@pytest.mark.parametrize(
+    ("flux", "ends"),
+    [
+        *((flux, [0.3, "wall"]) for flux in (ROUGH[:1], ROUGH[:2], ["u*(1 - u)"])),
+        # Waves leave at these flow sides, so the supply moves with the weights.
+        (["-(u + 2)**2"], [{"flow": 9}, "outflow"]),
+        (["(1 + x)*(u + 2)**2"], ["outflow", {"flow": 9}]),
+    ],
+)
+def test_the_gradient_is_that_of_the_loss_however_the_cells_are_shared(scheme, flux, ends):
+    problem, shape = cube(flux, ends), (9, 5, 4)[-1 - len(flux) :]
     torch.manual_seed(1)
     network = ReLUNetwork(len(shape), [8, 8]).double()
     whole = functional(problem, scheme, shape)
@@ -124,6 +132,18 @@ def test_training_nears_the_solution(flux, ends, initial, exact, settings, limit
     x = np.linspace(0, 1, 201)
     assert np.abs(exact(x, 0) - exact(x, 0.5)).mean() > 0.24
     assert np.abs(solution(x, 0.5) - exact(x, 0.5)).mean() < limit
+
+
+@pytest.mark.parametrize("way", [1, -1])
+@pytest.mark.trained
+def test_a_flow_beyond_the_capacity_waits_and_enters_in_a_later_block(way):
+    """0.12 is offered by t = 0.3, and enters at the capacity, 1/4."""
+    problem = cube([f"{way}*u*(1 - u)"], [{"flow": "0.4*(t < 0.3)"}, "outflow"][::way], 0, 0.6)
+    solver = {"method": "paper", "residual": "godunov", "optimizer": "lm", "steps": 25, "blocks": 6}
+    solver |= {"h": 0.04, "tau": 0.02, "tolerance": None}
+    solution, t = lsnn.solve(problem, solver=solver, trainer={"enable_progress_bar": False}), [0.3, 0.44, 0.6]
+    assert solution.waiting(t)[:, 0] == pytest.approx([0.045, 0.01, 0], abs=1e-3)
+    assert solution.integral(0, 1, t) == pytest.approx([0.075, 0.11, 0.12], abs=0.01)
 
 
 @pytest.mark.parametrize(

@@ -68,7 +68,7 @@ class Interior(Part):
         wide = torch.cat([centres[0] - beyond.flip(0), centres, centres[-1] + beyond])
         if self.law.periodic(axis):
             return lower + (wide - lower) % (upper - lower)
-        below, above = (side.data is None for side in self.law.sides[axis])
+        below, above = (side.data is None or side.sets_flux for side in self.law.sides[axis])
         return wide.clamp(lower + step / 2 if below else -math.inf, upper - step / 2 if above else math.inf)
 
 

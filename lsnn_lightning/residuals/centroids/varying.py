@@ -1,5 +1,7 @@
 """The interior residual where the flux varies in place or time, or a side sets the flux through it."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
@@ -8,6 +10,7 @@ from lsnn_lightning.equations.law import Law
 from lsnn_lightning.equations.sides import Side
 from lsnn_lightning.mesh.grid import Patch, lattice
 from lsnn_lightning.residuals.centroids.constants import ON_SIDE
+from lsnn_lightning.residuals.centroids.entrance import Entrance
 from lsnn_lightning.residuals.centroids.interior import Interior
 from lsnn_lightning.residuals.centroids.schemes import Line, Scheme, godunov
 
@@ -16,11 +19,20 @@ class VaryingInterior(Interior):
     """Not in the paper. Each face has one flux, which both its cells use, so r stays in conservation form.
 
     It is the scheme's, with f frozen at the face's centroid. At a jump in f it is that of demand and supply
-    under every scheme, and at a wall it is the side's own.
+    under every scheme, and at a wall or a flow it is the side's own.
     """
 
-    def __init__(self, law: Law, scheme: Scheme, patch: Patch, lag: float, dtype: torch.dtype) -> None:
+    def __init__(
+        self,
+        law: Law,
+        scheme: Scheme,
+        patch: Patch,
+        lag: float,
+        dtype: torch.dtype,
+        entrances: Sequence[Entrance] = (),
+    ) -> None:
         super().__init__(law, scheme, patch, lag, dtype)
+        self._entrances, self._times = {each.side: each for each in entrances}, patch.centres()[-1]
         self._fluxes: list[FaceFlux] = []
         self._walls: list[list[Side]] = []  # by axis, the sides of this patch that set their flux
         for axis in range(law.dim):
@@ -40,8 +52,15 @@ class VaryingInterior(Interior):
         for side in self._walls[axis]:
             closed = torch.zeros_like(flux, dtype=torch.bool)
             closed[-side.end] = True
-            flux = side.flux(flux, None, self.law.scalar.zero_flux(axis)).where(closed, flux)
             weights = [weight.masked_fill(closed, 0) for weight in weights]
+            if side not in self._entrances:
+                flux = side.flux(flux, None, self.law.scalar.zero_flux(axis)).where(closed, flux)
+                continue
+            passing, slopes = (each.to(flux) for each in self._entrances[side].at(self._times))
+            reach = self.scheme.reach
+            inner = -1 - reach if side.end else reach
+            flux = (passing + slopes * (line[inner] - line[inner].detach())).where(closed, flux)
+            weights[reach - side.end][-side.end] = (slopes / speeds[inner]).where(slopes != 0, 0)
         return flux, speeds, weights
 
     def _frozen(self, line: Tensor, axis: int) -> tuple[Tensor, Tensor, list[Tensor]]:

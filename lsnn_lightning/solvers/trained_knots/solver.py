@@ -62,7 +62,7 @@ class TrainedKnots(BlockSolver):
                         ErrorEstimate(estimate) if math.isfinite(estimate) else None,
                         {},
                         advice=_advice(refinement.limit, estimate) if short else "",
-                        queues=slabs.queues(law),
+                        queues=[table[table[:, 1] > now] for table in slabs.queues(law)],
                         outlook=math.inf if refinement.failure else estimate if short else None,
                         shape=(network.most_knots, len(slabs.slabs)),
                         loss=partial(dict, balances=float(after.mean())),

@@ -98,12 +98,20 @@ def report_in(folder):
     return json.loads((folder / "report.json").read_text())
 
 
-def test_a_run_that_is_extended_keeps_its_queue(tmp_path):
-    sides = [{"flow": "where(t < 1, 0.45, 0.15)"}, "outflow"]
-    solve(ROAD, 1.5, 0, sides, out=tmp_path)
-    assert report_in(tmp_path)["flows"][0]["waiting"] == pytest.approx(0.15, rel=1e-12)
-    u = solve(ROAD, 4, 0, sides, out=tmp_path, resume=True)
-    assert u.waiting([1, 1.5, 2, 3.5])[:, 0] == pytest.approx([0.2, 0.15, 0.1, 0], abs=1e-12)
+@pytest.mark.parametrize(("method", "limit"), [("knots", 1e-12), ("trained_knots", 1e-5), ("mesh", 1e-5)])
+def test_a_run_that_is_extended_keeps_its_queue(method, limit, tmp_path):
+    sides, solver = [{"flow": "where(t < 1, 0.45, 0.15)"}, "outflow"], {"method": method, "tolerance": 0.02}
+    solve(ROAD, 1.5, 0, sides, solver, out=tmp_path)
+    assert report_in(tmp_path)["flows"][0]["waiting"] == pytest.approx(0.15, abs=limit)
+    u = solve(ROAD, 4, 0, sides, solver, out=tmp_path, resume=True)
+    assert u.waiting([1, 1.499, 1.5, 2, 3.5])[:, 0] == pytest.approx([0.2, 0.1501, 0.15, 0.1, 0], abs=limit)
+
+
+def test_a_long_run_repeats_a_steady_state_only_where_nothing_waits():
+    for flow, waiting in ((0.1, 0), (0.3, 0.05 * 3000)):
+        u = solve(f"-{ROAD}*(2 - x)", 3000, 0, ["outflow", {"flow": flow}], {"tolerance": 1e-3})
+        assert u.waiting(3000)[0] == pytest.approx(waiting, rel=1e-9)
+        assert -u.passed(1, 3000) == pytest.approx(3000 * flow - waiting, rel=1e-9)
 
 
 def test_what_waits_has_gradients_by_the_law_and_by_time():
