@@ -102,7 +102,7 @@ def _parser() -> argparse.ArgumentParser:
     add = command(_plot, "draw pictures of a run").add_argument
     add("folder", type=Path, metavar="DIR", help="the run's folder")
     add("--out", type=Path, metavar="DIR", help="where to put them (default: `pictures` in the run's folder)")
-    add("--times", nargs="+", metavar="T", help="the times of the traces and fields")
+    add("--times", nargs="+", metavar="T", help="those of the traces and fields; with a clock, also dates")
     add("--frames", type=int, metavar="N", help="frames of the animation; 0 leaves it out")
     add("--overwrite", action="store_true", help="replace pictures that are in --out already")
     _add_reading_options(add)
@@ -111,7 +111,7 @@ def _parser() -> argparse.ArgumentParser:
     add("folder", type=Path, metavar="DIR", help="the run's folder")
     add("file", type=Path, metavar="FILE", help="ends in .csv, .npz, .nc, .vtk or .pvd")
     add("--points", type=int, nargs="+", metavar="N", help="points along every axis, or along each")
-    add("--times", nargs="+", metavar="T", help="the times to write")
+    add("--times", nargs="+", metavar="T", help="the times to write; with a clock, also dates")
     add("--levels", type=int, metavar="N", help="or so many evenly spaced times")
     add(
         "--means", action="store_true", help="in 1D, exact means over equal cells, which --points then counts"
@@ -248,6 +248,7 @@ def _times(options: argparse.Namespace, solution: "lsnn_lightning.Solution") -> 
 
 def _load(options: argparse.Namespace) -> "lsnn_lightning.Solution":
     from lsnn_lightning.functions.formula import number
+    from lsnn_lightning.functions.parameters import Parameters
     from lsnn_lightning.runs.folder import RunFolder
 
     folder, allowed = options.folder, options.allow_import
@@ -264,4 +265,5 @@ def _load(options: argparse.Namespace) -> "lsnn_lightning.Solution":
         if identity and not math.isclose(solution.t_end, identity["problem"]["t_end"]):
             say(f"warning: the run is unfinished, and reaches only t = {solution.t_end:g}")
     pairs = (word.partition("=")[::2] for word in options.at)
-    return solution.at(**{name.strip(): number(f"--at {name}", value) for name, value in pairs})
+    timed = Parameters(clock=solution.clock)
+    return solution.at(**{name.strip(): number(f"--at {name}", value, timed) for name, value in pairs})

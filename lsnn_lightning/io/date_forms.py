@@ -50,7 +50,7 @@ def parts(text: str) -> Written | None:
     if found := WRITTEN.fullmatch(text):
         return Written(*found.groups(""))
     if found := PACKED.fullmatch(text):
-        return Written(*found.groups(), "")
+        return Written(found[1], found[2], "")
     return None
 
 

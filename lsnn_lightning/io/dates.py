@@ -36,7 +36,8 @@ def read_times(
 
     `order` is the table's key `dates`, and `place` names a row for a message. Rows that are equal in `series`
     (N, m), their other coordinates, must follow each other in time, forward or backward. Times of day alone
-    begin on the clock's first day, and pass midnight where they fall by more than twelve hours.
+    begin on the clock's first day, or on its second if all would be before the start. They pass midnight
+    where they fall by more than twelve hours.
 
     Where rows may come in any order, give their `values` (N,). The clock has then jumped back only where it
     returns to a time at which another value was read.
@@ -70,6 +71,7 @@ def read_times(
     for rows in _each_series(series, len(seconds)):
         if not written[0].day:
             seconds[rows[1:]] += DAY_SECONDS * (np.diff(seconds[rows]) < -DAY_SECONDS / 2).cumsum()
+            seconds[rows] += DAY_SECONDS * (seconds[rows].max() < 0)
         steps = np.sign(np.diff(seconds[rows]))
         back = steps == (-1 if steps.sum() >= 0 else 1)
         if values is not None and written[0].day:
@@ -121,5 +123,4 @@ def _each_series(series: Any, count: int) -> list[np.ndarray]:
     if series is None or not np.size(series):
         return [np.arange(count)]
     labels = np.unique(np.reshape(series, (count, -1)), axis=0, return_inverse=True)[1].ravel()
-    rows = np.split(labels.argsort(kind="stable"), np.bincount(labels).cumsum()[:-1])
-    return [each for each in rows if len(each) > 1]
+    return np.split(labels.argsort(kind="stable"), np.bincount(labels).cumsum()[:-1])

@@ -5,6 +5,7 @@ from typing import Any
 
 from lsnn_lightning.errors import InputError, brief
 from lsnn_lightning.functions.formula import number
+from lsnn_lightning.io.clock import is_dated
 from lsnn_lightning.training.constants import MAX_CELLS_SAMPLED, MAX_VARIED, MIN_CELLS_SAMPLED
 from lsnn_lightning.training.settings import TrainingSettings, is_count, is_list
 
@@ -34,6 +35,8 @@ class SampledSettings(TrainingSettings):
             key = f"solver.vary.{str(name)[:60]}"
             if not (is_list(ends) and len(ends) == 2):
                 raise InputError(f"{key}: expected a range [lower, upper], got {brief(ends)}")
+            if any(is_dated(end, None) for end in ends):
+                raise InputError(f"{key}: expected numbers, got {brief(ends)}. Give times as values of t.")
             lower, upper = ranges[name] = number(key, ends[0]), number(key, ends[1])
             if not lower < upper:
                 raise InputError(f"{key}: the range from {lower:g} to {upper:g} is empty")
