@@ -105,6 +105,17 @@ def test_a_saved_solution_takes_dates(solution, tmp_path):
     assert solution(0.2, solution.clock.dates([1, 2])) == pytest.approx([0, 1])
 
 
+def test_a_time_is_fitted_between_times_of_day(no_pictures):
+    data = {
+        "rows": [["2016-03-04 09:00", 1.0], ["2016-03-04 08:30", 0.5], ["2016-03-04 10:00", 2.0]],
+        "x": 0,
+        "measures": "passed",
+    }
+    fit = lsnn.calibrate(lsnn.Problem(**PIPE), {"opens": ["07:00", "08:15"]}, [data])
+    assert fit.values["opens"] == pytest.approx(2, abs=1e-4)
+    assert fit.solution.passed(0, "09:30") == pytest.approx(1.5, abs=1e-4)
+
+
 def test_xarray_takes_and_gives_dates(solution):
     dates = np.array(["2016-03-04T07:00", "2016-03-04T09:00"], "datetime64[ns]")
     values = solution.to_xarray(x=[0.2], t=dates)
