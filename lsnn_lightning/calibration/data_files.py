@@ -16,8 +16,9 @@ from lsnn_lightning.errors import InputError, brief, check_keys, printable
 from lsnn_lightning.functions.formula import number
 from lsnn_lightning.functions.parameters import Parameters
 from lsnn_lightning.functions.table_rows import open_rows
-from lsnn_lightning.io.clock import Clock
+from lsnn_lightning.io.clock import SERIAL, Clock, quoted_time
 from lsnn_lightning.io.columns import Columns
+from lsnn_lightning.io.date_forms import as_text, is_date
 from lsnn_lightning.io.plain import plain_entry
 from lsnn_lightning.io.readings import Readings, read_readings
 from lsnn_lightning.io.rows import TableRows
@@ -80,6 +81,9 @@ def _read(key: str, given: Any, problem: Problem) -> Measurements:
         readings = read_readings(columns, wanted, table, skip_gaps=True)
         numbers, summed = readings.numbers, "totals" in table
         found = dict(zip(listed, numbers.T, strict=False))
+        undated = "t" in found and not any(is_date(as_text(cell)) for cell in rows.cells[readings.index[0]])
+        if undated and problem.clock and problem.clock.are_serial(found["t"], problem.t_end):
+            raise InputError(f"{readings.place(0)}: t = {found['t'][0]:.10g}. {SERIAL}")
         points = np.array(
             [found[name] if name in found else np.full(len(numbers), held[name]) for name in names]
         )
@@ -271,7 +275,7 @@ def _inside(readings: Readings, columns: np.ndarray, window: np.ndarray, problem
     moment, clock = SLACK * t_end, problem.clock
 
     def shown(time: float) -> str:
-        return f"{time:.10g}" + (f" ({clock.text(time)})" if clock else "")
+        return quoted_time(time, clock)
 
     ends = "" if readings.starts is None else "the end of an interval, and "
     faults += [

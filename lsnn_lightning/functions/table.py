@@ -19,7 +19,7 @@ from lsnn_lightning.functions.expression import Node, apply, variable
 from lsnn_lightning.functions.function import Function, Ranges, digest
 from lsnn_lightning.functions.piecewise import Piecewise
 from lsnn_lightning.functions.search import doubles
-from lsnn_lightning.io.clock import Clock, quoted_time
+from lsnn_lightning.io.clock import SERIAL, Clock, quoted_time
 
 # A table may stop short of the domain by this share of it, as 6.283 does of 2π.
 SHORTFALL = 1e-4
@@ -213,9 +213,10 @@ class Table(Function):
             if first > lower + slack or last < upper - slack:
                 clock = self._origin.clock if name == "t" else None
                 a, b, c, d = (quoted_time(end, clock) for end in (first, last, lower, upper))
+                hint = f". {SERIAL}" if clock and clock.are_serial(np.array([first, last]), upper) else ""
                 raise InputError(
                     f"{self.key}: {self._origin.ends[first <= lower + slack]}: the table covers {name} from "
-                    f"{a} to {b}, but is needed from {c} to {d}"
+                    f"{a} to {b}, but is needed from {c} to {d}{hint}"
                 )
 
     def as_file(self) -> tuple[dict[str, Any], bytes]:

@@ -30,6 +30,11 @@ KEY = "problem.clock"
 NEEDS_CLOCK = "so the problem needs a `clock`, as in `clock: {start: 2016-03-04 06:00, unit: s}`"
 UNITS = {"s": 1.0, "min": 60.0, "h": 3600.0, "d": float(DAY_SECONDS)}
 UNIT_WORDS = {"sec": "s", "second": "s", "minute": "min", "hr": "h", "hour": "h", "day": "d"}
+SPREADSHEET_ZERO = dt.date(1899, 12, 30)
+SERIAL = (
+    "These times look like a spreadsheet's numbers for the run's dates. Format the column as dates before "
+    "saving it. If they do count from the clock's start, write them as dates too."
+)
 SOME_DAY = dt.date(2000, 1, 1)  # of a clock that starts at a time of day alone
 # Within a formula, only forms that cannot be taken for arithmetic. An offset's sign would be, without a date.
 _TIME = rf"\d\d?:\d\d(?::\d\d(?:\.\d+)?)?(?: ?{HALF_DAY}(?!\w))?"
@@ -73,6 +78,13 @@ class Clock:
         start = self.start.replace(tzinfo=None)
         first, last = ((end - start).total_seconds() for end in (dt.datetime.min, dt.datetime.max))
         return first < t * self.seconds < last
+
+    def are_serial(self, numbers: np.ndarray, t_end: float) -> bool:
+        """Whether they are a spreadsheet's days since 1900: some in the run, and all within a year of it."""
+        first = (self.start.date() - SPREADSHEET_ZERO).days
+        last = first + (self.start_of_day + t_end * self.seconds) / DAY_SECONDS
+        least, most = numbers.min(), numbers.max()
+        return self.dated and 0 < first - 366 < least <= last and first <= most < last + 366
 
     def dates(self, t: ArrayLike) -> np.ndarray:
         """What the clock shows at these times, as NumPy's dates, to the millisecond."""
@@ -183,6 +195,8 @@ def seconds_from_start(
     start, own = clock.start, clock.start.utcoffset()
     if days[0] and not clock.dated:
         raise refusal(0, "has a date, so `problem.clock.start` needs one too")
+    if offsets[0] and not days[0]:  # 07:00-08:00 is likelier an interval
+        raise refusal(0, "has an offset from UTC, which needs a date before the time")
     if offsets[0] and own is None:
         example = f"{clock.text(0)}{'Z' if read_offset(offsets[0]) == 0 else offsets[0]}"
         raise refusal(0, f"has an offset from UTC, so `problem.clock.start` needs one too, as in {example}")

@@ -29,6 +29,7 @@ WRITTEN = re.compile(
     rf"(?=.)(?:(?:{WEEKDAY})?({DAY})(?:$|t|_|,? +))?(?:({TIME}) ?({OFFSET})?)?",
     re.ASCII | re.IGNORECASE,
 )
+INTERVAL = re.compile(rf"((?:(?:{DAY}),? +)?(?:{TIME})) ?(?:-|–|to) ?({TIME})", re.ASCII | re.IGNORECASE)
 PACKED = re.compile(rf"({YEAR}[01]\d[0-3]\d)((?:\d\d){{0,3}})(?:\.0*)?", re.ASCII)  # 20200130, 202001300715
 
 
@@ -41,8 +42,8 @@ class Written(NamedTuple):
 
 
 def is_date(cell: str) -> bool:
-    """Whether it is written as a date, a time of day or both. No plain number is."""
-    return bool(WRITTEN.fullmatch(cell))
+    """Whether it is written as a date, a time of day, both, or an interval. No plain number is."""
+    return bool(WRITTEN.fullmatch(cell) or INTERVAL.fullmatch(cell))
 
 
 def parts(text: str) -> Written | None:

@@ -8,7 +8,18 @@ import numpy as np
 
 from lsnn_lightning.errors import InputError, brief
 from lsnn_lightning.io.clock import NEEDS_CLOCK, Clock, seconds_from_start
-from lsnn_lightning.io.date_forms import DAY_SECONDS, ORDERS, PACKED, as_text, is_date, parts, read_day
+from lsnn_lightning.io.date_forms import (
+    DAY_SECONDS,
+    INTERVAL,
+    ORDERS,
+    PACKED,
+    Written,
+    as_text,
+    is_date,
+    parts,
+    read_day,
+    read_time_of_day,
+)
 
 SUMMER_TIME = "If summer time ends here, give each time its offset, as in 01:00-05:00. If not, sort the rows."
 
@@ -31,6 +42,7 @@ def read_times(
     place: Callable[[int], str],
     series: Any = None,
     values: np.ndarray | None = None,
+    totals: str | None = None,
 ) -> np.ndarray | None:
     """The times (N,) of a column of dates (N,), or of a date in several columns (N, k). None for numbers.
 
@@ -40,7 +52,7 @@ def read_times(
     where they fall by more than twelve hours.
 
     Where rows may come in any order, give their `values` (N,). The clock has then jumped back only where it
-    returns to a time at which another value was read.
+    returns to a time at which another value was read. `totals` is the table's key.
     """
     if order not in (None, *ORDERS):
         raise InputError(f"`dates` must be {' or '.join(ORDERS)}, got {brief(order)}")
@@ -55,6 +67,7 @@ def read_times(
     def refusal(row: int, reason: str) -> InputError:
         return InputError(f"{place(row)}: {brief(texts[row])} {reason}")
 
+    texts = _starts(texts, totals, refusal) or texts
     written = [each for each in map(parts, texts) if each]
     if len(written) < len(texts):
         row = next(row for row, text in enumerate(texts) if not parts(text))
@@ -83,6 +96,44 @@ def read_times(
                 raise refusal(row, f"is out of order, after {texts[before]}. Sort the rows.")
             raise refusal(row, f"makes the clock jump back from {texts[before]}. {SUMMER_TIME}")
     return seconds / clock.seconds
+
+
+def _starts(
+    texts: list[str], totals: str | None, refusal: Callable[[int, str], InputError]
+) -> list[str] | None:
+    """The starts of a column of intervals, such as 07:00-07:15; None for any other column.
+
+    After a date, -07:15 could be an offset from UTC. But that seldom changes, and an interval's end does.
+    """
+    if not INTERVAL.fullmatch(texts[0]):
+        return None
+    found = [each for each in map(INTERVAL.fullmatch, texts) if each]
+    starts = [parts(each[1]) or Written("", "", "") for each in found]
+    spans = [
+        (read_time_of_day(start.time), read_time_of_day(each[2]))
+        for start, each in zip(starts, found, strict=True)
+    ]
+    begins, ends = np.array(spans, float).T
+    once = list({each[0]: row for row, each in enumerate(found)}.values())  # sensors may share each time
+    changing = 2 * np.count_nonzero(np.diff(ends[once])) >= len(once)
+    changing = changing and (len(once) > 2 or ends[once[0]] == begins[once[1]])
+    if starts[0].day and parts(texts[0]) and not changing:
+        return None
+    if len(found) < len(texts):
+        raise refusal(
+            [bool(INTERVAL.fullmatch(text)) for text in texts].index(False),
+            "is no interval, as the first row is",
+        )
+    if totals != "from":
+        raise refusal(
+            0, "is an interval. Add `totals: from` if the values are totals, or else give one time."
+        )
+    lengths, steps = (ends - begins) % DAY_SECONDS, np.diff(np.unique(begins))
+    if (odd := lengths != (steps.min() if len(steps) else lengths[0])).any():
+        raise refusal(
+            int(odd.argmax()), "is not as long as the step between rows. Give each row's start alone."
+        )
+    return [each[1] for each in found]
 
 
 def _holds_dates(column: np.ndarray, clock: Clock | None) -> bool:

@@ -109,7 +109,9 @@ def _numbers(
         cells = rows.cells[:, parts[axis] if len(parts[axis]) > 1 else places[axis]]
         series = rows.cells[:, others].astype(str) if others else None
         read = rows.cells[:, places[-1]] if any_order else None
-        times = read_times(cells, rows.clock, entry.get("dates"), rows.place, series, read)
+        times = read_times(
+            cells, rows.clock, entry.get("dates"), rows.place, series, read, entry.get("totals")
+        )
     if times is not None and axis is not None:
         del places[axis]
     mark = entry.get("decimal") or rows.decimal_mark(places)

@@ -46,6 +46,18 @@ PUBLISHED = {
         {"columns": ["5 Minutes", "Flow"]},
     ),
     "times of day": (counts("07:{m:02};{n},0", "Zeit;Kfz\n"), {}),
+    **{
+        f"intervals as {form}": (
+            "".join(f"{form.format(5 * k, 5 * k + 5)},{n}\n" for k, n in enumerate(COUNTS)),
+            {},
+        )
+        for form in (
+            "07:{:02}-07:{:02}",
+            "7:{:02} AM – 7:{:02} AM",
+            "2016-03-13 07:{:02}-07:{:02}",
+            "13/03/2016,7:{:02} - 7:{:02}",
+        )
+    },
     "date and time": (counts("13.03.2016;07:{m:02};{n}", "Datum;Uhrzeit;Kfz\n"), {}),
     "chosen time": (
         counts("3/13/2016,7:{m:02} AM,{n},55", "Date,Time,Flow,Speed\n"),

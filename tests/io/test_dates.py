@@ -9,7 +9,7 @@ from lsnn_lightning.io.clock import read_clock
 from lsnn_lightning.io.dates import date_columns, is_date, read_times
 
 
-def hours(cells, start="2016-03-13 06:00", order=None, series=None, values=None):
+def hours(cells, start="2016-03-13 06:00", order=None, series=None, values=None, totals=None):
     clock = start and read_clock({"start": start, "unit": "h"})
     times = read_times(
         np.array(cells, object),
@@ -89,6 +89,29 @@ def test_offsets_are_honoured():
     assert hours(["2021-11-07 03:00"], "2021-11-07T01:00-04:00") == [2]
 
 
+@pytest.mark.parametrize("day", ["", "2016-03-13 "])
+@pytest.mark.parametrize("starts", [[7, 8], [7, 8, 9], [7, 7, 7, 8, 8, 8]], ids=str)
+def test_an_interval_is_no_offset(day, starts):
+    cells, start = [f"{day}{k:02}:00-{k + 1:02}:00" for k in starts], "2016-03-13 06:00-05:00"
+    assert hours(cells, start, totals="from") == [k - 6 for k in starts]
+    with pytest.raises(InputError, match=r"is an interval\. Add `totals: from`"):
+        hours(cells, start, totals="until")
+
+
+@pytest.mark.parametrize(
+    ("times", "expected"),
+    [
+        (["01:00-04:00", "01:30-04:00", "01:00-05:00"], [0, 0.5, 1]),
+        (["01:30-04:00", "01:00-05:00"], [0.5, 1]),
+        (["03:00-04:00"], [2]),
+    ],
+)
+def test_an_offset_is_no_interval(times, expected):
+    assert (
+        hours([f"2021-11-07 {time}" for time in times], "2021-11-07 01:00-04:00", totals="from") == expected
+    )
+
+
 def test_the_key_settles_day_and_month():
     assert hours(["04/03/2016"], "2016-03-04", "day-first") == [0]
     assert hours(["04/03/2016"], "2016-03-04", "month-first") == [720]
@@ -122,6 +145,12 @@ def test_whole_numbers_are_numbers_without_a_clock():
         (["13/03/2016"], {"order": "dmy"}, "`dates` must be day-first or month-first"),
         (["2016-02-28", "2016-02-30"], {}, "line 2: '2016-02-30' has no such day"),
         (["07:00", "07:61"], {}, "line 2: '07:61' has no such time"),
+        (
+            ["07:00-07:15", "08:00-08:15"],
+            {"totals": "from"},
+            "line 1: '07:00-07:15' is not as long as the step",
+        ),
+        (["07:00-07:15", "07:15"], {"totals": "from"}, "line 2: '07:15' is no interval"),
         (["07:00", "total"], {}, "line 2: 'total' is not a date"),
         (["07:00", ""], {}, "line 2: the date is missing"),
         (["2016-03-13 07:00", "08:00"], {}, "line 2: '08:00' has no date"),

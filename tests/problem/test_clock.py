@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import lsnn_lightning as lsnn
+from lsnn_lightning.calibration.data_files import read_data
 from lsnn_lightning.errors import InputError
 from lsnn_lightning.io.clock import read_clock
 from lsnn_lightning.reporting import figures
@@ -114,6 +115,17 @@ def test_a_time_is_fitted_between_times_of_day(no_pictures):
     fit = lsnn.calibrate(lsnn.Problem(**PIPE), {"opens": ["07:00", "08:15"]}, [data])
     assert fit.values["opens"] == pytest.approx(2, abs=1e-4)
     assert fit.solution.passed(0, "09:30") == pytest.approx(1.5, abs=1e-4)
+
+
+def test_a_spreadsheets_numbers_for_dates_are_not_taken_for_t():
+    """As seconds, those of 4 March 2016 lie within the run."""
+    keys = PIPE | {"clock": CLOCK | {"unit": "s"}, "t_end": "22:00"}
+    problem, rows = lsnn.Problem(**keys), [[42433.2917, 1], [42433.3333, 2]]
+    with pytest.raises(InputError, match=r"row 1: t = 42433\.2917\. These times look like a spreadsheet's"):
+        read_data({"rows": rows, "x": 0}, problem)
+    with pytest.raises(InputError, match="look like a spreadsheet's"):
+        lsnn.Problem(**keys | {"boundary": {"x": [rows, "outflow"]}})
+    assert read_data({"rows": [[600, 0], *rows], "x": 0}, problem)[0].t[0] == 600
 
 
 def test_xarray_takes_and_gives_dates(solution):
