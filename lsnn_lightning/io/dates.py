@@ -1,5 +1,7 @@
 """Columns of dates and times of day, turned into times on a problem's clock."""
 
+import functools
+import itertools
 import re
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -13,7 +15,6 @@ from lsnn_lightning.io.date_forms import (
     INTERVAL,
     ORDERS,
     PACKED,
-    Written,
     as_text,
     is_date,
     parts,
@@ -67,7 +68,7 @@ def read_times(
     def refusal(row: int, reason: str) -> InputError:
         return InputError(f"{place(row)}: {brief(texts[row])} {reason}")
 
-    texts = _starts(texts, totals, refusal) or texts
+    texts = _starts(texts, totals, refusal) if _holds_intervals(texts) else texts
     written = [each for each in map(parts, texts) if each]
     if len(written) < len(texts):
         row = next(row for row, text in enumerate(texts) if not parts(text))
@@ -98,42 +99,33 @@ def read_times(
     return seconds / clock.seconds
 
 
-def _starts(
-    texts: list[str], totals: str | None, refusal: Callable[[int, str], InputError]
-) -> list[str] | None:
-    """The starts of a column of intervals, such as 07:00-07:15; None for any other column.
+def _holds_intervals(texts: list[str]) -> bool:
+    """After a date, -07:15 may be an offset from UTC. That seldom changes, and an interval's end does."""
+    if not (first := INTERVAL.fullmatch(texts[0])):
+        return False
+    if not ((written := parts(texts[0])) and written.day):
+        return True
+    rows = list(dict.fromkeys(texts))  # sensors may share each time
+    if len(rows) == 2:
+        return f" {first[2]}-" in rows[1]
+    return 2 * sum(a[-5:] != b[-5:] for a, b in itertools.pairwise(rows)) >= len(rows)
 
-    After a date, -07:15 could be an offset from UTC. But that seldom changes, and an interval's end does.
-    """
-    if not INTERVAL.fullmatch(texts[0]):
-        return None
-    found = [each for each in map(INTERVAL.fullmatch, texts) if each]
-    starts = [parts(each[1]) or Written("", "", "") for each in found]
-    spans = [
-        (read_time_of_day(start.time), read_time_of_day(each[2]))
-        for start, each in zip(starts, found, strict=True)
-    ]
-    begins, ends = np.array(spans, float).T
-    once = list({each[0]: row for row, each in enumerate(found)}.values())  # sensors may share each time
-    changing = 2 * np.count_nonzero(np.diff(ends[once])) >= len(once)
-    changing = changing and (len(once) > 2 or ends[once[0]] == begins[once[1]])
-    if starts[0].day and parts(texts[0]) and not changing:
-        return None
-    if len(found) < len(texts):
-        raise refusal(
-            [bool(INTERVAL.fullmatch(text)) for text in texts].index(False),
-            "is no interval, as the first row is",
-        )
+
+def _starts(texts: list[str], totals: str | None, refusal: Callable[[int, str], InputError]) -> list[str]:
+    """Those of intervals such as 07:00-07:15, which must say no more than their starts do."""
     if totals != "from":
-        raise refusal(
-            0, "is an interval. Add `totals: from` if the values are totals, or else give one time."
-        )
+        raise refusal(0, "is an interval. Add `totals: from` for totals, or else give one time.")
+    starts, spans, read = [], [], functools.cache(read_time_of_day)
+    for row, text in enumerate(texts):
+        if not ((found := INTERVAL.fullmatch(text)) and (start := parts(found[1]))):
+            raise refusal(row, "is no interval, as the first row is")
+        starts.append(found[1])
+        spans.append((read(start.time), read(found[2])))
+    begins, ends = np.array(spans, float).T
     lengths, steps = (ends - begins) % DAY_SECONDS, np.diff(np.unique(begins))
     if (odd := lengths != (steps.min() if len(steps) else lengths[0])).any():
-        raise refusal(
-            int(odd.argmax()), "is not as long as the step between rows. Give each row's start alone."
-        )
-    return [each[1] for each in found]
+        raise refusal(int(odd.argmax()), "is not as long as the step between rows. Give the starts alone.")
+    return starts
 
 
 def _holds_dates(column: np.ndarray, clock: Clock | None) -> bool:

@@ -18,6 +18,7 @@ def hours(cells, start="2016-03-13 06:00", order=None, series=None, values=None,
         lambda row: f"line {row + 1}",
         series,
         values and np.array(values),
+        totals,
     )
     return None if times is None else times.tolist()
 
