@@ -62,6 +62,7 @@ STEP_TRIES = 3  # to shorten it; each corrects the step by up to STEP_SLACK²
 SAMPLES, FEWEST_PARTS, MOST_PARTS = 20_000, 2, 16  # a first pass costs a few milliseconds, within those parts
 REFINEMENT = 512  # a rough part ends up so many times shorter; conservation then places a jump within it
 WAYS, LATER_SAMPLES = 8, 2048  # it is cut into at least so many at once; a pass costs as much as these points
+TIMES_AT_ONCE = 2000  # whose means over the domain take about 100 MB
 SIZING_SAMPLES = 17  # along x and t, which show how much a formula varies before its mean is taken
 NUDGE = 1e-9  # of a field's size, or of a stretch: far above rounding, and far below any solver's error
 LEAST_JUMP = 0.01  # of the spread: a smaller one is a steep slope

@@ -153,8 +153,13 @@ class Model:
         times = torch.linspace(0, self.solution.t_end, constants.SIZING_SAMPLES, dtype=torch.float64)[:, None]
         with torch.no_grad():
             spread = spread_of(self.at(quantity, x, times).nan_to_num(0, 0, 0).numpy())
-        lines = self._lines(quantity, 0, spread)
-        return lines.means(np.full(len(t), lower), np.full(len(t), upper), t.numpy())[0]
+        lines, batches = self._lines(quantity, 0, spread), t.split(constants.TIMES_AT_ONCE)
+        return torch.cat(
+            [
+                lines.means(np.full(len(some), lower), np.full(len(some), upper), some.numpy())[0]
+                for some in batches
+            ]
+        )
 
     def means(
         self, data: Measurements, axis: int, first: np.ndarray, last: np.ndarray

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+import lsnn_lightning as lsnn
 from scripts.data.measurements import water
 
 
@@ -136,3 +137,25 @@ def test_two_standard_errors_hold_the_truth_about_95_times_in_100(calibrate, add
             counts[name] += abs(fit.values[name] - value) <= 2 * fit.standard_errors[name]
     print(counts)
     assert all(fewest <= count <= 99 for count in counts.values())
+
+
+@pytest.mark.slow
+def test_two_standard_errors_hold_the_exponents_behind_oil_and_a_pressure_drop(calibrate, no_reports):
+    truth, t = {"nw": 3.1, "no": 2.4}, np.linspace(0.1, 3, 30)
+    problem = {"flux": "w/(w + o)", "domain": {"x": [0, 1]}, "t_end": 3, "initial": 0}
+    problem |= {"boundary": {"x": [1, "outflow"]}}
+    problem |= {"parameters": {"nw": 2, "no": 2, "w": "0.35*u**nw", "o": "(1 - u)**no/3"}}
+    flood = lsnn.solve(lsnn.Problem(**problem).with_parameters(truth), tolerance=1e-6)
+    u = flood((np.arange(50_000) + 0.5) / 50_000, t[:, None]).clip(0, 1)
+    oil, drop = t - flood.passed(1, t), (1 / (0.35 * u**3.1 + (1 - u) ** 2.4 / 3)).mean(1)
+    counts = dict.fromkeys(truth, 0)
+    for random in map(np.random.default_rng, range(60)):
+        data = [
+            {"rows": (t, oil + random.normal(0, 0.003, 30)), "x": 1, "measures": "t - passed"},
+            {"rows": (t, drop + random.normal(0, 0.02, 30)), "measures": "mean(1/(w + o))"},
+        ]
+        fit = calibrate(problem, {"nw": [1, 6], "no": [1, 6]}, data)
+        for name, value in truth.items():
+            counts[name] += abs(fit.values[name] - value) <= 2 * fit.standard_errors[name]
+    print(counts)
+    assert min(counts.values()) >= 51
