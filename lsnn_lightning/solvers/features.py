@@ -146,7 +146,10 @@ class LawFeatures:
         law, given = self.law, [each for each in given if each.depends_on(self.names[axis])]
         if not given or not places.numel():
             return []
-        lines = self._lines[: max(2, 2**22 // places.numel())]
+        others = {name for each in given for name in each.variables if each.depends_on(name)} - {
+            self.names[axis]
+        }
+        lines = self._lines[: max(2, 2**22 // places.numel()) if others else 1]
         z = lines.view(len(lines), *[1] * places.ndim, -1).repeat(1, *places.shape, 1)
         z[..., axis] = places
         columns = law.scaling.from_unit(z).unbind(-1)

@@ -139,7 +139,7 @@ class Marcher:
         if not self.differentiable and self._is_steady(snapshot, marched, stop, count):
             end = marched.start + (stop - marched.start) / count
             once = self.kernel.march(snapshot.knots, snapshot.time, end, *scale, whole=True, watch=watch)
-            if once.end == end and not any(map(len, once.queues)):
+            if once.end == end and _queues_last(once):
                 return self._held(snapshot, self._repeated(snapshot, once, count, stop))
         return self._held(snapshot, self._booked(snapshot, marched))
 
@@ -205,7 +205,7 @@ class Marcher:
 
     def _is_steady(self, snapshot: Snapshot, marched: Marched, stop: float, count: int) -> bool:
         """Whether the jump back is about the block's own error, and the blocks to be saved outweigh it."""
-        if count <= constants.REPEATS or marched.drift > constants.ROUNDING or any(map(len, marched.queues)):
+        if count <= constants.REPEATS or marched.drift > constants.ROUNDING or not _queues_last(marched):
             return False
         if np.ptp(marched.reached) > lib.RANGE_GROWTH * max(1, np.ptp(snapshot.reached)):
             return False  # new states have cut the block short, before they could spread
@@ -231,10 +231,36 @@ class Marcher:
         edges = np.linspace(0, count, constants.FEWEST_BINS + 1)
         earlier = snapshot.budget.total * np.exp(rate * period * edges[:-1]) * (period * edges[:-1] <= stay)
         periods = np.minimum(np.ceil(edges[1:]) - 1, alive)  # whose errors still count in each bin
-        bounds = earlier + own.bounds.max() + own.snapshot.budget.total * periods
-        after = replace(own.snapshot, time=stop, budget=ErrorBudget.of(stop, float(bounds[-1])))
+        queues, waiting, ripples = zip(
+            *(_repeated_queue(each, count, stop) for each in once.queues), strict=True
+        )
+        bounds = earlier + own.bounds.max() + own.snapshot.budget.total * periods + sum(ripples)
+        budget, once = ErrorBudget.of(stop, float(bounds[-1])), replace(once, queues=list(queues))
+        after = replace(own.snapshot, time=stop, budget=budget, waiting=waiting)
         sizes = np.where(edges[:-1] < 1, own.sizes[0], own.sizes[-1])
         return MarchedBlock(once, after, bounds, sizes, period)
+
+
+def _queues_last(marched: Marched) -> bool:
+    """Whether each queue is either absent, or is there throughout and has not shrunk, and so can repeat."""
+    return all(
+        (table[0, 0], table[-1, 1]) == (marched.start, marched.end)
+        and table[:, 2].all()
+        and table[:, 3:].sum() >= 0
+        and np.array_equal(table[1:, 0], table[:-1, 1])
+        for table in marched.queues
+        if len(table)
+    )
+
+
+def _repeated_queue(table: np.ndarray, count: int, stop: float) -> tuple[np.ndarray, float, float]:
+    """A table that grows steadily through all the periods, its last amount, and how far it may be off."""
+    if not len(table):
+        return table, 0.0, 0.0
+    (start, _, first), growth = table[0, :3], table[:, 3:].sum()
+    straight = first + growth * (table[:, 0] - start) / (table[-1, 1] - start)
+    ripple = np.abs(table[:, 2] - straight).max() + np.abs(table[:, 4:]).sum(1).max()
+    return np.array([[start, stop, first, count * growth, 0, 0]]), first + count * growth, ripple
 
 
 def _risen(marched: Marched, edges: np.ndarray) -> np.ndarray:

@@ -5,6 +5,7 @@ import json
 import numpy as np
 import pytest
 import torch
+from samples import QUIET
 from scipy.integrate import cumulative_simpson
 
 import lsnn_lightning as lsnn
@@ -15,7 +16,7 @@ ROAD = "u*(1 - u)"
 def solve(flux, t_end, initial, boundary, solver=None, parameters=None, source=None, **more):
     keys = {"parameters": parameters, "source": source}
     problem = lsnn.Problem(flux, {"x": [0, 1]}, t_end, initial, {"x": boundary}, **keys)
-    return lsnn.solve(problem, solver=solver, trainer={"enable_progress_bar": False}, **more)
+    return lsnn.solve(problem, solver=solver, trainer=QUIET, **more)
 
 
 def counts(flow, x, t, green):
@@ -79,38 +80,44 @@ def test_a_sink_does_not_wear_down_an_error_that_waits_outside():
     assert abs(u.waiting(8)[0] - (0.4 + 0.2 * (1 - np.cos(8)))) <= u.bound(8)
 
 
-@pytest.mark.parametrize(("method", "limit"), [("knots", 1e-12), ("trained_knots", 2e-4), ("mesh", 2e-3)])
+@pytest.mark.parametrize(("method", "limit"), [("knots", 2e-6), ("trained_knots", 2e-4), ("mesh", 2e-3)])
 def test_every_solver_tells_what_waits_and_saves_it(method, limit, tmp_path):
     """The flux rises again past its jam at u = 1, which must not count as room on the road."""
-    capacity, solver = 4 / 27, {"method": method, "tolerance": 1e-3 if method != "mesh" else 1e-2}
+    capacity, solver = 4 / 27, {"method": method, "tolerance": 1e-3 if method != "mesh" else 3e-2}
     sides = [{"flow": "where(t < 1, 0.3 + 0.1*cos(2*pi*t), 0.05)"}, "outflow"]
-    solve("u*(1 - u)**2", 3, 0, sides, solver, out=tmp_path)
-    u, t = lsnn.load(tmp_path), np.linspace(0, 3, 61)
+    solve("u*(1 - u)**2", 3, 0, sides, solver).save(tmp_path / "u.pt")
+    u, t = lsnn.load(tmp_path / "u.pt"), np.linspace(0, 3, 61)
     offered = np.where(t < 1, 0.3 * t + 0.1 * np.sin(2 * np.pi * t) / (2 * np.pi), 0.25 + 0.05 * t)
     wanted = np.maximum(offered - capacity * t, 0)
-    assert u.waiting(t)[:, 0] == pytest.approx(wanted, abs=max(limit, 2e-6))
+    assert u.waiting(t)[:, 0] == pytest.approx(wanted, abs=limit)
     assert u.waiting(3) == 0
-    (flow,) = report_in(tmp_path)["flows"]
-    assert [flow["offered"], flow["entered"], flow["waiting"]] == pytest.approx([0.4, 0.4, 0], abs=1e-11)
+    assert u.passed(0, 3) == pytest.approx(0.4, abs=1e-11)
 
 
-def report_in(folder):
-    return json.loads((folder / "report.json").read_text())
-
-
-@pytest.mark.parametrize(("method", "limit"), [("knots", 1e-12), ("trained_knots", 1e-5), ("mesh", 1e-5)])
+@pytest.mark.parametrize(
+    ("method", "limit"),
+    [
+        ("knots", 1e-12),
+        *(pytest.param(each, 1e-5, marks=pytest.mark.slow) for each in ("trained_knots", "mesh")),
+    ],
+)
 def test_a_run_that_is_extended_keeps_its_queue(method, limit, tmp_path):
     sides, solver = [{"flow": "where(t < 1, 0.45, 0.15)"}, "outflow"], {"method": method, "tolerance": 0.02}
     solve(ROAD, 1.5, 0, sides, solver, out=tmp_path)
-    assert report_in(tmp_path)["flows"][0]["waiting"] == pytest.approx(0.15, abs=limit)
+    (flow,) = json.loads((tmp_path / "report.json").read_text())["flows"]
+    assert [flow["offered"], flow["entered"], flow["waiting"]] == pytest.approx(
+        [0.525, 0.375, 0.15], abs=limit
+    )
     u = solve(ROAD, 4, 0, sides, solver, out=tmp_path, resume=True)
     assert u.waiting([1, 1.499, 1.5, 2, 3.5])[:, 0] == pytest.approx([0.2, 0.1501, 0.15, 0.1, 0], abs=limit)
 
 
-def test_a_long_run_repeats_a_steady_state_only_where_nothing_waits():
+@pytest.mark.slow
+def test_a_long_run_repeats_a_steady_state_while_its_queue_grows():
     for flow, waiting in ((0.1, 0), (0.3, 0.05 * 3000)):
-        u = solve(f"-{ROAD}*(2 - x)", 3000, 0, ["outflow", {"flow": flow}], {"tolerance": 1e-3})
-        assert u.waiting(3000)[0] == pytest.approx(waiting, rel=1e-9)
+        u = solve(f"-{ROAD}*(2 - x)", 3000, 0, ["outflow", {"flow": flow}], {"tolerance": 1e-2})
+        assert u.blocks[-1].network.period
+        assert u.waiting([2000, 3000])[:, 0] == pytest.approx([waiting * 2 / 3, waiting], rel=1e-9)
         assert -u.passed(1, 3000) == pytest.approx(3000 * flow - waiting, rel=1e-9)
 
 
@@ -129,3 +136,13 @@ def test_a_problem_with_no_flow_side_has_no_queue():
 def test_a_negative_flow_is_refused(flow):
     with pytest.raises(lsnn.InputError, match=r"problem.boundary.x\[1\].flow: is negative"):
         solve(ROAD, 1, 0, ["outflow", {"flow": flow}])
+
+
+def test_a_month_of_counts_at_a_bottleneck_is_accounted_for():
+    counts = np.random.default_rng(1).poisson(80 + 85 * np.sin(np.pi * np.arange(8640) / 144) ** 8)
+    rows = np.repeat(300.0 * np.arange(8641), 2)[1:-1], np.repeat(counts / 300, 2)
+    flux, sides = "min(30*u, 6*(0.12 - u), where(x > 1000, 0.45, 1))", [{"flow": {"rows": rows}}, "outflow"]
+    u = lsnn.solve(lsnn.Problem(flux, {"x": [0, 9000]}, 300 * 8640, 0, {"x": sides}), trainer=QUIET)
+    t = 300.0 * np.arange(1, 8641)
+    assert u.passed(0, t) + u.waiting(t)[:, 0] == pytest.approx(counts.cumsum(), rel=1e-11)
+    assert u.waiting(t).max() > 500 and u.bound(t[-1]) < 1e-6
