@@ -2,6 +2,7 @@ from .api import Calibration as Calibration
 from .api import calibrate as calibrate
 from .api import load as load
 from .api import solve as solve
+from .api import sweep as sweep
 from .errors import GradientError as GradientError
 from .errors import InputError as InputError
 from .problem.problem import Problem as Problem
@@ -11,6 +12,8 @@ from .runs.ending import CalibrationWarning as CalibrationWarning
 from .runs.ending import RunStoppedError as RunStoppedError
 from .runs.ending import ToleranceWarning as ToleranceWarning
 from .solution import Solution as Solution
+from .sweeps.data import SweepDataModule as SweepDataModule
+from .sweeps.run import Sweep as Sweep
 from .training.data import BlockDataModule as BlockDataModule
 from .training.module import BlockModule as BlockModule
 from .training.orchestrator import BlockOrchestrator as BlockOrchestrator

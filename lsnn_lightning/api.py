@@ -1,11 +1,11 @@
-"""`solve`, `calibrate` and `load`."""
+"""`solve`, `calibrate`, `sweep` and `load`."""
 
 import os
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import nn
@@ -21,6 +21,9 @@ from lsnn_lightning.runs.gradients import missing_gradients
 from lsnn_lightning.runs.spec import RunSpec, check_seed
 from lsnn_lightning.solution import Solution
 from lsnn_lightning.training.methods import Solver
+
+if TYPE_CHECKING:
+    from lsnn_lightning.sweeps.run import Sweep
 
 
 @uncompiled
@@ -124,6 +127,45 @@ def calibrate(
     found = result.report["parameters"]
     values, errors = ({name: found[name][key] for name in found} for key in ("value", "standard_error"))
     return Calibration(values, errors, result.problem, ending.solution, result.report["calibration"])
+
+
+@uncompiled
+def sweep(
+    problem: Problem,
+    sweep: Mapping[str, Any],
+    *,
+    out: str | os.PathLike[str],
+    tolerance: float | None = None,
+    solver: Mapping[str, Any] | None = None,
+    seed: int = 0,
+    resume: bool = False,
+    workers: int | None = None,
+    quiet: bool = False,
+) -> "Sweep":
+    """Solve a problem at many draws of its parameters. Warns with `ToleranceWarning` if some samples fail.
+
+    Args:
+        problem: It gives each swept parameter some value, which the draws replace.
+        sweep: A config's `sweep:` section, such as `{"samples": 100, "parameters": {"a": [0.5, 2]}}`.
+        out: A new folder for the data set, `data.hdf5`.
+        tolerance: For each sample; short for `solver={"tolerance": ...}`.
+        solver: A config's `solver:` section, with a method that knows its error.
+        seed: A sample depends only on this and its index.
+        resume: Finish the sweep in `out`, or extend it to more samples.
+        workers: Processes that solve. If left out, one for each core.
+        quiet: Print nothing.
+    """
+    from lsnn_lightning.sweeps.design import Design
+    from lsnn_lightning.sweeps.job import Job
+    from lsnn_lightning.sweeps.run import run
+
+    with plain_torch():
+        spec = _spec(problem, tolerance, solver, seed, out, resume, None)
+        job = Job(spec.problem, spec.solver, Design.from_dict(sweep, problem.axes), spec.seed)
+        result, _ = run(job, Path(out).expanduser(), resume, workers, quiet)
+    if result.failures:
+        warnings.warn("\n".join(result.complaint()), ToleranceWarning, stacklevel=3)
+    return result
 
 
 def load(

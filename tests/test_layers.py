@@ -13,7 +13,7 @@ TESTS = Path(__file__).parent
 PACKAGE = TESTS.parent / "lsnn_lightning"
 # A part imports only itself and the rows above it.
 ROWS = [
-    {"devices", "errors", "examples", "kernels", "processes"},
+    {"devices", "errors", "examples", "kernels", "launches", "processes"},
     {"io", "imports", "autodiff"},
     {"functions"},
     {"equations"},
@@ -26,7 +26,7 @@ ROWS = [
     {"training"},
     {"reporting"},
     {"runs"},
-    {"calibration"},
+    {"calibration", "sweeps"},
     {"api"},
     {"__init__"},
     {"cli"},

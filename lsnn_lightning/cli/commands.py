@@ -13,7 +13,13 @@ from typing import Any
 
 import lsnn_lightning
 from lsnn_lightning import examples
-from lsnn_lightning.cli.process_setup import heavy_imports, plain_messages, prompt_signals, say
+from lsnn_lightning.cli.process_setup import (
+    find_own_modules,
+    heavy_imports,
+    plain_messages,
+    prompt_signals,
+    say,
+)
 from lsnn_lightning.errors import InputError, printable, suggest
 from lsnn_lightning.io.layout import CONFIG_FILE, PICTURE_FILE, PICTURES_FOLDER
 from lsnn_lightning.io.terminal import show
@@ -39,12 +45,23 @@ Any key can also be given as an option, as in --calibrate.starts 8.
 exit status: 0 fitted, 1 stopped early, 2 bad input, 3 saved, but the data do
 not settle every unknown or the fit or its solve fell short, 130 after Ctrl-C,
 143 after SIGTERM"""
+SWEEP_NOTES = """\
+The config names the parameters in `problem.parameters`, and has a section such as
+  sweep:
+    samples: 1000
+    parameters: {a: [0.5, 2], k: {choose: [1, 2, 3]}, nu: {log: [1e-3, 1e-1]}}
+    grid: {x: 1024, t: 201}
+To start: lsnn examples sweep_waves > waves.yaml && lsnn sweep --config waves.yaml
+Any key can also be given as an option, as in --sweep.samples 20.
+
+exit status: 0 all samples meet the tolerance, 1 stopped early, 2 bad input,
+3 saved, but some samples failed or fell short, 130 after Ctrl-C, 143 after SIGTERM"""
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     parser = _parser()
     options, rest = parser.parse_known_args(_join_values(sys.argv[1:] if arguments is None else arguments))
-    if rest and options.command not in (_fit, _calibrate):
+    if rest and options.command not in (_fit, _calibrate, _sweep):
         parser.error(f"unrecognized arguments: {printable(' '.join(rest))}")
     options.rest = rest
     try:
@@ -95,6 +112,10 @@ def _parser() -> argparse.ArgumentParser:
         (_calibrate, "fit a problem's parameters to measurements", CALIBRATE_NOTES),
     ):
         _add_run_options(command(action, summary, epilog=notes, formatter_class=raw).add_argument)
+
+    summary = "make a data set of solutions for many values of the parameters"
+    _add_run_options(add := command(_sweep, summary, epilog=SWEEP_NOTES, formatter_class=raw).add_argument)
+    add("--workers", type=int, metavar="N", help="processes that solve (default: one for each core)")
 
     add = command(_examples, "list the shipped configs, or print one").add_argument
     add("name", nargs="?", metavar="NAME")
@@ -169,6 +190,12 @@ def _calibrate(options: argparse.Namespace) -> int:
     from lsnn_lightning.cli.fit_command import fit
 
     return fit(options, calibrating=True)
+
+
+def _sweep(options: argparse.Namespace) -> int:
+    from lsnn_lightning.cli.sweep_command import sweep
+
+    return sweep(options)
 
 
 def _examples(options: argparse.Namespace) -> None:
@@ -254,8 +281,7 @@ def _load(options: argparse.Namespace) -> "lsnn_lightning.Solution":
     folder, allowed = options.folder, options.allow_import
     if not folder.exists():
         raise InputError(f"{folder}: no such folder")
-    if allowed:  # as for `fit`
-        sys.path.append(os.getcwd())
+    find_own_modules(allowed)
     try:
         solution = lsnn_lightning.load(folder, allow_import=allowed)
     except (FileNotFoundError, ValueError) as error:

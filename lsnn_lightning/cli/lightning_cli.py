@@ -22,6 +22,7 @@ from lsnn_lightning.cli.process_setup import say
 from lsnn_lightning.errors import InputError, brief
 from lsnn_lightning.imports import allowing
 from lsnn_lightning.io.terminal import show
+from lsnn_lightning.launches import launched
 from lsnn_lightning.problem.problem import Problem
 from lsnn_lightning.processes import LostProcessError
 from lsnn_lightning.runs.ending import Ending, Status
@@ -30,7 +31,6 @@ from lsnn_lightning.runs.places import names_a_writer, without_places
 from lsnn_lightning.runs.spec import RunSpec, check_seed
 from lsnn_lightning.runs.wiring import run
 from lsnn_lightning.training import trainer
-from lsnn_lightning.training.launch import launched
 from lsnn_lightning.training.methods import Solver
 
 # A `class_path` imports and calls what it names, so a config from a stranger may name only these.

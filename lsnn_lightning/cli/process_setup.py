@@ -7,7 +7,7 @@ import socket
 import sys
 import threading
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from importlib.util import find_spec
 from types import FrameType
@@ -17,6 +17,12 @@ from lsnn_lightning.io.terminal import show
 
 def say(message: str) -> None:
     show([f"lsnn: {message}"], sys.stderr)
+
+
+def find_own_modules(allowed: Sequence[str]) -> None:
+    """As `python -m` would, but last, so that no file here hides an installed package."""
+    if allowed:
+        sys.path.append(os.getcwd())
 
 
 def name_main_module() -> None:

@@ -31,6 +31,7 @@ NAMES = (
     "fit_road",
     "fit_core_flood",
     "fit_wave",
+    "sweep_waves",
     "oblique_shock",
     "drifting_disc",
     "four_quadrants",

@@ -22,6 +22,13 @@ SEARCH_FILE = f"{CHECKPOINTS_FOLDER}/calibration.pt"  # a calibration's search f
 LIGHTNING_FOLDER = f"{CHECKPOINTS_FOLDER}/lightning"  # of a user's `ModelCheckpoint`; a run never reads it
 LOCK_FILE = f"{CHECKPOINTS_FOLDER}/.lock"
 
+# A sweep's folder has a config and inputs too.
+SWEEP_FILE = "data.hdf5"
+OPEN_SWEEP_FILE = "unfinished.hdf5"  # the same, until its last sample is written
+SWEEP_PICTURE_FILE = "summary.png"
+FAILURES_FILE = "failures.csv"
+SWEEP_LOCK_FILE = ".lock"
+
 # No command but the run's own may replace these, or anything in them.
 OWN_FOLDERS = (CHECKPOINTS_FOLDER, INPUTS_FOLDER, MEASUREMENTS_FOLDER, EVENTS_FOLDER)
 CONFIG_FILES = (CONFIG_FILE, CALIBRATION_CONFIG_FILE)

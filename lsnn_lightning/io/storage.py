@@ -32,8 +32,7 @@ def replacing(path: Path, *, sync: bool = False) -> Iterator[Path]:
         partial.unlink(missing_ok=True)  # a link left in its place would be written through
         yield partial
         if sync:
-            with partial.open("rb+") as file:
-                os.fsync(file.fileno())
+            wait_for_disk(partial)
         os.replace(partial, path)
     except OSError as error:
         if error.errno is None:
@@ -42,6 +41,11 @@ def replacing(path: Path, *, sync: bool = False) -> Iterator[Path]:
     finally:
         with contextlib.suppress(OSError):
             partial.unlink()
+
+
+def wait_for_disk(path: Path) -> None:
+    with path.open("rb+") as file:
+        os.fsync(file.fileno())
 
 
 def check_absent(paths: Iterable[Path]) -> None:
@@ -80,8 +84,8 @@ def read(path: Path, kind: str) -> dict[str, Any]:
     return content
 
 
-def check_format(path: Path, found: object) -> None:
-    if found not in range(1, FORMAT + 1):
+def check_format(path: Path, found: object, latest: int = FORMAT) -> None:
+    if found not in range(1, latest + 1):
         raise InputError(
-            f"{path}: has format {found} and this release reads up to {FORMAT}; upgrade lsnn-lightning"
+            f"{path}: has format {found} and this release reads up to {latest}; upgrade lsnn-lightning"
         )

@@ -87,6 +87,14 @@ class Progress:
             self._shown = done
             self._show(f"block {entry['block']}, t = {entry['span'][1]:.4g}: {_quality(entry)}")
 
+    def count(self, state: str, done: float) -> None:
+        """Work that comes in many small parts, as a sweep's samples do."""
+        if done > self._marks[-1][1]:
+            self._marks.append((time.monotonic(), done))
+        if self._is_due() or done >= min(self._shown + LINE_SHARE, 1.0):
+            self._shown = done
+            self._show(state)
+
     def wait(self, reason: str) -> None:
         """The bar says what holds up the end of the run. That is too soon over for a line of a log."""
         if self._bar is not None:

@@ -95,8 +95,11 @@ class RunSpec:
 
     def _yaml(self, *sections: dict[str, Any] | None) -> str:
         named = zip(("problem", "calibrate", "solver", "trainer"), sections, strict=True)
-        plain = _plain({"seed_everything": self.seed} | {name: s for name, s in named if s is not None})
-        return yaml.dump(plain, Dumper=_Dumper, sort_keys=False, allow_unicode=True, width=1000)
+        return as_yaml({"seed_everything": self.seed} | {name: s for name, s in named if s is not None})
+
+
+def as_yaml(config: dict[str, Any]) -> str:
+    return yaml.dump(_plain(config), Dumper=_Dumper, sort_keys=False, allow_unicode=True, width=1000)
 
 
 def portable(solver: Solver) -> dict[str, Any]:

@@ -6,26 +6,13 @@ import zlib
 from pathlib import Path
 
 from lightning.pytorch import Trainer
-from lightning.pytorch.plugins.environments import TorchElasticEnvironment
 
+from lsnn_lightning.launches import launched, launched_rank
 from lsnn_lightning.processes import ProcessGroup
-from lsnn_lightning.training.slurm import srun_tasks
 
 LOOPBACK = {"linux": "lo", "darwin": "lo0"}
 # What all processes of one launch have in common, and no other launch.
 LAUNCH_VARIABLES = ("TORCHELASTIC_RUN_ID", "SLURM_JOB_ID", "SLURM_STEP_ID", "SLURM_RESTART_COUNT")
-
-
-def launched() -> tuple[int, int] | None:
-    """The most processes on a node and the nodes, if torchrun or srun has started several."""
-    if TorchElasticEnvironment.detect():
-        world = int(os.environ["WORLD_SIZE"])
-        nodes = world // int(os.environ.get("LOCAL_WORLD_SIZE", world))
-    elif tasks := srun_tasks():
-        world, nodes = tasks
-    else:
-        return None
-    return (-(-world // nodes), nodes) if world > 1 else None
 
 
 def one_of_many(trainer: Trainer) -> tuple[int, int] | None:
@@ -35,8 +22,7 @@ def one_of_many(trainer: Trainer) -> tuple[int, int] | None:
     # torchrun's own name for a launch is `none` unless it is given one, but it makes a new folder for each.
     folder = Path(os.environ.get("TORCHELASTIC_ERROR_FILE", "")).parent.parent
     launch = repr([str(folder), *map(os.environ.get, LAUNCH_VARIABLES)])
-    rank = os.environ["RANK" if TorchElasticEnvironment.detect() else "SLURM_PROCID"]
-    return zlib.crc32(launch.encode()), int(rank)
+    return zlib.crc32(launch.encode()), launched_rank()
 
 
 def process_group(trainer: Trainer) -> ProcessGroup:

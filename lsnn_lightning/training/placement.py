@@ -14,7 +14,7 @@ from lightning.pytorch.plugins.environments import (
 from lightning.pytorch.strategies import DDPStrategy, SingleDeviceStrategy
 
 from lsnn_lightning.errors import InputError
-from lsnn_lightning.training.launch import launched
+from lsnn_lightning.launches import launched
 from lsnn_lightning.training.slurm import SrunEnvironment, check_spread, under_slurm
 
 

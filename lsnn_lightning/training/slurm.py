@@ -1,29 +1,18 @@
-"""The tasks that `srun` has started, read from its variables."""
+"""One run on the tasks that `srun` has started."""
 
 import os
 
 from lightning.pytorch.plugins.environments import SLURMEnvironment
 
 from lsnn_lightning.errors import InputError
+from lsnn_lightning.launches import of_step, srun_tasks
 
-SPECIAL_STEPS = 0xFFFFFFF0  # step numbers from here on are SLURM's own, such as the shell of `salloc`
 PORTS = range(15_000, 32_000)  # from Lightning's first, and below those that Linux hands out by itself
 JOB_STRIDE = 6493  # 0.382 of them, the golden section, keeps the steps of neighbouring jobs far apart
 
 
 def under_slurm() -> bool:
     return "SLURM_NTASKS" in os.environ or srun_tasks() is not None
-
-
-def srun_tasks() -> tuple[int, int] | None:
-    """All tasks and their nodes, if this process is one of them. The job's name plays no part."""
-    step = os.environ.get("SLURM_STEP_ID", "")  # srun sets it; sbatch alone does not
-    if not step.isdecimal() or int(step) >= SPECIAL_STEPS:
-        return None
-    # Under `srun --pty bash` a command is typed in one task alone. Other tasks never have a terminal.
-    if "SLURM_PTY_PORT" in os.environ and any(map(os.isatty, range(3))):
-        return None
-    return int(_of_step("NUM_TASKS", "NTASKS") or 1), int(_of_step("NUM_NODES", "NNODES") or 1)
 
 
 def check_spread() -> None:
@@ -48,7 +37,7 @@ class SrunEnvironment(SLURMEnvironment):
 
     @property
     def main_address(self) -> str:
-        first = self.resolve_root_node_address(_of_step("NODELIST", "NODELIST") or "127.0.0.1")
+        first = self.resolve_root_node_address(of_step("NODELIST", "NODELIST") or "127.0.0.1")
         return os.environ.setdefault("MASTER_ADDR", first)
 
     @property
@@ -58,7 +47,7 @@ class SrunEnvironment(SLURMEnvironment):
         return int(os.environ.get("MASTER_PORT", PORTS[(job * JOB_STRIDE + step) % len(PORTS)]))
 
     def world_size(self) -> int:
-        return int(_of_step("NUM_TASKS", "NTASKS") or 1)
+        return int(of_step("NUM_TASKS", "NTASKS") or 1)
 
     def validate_settings(self, num_devices: int, num_nodes: int) -> None:
         """They were compared with the step's as the Trainer was built. The job's may be larger."""
@@ -66,7 +55,3 @@ class SrunEnvironment(SLURMEnvironment):
     @staticmethod
     def _validate_srun_variables() -> None:
         """Lightning insists on --ntasks-per-node, which follows from the tasks and the nodes."""
-
-
-def _of_step(name: str, of_job: str) -> str | None:
-    return os.environ.get(f"SLURM_STEP_{name}") or os.environ.get(f"SLURM_{of_job}")

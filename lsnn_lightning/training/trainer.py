@@ -15,7 +15,7 @@ from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from lightning.pytorch.utilities.warnings import PossibleUserWarning
 
 from lsnn_lightning.errors import InputError, brief, check_keys
-from lsnn_lightning.training.launch import launched
+from lsnn_lightning.launches import launched
 from lsnn_lightning.training.placement import check_placement, placement
 
 # These act on a block's optimiser steps, which a calibration's search does not have.

@@ -9,7 +9,7 @@ import pytest
 from samples import PAPER, QUIET, RUNS, SHOCK, contents, write_config
 
 import lsnn_lightning as lsnn
-from lsnn_lightning.training.launch import launched
+from lsnn_lightning.launches import launched
 from lsnn_lightning.training.slurm import SrunEnvironment
 from lsnn_lightning.training.trainer import build_trainer, quiet_lightning
 

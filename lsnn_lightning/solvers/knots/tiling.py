@@ -99,15 +99,17 @@ class Tiling:
         return call(function, c, *arguments)
 
 
-def _grouped(major: np.ndarray, minor: np.ndarray) -> tuple[np.ndarray, ...]:
+def _grouped(major: np.ndarray, minor: np.ndarray) -> tuple[Any, ...]:
     """The points' order by two keys, the distinct major keys, and where each one's run starts and stops."""
-    order = np.lexsort((minor, major))
+    rises = np.diff(major)
+    is_sorted = ((rises > 0) | ((rises == 0) & (np.diff(minor) >= 0))).all()  # as a grid's points are
+    order = slice(None) if is_sorted else np.lexsort((minor, major))
     keys = major[order]
     starts = np.flatnonzero(keys != np.append(np.nan, keys[:-1]))
     return order, keys[starts], starts, np.append(starts[1:], len(keys))
 
 
-def _unsorted(rows: np.ndarray, order: np.ndarray) -> np.ndarray:
+def _unsorted(rows: np.ndarray, order: np.ndarray | slice) -> np.ndarray:
     result = np.empty_like(rows)
     result[order] = rows
     return result
