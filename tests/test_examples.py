@@ -111,7 +111,7 @@ def test_every_example_is_listed_and_has_a_limit():
     assert (
         shipped
         == set(examples.NAMES)
-        == {*LIMITS, *ROADS, *GALLERY, *BY_TRAINED_KNOTS, *TRAINED, "swirl", "kpp", "fit_wave"}
+        == {*LIMITS, *ROADS, *GALLERY, *BY_TRAINED_KNOTS, *TRAINED, "swirl", "kpp", "fit_wave", "sweep_waves"}
     )
 
 

@@ -116,7 +116,7 @@ class SweepDataModule(LightningDataModule):
     def _loader(self, stage: str) -> DataLoader[Any]:
         samples = self.dataset(stage)
         shuffle = stage == "train" and len(samples) > 0
-        return DataLoader(samples, self.batch_size, shuffle, num_workers=self.num_workers)
+        return DataLoader(samples, self.batch_size, shuffle=shuffle, num_workers=self.num_workers)
 
 
 def _file_in(path: Path) -> Path:

@@ -38,7 +38,7 @@ def _draw_field(
     x, up = file["x-coordinate"][:], file["t-coordinate" if is_line else "y-coordinate"][:]
     when, shown = f"at t = {file['t-coordinate'][-1]:.4g}", usable[:SHOWN]
     among = f"{'the first ' * (len(counted) < len(usable))}{len(counted):,} samples"
-    above, below = part.subfigures(2)
+    above, below = part.subfigures(2, squeeze=False)[:, 0]
 
     def maps(row: SubFigure, planes: list[np.ndarray], titles: list[str], label: str) -> None:
         panels = row.subplots(1, len(planes), sharey=True, squeeze=False)[0]

@@ -66,7 +66,7 @@ def _until_broken(
     except BrokenProcessPool:
         return list(taken.values())
     finally:
-        pool.shutdown(wait=False, cancel_futures=True)
+        pool.shutdown(wait=not futures, cancel_futures=True)
 
 
 def _begin(job: Job) -> None:

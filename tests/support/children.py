@@ -110,6 +110,17 @@ def subclass_runs(folder):
     torch.save(ends, folder / f"{trainer.global_rank}.pt")
 
 
+def samples_seen(path):
+    """Save the first value of each sample of a data set that this process trains on in one epoch."""
+    from scripts.examples.neural_operator import Operator
+
+    seen, operator = [], Operator(3, width=2, modes=2, depth=1)
+    operator.layers.register_forward_pre_hook(lambda _, given: seen.extend(given[0][:, 0, 0].tolist()))
+    trainer = Trainer(accelerator="cpu", devices=2, max_epochs=1, limit_val_batches=0, barebones=True)
+    trainer.fit(operator, lsnn.SweepDataModule(path, batch_size=4))
+    torch.save(seen, path.with_name(f"seen-{trainer.global_rank}.pt"))
+
+
 def probed(solver, problem, **trainer):
     probe = Probe()
     solution = lsnn.solve(lsnn.Problem(**problem), solver=solver, trainer=trainer | {"callbacks": [probe]})
