@@ -38,6 +38,7 @@ def _draw_field(
     x, up = file["x-coordinate"][:], file["t-coordinate" if is_line else "y-coordinate"][:]
     when, shown = f"at t = {file['t-coordinate'][-1]:.4g}", usable[:SHOWN]
     among = f"{'the first ' * (len(counted) < len(usable))}{len(counted):,} samples"
+    is_compact = not is_line and np.ptp(x) < 4 * np.ptp(up) < 16 * np.ptp(x)
     above, below = part.subfigures(2, squeeze=False)[:, 0]
 
     def maps(row: SubFigure, planes: list[np.ndarray], titles: list[str], label: str) -> None:
@@ -46,7 +47,7 @@ def _draw_field(
         for panel, plane, title in zip(panels, planes, titles, strict=True):
             image = panel.pcolormesh(x, up, plane, vmin=low, vmax=high)
             panel.set_title(title, fontsize="medium")
-            panel.set_xlabel("x")
+            panel.set(xlabel="x", aspect="equal" if is_compact else "auto")
         panels[0].set_ylabel("t" if is_line else "y")
         row.colorbar(image, ax=panels, label=label)
 

@@ -93,7 +93,7 @@ def main(arguments=None):
     for index, (initial, values) in zip(data.indices["test"][:GRADED], data.dataset("test"), strict=False):
         own = problem.with_parameters({name: drawn[index] for name, drawn in data.parameters.items()})
         learnt, grid = (lsnn.grade(as_model(v, data), own) for v in (operator(initial[None])[0], values))
-        print(f"sample {index}: L1 {learnt.l1:.1%}, of which the grid alone would leave {grid.l1:.1%}")
+        print(f"sample {index}: L1 {learnt.l1:.1%}; the true cell means have {grid.l1:.1%}")
         errors.append(learnt.l1)
     print(f"Mean relative L1 error over space and time: {np.mean(errors):.1%}")
     return errors

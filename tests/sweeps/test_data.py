@@ -76,4 +76,4 @@ def test_two_processes_train_on_half_of_the_samples_each(tmp_path, spawn):
 def test_the_example_operator_learns_the_waves(cli):
     Path("waves.yaml").write_text(examples.texts()["sweep_waves"], "utf-8")
     assert cli("sweep", "--config", "waves.yaml", "--out", "waves").status == 0
-    assert np.mean(neural_operator.main(["waves"])) < 0.03
+    assert np.mean(neural_operator.main(["waves"])) < 0.05

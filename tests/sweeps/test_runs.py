@@ -101,7 +101,8 @@ def test_a_stopped_sweep_resumes_and_a_finished_one_extends(cli, monkeypatch, un
 def test_another_sweep_and_other_files_are_left_alone(cli):
     Path("start.csv").write_text("0,0\n1,0.1\n")
     problem = ROAD | {"initial": {"file": "start.csv"}, "source": "0*a*x"}
-    assert cli(*(same := words("set", problem, samples=2))).status == 0
+    same = words("set", problem, samples=2)
+    assert cli(*same).status == 0
     before = Path("set/data.hdf5").read_bytes()
     for option, value, message in [
         ("--seed_everything", 1, "seed_everything: differs"),
