@@ -23,7 +23,7 @@ from lsnn_lightning.solvers.knots.marcher import Marcher
 from lsnn_lightning.solvers.knots.network import KnotNetwork
 from lsnn_lightning.solvers.knots.ray_times import RayTimes
 from lsnn_lightning.solvers.knots.rays import EDGE, INSET, LAP, PLACE, VALUE, Met, Rays, inside, trace
-from lsnn_lightning.solvers.knots.source_term import Gaps, SourceTerm, running, values_at
+from lsnn_lightning.solvers.knots.source_term import Gaps, SourceTerm, cells_at, running, values_at
 from lsnn_lightning.solvers.knots.variations import Variation
 
 GAUSS = 0.5 + np.array([-1, 1]) * 12**-0.5
@@ -73,13 +73,13 @@ class Adjoint(Sensitivity):
         return change + source_term.along(standing, times)
 
     def values(self, *points: Tensor) -> Tensor:
-        """M_x, over a short stretch round each place that keeps clear of any jump."""
-        (places, times), reach = self._arrays(*points), constants.POINT_REACH / self.steps
-        ends = (places[:, None] + reach * np.arange(-2, 3)).clip(*self.kernel.edges[[0, -1]])
-        steps = np.abs(np.diff(values_at(self.networks, inside(self.kernel, ends), times[:, None])))
-        rough = np.where(ends[:, 2:] - ends[:, :-2] > reach / 2, steps[:, 1:] + steps[:, :-1], np.inf)
-        first = np.where(rough[:, 1] <= 4 * rough.min(1) + constants.BLUR**0.5, 1, rough.argmin(1))
-        stretch = np.stack([np.take_along_axis(ends, first[:, None] + k, 1)[:, 0] for k in (0, 2)])
+        """M_x, over a stretch inside each point's own cell, which no jump or kink of the solution crosses."""
+        (places, times), margin = self._arrays(*points), constants.BESIDE_JUMP
+        places = inside(self.kernel, places.clip(max=self.kernel.edges[-1] - 4 * margin))
+        left, right = cells_at(self.networks, places, times)
+        ends = left + margin, np.maximum(right - margin, left + 3 * margin)
+        reach = (constants.POINT_SHARE * (right - left)).clip(margin, constants.POINT_REACH)
+        stretch = (places.clip(*ends) + reach * np.array([[-1], [1]])).clip(*ends)
         low, high = self._potential(stretch.ravel(), np.tile(times, 2))[0].view(2, -1)
         return (high - low) / torch.from_numpy((stretch[1] - stretch[0]) * self.length)
 

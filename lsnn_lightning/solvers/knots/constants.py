@@ -102,7 +102,9 @@ RAY_STEPS, RAY_STEPS_RANGE = 0.5, (32, 512)  # over the root of the tolerance, f
 SHORT_RUN = (3, 1)  # times that in which a wave crosses or the source acts. A longer run has more steps
 MOST_LEVELS = (512, 8192)
 LONGEST_RAY_STEP = 0.25  # of that time: a rule of second order then errs by about a hundredth
-POINT_REACH = 0.25  # of such a step's share of the domain: half the stretch that gives a point's gradient
+# Half the stretch that gives a point's gradient, as a share of its cell and at most. A shorter one shows the
+# errors of single rays, and a longer blurs a change that has no knots yet, such as a pulse of height 0.
+POINT_SHARE, POINT_REACH = 1 / 32, 1e-4
 BESIDE_JUMP = 1e-7  # so far from a shock a ray starts on one side of it, and errs by about as much
 APART = 1e-6  # the least time between a level and a break: well over `BESIDE` of `kernel/rays.c`
 UNFELT = 1e-3  # a fan or a drift of a lesser range moves no gradient by more than the rays' own error

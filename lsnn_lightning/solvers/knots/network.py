@@ -106,14 +106,18 @@ class KnotNetwork(TrackingNetwork):
             x, t = z.reshape(-1, 2).unbind(1)  # with no gradient to keep, C is many times faster
             found = self.tiling.values(*_arrays(self.paths, x, self._first_period(t) if self.period else t))
             return self._stretched(torch.from_numpy(found).to(z.dtype), t).view(z.shape[:-1])
-        x, t = z[..., 0], self._first_period(z[..., 1])
-        places, values = self.corners(self._locate(x.detach(), self._alive_at(t)), t)
+        x, (places, values) = z[..., 0], self.cell(z)
         width = places[1] - places[0]
         wide = width > 0
         share = torch.where(wide, (x - places[0]) / torch.where(wide, width, 1), 0)
         # Rounding can put a point many widths outside a thin cell. Inside, ends included, the slope is kept.
         share = torch.where((share < 0) | (share > 1), share.detach().clamp(0, 1), share)
         return self._stretched(values[0] + share * (values[1] - values[0]), z[..., 1])
+
+    def cell(self, z: Tensor) -> tuple[Tensor, Tensor]:
+        """The `corners` of the cell that holds each point (..., 2)."""
+        t = self._first_period(z[..., 1])
+        return self.corners(self._locate(z[..., 0].detach(), self._alive_at(t)), t)
 
     def corners(self, cells: Tensor, t: Tensor) -> tuple[Tensor, Tensor]:
         """x and v (2, ...) on the left and right side of some cells (...), at times in their lives."""

@@ -1,6 +1,6 @@
 """What a source adds to the change of the potential: the field Σ of `adjoint.py`, on some levels of time."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import torch
@@ -184,9 +184,24 @@ def running(parts: Tensor) -> Tensor:
 
 
 def values_at(networks: Sequence[KnotNetwork], x: np.ndarray, t: np.ndarray) -> np.ndarray:
+    return _by_block(networks, x, t, lambda network, z: network(z))
+
+
+def cells_at(networks: Sequence[KnotNetwork], x: np.ndarray, t: np.ndarray) -> np.ndarray:
+    """The left and right end (2, N) of the cell that holds each point (N,)."""
+    return _by_block(networks, x, t, lambda network, z: network.cell(z)[0].T, 2).T
+
+
+def _by_block(
+    networks: Sequence[KnotNetwork],
+    x: np.ndarray,
+    t: np.ndarray,
+    read: Callable[[KnotNetwork, Tensor], Tensor],
+    *shape: int,
+) -> np.ndarray:
     z = np.stack(np.broadcast_arrays(x, t), -1)
     owners = (np.searchsorted([network.t_start for network in networks], z[..., 1]) - 1).clip(0)
-    values = np.empty(z.shape[:-1])
+    found = np.empty((*z.shape[:-1], *shape))
     for index in np.unique(owners):
-        values[owners == index] = networks[index](torch.from_numpy(z[owners == index])).numpy(force=True)
-    return values
+        found[owners == index] = read(networks[index], torch.from_numpy(z[owners == index])).numpy(force=True)
+    return found
