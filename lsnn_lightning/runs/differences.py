@@ -37,6 +37,7 @@ LEAST_SIZE, LEAST_CHANGE = 1e-3, 1e-13  # of the unit of u: the size of a flat s
 FIRST_STEP, LONGEST_STEP = 1e-3, 0.03  # of the number
 STEP_FROM_ZERO = 1e-9  # which has no scale. A step that is too short costs one solve; one too long may stall
 STEP_TRIES, STEP_SLACK, LONGEST_LEAP = 12, 3.0, 1e4  # a step is kept once it is within the slack of its aim
+AGREEMENT = 0.01  # of a slope: so near are those before and after, if the figure is smooth over the step
 CELLS, TIMES = 64, 16  # on which the change is measured
 POINTS = 4096  # or else at about so many, at each of those times
 KEPT_BYTES = 5e8  # of the solutions that are kept. With more, each gradient solves again
@@ -72,6 +73,8 @@ class Differences(Sensitivity):
     loosest = LOOSEST  # tolerance that sets the length of a step
     longest = LONGEST_STEP  # of the number, unless the change is then within `clear` times the solver's error
     clear = 1.0
+    shorter: tuple[float, ...] = (1 / 16,) * 3  # each further step, as a share of the last
+    skew = 0.7  # the step back over that on. Equal ones would agree for a shock in a short window's middle
 
     def __init__(self, problem: Problem, solution: Solution, tolerance: float, held: list[Held]) -> None:
         self.held, self._stated, self._scaling = held, problem.statement, solution.scaling
@@ -129,24 +132,51 @@ class Differences(Sensitivity):
     def _figure(
         self, name: str, read: Callable[[Solution], Tensor], points: list[Tensor], jumps: bool = False
     ) -> Tensor:
-        """One that `jumps` within a step, as a shock passes its point, has the slope of the other side."""
-
         copies = [each.copy for each in self.held]
 
         def gradients(weights: Tensor) -> list[Tensor]:
-            pairs, sums = self._stepped(), []
-            here = read(self._at()[name])
-            for held, index, back, on in pairs:
-                before = here - read(self._at(held, index, -back)[name])
-                after = read(self._at(held, index, on)[name]) - here
-                slopes = (before + after) / (back + on)
-                if jumps and back and on:
-                    gentler = torch.where(before.abs() < after.abs(), before / back, after / on)
-                    slopes = torch.where((slopes - gentler).abs() < gentler.abs(), slopes, gentler)
-                sums.append(slopes @ weights)
+            pairs, here = self._stepped(), read(self._at()[name])
+            sums = [self._slopes(lambda at: read(at[name]), here, pair, jumps) @ weights for pair in pairs]
             return list(map(Tensor.to, shaped_like(torch.stack(sums), copies), copies))
 
         return _Deferred.apply(gradients, len(points[0]), *copies)
+
+    def _slopes(self, read: Callable[[Solution], Tensor], here: Tensor, pair: Pair, jumps: bool) -> Tensor:
+        """Those of some figures (N,) by one number.
+
+        Where a figure's slopes before and after differ, a shock or a kink has passed its point within the
+        step. It then takes the first shorter step on which they agree. If there is none, the first step
+        stands, and a figure that `jumps` has the slope of the other side.
+        """
+
+        def sides(pair: Pair) -> tuple[Tensor, Tensor, Tensor]:
+            """The slopes before and after, and that of the parabola through all three points."""
+            held, index, back, on = pair
+            before, after = ((read(self._at(held, index, step)) - here) / step for step in (-back, on))
+            return before, after, (before * on + after * back) / (back + on)
+
+        if not (pair.back and pair.on):
+            return (read(self._at(pair.held, pair.place, step := pair.on or -pair.back)) - here) / step
+        before, after, slopes = sides(pair)
+        gap = (after - before).abs()
+        is_open = gap > AGREEMENT * slopes.abs() + LEAST_CHANGE * here.abs().max() / pair.on
+        if jumps:
+            gentler = torch.where(before.abs() < after.abs(), before, after)
+            slopes = torch.where((slopes - gentler).abs() < gentler.abs(), slopes, gentler)
+        for share in self.shorter:
+            if not is_open.any():
+                break
+            pair = pair._replace(
+                back=self._taken(pair.held, pair.place, -share * pair.back),
+                on=self._taken(pair.held, pair.place, share * pair.on),
+            )
+            if not (pair.back and pair.on):
+                break
+            before, after, closer = sides(pair)
+            # The solver's error grows as the step shrinks, and would else pass for a slope now and then.
+            agrees = is_open & ((after - before).abs() <= gap.minimum(AGREEMENT * closer.abs()))
+            slopes, is_open = torch.where(agrees, closer, slopes), is_open & ~agrees
+        return slopes
 
     def _stepped(self) -> list[Pair]:
         with self._solves.lock, plain_torch():
@@ -159,22 +189,14 @@ class Differences(Sensitivity):
 
     def _pair(self, here: Tensor, held: Held, index: int) -> Pair:
         """The step is fitted to its effect, since a number's size need not say what a small change is."""
-        number, error = held.copy.detach().flatten()[index], min(self.tolerance, LOOSEST)
+        own, error = abs(held.copy.detach().flatten()[index].item()), min(self.tolerance, LOOSEST)
         sizes = (here - here.median(1, keepdim=True).values).abs().mean(1).clamp(min=LEAST_SIZE)
-        own, wanted = abs(number.item()), self._change()
-
-        def taken(step: float) -> float:
-            """Its length in the tensor's precision, or 0 if it has no solution."""
-            try:
-                self._at(held, index, step := (number + step).item() - number.item())
-            except GradientError:
-                return 0.0
-            return abs(step)
+        wanted = self._change()
 
         step = max(FIRST_STEP, wanted) * own or STEP_FROM_ZERO
         for _ in range(STEP_TRIES):
-            on = taken(tried := step)
-            back = 0.0 if on else taken(-step)
+            on = self._taken(held, index, tried := step)
+            back = 0.0 if on else self._taken(held, index, -step)
             changes = (self._samples(self._at(held, index, on or -back)) - here).abs().mean(1)
             if not (on or back):
                 step /= STEP_SLACK**2
@@ -189,7 +211,16 @@ class Differences(Sensitivity):
                 break
         if not (on or back):
             raise GradientError(f"problem: has no solution on either side of {own:g}, and so no gradient")
-        return Pair(held, index, taken(-tried) if on else back, on)
+        return Pair(held, index, self._taken(held, index, -self.skew * tried) if on else back, on)
+
+    def _taken(self, held: Held, index: int, step: float) -> float:
+        """A step's length in the tensor's precision, or 0 if it has no solution."""
+        number = held.copy.detach().flatten()[index]
+        try:
+            self._at(held, index, step := (number + step).item() - number.item())
+        except GradientError:
+            return 0.0
+        return abs(step)
 
     def _at(self, held: Held | None = None, index: int = 0, step: float = 0.0) -> Solution:
         """The solution with one number moved by a step, and the run's values for the others."""
@@ -254,6 +285,7 @@ class MeshDifferences(Differences):
 
     has_jumps = False  # a shock is a steep slope, whose motion its values feel
     loosest = 1e-2  # a step then moves a shock by some cells, which evens out the ripples that it sheds
+    shorter, skew = (), 1.0
 
     def shifts(self, x: Tensor, t: Tensor) -> NoReturn:
         raise GradientError("shocks: the mesh solver has finished this run, and does not track their places.")
@@ -279,6 +311,7 @@ class SlabDifferences(Differences):
     """
 
     longest, clear = 0.1, 30.0
+    shorter, skew = (), 1.0
 
     def _change(self) -> float:
         """The noise falls as error / change, and a central difference errs as change²."""
