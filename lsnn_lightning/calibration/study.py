@@ -2,15 +2,19 @@
 
 import json
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+import torch
+
 from lsnn_lightning.calibration import constants
 from lsnn_lightning.calibration.data_files import read_data
 from lsnn_lightning.calibration.experiments import Experiment
 from lsnn_lightning.calibration.measurements import Measurements
+from lsnn_lightning.calibration.model import UnsolvableError, solving
 from lsnn_lightning.calibration.slab_model import stalls
 from lsnn_lightning.calibration.trained.readings import check_readable
 from lsnn_lightning.calibration.trained.states import field_ranges
@@ -21,6 +25,7 @@ from lsnn_lightning.io.layout import MEASUREMENTS_FOLDER
 from lsnn_lightning.problem.problem import Problem
 from lsnn_lightning.solvers.adaptive import default_solver, solver_for
 from lsnn_lightning.solvers.base import BlockSolver
+from lsnn_lightning.solvers.direct import DirectSolve
 from lsnn_lightning.solvers.knots.solver import Knots
 from lsnn_lightning.solvers.mesh.solver import Mesh
 from lsnn_lightning.solvers.trained_knots.solver import TrainedKnots
@@ -96,7 +101,8 @@ class Study:
         if type(starts) is not int or not 1 <= starts <= MOST_STARTS:
             raise InputError(f"calibrate.starts: expected 1 to {MOST_STARTS:,}, got {brief(starts)}")
         if optimizer is None:
-            optimizer = "lbfgs" if has_rays and unknowns.count > constants.FEW else "levenberg"
+            many = has_rays and unknowns.count > constants.FEW
+            optimizer = "lbfgs" if many and _rays_follow(unknowns, data) else "levenberg"
         if not isinstance(optimizer, str) or optimizer not in constants.STAGE_STEPS:
             hint = suggest(optimizer, constants.STAGE_STEPS)
             raise InputError(f"calibrate.optimizer: there is no {brief(optimizer)}. {hint}")
@@ -183,6 +189,20 @@ def _check_training(given: Mapping[str, Any], solver: Solver) -> None:
     for key in ("vary", "start"):
         if isinstance(getattr(solver.settings, key), dict):
             raise InputError(f"solver.{key}: must be left out when a network is trained on readings")
+
+
+@torch.enable_grad()
+def _rays_follow(unknowns: Unknowns, data: Sequence[Measurements]) -> bool:
+    """Whether a gradient at the first guess needs no differences, as it does under a source that jumps."""
+    parameters = unknowns.parameters(unknowns.guess.clone().requires_grad_())
+    for each in _experiments(data):
+        with suppress(UnsolvableError), solving(each.problem, each.shared(parameters)) as there:
+            solve = DirectSolve(there, Knots(constants.LOOSE_TOLERANCE))
+            list(solve.blocks())
+            solve.make_differentiable()
+            if (rays := solve.solution.sensitivity) and rays.obstacle:
+                return False
+    return True
 
 
 def _method(problem: Problem, solver: Solver) -> str:

@@ -43,6 +43,10 @@ POINTS = 4096  # or else at about so many, at each of those times
 KEPT_BYTES = 5e8  # of the solutions that are kept. With more, each gradient solves again
 
 
+class _UnsolvedError(GradientError):
+    """The law has no solution with one of its numbers moved."""
+
+
 class Pair(NamedTuple):
     """The steps `back` and `on` of the number at a `place` in a tensor. One is 0 if it has no solution."""
 
@@ -63,10 +67,10 @@ class _Solves:
 
 
 class Differences(Sensitivity):
-    """A solution's gradients as (figure at θ + h − figure at θ − h) / 2h, for each number θ that is `held`.
+    """A solution's gradients from its figures a step h back and on, for each number that is `held`.
 
     The step h must change the solution by far more than the solver's error, and yet move no shock far. So it
-    is found by trial for each number, and the pair of solutions is kept.
+    is found by trial for each number, and the solutions are kept.
     """
 
     has_jumps = True  # of its values, at shocks
@@ -218,7 +222,7 @@ class Differences(Sensitivity):
         number = held.copy.detach().flatten()[index]
         try:
             self._at(held, index, step := (number + step).item() - number.item())
-        except GradientError:
+        except _UnsolvedError:
             return 0.0
         return abs(step)
 
@@ -228,7 +232,7 @@ class Differences(Sensitivity):
         with solves.lock, plain_torch():
             if key in solves.kept:
                 return solves.kept[key]
-            if solves.pairs:  # there was no room to keep it
+            if solves.pairs:  # a later gradient needs it
                 self._check_unchanged()
             try:
                 solves.solver = solves.solver or self._solver()
@@ -236,7 +240,7 @@ class Differences(Sensitivity):
                 list(solve.blocks())
             except (InputError, CannotAdvanceError) as error:
                 cause = error.args[0]
-                raise GradientError(f"problem: a solve for its gradients has failed: {cause}") from error
+                raise _UnsolvedError(f"problem: a solve for its gradients has failed: {cause}") from error
             if len(solves.kept) >= max(self._room, 2):
                 solves.kept.popitem()  # the latest, since they are asked for in the same order each time
             return solves.kept.setdefault(key, solve.solution)

@@ -190,6 +190,14 @@ def test_a_flow_side_has_no_rays_so_a_long_table_gets_levenberg():
         Study.from_dict(given | {"optimizer": "lbfgs"}, problem, Solver.from_dict(None))
 
 
+@pytest.mark.parametrize(("source", "optimizer"), [("where(u > 0.5, -0.3, 0)", "levenberg"), (-0.3, "lbfgs")])
+def test_a_long_table_gets_lbfgs_only_if_rays_can_follow_the_source(source, optimizer):
+    side = {"of": "t", "rows": [[t, 0.9] for t in np.linspace(0, 1, 120).tolist()]}
+    problem = lsnn.Problem("u", {"x": [0, 1]}, 1, 0.5, {"x": ["q", "outflow"]}, source, None, {"q": side})
+    given = {"unknowns": {"q": [0, 1]}, "data": {"rows": (X, T, X)}}
+    assert Study.from_dict(given, problem, Solver.from_dict(None)).optimizer == optimizer
+
+
 def test_standard_errors_in_a_system_are_those_of_the_closed_form(calibrate, no_reports, method):
     k, noise = 2 * np.pi, np.random.default_rng(0).normal(0, 0.01, len(X))
     slopes = k * T * np.sin(k * X) * np.cos(k * 0.8 * T)

@@ -76,3 +76,34 @@ def test_a_callable_that_has_changed_since_the_solve_is_refused():
     mass, factor = solve(lambda u: -u * k * factor).integral(0, 2, 3), 2
     with pytest.raises(lsnn.GradientError, match=r"problem\.source: has changed since the solve"):
         mass.backward()
+
+
+def fed(flux, flow, t_end, **parameters):
+    sides = {"x": [{"flow": flow}, "outflow"]}
+    return lsnn.solve(
+        lsnn.Problem(flux, {"x": [0, 1]}, t_end, 0, sides, parameters=parameters), trainer=QUIET
+    )
+
+
+def test_a_window_has_its_gradient_however_near_a_shock_is_to_its_ends():
+    """u = q/k up to x = kt, so a window from a holds q (t − a/k) if the shock is in it."""
+    k, q = tensor(1.0), tensor(0.5)
+    solution = fed("k*u", "q", 0.8, k=k, q=q)
+    for a, b in ((0.4999, 0.5001), (0.3, 0.5002), (0.49999, 0.50002)):
+        assert gradient(solution.integral(a, b, 0.5), k, q) == pytest.approx([a / 2, 0.5 - a], rel=1e-4)
+    assert gradient(solution.integral(0.5002, 0.7, 0.5), k, q) == pytest.approx([0, 0], abs=1e-6)
+    assert gradient(solution.passed(0.5, 0.5002), k, q) == pytest.approx([0.25, 0.0002], rel=1e-4)
+
+
+def test_a_queue_has_its_gradient_until_it_is_gone():
+    """The road takes v/4, so q − vt/4 waits after t = 1."""
+    v, q = tensor(1.0), tensor(0.4)
+    solution = fed("v*u*(1 - u)", "q*(t < 1)", 2, v=v, q=q)
+    assert gradient(solution.waiting(1.599).sum(), v, q) == pytest.approx([-1.599 / 4, 1], rel=1e-4)
+    assert gradient(solution.waiting(1.601).sum(), v, q) == pytest.approx([0, 0], abs=1e-6)
+
+
+def test_a_value_has_its_gradient_beside_the_kink_where_a_sink_stops():
+    k, c = tensor(0.8), tensor(0.5)
+    solution = solve("where(u > c, -k, 0)", initial="c", k=k, c=c)
+    assert gradient(solution(0.6245, 3), k, c) == pytest.approx([-0.6245, 0], abs=1e-4)

@@ -29,6 +29,12 @@ KINDS = {
     ),
     "layers": ("u**2/(u**2 + where(x < 0.4*c, a/2, 2*b)*(1 - u)**2)", 0, ["0.9*d", "outflow"], None),
     "hill": ("(1 - 0.4*c*exp(-20*d*(x - 0.5)**2))*" + TRAFFIC, 0.3, [0.3, "outflow"], None),
+    "clarifier": (
+        "6.75*a*u*(1 - u)**2*(0.1 < x < 0.9) + where(x < 0.5*c, -b, 0.6)*(u - 0.5*d)",
+        0,
+        "outflow",
+        None,
+    ),
     "wall": ("a*u*(1 - u)**2", "0.3*b + 0.1*c*sin(6*d*x)", "wall", None),
     "ramp": (TRAFFIC, 0.2, [0.2, "outflow"], "0.3*c*(0.2 < x < 0.4*d)"),
     "shower": ("a*u**(1.6*b)", 0.1, [0.1, "outflow"], "c*(t < 0.4*d)"),
@@ -157,3 +163,38 @@ def test_a_source_is_followed_through_a_narrow_pulse_and_a_long_run():
         0, 1, 30
     )  # the stretch's length, times the way from its middle to the end
     assert torch.autograd.grad(mass, k)[0].item() == pytest.approx(0.4 * 0.6, rel=1e-3)
+
+
+@pytest.mark.parametrize("width", [2e-3, 2e-5])
+@pytest.mark.parametrize("enters", [False, True], ids=["at the start", "through a side"])
+def test_a_point_value_has_its_gradient_inside_and_beside_a_narrow_slug(width, enters):
+    k = torch.tensor(0.7, dtype=torch.float64, requires_grad=True)
+    slug = f"2*k*(0.2 < {'t' if enters else 'x'} < {0.2 + width})"
+    initial, side, start = (0, slug, 0.3 - width) if enters else (slug, 0, 0.7)
+    u = solve(
+        lsnn.Problem("u", {"x": [0, 1]}, 0.5, initial, {"x": [side, "outflow"]}, None, None, {"k": k}), 1e-4
+    )
+    values = u(start + width * np.array([-0.02, 0.02, 0.5, 0.98, 1.02]), 0.5)
+    found = [torch.autograd.grad(each, k, retain_graph=True)[0].item() for each in values]
+    assert found == pytest.approx([0, 2, 2, 2, 0], abs=1e-5)
+
+
+def test_a_point_value_has_its_gradient_on_a_narrow_peak_and_at_the_ends():
+    k = torch.tensor(0.7, dtype=torch.float64, requires_grad=True)
+    initial = "k*(1 + exp(-((x - 0.2)/0.002)**2))"
+    u = solve(lsnn.Problem("u", {"x": [0, 1]}, 0.5, initial, parameters={"k": k}), 1e-4)
+    values = u(np.array([0, 0.7, 0.702, 1, 0, 1]), np.array([0.5, 0.5, 0.5, 0.5, 0, 0]))
+    found = [torch.autograd.grad(each, k, retain_graph=True)[0].item() for each in values]
+    assert found == pytest.approx([1, 2, 1 + np.exp(-1), 1, 1, 1], abs=1e-3)
+
+
+def test_a_thinned_table_has_a_gradient_by_each_of_its_rows():
+    x = torch.linspace(0, 1, 2001, dtype=torch.float64)
+    rows = torch.sin(2 * torch.pi * x).requires_grad_()
+    u = solve(lsnn.Problem("u", {"x": [0, 1]}, 0.25, (x, rows), {"x": "periodic"}), 1e-4)
+    assert u.blocks[0].network.widths[0] < 1000
+    (by_mass,), (by_value,) = (
+        torch.autograd.grad(y, rows) for y in (u.integral(0.4, 0.6, 0.25), u(0.6002, 0.25))
+    )
+    assert by_mass[299:702] == pytest.approx([0, 2.5e-4, *[5e-4] * 399, 2.5e-4, 0], abs=1e-9)
+    assert by_value[699:703] == pytest.approx([0, 0.6, 0.4, 0], abs=1e-6)
