@@ -161,7 +161,7 @@ def sweep(
 
     with plain_torch():
         spec = _spec(problem, tolerance, solver, seed, out, resume, None)
-        job = Job(spec.problem, spec.solver, Design.from_dict(sweep, problem.axes), spec.seed)
+        job = Job(spec.problem, spec.solver, Design.from_dict(sweep, problem.axes, problem.clock), spec.seed)
         result, _ = run(job, Path(out).expanduser(), resume, workers, quiet)
     if result.failures:
         warnings.warn("\n".join(result.complaint()), ToleranceWarning, stacklevel=3)

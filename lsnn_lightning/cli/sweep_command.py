@@ -39,7 +39,7 @@ def sweep(options: argparse.Namespace) -> int:
         problem, solver = Problem.from_dict(config["problem"]), Solver.from_dict(config.get("solver"))
     given.check_added(problem.uses)
     check_seed("seed_everything", seed := config.get("seed_everything", 0))
-    job = Job(problem, solver, Design.from_dict(config.get("sweep"), problem.axes), seed)
+    job = Job(problem, solver, Design.from_dict(config.get("sweep"), problem.axes, problem.clock), seed)
     if options.print_config:
         print(as_yaml(job.config(problem.to_dict())), end="")
         return Status.SOLVED

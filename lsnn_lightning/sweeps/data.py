@@ -78,8 +78,10 @@ class SweepDataModule(LightningDataModule):
         with h5py.File(self.path) as file:
             try:
                 good = self._look_at(file)
-            except (KeyError, IndexError) as error:
-                raise InputError(f"{self.path}: is neither a sweep's file nor one of PDEBench's") from error
+            except (KeyError, IndexError, ValueError) as error:
+                raise InputError(
+                    f"{self.path}: is neither a sweep's file nor one of PDEBench's 1D files"
+                ) from error
         if not good.any():
             raise InputError(f"{self.path}: no sample has met its tolerance")
         cuts = np.round(np.cumsum(split[:-1]) * good.sum()).astype(int)

@@ -9,6 +9,8 @@ from scipy.stats import qmc
 
 from lsnn_lightning.errors import InputError, brief, check_keys
 from lsnn_lightning.functions.formula import number
+from lsnn_lightning.functions.parameters import Parameters
+from lsnn_lightning.io.clock import Clock, dated_as_text
 from lsnn_lightning.io.plain import plain
 
 KEYS = ("samples", "parameters", "grid")
@@ -27,14 +29,16 @@ class Spread:
     values: tuple[float, ...]
 
     @classmethod
-    def read(cls, key: str, given: Any) -> "Spread":
+    def read(cls, key: str, given: Any, clock: Clock | None) -> "Spread":
         kind, values = "uniform", given
         if isinstance(given, Mapping) and len(given) == 1:
             check_keys(key, given, ("log", "choose"))
             ((kind, values),) = given.items()
-        if not isinstance(values, list | tuple) or not (values if kind == "choose" else len(values) == 2):
+        if not isinstance(values, list | tuple | range) or not (
+            values if kind == "choose" else len(values) == 2
+        ):
             raise InputError(f"{key}: expected {FORMS}, got {brief(given)}")
-        numbers = tuple(number(key, value) for value in values)
+        numbers = tuple(number(key, dated_as_text(value), Parameters(clock=clock)) for value in values)
         if kind != "choose" and not numbers[0] < numbers[1]:
             raise InputError(f"{key}: the first end must be below the second, got {brief(given)}")
         if kind == "log" and numbers[0] <= 0:
@@ -61,7 +65,7 @@ class Design:
     grid: dict[str, int]
 
     @classmethod
-    def from_dict(cls, given: Any, axes: Sequence[str]) -> "Design":
+    def from_dict(cls, given: Any, axes: Sequence[str], clock: Clock | None = None) -> "Design":
         if not isinstance(given, Mapping):
             problem = "missing" if given is None else f"got {brief(given)}"
             raise InputError(f"sweep: {problem}. It has the keys {', '.join(KEYS)}.")
@@ -77,7 +81,7 @@ class Design:
             _count("sweep.samples", given.get("samples"), 1),
             # Sorted, since the order in which a config lists them must not change the draws.
             {
-                name: Spread.read(f"sweep.parameters.{name}", spreads[name])
+                name: Spread.read(f"sweep.parameters.{name}", spreads[name], clock)
                 for name in sorted(spreads, key=str)
             },
             {

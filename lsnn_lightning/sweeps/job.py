@@ -55,6 +55,10 @@ class Job:
             if name not in stated:
                 hint = suggest(name, stated) if stated else "Give it a value there."
                 raise InputError(f"{key}: is not among problem.parameters. {hint}")
+            if name in self.problem.statement.definitions.tables:
+                raise InputError(
+                    f"{key}: is a table, which each draw would replace. Sweep a factor beside it."
+                )
             if not self.problem.uses(name):
                 raise InputError(f"{key}: no formula uses this name, so it would change nothing")
             if any(self._moves_the_box({name: value}) for value in (min(spread.values), max(spread.values))):

@@ -7,7 +7,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import SubFigure
 
+from lsnn_lightning.io.clock import Clock
 from lsnn_lightning.reporting.figures import canvas, save
+from lsnn_lightning.reporting.time_labels import show_clock
 from lsnn_lightning.sweeps.store import parameters_of, value_sets
 
 SHOWN = 4  # samples
@@ -16,7 +18,7 @@ MOST_VALUES = 2**24  # behind the band. The first samples of a low-discrepancy d
 SHARES = (0.05, 0.5, 0.95)
 
 
-def draw(file: h5py.File, usable: np.ndarray, path: Path) -> None:
+def draw(file: h5py.File, usable: np.ndarray, path: Path, clock: Clock | None) -> None:
     fields = list(file.attrs["fields"])
     figure = canvas(12, 5.6 * len(fields))
     if not usable.any():
@@ -24,19 +26,25 @@ def draw(file: h5py.File, usable: np.ndarray, path: Path) -> None:
     else:
         parts = figure.subfigures(len(fields), squeeze=False)[:, 0]
         for part, field, name in zip(parts, fields, value_sets(fields), strict=True):
-            _draw_field(part, file, file[name], field, np.flatnonzero(usable))
+            _draw_field(part, file, file[name], field, np.flatnonzero(usable), clock)
     save(figure, path)
 
 
 def _draw_field(
-    part: SubFigure, file: h5py.File, values: h5py.Dataset, field: str, usable: np.ndarray
+    part: SubFigure,
+    file: h5py.File,
+    values: h5py.Dataset,
+    field: str,
+    usable: np.ndarray,
+    clock: Clock | None,
 ) -> None:
     """In 3D the planes are those halfway along z."""
     is_line, cut = values.ndim == 3, (-1, slice(None), slice(None), values.shape[-1] // 2)[: values.ndim - 1]
     counted = usable[: max(1, MOST_VALUES // values[(0, *cut)].size)]
     last = np.stack([values[(index, *cut)] for index in counted])
     x, up = file["x-coordinate"][:], file["t-coordinate" if is_line else "y-coordinate"][:]
-    when, shown = f"at t = {file['t-coordinate'][-1]:.4g}", usable[:SHOWN]
+    end, shown = file["t-coordinate"][-1], usable[:SHOWN]
+    when = f"at {clock.text(end)}" if clock else f"at t = {end:.4g}"
     among = f"{'the first ' * (len(counted) < len(usable))}{len(counted):,} samples"
     is_compact = not is_line and np.ptp(x) < 4 * np.ptp(up) < 16 * np.ptp(x)
     above, below = part.subfigures(2, squeeze=False)[:, 0]
@@ -49,6 +57,7 @@ def _draw_field(
             panel.set_title(title, fontsize="medium")
             panel.set(xlabel="x", aspect="equal" if is_compact else "auto")
         panels[0].set_ylabel("t" if is_line else "y")
+        show_clock(panels[0].yaxis, clock if is_line else None)
         row.colorbar(image, ax=panels, label=label)
 
     titles, band = [_title(file, index) for index in shown], np.quantile(last, SHARES, axis=0)

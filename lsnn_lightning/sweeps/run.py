@@ -84,7 +84,7 @@ def run(job: Job, folder: Path, resume: bool, workers: int | None, quiet: bool =
                 from lsnn_lightning.sweeps.picture import draw  # Matplotlib need not burden the workers
 
                 _list(result.failures, folder / layout.FAILURES_FILE)
-                draw(file, good, folder / layout.SWEEP_PICTURE_FILE)
+                draw(file, good, folder / layout.SWEEP_PICTURE_FILE, job.problem.clock)
         if is_last:
             store.finish()
         if (tells := is_last or (was_whole and rank == 0)) and not quiet:

@@ -145,6 +145,8 @@ class Store:
                     for name in (*names, *NOTES, "error"):
                         for index, row in enumerate(earlier[name]):
                             file[name][index] = row
+                    for name, drawn in earlier["parameters"].items():  # another SciPy may draw others
+                        file["parameters"][name][: len(drawn)] = drawn[:]
 
     def write(self, samples: Mapping[int, Sample]) -> np.ndarray:
         """Save those of the samples that no other process has. Returns which ones are finished now."""

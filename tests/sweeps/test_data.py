@@ -60,6 +60,10 @@ def test_what_is_no_data_set_is_refused(tmp_path):
     for name, message in [("", "no such file"), ("notes.txt", "not an HDF5"), ("empty.hdf5", "is neither")]:
         with pytest.raises(lsnn.InputError, match=message):
             lsnn.SweepDataModule(tmp_path / name)
+    with h5py.File(tmp_path / "darcy.hdf5", "w") as file:
+        file["tensor"] = VALUES
+    with pytest.raises(lsnn.InputError, match="is neither"):
+        lsnn.SweepDataModule(tmp_path / "darcy.hdf5")
     with pytest.raises(lsnn.InputError, match="split: expected three shares"):
         lsnn.SweepDataModule(tmp_path, split=(80, 10, 10))
 

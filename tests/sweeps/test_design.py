@@ -58,3 +58,20 @@ def test_bad_input_is_refused_before_anything_is_written(tmp_path, keys, message
     with pytest.raises(lsnn.InputError, match=message):
         lsnn.sweep(problem, section, solver=section.pop("solver", None), out=tmp_path / "set")
     assert not list(tmp_path.iterdir())
+
+
+def test_ranges_may_be_times_of_day_and_a_table_has_none(tmp_path):
+    named = {"opens": "07:00", "demand": {"of": "t", "rows": [["06:00", 2], ["09:00", 2]]}}
+    sides, clock = {"x": [{"flow": "demand*(t > opens)"}, "wall"]}, {"start": "06:00", "unit": "h"}
+    problem = lsnn.Problem("u*(1 - u/20)", {"x": [0, 1]}, "08:00", 0, sides, parameters=named, clock=clock)
+    section = {
+        "samples": 2,
+        "parameters": {"opens": {"choose": ["06:30", "07:45"]}},
+        "grid": {"x": 4, "t": 2},
+    }
+    data = lsnn.SweepDataModule(lsnn.sweep(problem, section, out=tmp_path / "a").path, split=(0, 0, 1))
+    ((_, values),) = data.test_dataloader()
+    assert sorted(data.parameters["opens"]) == [0.5, 1.75]
+    assert np.allclose(values[:, -1].mean(1), 2 * (2 - data.parameters["opens"]), rtol=1e-3)
+    with pytest.raises(lsnn.InputError, match="demand: is a table"):
+        lsnn.sweep(problem, section | {"parameters": {"demand": [1, 2]}}, out=tmp_path / "b")

@@ -98,6 +98,14 @@ def test_a_stopped_sweep_resumes_and_a_finished_one_extends(cli, monkeypatch, un
     assert content("set") == unbroken and not Path("set/unfinished.hdf5").exists()
 
 
+def test_an_extension_keeps_the_draws_of_the_samples_that_it_keeps(cli, monkeypatch, unbroken):
+    assert cli(*words("set", samples=2)).status == 0
+    monkeypatch.setattr("lsnn_lightning.sweeps.design.Spread.at", lambda _, shares: 0.15 + 0 * shares)
+    assert cli(*words("set", samples=3), "--resume").status == 0
+    kept = np.frombuffer(unbroken["parameters/a"])[:2]
+    assert np.frombuffer(content("set")["parameters/a"]).tolist() == [*kept, 0.15]
+
+
 def test_another_sweep_and_other_files_are_left_alone(cli):
     Path("start.csv").write_text("0,0\n1,0.1\n")
     problem = ROAD | {"initial": {"file": "start.csv"}, "source": "0*a*x"}
