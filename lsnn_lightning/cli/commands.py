@@ -81,10 +81,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _join_values(words: Sequence[str]) -> list[str]:
-    """`--a.b value` as `--a.b=value`, or argparse would take a formula such as `-cos(x)` for an option."""
+    """`--a.b value` as `--a.b=value`, or argparse would take `-cos(x)` or `-1e3` for an option."""
     joined: list[str] = []
     for word in words:
-        if joined and re.fullmatch(r"--\w+\.(?!help$)[^=]+", joined[-1]) and not word.startswith("--"):
+        if (
+            joined
+            and re.fullmatch(r"--gauge|--\w+\.(?!help$)[^=]+", joined[-1])
+            and not word.startswith("--")
+        ):
             joined[-1] += f"={word}"
         else:
             joined.append(word)

@@ -213,7 +213,7 @@ class Table(Function):
             if first > lower + slack or last < upper - slack:
                 clock = self._origin.clock if name == "t" else None
                 a, b, c, d = (quoted_time(end, clock) for end in (first, last, lower, upper))
-                hint = f". {SERIAL}" if clock and clock.are_serial(np.array([first, last]), upper) else ""
+                hint = f". {SERIAL}" if clock and clock.are_serial(knots.numpy(force=True), upper) else ""
                 raise InputError(
                     f"{self.key}: {self._origin.ends[first <= lower + slack]}: the table covers {name} from "
                     f"{a} to {b}, but is needed from {c} to {d}{hint}"

@@ -59,7 +59,8 @@ def _rows_from_file(entry: Mapping[str, Any], axes: int) -> TableRows:
     expected = Expected(entry.get("lines"), axes, entry.get("decimal"), missing_codes(entry))
     if suffix in workbook.SUFFIXES:
         raw = read_bytes(path, MAX_TEXT_BYTES)
-        return rows_of_lines(path, raw, workbook.sheet_lines(path, raw, entry.get("sheet")), expected, "\t")
+        lines = workbook.sheet_lines(path, raw, entry.get("sheet"), expected.decimal)
+        return rows_of_lines(path, raw, lines, expected, "\t")
     if "sheet" in entry:
         raise InputError(f"{path}: `sheet` is for a workbook, whose name ends in .xlsx")
     if suffix == ".npy" and "lines" in entry:

@@ -31,9 +31,10 @@ NEEDS_CLOCK = "so the problem needs a `clock`, as in `clock: {start: 2016-03-04 
 UNITS = {"s": 1.0, "min": 60.0, "h": 3600.0, "d": float(DAY_SECONDS)}
 UNIT_WORDS = {"sec": "s", "second": "s", "minute": "min", "hr": "h", "hour": "h", "day": "d"}
 SPREADSHEET_ZERO = dt.date(1899, 12, 30)
+FOUR_DECIMALS = 0.075  # in minutes, what a number of days may lose when it is rounded to so many
 SERIAL = (
-    "These times look like a spreadsheet's numbers for the run's dates. Format the column as dates before "
-    "saving it. If they do count from the clock's start, write them as dates too."
+    "These times look like a spreadsheet's numbers for dates or times of day. Format the column as such "
+    "before saving it. If they do count from the clock's start, write them in that way too."
 )
 SOME_DAY = dt.date(2000, 1, 1)  # of a clock that starts at a time of day alone
 # Within a formula, only forms that cannot be taken for arithmetic. An offset's sign would be, without a date.
@@ -80,7 +81,21 @@ class Clock:
         return first < t * self.seconds < last
 
     def are_serial(self, numbers: np.ndarray, t_end: float) -> bool:
-        """Whether they are a spreadsheet's days since 1900: some in the run, and all within a year of it."""
+        """Whether they are a spreadsheet's days: those of the run since 1900, or else times of day."""
+        return self._are_days_of_run(numbers, t_end) or self._are_parts_of_days(np.unique(numbers), t_end)
+
+    def _are_parts_of_days(self, days: np.ndarray, t_end: float) -> bool:
+        """As days they fit into the run and fall on whole minutes, and not by being round numbers."""
+        minutes = days * 1440
+        return (
+            self.unit != "d"
+            and np.ptp(days) * DAY_SECONDS <= t_end * self.seconds + FOUR_DECIMALS * 120
+            and np.abs(minutes - minutes.round()).max() <= FOUR_DECIMALS
+            and (np.abs(days - days.round(3)) > 1e-9).sum() > 1
+        )
+
+    def _are_days_of_run(self, numbers: np.ndarray, t_end: float) -> bool:
+        """Some are in the run, and all within a year of it."""
         first = (self.start.date() - SPREADSHEET_ZERO).days
         last = first + (self.start_of_day + t_end * self.seconds) / DAY_SECONDS
         least, most = numbers.min(), numbers.max()

@@ -86,6 +86,9 @@ def read_times(
         if not written[0].day:
             seconds[rows[1:]] += DAY_SECONDS * (np.diff(seconds[rows]) < -DAY_SECONDS / 2).cumsum()
             seconds[rows] += DAY_SECONDS * (seconds[rows].max() < 0)
+        if written[0].day and not (written[0].offset or totals or values is not None):
+            for row in rows[_repeated_hours(seconds[rows], clock)][:1]:
+                raise refusal(row, f"comes twice among hourly rows. {SUMMER_TIME.partition(' If not')[0]}")
         steps = np.sign(np.diff(seconds[rows]))
         back = steps == (-1 if steps.sum() >= 0 else 1)
         if values is not None and written[0].day:
@@ -97,6 +100,30 @@ def read_times(
                 raise refusal(row, f"is out of order, after {texts[before]}. Sort the rows.")
             raise refusal(row, f"makes the clock jump back from {texts[before]}. {SUMMER_TIME}")
     return seconds / clock.seconds
+
+
+def _repeated_hours(seconds: np.ndarray, clock: Clock) -> np.ndarray:
+    """The rows of an hourly record that repeat an hour of a Sunday's night, when clocks are put back."""
+    steps = np.abs(np.diff(seconds))
+    rows = np.flatnonzero((steps[:-2] == 3600) & (steps[1:-1] == 0) & (steps[2:] == 3600)) + 2
+    shown = clock.dates(seconds[rows] / clock.seconds).tolist()
+    return rows[[each.isoweekday() == 7 and each.hour <= 4 for each in shown]] if shown else rows
+
+
+def refuse_bare_times(numbers: np.ndarray, place: Callable[[int], str]) -> None:
+    """Refuse 730, 745, 800 or 7.30, 7.45, 8.00: they are evenly spaced only as hours and minutes."""
+    times, rows = np.unique(numbers, return_index=True)
+    for packed in (times, (100 * times).round(6)):
+        hours, minutes = np.divmod(packed, 100)
+        if (packed % 1).any() or minutes.max() >= 60 or not 0 <= hours[0] < hours[-1] - 1 < 24:
+            continue
+        step = np.median(np.diff(60 * hours + minutes))
+        if step <= 20 and len(at := np.flatnonzero(np.diff(packed) == 40 + step)) > 1:
+            raise InputError(
+                f"{place(rows[at[0] + 1])}: t goes from {times[at[0]]:g} to {times[at[0] + 1]:g}, as if "
+                "these were times of day. Write them with a colon, as in 07:45. If they do count from the "
+                "clock's start, write what it shows at each."
+            )
 
 
 def _holds_intervals(texts: list[str]) -> bool:

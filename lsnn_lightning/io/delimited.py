@@ -119,6 +119,11 @@ def rows_of_lines(path: Path, raw: bytes, lines: list[str], expected: Expected, 
     used = [c for c in range(cells.shape[1]) if cells[:, c].any() or any(h[c] for h in headers[:1])]
     if expected.axes > 1:  # each column has its place on the grid, even an empty one
         used = list(range(used[0], used[-1] + 1))
+        if (used[0] or used[-1] + 1 < cells.shape[1]) and not known and not cells[:, used].all():
+            raise InputError(
+                f"{path}: its {'first' if used[0] else 'last'} column is empty, as are other cells, so it "
+                "may belong to the `grid` or not. Write NaN in it if it does, and else delete it."
+            )
     names = tuple(tuple(header[c] for c in used) for header in headers)
     return TableRows(str(path), cells[:, used], names, [i + 1 for i in body], delimiter, raw)
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from lsnn_lightning.errors import InputError
 from lsnn_lightning.io.columns import Columns
-from lsnn_lightning.io.dates import read_times
+from lsnn_lightning.io.dates import read_times, refuse_bare_times
 from lsnn_lightning.io.rows import TableRows, is_gap
 from lsnn_lightning.io.table_keys import checked, missing_codes
 from lsnn_lightning.io.totals import interval_ends, missing_intervals
@@ -116,6 +116,8 @@ def _numbers(
         del places[axis]
     mark = entry.get("decimal") or rows.decimal_mark(places)
     coordinates = rows.numbers(places[:-1], mark)
+    if rows.clock and rows.lines and not rows.gridded and axis is not None and times is None:
+        refuse_bare_times(coordinates[:, axis], rows.place)
     numbers = np.c_[coordinates, rows.numbers(places[-1:], mark, missing_codes(entry), gaps=True)]
     return numbers if times is None or axis is None else np.insert(numbers, axis, times, 1)
 

@@ -177,6 +177,8 @@ class TableRows:
             return InputError(f"{self.place(row)}: a value is missing{shown}. Fill in or delete the row.")
         mixed = f" with the decimal mark '{mark}'" if NUMERIC.fullmatch(text) else ""
         advice = "" if placed else self.advice(row)
+        if mixed and self.raw.startswith(b"PK"):  # a workbook's own numbers take either mark
+            advice = '. Some numbers are stored as text; give their mark, as in `decimal: ","`.'
         if not advice and text.isalpha() and (self.cells == text).sum() > 1:
             advice = f". If it is the code for a missing value, add `missing: {text}`."
         return InputError(f"{self.place(row)}: {brief(text)} is not a number{mixed}{advice}")

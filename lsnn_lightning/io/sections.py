@@ -12,6 +12,7 @@ from lsnn_lightning.io.splitting import count_numbers
 # Reservoir decks end a table with a slash after its numbers. What follows the slash is a comment.
 SLASH = re.compile(r"([\s\d.,eEdD+*-]*)/(?:\s(?!\s*\d).*|--.*|)")
 DASHES = re.compile(r"(?<=[\d*\s])--.*")
+REPEATED = re.compile(r"(?<!\S)([1-9]\d?)\*([-+\d.eEdD]*)(?!\S)")  # 2*0 is two zeros, and 2* two gaps
 # What stands in place of a number, as against the label of a line such as "Sensor 3, 12.5".
 NO_NUMBER = re.compile(r"|n/?a|nan|null|none|[-+]?(?:inf|infinity|∞)|[-?]|#.*|\W*\d.*", re.IGNORECASE)
 SLIP = re.compile(r"(?:[a-z.]+ |\W+)?\d[\d.,．]*(?: ?[^\d\s]{1,4})?")  # as in about 0.5, <0.1 and 3 mm
@@ -44,6 +45,7 @@ def strip_deck(lines: list[str]) -> set[int]:
         if line.lstrip().startswith("--"):
             continue
         lines[i] = DASHES.sub("", found.get(i, line)).rstrip()
+        lines[i] = REPEATED.sub(lambda run: " ".join([run[2] or "1*"] * int(run[1])), lines[i])
         if i in found and is_open:
             ends.add(i)
         if i in found or lines[i]:

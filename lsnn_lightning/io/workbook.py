@@ -2,6 +2,7 @@
 
 import datetime
 import io
+import re
 import warnings
 import zipfile
 from pathlib import Path
@@ -13,9 +14,10 @@ from lsnn_lightning.io.text import PLAIN
 
 SUFFIXES = (".xlsx", ".xlsm")
 MAX_UNPACKED = 10 * MAX_TEXT_BYTES  # XML takes ten times the room of text
+FIRST_YEARS = (1900, 1904)  # of the two calendars that workbooks have
 
 
-def sheet_lines(path: Path, raw: bytes, sheet: Any) -> list[str]:
+def sheet_lines(path: Path, raw: bytes, sheet: Any, decimal: str | None) -> list[str]:
     """One line for each row, with tabs between its cells. Formulas give the values that were last saved."""
     import openpyxl
 
@@ -30,9 +32,14 @@ def sheet_lines(path: Path, raw: bytes, sheet: Any) -> list[str]:
     except Exception as error:  # openpyxl lets the errors of its zip and XML readers through
         raise InputError(f"{path}: not a readable .xlsx workbook ({error}). Save it again.") from None
     width = max(map(len, rows), default=0)
+    if daily := {i for row in rows for i, cell in enumerate(row) if isinstance(cell, datetime.time)}:
+        rows = [
+            tuple(_time_of_day(cell) if i in daily else cell for i, cell in enumerate(row)) for row in rows
+        ]
     timed = {i for row in rows for i, cell in enumerate(row) if _has_time(cell)}
     return [
-        "\t".join(_text(cell, i in timed) for i, cell in enumerate(row)) + "\t" * (width - max(len(row), 1))
+        "\t".join(_text(cell, i in timed, decimal or ".") for i, cell in enumerate(row))
+        + "\t" * (width - max(len(row), 1))
         for row in rows
     ]
 
@@ -70,11 +77,16 @@ def _rows(path: Path, sheet: Any) -> list[tuple[Any, ...]]:
     return rows
 
 
+def _time_of_day(cell: Any) -> Any:
+    """Times of day that run past midnight get the first days of the spreadsheet's calendar."""
+    return cell.time() if isinstance(cell, datetime.datetime) and cell.year in FIRST_YEARS else cell
+
+
 def _has_time(cell: Any) -> bool:
     return isinstance(cell, datetime.datetime) and cell.time() != datetime.time()
 
 
-def _text(cell: Any, timed: bool) -> str:
+def _text(cell: Any, timed: bool, decimal: str = ".") -> str:
     """A workbook has no plain dates: they are those of a column in which every time is midnight."""
     if cell is None:
         return ""
@@ -83,6 +95,8 @@ def _text(cell: Any, timed: bool) -> str:
     if isinstance(cell, datetime.timedelta):
         minutes, seconds = divmod(round(cell.total_seconds()), 60)
         return f"{minutes // 60}:{minutes % 60:02}:{seconds:02}"
+    if isinstance(cell, float):  # with a fourth decimal, its mark cannot pass for one of thousands
+        return re.sub(r"\.\d{3}$", r"\g<0>0", str(cell)).replace(".", decimal)
     if not isinstance(cell, str):
         return str(cell)
     text = " ".join(cell.translate(PLAIN).replace('"', "'").split())

@@ -232,6 +232,14 @@ def test_a_grid_of_values(read, tmp_path):
         ('rain\n""\n2\n3\n', {"grid": {"t": [0, 1]}}, "line 2: a value is missing"),
         ("M\n2\n3\n", {"grid": {"t": [0, 1]}, "missing": "M"}, "line 1: a value is missing"),
         ("1\n2\nM\n", {"grid": {"t": [0, 1]}}, "line 3: 'M' may be a faulty last row"),
+        ("1,,3,\n4,5,6,\n", {"wanted": "x t u", "grid": {"x": [0, 1], "t": [0, 2]}}, "last column is empty"),
+        ("0645,1\n0700,1\n0715,2\n0730,1\n0745,1\n0800,3\n", {}, "line 2: t goes from 645 to 700"),
+        ("6.45,1\n7.00,1\n7.15,2\n7.30,1\n7.45,1\n8.00,3\n", {}, "Write them with a colon"),
+        (
+            "".join(f"2016-11-06 0{h}:00,{n}\n" for n, h in enumerate("0112")),
+            {},
+            "line 3: '2016-11-06 01:00'",
+        ),
         ("0,1\n1,2\n", {"sheet": "a"}, "`sheet` is for a workbook"),
     ],
     ids=lambda value: str(value)[-24:],
@@ -272,6 +280,36 @@ def test_workbooks(read, tmp_path):
     path.write_bytes(path.read_bytes()[:-100])
     with pytest.raises(InputError, match=r"not a readable \.xlsx"):
         read(path)
+
+
+def sheet(path, rows):
+    book = Workbook()
+    for row in rows:
+        book.active.append(row)
+    book.save(path)
+    return path
+
+
+def test_a_workbooks_numbers_keep_their_value_beside_text_with_decimal_commas(read, tmp_path):
+    path = sheet(tmp_path / "a.xlsx", [[0, "2,5"], [1, 1.125], [2, 3]])
+    with pytest.raises(InputError, match=r"line 2: .* stored as text"):
+        read(path)
+    assert read(path, decimal=",") == ([0, 1, 2], [2.5, 1.125, 3])
+
+
+def test_a_workbooks_times_of_day_pass_midnight(read, tmp_path):
+    rows = [[dt.time(23), 1], [dt.datetime(1900, 1, 1), 2], [dt.datetime(1900, 1, 1, 1), 3]]
+    assert read(sheet(tmp_path / "a.xlsx", rows)) == ([960, 1020, 1080], [1, 2, 3])
+
+
+def test_a_decks_repeated_values(read):
+    deck = "SWOF\n0.2 0 1 0\n0.5 0.1 2*\n0.8 0.6 2*0 /\n"
+    assert read(deck, "u f", columns=[1, 3], gaps="join") == ([0.2, 0.8], [1, 0])
+
+
+def test_numbers_and_jumps_that_only_resemble_a_clocks_are_kept(read):
+    assert read("0,1\n30,0\n100,1\n130,0\n200,1\n")[0] == [0, 30, 100, 130, 200]
+    assert read("".join(f"2016-03-13 0{h}:00,{n}\n" for n, h in enumerate("7889")))[0] == [0, 60, 60, 120]
 
 
 @pytest.mark.parametrize(

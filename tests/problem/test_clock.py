@@ -156,3 +156,11 @@ def test_the_command_keeps_the_clock(cli, no_reports):
     assert cli("export", "run", "u.npz", "--times", "07:00", "2016-03-04", "09:30", "5", "13:00").status == 0
     assert np.load("u.npz")["t"].tolist() == [1, 3.5, 5, 7]
     assert "8 (2016-03-04 14:00) is outside the run" in cli("export", "run", "v.npz", "--times", "14:00").err
+
+
+@pytest.mark.parametrize(("start", "day"), [("2016-03-04 06:00", 0), ("06:00", 0), ("06:00", 42433)])
+def test_nor_are_its_numbers_for_times_of_day(start, day):
+    problem = lsnn.Problem(**PIPE | {"clock": {"start": start, "unit": "s"}, "t_end": "22:00"})
+    with pytest.raises(InputError, match="look like a spreadsheet's"):
+        read_data({"rows": [[day + 0.2917, 1], [day + 0.2951, 2]], "x": 0}, problem)
+    assert read_data({"rows": [[0.25, 1], [0.3, 2], [0.35, 2]], "x": 0}, problem)[0].t[0] == 0.25

@@ -11,6 +11,7 @@ from vtkmodules.vtkIOLegacy import vtkRectilinearGridReader
 from vtkmodules.vtkIONetCDF import vtkNetCDFCFReader
 from vtkmodules.vtkIOXML import vtkXMLRectilinearGridReader
 
+import lsnn_lightning as lsnn
 from lsnn_lightning.errors import InputError
 from lsnn_lightning.problem.problem import Problem
 from lsnn_lightning.reporting import formats
@@ -165,6 +166,13 @@ def test_a_gauge_has_value_flux_and_count_with_round_dates(tmp_path):
     np.testing.assert_allclose(
         rows, [[10, 0, 0, 0], [20, 0.01, 0.3, 1.5], [1200, 0.01, 0.3, 355.5]], atol=1e-6
     )
+
+
+def test_a_gauges_place_may_look_like_an_option(cli, tmp_path):
+    solution = lsnn.solve(lsnn.Problem("u", {"x": [-2000, 0]}, 1, 2))
+    solution.save(tmp_path / "a.pt")
+    assert cli("export", tmp_path / "a.pt", tmp_path / "a.csv", "--gauge", "-1e3", "--times", 1).status == 0
+    assert np.allclose(np.loadtxt(tmp_path / "a.csv", delimiter=",", skiprows=1), [1, 2, 2, 2])
 
 
 def test_a_gauge_names_the_flows_of_each_field(tmp_path):
