@@ -38,6 +38,7 @@ FIRST_STEP, LONGEST_STEP = 1e-3, 0.03  # of the number
 STEP_FROM_ZERO = 1e-9  # which has no scale. A step that is too short costs one solve; one too long may stall
 STEP_TRIES, STEP_SLACK, LONGEST_LEAP = 12, 3.0, 1e4  # a step is kept once it is within the slack of its aim
 AGREEMENT = 0.01  # of a slope: so near are those before and after, if the figure is smooth over the step
+CLOSER = 0.1  # of their gap, if a shorter step has left the kink out. Slopes of 0 never agree any better
 CELLS, TIMES = 64, 16  # on which the change is measured
 POINTS = 4096  # or else at about so many, at each of those times
 KEPT_BYTES = 5e8  # of the solutions that are kept. With more, each gradient solves again
@@ -149,8 +150,8 @@ class Differences(Sensitivity):
         """Those of some figures (N,) by one number.
 
         Where a figure's slopes before and after differ, a shock or a kink has passed its point within the
-        step. It then takes the first shorter step on which they agree. If there is none, the first step
-        stands, and a figure that `jumps` has the slope of the other side.
+        step. It then takes shorter steps until they agree, and keeps any that brings them much closer. A
+        figure that `jumps` has the slope of the other side instead, unless they do agree.
         """
 
         def sides(pair: Pair) -> tuple[Tensor, Tensor, Tensor]:
@@ -178,8 +179,11 @@ class Differences(Sensitivity):
                 break
             before, after, closer = sides(pair)
             # The solver's error grows as the step shrinks, and would else pass for a slope now and then.
-            agrees = is_open & ((after - before).abs() <= gap.minimum(AGREEMENT * closer.abs()))
-            slopes, is_open = torch.where(agrees, closer, slopes), is_open & ~agrees
+            left = (after - before).abs()
+            agrees = left <= gap.minimum(AGREEMENT * closer.abs())
+            is_better = is_open & (agrees if jumps else agrees | (left <= CLOSER * gap))
+            slopes, gap = torch.where(is_better, closer, slopes), torch.where(is_better, left, gap)
+            is_open = is_open & ~agrees
         return slopes
 
     def _stepped(self) -> list[Pair]:

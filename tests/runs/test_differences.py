@@ -107,3 +107,12 @@ def test_a_value_has_its_gradient_beside_the_kink_where_a_sink_stops():
     k, c = tensor(0.8), tensor(0.5)
     solution = solve("where(u > c, -k, 0)", initial="c", k=k, c=c)
     assert gradient(solution(0.6245, 3), k, c) == pytest.approx([-0.6245, 0], abs=1e-4)
+
+
+def test_a_window_just_ahead_of_a_shock_does_not_feel_what_drives_it():
+    b = tensor(1.0)
+    sides, sink = {"x": ["b*(1 + 0.2*sin(3*t))", "outflow"]}, "where(u > 0.5, -0.3, 0)"
+    problem = lsnn.Problem("u**2/2", {"x": [0, 1]}, 0.6, "0.2 + 0.05*sin(5*x)", sides, sink, None, {"b": b})
+    solution = lsnn.solve(problem, trainer=QUIET)
+    shock = float(solution.shocks(0.6).place[-1])
+    assert gradient(solution.integral(shock + 1e-4, shock + 0.02, 0.6), b) == pytest.approx([0], abs=1e-4)
