@@ -107,10 +107,12 @@ def small_meshes_on_the_device(monkeypatch):
     monkeypatch.setattr("lsnn_lightning.solvers.mesh.constants.DEVICE_VALUES", 0)
 
 
-@pytest.fixture
-def no_pictures(monkeypatch):
-    monkeypatch.setattr("lsnn_lightning.reporting.callbacks.Reporter._draw", lambda self: None)
-    monkeypatch.setattr("lsnn_lightning.calibration.wiring._draw", lambda *_: None)
+@pytest.fixture(autouse=True)
+def no_pictures(request, monkeypatch):
+    """A run's picture takes longer than most runs here, so only tests marked `pictures` get one."""
+    if not request.node.get_closest_marker("pictures"):
+        monkeypatch.setattr("lsnn_lightning.reporting.callbacks.Reporter._draw", lambda self: None)
+        monkeypatch.setattr("lsnn_lightning.calibration.wiring._draw", lambda *_: None)
 
 
 @pytest.fixture

@@ -154,7 +154,7 @@ def flood_by_lines(times, cells=1000):
 
 
 @pytest.mark.parametrize("name", marked(BY_TRAINED_KNOTS))
-def test_an_example_of_the_trained_knots_is_within_its_limit(cli, no_pictures, name):
+def test_an_example_of_the_trained_knots_is_within_its_limit(cli, name):
     report, solution = fit(cli, name), lsnn.load("run")
     assert (report["status"], report["solver"], report["judged_by"]) == (
         "solved",

@@ -257,6 +257,7 @@ def test_exact_readings_of_a_column_get_standard_errors_that_cover_the_solver_s(
         assert abs(fit.values[name] - true) < 2 * fit.standard_errors[name] < 0.005 * true
 
 
+@pytest.mark.pictures
 def test_a_fit_in_a_plane_that_a_signal_stops_in_a_march_resumes_to_the_same_end(cli, monkeypatch):
     points = grid([0.4, 0.55, 0.7], [0.4, 0.6], [0.1, 0.2])
     np.savetxt("wells.csv", np.c_[*points, hill(*points)], delimiter=",", header="x,y,t,u", comments="")

@@ -12,6 +12,7 @@ from lsnn_lightning.calibration.unknowns import row_labels
 from lsnn_lightning.io.terminal import aligned, show
 
 
+@pytest.mark.pictures
 def test_names_are_neither_mathematics_nor_tags_nor_escapes(cli):
     name, t = "toll_$5_$10\x1b[2J.csv", np.linspace(1, 2, 9)
     np.savetxt(name, np.c_[t, 1.5 * t - 1], delimiter=",", header="t,\x1b[31mcars", comments="")

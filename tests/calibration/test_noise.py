@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from samples import cases
 from scipy.signal import lfilter
 
 from lsnn_lightning.calibration.noise import MarkovNoise, noise_of
@@ -38,7 +39,7 @@ NOISES = {
 }
 
 
-@pytest.mark.parametrize("name", NOISES)
+@pytest.mark.parametrize("name", cases(NOISES, slow=["a meter's drift", "a sensor's drift"]))
 def test_two_standard_errors_hold_the_truth_85_to_99_times_in_100(study, name):
     measures, draw = NOISES[name]
     (data,) = study({"rows": (TIMES, TOTALS), "x": 0.5, "measures": measures}).data
@@ -50,5 +51,4 @@ def test_two_standard_errors_hold_the_truth_85_to_99_times_in_100(study, name):
         residuals = values - model
         noise = noise_of(replace(data, values=values), model, residuals, slopes, residuals @ residuals / 39)
         held += abs(factor[0] - 1) <= 2 * noise.effect(response)[0, 0] ** 0.5
-    print(held)
     assert 85 <= held <= 99

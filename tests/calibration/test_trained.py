@@ -169,6 +169,7 @@ def test_a_block_may_have_no_readings(keys):
     )
 
 
+@pytest.mark.pictures
 def test_a_resumed_run_equals_an_unbroken_one(cli, config):
     whole = cli("calibrate", "--config", config, "--out", "whole")
     assert whole.status == 0 and "standard error" in whole.out

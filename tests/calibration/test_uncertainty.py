@@ -28,7 +28,6 @@ def test_sigma_weighs_files_against_each_other(calibrate, ramp):
     assert fit.values["b"] == pytest.approx(ramp.best[1] + 0.1 / 101, abs=3e-4)
 
 
-@pytest.mark.usefixtures("no_pictures")
 def test_unknowns_that_the_data_cannot_settle_are_named(cli, config):
     problem = {"parameters": {"a": "p*q", "p": 0.6, "q": 0.7, "b": 0.1}}
     unknowns = {"p": [0.5, 2], "q": [0.5, 2], "b": [-1, 1]}

@@ -27,7 +27,6 @@ def curves(folder):
 
 
 @pytest.mark.parametrize("optimizer", ["levenberg", pytest.param("lbfgs", marks=pytest.mark.slow)])
-@pytest.mark.usefixtures("no_pictures")
 def test_a_resumed_calibration_equals_an_unbroken_one(cli, config, ramp, tmp_path, optimizer):
     path = config(optimizer=optimizer)
     whole = cli("calibrate", "--config", path, "--out", "whole")
@@ -71,6 +70,7 @@ def test_no_solvable_start_is_a_stop_with_the_cause(calibrate):
         ("fit_core_flood", {"n": 2.6, "m": 0.3}, 0.05),
     ],
 )
+@pytest.mark.pictures
 def test_an_example_goes_from_its_files_to_a_picture(cli, name, truth, precision):
     Path("example.yaml").write_text(cli("examples", name).out, "utf-8")
     result = cli("calibrate", "--config", "example.yaml", "--out", "run")
@@ -83,7 +83,6 @@ def test_an_example_goes_from_its_files_to_a_picture(cli, name, truth, precision
     )
 
 
-@pytest.mark.usefixtures("no_pictures")
 @pytest.mark.parametrize(("slope", "status"), [("a", 0), ("(a + b)", 3)], ids=["settled", "unsettled"])
 def test_a_forecast_keeps_the_fit_and_waits_until_it_is_finished(cli, config, tmp_path, slope, status):
     level = "0.3" if status else "b"

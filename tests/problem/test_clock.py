@@ -106,7 +106,7 @@ def test_a_saved_solution_takes_dates(solution, tmp_path):
     assert solution(0.2, solution.clock.dates([1, 2])) == pytest.approx([0, 1])
 
 
-def test_a_time_is_fitted_between_times_of_day(no_pictures):
+def test_a_time_is_fitted_between_times_of_day():
     data = {
         "rows": [["2016-03-04 09:00", 1.0], ["2016-03-04 08:30", 0.5], ["2016-03-04 10:00", 2.0]],
         "x": 0,

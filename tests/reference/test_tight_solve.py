@@ -14,7 +14,7 @@ PROBLEM = lsnn.Problem(**INFLOW)
 
 
 @pytest.fixture(autouse=True)
-def a_coarse_mesh(monkeypatch, no_pictures):
+def a_coarse_mesh(monkeypatch):
     monkeypatch.setitem(mesh.GRADING_WORK, 1, 2e6)
 
 

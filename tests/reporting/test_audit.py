@@ -27,7 +27,6 @@ def little_work(monkeypatch):
     monkeypatch.setitem(mesh.CHECKING_WORK, 1, 1e6)
 
 
-@pytest.mark.usefixtures("no_pictures")
 def test_a_report_repeats(tmp_path):
     for name in "ab":
         lsnn.solve(RAMP, out=tmp_path / name)
@@ -45,6 +44,7 @@ def test_a_mesh_that_is_too_dear_leaves_the_mass(monkeypatch, tmp_path, capsys):
     assert report["errors"]["mass"] < 1e-7 and "No L2 and L1" in capsys.readouterr().out
 
 
+@pytest.mark.pictures
 def test_a_signal_ends_the_mesh_within_a_step(monkeypatch, tmp_path):
     steps, step = [], MeshMarch._step
 
@@ -91,7 +91,6 @@ def test_a_mesh_contradicts_the_bound_only_beyond_its_own_error(shift, contradic
         {"boundary": {"x": ["where(0.3 < t < 0.301, 1, 0)", "outflow"]}},
     ],
 )
-@pytest.mark.usefixtures("no_pictures")
 def test_a_mesh_that_blurs_narrow_data_does_not_contradict_the_bound(state, keys, tmp_path):
     lsnn.solve(state(flux="u", initial=0, t_end=0.35, **keys), tolerance=1e-2, out=tmp_path)
     report = report_of(tmp_path)

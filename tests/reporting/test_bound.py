@@ -97,7 +97,6 @@ def test_the_bound_is_in_every_output(tmp_path, capsys):
     assert table.splitlines()[3].split() == ["block", "to", "t", "bound", "mass", "cells", "seconds"]
 
 
-@pytest.mark.usefixtures("no_pictures")
 def test_the_mass_balance_is_finer_than_quadrature(tmp_path):
     lsnn.solve(LEAVING, tolerance=1e-6, out=tmp_path)
     assert strict(tmp_path / "report.json")["errors"]["mass"] < 2e-8
@@ -112,7 +111,6 @@ def test_the_mass_balance_sees_a_leak():
     assert meter(solution=solution).measure(record, None).mass == pytest.approx(0.01 * left / held)
 
 
-@pytest.mark.usefixtures("no_pictures")
 def test_a_resumed_run_keeps_its_whole_report(tmp_path, monkeypatch):
     monkeypatch.setattr("lsnn_lightning.solvers.knots.constants.BLOCK_EVENTS", 500)
 

@@ -31,6 +31,7 @@ def curve(events, tag):
     return [(point.step, point.value) for point in events.Scalars(tag)]
 
 
+@pytest.mark.pictures
 def test_a_run_reports_the_errors_of_its_saved_solution(tmp_path, capsys):
     lsnn.solve(SHOCK, solver=QUICK, out=tmp_path)
     report, solution, events = report_of(tmp_path), lsnn.load(tmp_path), events_of(tmp_path)
@@ -98,7 +99,6 @@ def test_a_run_that_is_stopped_in_its_last_block_is_not_reported_as_solved(tmp_p
     assert (report_of(tmp_path)["status"], len(report_of(tmp_path)["blocks"])) == ("unfinished", 1)
 
 
-@pytest.mark.usefixtures("no_pictures")
 def test_a_resumed_run_reports_what_an_unbroken_one_does(tmp_path):
     whole, broken = tmp_path / "whole", tmp_path / "broken"
     lsnn.solve(RAMP, solver=QUICK, out=whole)

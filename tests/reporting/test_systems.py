@@ -136,7 +136,7 @@ def test_a_field_that_stays_constant_borrows_its_size():
     assert found.fields["b"].error == approx(found.fields["a"].error * a / b, rel=1e-2)
 
 
-def test_a_trained_system_is_held_to_its_tolerance_in_each_field(no_pictures, tmp_path):
+def test_a_trained_system_is_held_to_its_tolerance_in_each_field(tmp_path):
     solver = {"method": "sampled", "blocks": 1, "steps": 2, "cells": 200, "tolerance": 1e-4}
     with pytest.warns(lsnn.ToleranceWarning, match=f"of the size of ({P}|{V})"):
         lsnn.solve(PROBLEM, solver=solver, out=tmp_path, trainer=QUIET | {"log_every_n_steps": 1})

@@ -12,6 +12,7 @@ from lsnn_lightning.runs import differences
 
 pytestmark = pytest.mark.usefixtures("no_reports")
 SLOW_WITH_KNOTS = ["mesh", pytest.param("trained_knots", marks=pytest.mark.slow)]
+SLOW_WITH_MESH = [pytest.param("mesh", marks=pytest.mark.slow), "trained_knots"]
 K = 2 * np.pi
 SMOOTH = {
     "mesh": 5e-4,
@@ -72,6 +73,7 @@ def test_of_each_field_of_a_system_in_any_units(method):
     )
 
 
+@pytest.mark.parametrize("method", SLOW_WITH_MESH)
 def test_through_a_shock_and_by_the_time_at_which_an_inflow_ends(method):
     """A fan from (0, c) has caught the shock, and all that has entered lies beyond it or in it."""
     c, k = tensor(0.3), tensor(1.0)

@@ -1,7 +1,6 @@
 """Nothing is lost, and nothing is overwritten, however a run ends."""
 
 import os
-from functools import cache
 from pathlib import Path
 from signal import SIGINT, SIGKILL, SIGTERM
 
@@ -9,7 +8,7 @@ import children
 import numpy as np
 import pytest
 import torch
-from samples import RUNS, contents, growing, solved, weights, write_config
+from samples import RUNS, contents, growing, unbroken, weights, write_config
 
 import lsnn_lightning as lsnn
 from lsnn_lightning.io import storage
@@ -17,11 +16,6 @@ from lsnn_lightning.runs.folder import RunFolder
 from lsnn_lightning.training.descent import Descent
 
 pytestmark = pytest.mark.usefixtures("no_reports")
-
-
-@cache
-def unbroken(name):
-    return weights(solved(name))
 
 
 @pytest.fixture

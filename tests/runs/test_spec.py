@@ -25,6 +25,7 @@ def private(tmp_path):
     return folder
 
 
+@pytest.mark.pictures
 def test_no_file_of_a_run_holds_a_path_from_outside(cli, private, tmp_path, monkeypatch):
     def save(figure, path):
         raise PermissionError(13, "Permission denied", str(path))

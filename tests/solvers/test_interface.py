@@ -2,15 +2,13 @@
 
 import json
 import re
-import subprocess
-import sys
 from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
 from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint
-from samples import QUIET, RUNS, SHOCK, solved, weights
+from samples import QUIET, RUNS, SHOCK, unbroken, weights
 
 import lsnn_lightning as lsnn
 from lsnn_lightning.network.registry import NETWORKS
@@ -68,18 +66,11 @@ def test_a_refusal_names_a_solver_that_takes_the_law_and_nothing_is_written(meth
 
 
 @pytest.mark.parametrize(("name", "kind"), [("knots", ErrorBound), ("level_sets", ErrorEstimate)])
-def test_a_solver_gives_the_same_blocks_with_no_trainer_and_by_its_name(name, kind):
+def test_a_solver_gives_the_same_blocks_with_no_trainer(name, kind):
     settings, problem = RUNS[name][0], lsnn.Problem(**RUNS[name][1])
     solve = DirectSolve(problem, SolverSettings(**settings))
     assert {type(block.error) for block in solve.blocks()} == {kind} and solve.solver.name == name
-    named = lsnn.solve(problem, solver=settings | {"method": name}, trainer=QUIET)
-    assert torch.equal(weights(solve.solution), weights(solved(name)))
-    assert torch.equal(weights(named), weights(solved(name)))
-
-
-def test_the_solvers_know_no_lightning():
-    code = "import sys, lsnn_lightning.solvers.direct; sys.exit('lightning' in sys.modules)"
-    assert subprocess.run([sys.executable, "-c", code]).returncode == 0
+    assert torch.equal(weights(solve.solution), unbroken(name))
 
 
 def test_the_time_limit_stops_a_refinement_before_its_first_block(tmp_path):

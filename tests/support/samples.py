@@ -2,9 +2,11 @@
 
 import json
 import sys
+from functools import cache
 from pathlib import Path
 
 import numpy as np
+import pytest
 import torch
 
 import lsnn_lightning as lsnn
@@ -72,9 +74,20 @@ COMMANDS = {
 }
 
 
+def cases(names, slow):
+    """The names as a test's parameters, of which some are marked slow."""
+    assert set(slow) <= set(names)
+    return [pytest.param(name, marks=[pytest.mark.slow] * (name in slow)) for name in names]
+
+
 def solved(name):
     solver, problem = RUNS[name]
     return lsnn.solve(lsnn.Problem(**problem), solver=solver, trainer=QUIET)
+
+
+@cache
+def unbroken(name):
+    return weights(solved(name))
 
 
 def inflow(x, t):

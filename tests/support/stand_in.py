@@ -10,7 +10,6 @@ from lightning.pytorch.accelerators import CPUAccelerator
 from lightning.pytorch.strategies import SingleDeviceStrategy
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
-from torch.utils._pytree import tree_leaves
 
 DEVICE = torch.device("privateuseone", 0)
 CPU = torch.device("cpu")
@@ -54,7 +53,7 @@ class StandInDevice(TorchFunctionMode):
         if name == "_parse_to":
             return function(*args, **kwargs)
 
-        tensors = [each for each in tree_leaves((args, kwargs)) if isinstance(each, Tensor)]
+        tensors = [each for each in _leaves((args, *kwargs.values())) if isinstance(each, Tensor)]
         marked = [_is_marked(each) for each in tensors]
         there = any(marked)
         if kwargs.get("device") is not None:
@@ -71,7 +70,7 @@ class StandInDevice(TorchFunctionMode):
 
         strays = [each for each, mark in zip(tensors, marked, strict=True) if not mark and each.ndim]
         if name in INDEXING and own:
-            strays = [each for each in strays if not any(each is index for index in tree_leaves(args[1]))]
+            strays = [each for each in strays if not any(each is index for index in _leaves(args[1]))]
         in_place = (name.endswith("_") and not name.endswith("__")) or name in (
             "__iadd__",
             "__isub__",
@@ -81,10 +80,17 @@ class StandInDevice(TorchFunctionMode):
             raise RuntimeError(f"{name}: expected all tensors on one device, but found {DEVICE} and cpu")
         self.calls += 1
         result = function(*args, **kwargs)
-        for each in tree_leaves(result):
+        for each in _leaves(result):
             if isinstance(each, Tensor) and not any(each is given for given in tensors):
                 _storage(each).on_stand_in = True
         return result
+
+
+def _leaves(nested):
+    """Several times as fast as torch's `tree_leaves`."""
+    if isinstance(nested, (tuple, list)):
+        return [leaf for each in nested for leaf in _leaves(each)]
+    return [nested]
 
 
 def _storage(tensor):

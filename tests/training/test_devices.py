@@ -11,7 +11,7 @@ from device_cases import SHARED, alone, assert_close, derivatives
 from samples import (
     COMMANDS,
     RUNS,
-    solved,
+    unbroken,
     values,
     weights,
     write_config,
@@ -28,7 +28,7 @@ def assert_same_solution(got, name):
     assert (got - alone(name)["values"]).abs().mean() <= limit
 
 
-@pytest.mark.parametrize("world", [2, 3])
+@pytest.mark.parametrize("world", [pytest.param(2, marks=pytest.mark.slow), 3])
 def test_shares_add_up_to_one_process_and_all_end_with_equal_weights(spawn, tmp_path, world):
     done = spawn(children.solve_with_probes, SHARED, tmp_path, world=world)
     assert (done.statuses, done.log) == ([0] * world, "")
@@ -68,7 +68,7 @@ def test_a_signal_to_a_process_that_only_listens_stops_a_solver_and_it_resumes_e
     stopped = spawn(children.command, [*fit, *children.signalling(SIGTERM, times=3, rank=1)], world=2)
     assert stopped.statuses[0] == 143 and "no block is finished" in stopped.log
     assert spawn(children.command, [*fit, "--resume"], world=2).statuses == [0, 0]
-    assert torch.equal(weights(lsnn.load(tmp_path / "run")), weights(solved("level_sets")))
+    assert torch.equal(weights(lsnn.load(tmp_path / "run")), unbroken("level_sets"))
 
 
 def test_a_signal_to_any_process_stops_all_and_the_run_resumes_exactly(spawn, tmp_path):

@@ -57,6 +57,7 @@ def test_a_short_training_takes_the_initial_guess_to_a_smooth_wave(optimizer, st
 
 
 @pytest.mark.trained
+@pytest.mark.slow
 def test_a_trained_shock_moves_at_the_rankine_hugoniot_speed():
     problem = lsnn.Problem(**SHOCK, boundary={"x": [1, 0]})
     solution = solve(problem, h=0.04, blocks=2, steps=2500, rate=0.01)

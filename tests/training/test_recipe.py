@@ -203,7 +203,7 @@ class TestTolerance:
         return result, json.loads(Path("run/report.json").read_text())
 
     @pytest.fixture
-    def no_reports(self, no_pictures):
+    def no_reports(self):
         """These tests read the report."""
 
     @pytest.mark.parametrize("method", ["paper", "sampled"])

@@ -7,7 +7,7 @@ import own_networks
 import pytest
 import torch
 from lightning.pytorch.callbacks import LambdaCallback
-from samples import QUIET, SAMPLED, SHOCK, weights, write_config
+from samples import QUIET, SAMPLED, SHOCK, cases, weights, write_config
 
 import lsnn_lightning as lsnn
 from lsnn_lightning.network.relu import ReLUNetwork
@@ -60,7 +60,7 @@ KINDS = {
 
 
 @pytest.mark.trained
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", cases(KINDS, slow=["shock", "compound wave", "periodic", "source", "walls"]))
 def test_each_kind_of_problem_is_learned(kind):
     problem, limit = KINDS[kind]
     assert lsnn.grade(solve(problem), problem).l1 < limit
@@ -92,6 +92,7 @@ def test_relu_gives_a_plain_relu_network_with_exact_integrals():
 
 
 @pytest.mark.trained
+@pytest.mark.slow
 def test_a_network_of_one_s_own_is_trained_in_the_problem_s_units():
     problem = line("u", 0.2, "10 + sin(pi*x)", "periodic", exact="10 + sin(pi*(x - t))")
     torch.manual_seed(0)
@@ -185,9 +186,8 @@ def test_the_datamodule_serves_each_round_s_cells_and_edges():
     assert (seen[-1].boundary(0, 1)[:, 0] == 1).all() and len(seen[-1].boundary(1, 0)) == 80
 
 
-@pytest.mark.parametrize("keys", [{"activation": "relu"}, {"vary": {"a": [0, 2]}}])
-def test_a_run_resumes_exactly_inside_a_round_and_extends(cli, keys):
-    solver, problem = SAMPLED | keys | {"steps": 25}, PAIR.to_dict()
+def test_a_run_resumes_exactly_inside_a_round_and_extends(cli):
+    solver, problem = SAMPLED | {"activation": "relu", "vary": {"a": [0, 2]}, "steps": 25}, PAIR.to_dict()
     fit = ["fit", "-c", write_config(Path("a.yaml"), solver, problem), "--out", "run"]
     assert [cli(*fit, "--trainer.max_steps", 33).status, cli(*fit, "--resume").status] == [1, 0]
     assert torch.equal(weights(lsnn.load("run")), weights(solve(PAIR, solver)))

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import torch
 from lightning.pytorch import Trainer
-from samples import QUIET, SAMPLED, weights, write_config
+from samples import QUIET, SAMPLED, cases, weights, write_config
 from scipy.special import erfc
 from torch import nn
 from trained_laws import CHANNEL, SOUND, WATER
@@ -137,7 +137,19 @@ KINDS = {
 
 
 @pytest.mark.trained
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize(
+    "kind",
+    cases(
+        KINDS,
+        slow=[
+            "mirrored walls",
+            "a jump that diffuses",
+            "diffusion that vanishes",
+            "storage that jumps",
+            "a flow and a value for a system",
+        ],
+    ),
+)
 def test_each_kind_of_law_is_learned(kind):
     problem, exact, limit, solver = KINDS[kind]
     assert error(solve(problem, solver), exact) < limit

@@ -20,7 +20,7 @@ SOLVERS = ("adam", "lm", "knots", "level_sets")
 
 
 @pytest.fixture(autouse=True)
-def an_empty_folder(monkeypatch, tmp_path, no_pictures):
+def an_empty_folder(monkeypatch, tmp_path):
     monkeypatch.chdir(tmp_path)
 
 

@@ -4,7 +4,7 @@ import json
 
 import numpy as np
 import pytest
-from samples import QUIET
+from samples import QUIET, cases
 from scipy.interpolate import CubicSpline
 
 import lsnn_lightning as lsnn
@@ -26,7 +26,7 @@ def assert_mass(solution, wanted):
     assert abs(solution.integral(0, solution.upper[0], t) - wanted) <= solution.bound(t) + 1e-12
 
 
-@pytest.mark.parametrize("seed", [*range(8), *range(9, 14), 18, 19, 24, 25, 1282, 1402])
+@pytest.mark.parametrize("seed", cases([*range(8), *range(9, 14), 18, 19, 24, 25, 1282, 1402], slow=[3, 9]))
 def test_random_pitfalls(seed):
     drawn = pitfall(seed)
     result = judged(drawn)

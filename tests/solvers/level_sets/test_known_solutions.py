@@ -5,7 +5,7 @@ import pytest
 import torch
 import yaml
 from planes import error, solve, square
-from samples import QUIET
+from samples import QUIET, cases
 
 import lsnn_lightning as lsnn
 from lsnn_lightning import examples
@@ -73,19 +73,16 @@ WAVES = {
 }
 
 
-def cases(table):
-    slow = ("cloud", "queue from the exit", "growing inflow", "hill", "rain")
-    return [pytest.param(name, marks=[pytest.mark.slow] * (name in slow)) for name in table]
-
-
-@pytest.mark.parametrize("name", cases(SHAPES))
+@pytest.mark.parametrize("name", cases(SHAPES, slow=["cloud", "rotation"]))
 def test_shapes_are_carried(name):
     problem, exact = SHAPES[name]
     solution, estimate = solve(problem)
     assert error(solution, exact) <= estimate <= (0.02, 0.03)[problem.dim - 2]
 
 
-@pytest.mark.parametrize("name", cases(WAVES))
+@pytest.mark.parametrize(
+    "name", cases(WAVES, slow=["queue from the exit", "growing inflow", "hill", "rain", "flood"])
+)
 def test_plane_waves_agree_with_the_moving_knots(name):
     flux, initial, ends, source = WAVES[name]
     line = lsnn.solve(lsnn.Problem(flux, {"x": [0, 1]}, 0.6, initial, {"x": ends}, source), trainer=QUIET)
@@ -121,6 +118,7 @@ def test_no_speck_appears_where_a_side_s_characteristics_graze_the_start_s():
     assert not solution(0.5 + radius * np.cos(angle), 0.5 + radius * np.sin(angle), 6).any()
 
 
+@pytest.mark.slow
 def test_a_tighter_tolerance_gives_a_smaller_error_where_shocks_meet():
     problem = lsnn.Problem(**yaml.safe_load(examples.texts()["four_quadrants"])["problem"])
 

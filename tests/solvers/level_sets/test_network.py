@@ -1,6 +1,7 @@
 """The network in torch agrees with the kernel, and can be differentiated, exported and saved."""
 
 from functools import cache
+from unittest.mock import patch
 
 import numpy as np
 import pytest
@@ -10,6 +11,7 @@ from scipy.optimize import isotonic_regression
 
 import lsnn_lightning as lsnn
 from lsnn_lightning.network.registry import pack, unpack
+from lsnn_lightning.solvers.level_sets import constants
 from lsnn_lightning.solvers.level_sets.network import _pooled
 
 BURGERS = "u**2/2"
@@ -24,7 +26,9 @@ PROBLEMS = {
 
 @cache
 def solved(name):
-    return solve(PROBLEMS[name], 0.2)[0]
+    """Far more coarsely than any user's run, since accuracy does not matter here."""
+    with patch.object(constants, "COARSEST", 0.3):
+        return solve(PROBLEMS[name], 0.6)[0]
 
 
 def points(solution):

@@ -49,7 +49,12 @@ def test_the_report_the_terminal_and_tensorboard_tell_what_training_did(tmp_path
 @pytest.mark.parametrize(
     ("problem", "message", "time"),
     [
-        (line("u", [0, 1], 2, 1, "periodic", source="u**2", diffusion=0.1), "blows up,? near x = ", 1),
+        pytest.param(
+            line("u", [0, 1], 2, 1, "periodic", source="u**2", diffusion=0.1),
+            "blows up,? near x = ",
+            1,
+            marks=pytest.mark.slow,
+        ),
         (line("u", [0, 1], 2, "x < 0.2", [0, "wall"], storage="2*u") | {"t_end": 4}, "reaches the wall", 1.6),
         (line("u**1.5", [0, 1], 4, 1, "periodic", source=-1, storage="2*u"), "where problem.flux ends", 2),
         (DAM | {"t_end": 2, "initial": {"h": 1, "q": 0}, "source": {"h": -1}}, "real, near x = ", 1),
