@@ -17,6 +17,7 @@ from lsnn_lightning.io.date_forms import (
     HALF_DAY,
     ORDERS,
     YEAR,
+    ZONE,
     Written,
     as_text,
     is_date,
@@ -210,6 +211,10 @@ def seconds_from_start(
     start, own = clock.start, clock.start.utcoffset()
     if days[0] and not clock.dated:
         raise refusal(0, "has a date, so `problem.clock.start` needs one too")
+    for name in filter(ZONE.fullmatch, dict.fromkeys(offsets)):
+        raise refusal(
+            offsets.index(name), "names a time zone. Give its offset from UTC instead, as in -05:00"
+        )
     if offsets[0] and not days[0]:  # 07:00-08:00 is likelier an interval
         raise refusal(0, "has an offset from UTC, which needs a date before the time")
     if offsets[0] and own is None:

@@ -22,8 +22,17 @@ DAY = "|".join(
     ]
 )
 HALF_DAY = r"[ap]\.? ?m\.?"
-TIME = rf"\d\d?:\d\d(?::\d\d(?:[.,]\d+)?)?(?: ?{HALF_DAY})?|\d\d? ?{HALF_DAY}|(?<=\dt)(?:\d\d){{1,3}}"
-OFFSET = r"z|utc|gmt|(?:utc|gmt)?[-+]\d\d?(?::?\d\d)?"
+TIME = "|".join(
+    [
+        rf"\d\d?:\d\d(?::\d\d(?:[.,]\d+)?)?(?: ?{HALF_DAY}| uhr)?",
+        rf"\d\d? ?{HALF_DAY}",
+        r"(?<=\dt)(?:\d\d){1,3}",
+        r"(?<=\d )\d\d?h\d\d",  # without a day, 1h30 may be a duration
+    ]
+)
+# Some of these names have several meanings, so none is taken for an offset.
+ZONE = re.compile(r"(?:[aecmph]|ak|a[ecw]|nz)[sd]t|[ce]es?t|mes?z|[bij]st", re.IGNORECASE)
+OFFSET = rf"{ZONE.pattern}|z|utc|gmt|(?:utc|gmt)?[-+]\d\d?(?::?\d\d)?"
 WEEKDAY = r"(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? "
 WRITTEN = re.compile(
     rf"(?=.)(?:(?:{WEEKDAY})?({DAY})(?:$|t|_|,? +))?(?:({TIME}) ?({OFFSET})?)?",
@@ -80,7 +89,8 @@ def read_day(text: str, order: str | None = None, near: int = 2000) -> dt.date |
 
 def read_time_of_day(text: str) -> float | None:
     """In seconds; None if there is no such time. 24:00 is the end of its day, as loggers write it."""
-    digits, half = text.lower().rstrip("apm. "), text.lower().lstrip("0123456789:., ")[:1]
+    text = text.lower().removesuffix(" uhr").replace("h", ":")
+    digits, half = text.rstrip("apm. "), text.lstrip("0123456789:., ")[:1]
     fields = digits.split(":") if ":" in digits else re.findall(r"\d\d?", digits)
     hours, minutes, seconds = (float(each.replace(",", ".")) for each in (*fields, "0", "0")[:3])
     if max(minutes, seconds) >= 60 or (half and hours > 12):

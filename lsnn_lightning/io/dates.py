@@ -15,6 +15,8 @@ from lsnn_lightning.io.date_forms import (
     INTERVAL,
     ORDERS,
     PACKED,
+    YEAR,
+    ZONE,
     as_text,
     is_date,
     parts,
@@ -81,6 +83,10 @@ def read_times(
     ):
         if any(present) and not all(present):
             raise refusal(present.index(""), f"has no {name}, and other rows have one")
+    if ZONE.fullmatch(zone := written[0].offset) and clock.start.tzinfo is None:  # it is the clock's own
+        for row in (row for row, each in enumerate(written) if each.offset != zone):
+            raise refusal(row, f"is no longer in {zone}. Give each time its offset, as in 01:00-05:00.")
+        written = [each._replace(offset="") for each in written]
     seconds = seconds_from_start(written, clock, order, refusal)
     for rows in _each_series(series, len(seconds)):
         if not written[0].day:
@@ -167,10 +173,17 @@ def _holds_dates(column: np.ndarray, clock: Clock | None) -> bool:
 
 
 def _joined(columns: list[list[str]]) -> list[str]:
-    """One text for each row. The day is in one column or in three, and the rest is the time of day."""
+    """One text for each row. The day is in one column or in three, and the rest is the time of day.
+
+    Two columns may also be a year and a month.
+    """
     if len(columns) == 1:
         return columns[0]
     columns = [[cell.removesuffix(".0") if ":" not in cell else cell for cell in each] for each in columns]
+    if len(columns) == 2 and re.fullmatch(YEAR, columns[0][0]):
+        return [f"{year}-{month:0>2}" for year, month in zip(*columns, strict=True)]
+    if (first := parts(columns[0][0])) and not first.day and (last := parts(columns[-1][0])) and last.day:
+        columns = [columns[-1], *columns[:-1]]
     if len(columns) >= 3 and not parts(columns[0][0]):
         days, rest = list(map("-".join, zip(*columns[:3], strict=True))), columns[3:]
     else:  # a workbook's date has a time of day too

@@ -36,6 +36,10 @@ def counts(row, head="", foot=""):
 
 PUBLISHED = {
     "iso": (counts("2016-03-13T07:{m:02}:00,{n}", "time,count\n"), {}),
+    "French": (counts("13/03/2016;7h{m:02};{n}", "date;heure;débit\n"), {}),
+    "German": (counts("13.03.2016;7:{m:02} Uhr;{n}", "Datum;Zeit;Kfz\n"), {}),
+    "one zone": (counts("2016-03-13 07:{m:02} EDT,{n}", "time,count\n"), {}),
+    "the day after its time": (counts("07:{m:02},2016-03-13,{n}"), {"columns": [[1, 2], 3]}),
     "no header": (counts("13/03/2016 7:{m:02},{n}"), {}),
     "seconds before a comma": (counts("2016-03-13 07:{m:02}:00,{n}"), {}),
     "spaces": (counts("2016-03-13 07:{m:02}   {n}"), {}),
@@ -240,6 +244,12 @@ def test_a_grid_of_values(read, tmp_path):
             {},
             "line 3: '2016-11-06 01:00'",
         ),
+        ("2016-03-13 01:45\tEST\t1\n2016-03-13 03:00\tEDT\t2\n", {"columns": [1, 3]}, "is no longer in EST"),
+        (
+            counts("2016-03-13 07:{m:02} EDT,{n}"),
+            {"clock": read_clock({"start": "2016-03-13 07:00Z", "unit": "s"})},
+            "names a time zone",
+        ),
         ("0,1\n1,2\n", {"sheet": "a"}, "`sheet` is for a workbook"),
     ],
     ids=lambda value: str(value)[-24:],
@@ -300,6 +310,11 @@ def test_a_workbooks_numbers_keep_their_value_beside_text_with_decimal_commas(re
 def test_a_workbooks_times_of_day_pass_midnight(read, tmp_path):
     rows = [[dt.time(23), 1], [dt.datetime(1900, 1, 1), 2], [dt.datetime(1900, 1, 1, 1), 3]]
     assert read(sheet(tmp_path / "a.xlsx", rows)) == ([960, 1020, 1080], [1, 2, 3])
+
+
+def test_a_year_and_a_month_in_two_columns(read):
+    clock = read_clock({"start": "2016-01-01", "unit": "d"})
+    assert read("2016,1,5\n2016,2,6\n2016,3,7\n", clock=clock, columns=[[1, 2], 3])[0] == [0, 31, 60]
 
 
 def test_a_decks_repeated_values(read):
