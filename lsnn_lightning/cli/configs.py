@@ -19,7 +19,7 @@ LIMITS = ("max_epochs", "max_steps", "max_time")
 
 
 @dataclass(frozen=True)
-class Given:
+class GivenConfig:
     """One `config` from some `files`. Of its parameters, those that are `added` come from options alone."""
 
     files: list[Path]
@@ -30,7 +30,7 @@ class Given:
     added: list[str]
 
     @classmethod
-    def read(cls, options: argparse.Namespace, own: Path | None, problem: Any = None) -> "Given":
+    def read(cls, options: argparse.Namespace, own: Path | None, problem: Any = None) -> "GivenConfig":
         """Without a --config it is that in the file `own`, or else just this `problem`."""
         files = options.config or ([own] if own else [])
         config, inherited = _merged(files, own)

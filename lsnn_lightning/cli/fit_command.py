@@ -4,7 +4,7 @@ import argparse
 import contextlib
 from pathlib import Path
 
-from lsnn_lightning.cli.configs import Given
+from lsnn_lightning.cli.configs import GivenConfig
 from lsnn_lightning.cli.process_setup import find_own_modules, heavy_imports, name_main_module
 from lsnn_lightning.errors import InputError
 from lsnn_lightning.io.layout import CALIBRATION_CONFIG_FILE, CONFIG_FILE
@@ -16,7 +16,7 @@ SAMPLE_PROBLEM = {"flux": "u**2 / 2", "domain": {"x": [-1, 2]}, "t_end": 1, "ini
 def fit(options: argparse.Namespace, calibrating: bool = False) -> int:
     """Each import waits until it is needed, so that a slip in the config is reported in a moment."""
     own = _own_config(options.out, calibrating) if options.resume and options.out else None
-    given = Given.read(options, own, SAMPLE_PROBLEM if options.print_config else None)
+    given = GivenConfig.read(options, own, SAMPLE_PROBLEM if options.print_config else None)
     config, files = given.config, given.files
     if "--trainer.help" in options.rest:
         from lsnn_lightning.cli.lightning_cli import print_trainer_help

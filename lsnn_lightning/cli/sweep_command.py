@@ -4,7 +4,7 @@ import argparse
 import sys
 from pathlib import Path
 
-from lsnn_lightning.cli.configs import Given
+from lsnn_lightning.cli.configs import GivenConfig
 from lsnn_lightning.cli.process_setup import find_own_modules, heavy_imports, say
 from lsnn_lightning.errors import InputError
 from lsnn_lightning.io.layout import CONFIG_FILE
@@ -14,7 +14,7 @@ from lsnn_lightning.launches import launched
 
 def sweep(options: argparse.Namespace) -> int:
     folder = options.out and options.out.expanduser()
-    given = Given.read(options, folder / CONFIG_FILE if options.resume and folder else None)
+    given = GivenConfig.read(options, folder / CONFIG_FILE if options.resume and folder else None)
     given.need_problem()
     if given.lightning_options:
         key = given.lightning_options[0].partition("=")[0]

@@ -12,7 +12,7 @@ from lsnn_lightning.network.base import Network
 from lsnn_lightning.network.relu import ReLUNetwork
 
 
-class Sweep(ABC):
+class NetworkSweep(ABC):
     """Passes over one network, which may be trained in place between them. Call under `no_grad`."""
 
     @abstractmethod
@@ -24,14 +24,14 @@ class Sweep(ABC):
         """The gradient (P,) of Σ seeds v by the flattened `parameters()`, for the last `forward`."""
 
 
-def sweep_for(network: Network) -> Sweep:
+def sweep_for(network: Network) -> NetworkSweep:
     """The fastest sweep that serves this network."""
     if not isinstance(network, ReLUNetwork):
         return AutogradSweep(network)
     return CompiledSweep(network) if CompiledSweep.serves(network) else TorchSweep(network)
 
 
-class AutogradSweep(Sweep):
+class AutogradSweep(NetworkSweep):
     """For any network. The two below do without autograd."""
 
     def __init__(self, network: Network) -> None:
@@ -48,7 +48,7 @@ class AutogradSweep(Sweep):
         return torch.cat([slope.flatten() for slope in slopes])
 
 
-class TorchSweep(Sweep):
+class TorchSweep(NetworkSweep):
     """For any device and dtype.
 
     Activations are stored as features × points, which suits narrow layers, in buffers that are kept because
@@ -78,7 +78,7 @@ class TorchSweep(Sweep):
         return torch.cat(parts[::-1])
 
 
-class CompiledSweep(Sweep):
+class CompiledSweep(NetworkSweep):
     """For narrow float32 networks on the CPU, through `kernels/relu.c`.
 
     A ReLU network is affine between its kinks. So where the points lie on lines, the kernel goes through the

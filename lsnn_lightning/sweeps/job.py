@@ -24,7 +24,7 @@ MOST_VALUES = 2**28  # of one sample, which a process holds at once: 1 GB
 
 
 @dataclass(frozen=True)
-class Sample:
+class SolvedSample:
     """`values` are (times, *cells, fields). `cause` says why it is not to be used, and is empty if it is."""
 
     values: np.ndarray
@@ -89,10 +89,10 @@ class Job:
         sections = {"problem": problem, "solver": self.solver.to_dict(), "sweep": self.design.to_dict()}
         return {"seed_everything": self.seed} | sections
 
-    def failed(self, cause: str) -> Sample:
-        return Sample(np.full(self.shape, np.nan, np.float32), cause=cause)
+    def failed(self, cause: str) -> SolvedSample:
+        return SolvedSample(np.full(self.shape, np.nan, np.float32), cause=cause)
 
-    def sample(self, parameters: Mapping[str, float]) -> Sample:
+    def sample(self, parameters: Mapping[str, float]) -> SolvedSample:
         """Whatever goes wrong is this sample's `cause`, and stops no other."""
         try:
             with torch.no_grad(), warnings.catch_warnings(action="ignore"):
@@ -102,7 +102,7 @@ class Job:
         except Exception as error:
             return self.failed(f"{type(error).__name__}: {error}")
 
-    def _solved(self, problem: Problem) -> Sample:
+    def _solved(self, problem: Problem) -> SolvedSample:
         solve, stop = DirectSolve(problem, self.solver.settings), ""
         blocks: list[SolvedBlock] = []
         try:

@@ -16,7 +16,7 @@ from lsnn_lightning.io.terminal import show
 from lsnn_lightning.launches import launched, launched_rank
 from lsnn_lightning.reporting.progress import Progress, columns_taken
 from lsnn_lightning.reporting.wording import upper_limit
-from lsnn_lightning.sweeps.job import Job, Sample
+from lsnn_lightning.sweeps.job import Job, SolvedSample
 from lsnn_lightning.sweeps.store import Store, parameters_of, usable
 from lsnn_lightning.sweeps.workers import Task, own_cores, solved
 
@@ -96,7 +96,7 @@ def _fill(
     store: Store, finished: np.ndarray, place: tuple[int, int], workers: int, bar: Progress | None
 ) -> None:
     """Solve until every sample is `finished`, by this rank or by others."""
-    waiting: dict[int, Sample] = {}
+    waiting: dict[int, SolvedSample] = {}
     saved = time.monotonic()
     try:
         with closing(solved(store.job, _tasks(store, finished, *place), workers)) as batches:

@@ -23,7 +23,7 @@ from lsnn_lightning.functions.function import digest
 from lsnn_lightning.io import layout, storage
 from lsnn_lightning.runs.guards import check_no_way_out
 from lsnn_lightning.runs.spec import as_yaml
-from lsnn_lightning.sweeps.job import Job, Sample
+from lsnn_lightning.sweeps.job import Job, SolvedSample
 
 FORMAT = 1
 # One entry for each sample. `error` is written last.
@@ -148,7 +148,7 @@ class Store:
                     for name, drawn in earlier["parameters"].items():  # another SciPy may draw others
                         file["parameters"][name][: len(drawn)] = drawn[:]
 
-    def write(self, samples: Mapping[int, Sample]) -> np.ndarray:
+    def write(self, samples: Mapping[int, SolvedSample]) -> np.ndarray:
         """Save those of the samples that no other process has. Returns which ones are finished now."""
         with self.lock:
             with self.opened() as file:
@@ -158,7 +158,7 @@ class Store:
                 finished[list(new)] = True
         return finished
 
-    def _write(self, samples: Mapping[int, Sample]) -> None:
+    def _write(self, samples: Mapping[int, SolvedSample]) -> None:
         with self.opened("r+") as file:
             for column, name in enumerate(value_sets(self.job.problem.fields)):
                 values = file[name]

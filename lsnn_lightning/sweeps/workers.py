@@ -14,7 +14,7 @@ import psutil
 import torch
 
 from lsnn_lightning.launches import launched
-from lsnn_lightning.sweeps.job import Job, Sample
+from lsnn_lightning.sweeps.job import Job, SolvedSample
 
 AHEAD = 4  # samples for each worker, which keep it busy while others are written
 WAKE_SECONDS = 0.5
@@ -31,7 +31,7 @@ def own_cores() -> int:
     return max(1, min(allowed, cores // (launched() or (1, 1))[0]))
 
 
-def solved(job: Job, tasks: Iterable[Task], workers: int) -> Generator[dict[int, Sample], None, None]:
+def solved(job: Job, tasks: Iterable[Task], workers: int) -> Generator[dict[int, SolvedSample], None, None]:
     """The samples by index as they are finished, and none at intervals while they take long.
 
     A worker that dies takes its pool along. The samples then under way are each solved again alone.
@@ -45,13 +45,13 @@ def solved(job: Job, tasks: Iterable[Task], workers: int) -> Generator[dict[int,
 
 def _until_broken(
     job: Job, tasks: Iterator[Task], workers: int
-) -> Generator[dict[int, Sample], None, list[Task]]:
+) -> Generator[dict[int, SolvedSample], None, list[Task]]:
     """Returns the tasks that a broken pool has lost."""
     # A fork starts at once, shares the libraries' memory, and needs no problem to be pickled.
     context = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
     pool = ProcessPoolExecutor(workers, context, _begin, (job,))
     taken: dict[int, Task] = {}
-    futures: dict[Future[Sample], int] = {}
+    futures: dict[Future[SolvedSample], int] = {}
     try:
         while True:
             for task in islice(tasks, AHEAD * workers - len(futures)):
@@ -86,5 +86,5 @@ def _end_with_parent() -> None:
     os._exit(1)
 
 
-def _solve(parameters: Mapping[str, float]) -> Sample:
+def _solve(parameters: Mapping[str, float]) -> SolvedSample:
     return _job.sample(parameters)

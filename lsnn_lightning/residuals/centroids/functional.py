@@ -15,7 +15,7 @@ from lsnn_lightning.mesh.blocks import Block
 from lsnn_lightning.mesh.cells import Cells
 from lsnn_lightning.mesh.grid import Patch
 from lsnn_lightning.network.base import Network, values_at
-from lsnn_lightning.network.sweep import Sweep, sweep_for
+from lsnn_lightning.network.sweep import NetworkSweep, sweep_for
 from lsnn_lightning.residuals.base import Functional, Rows, Slopes
 from lsnn_lightning.residuals.centroids.constants import CHUNK_CELLS, KEPT_CELLS, ON_SIDE
 from lsnn_lightning.residuals.centroids.entrance import Entrance
@@ -69,7 +69,7 @@ class CentroidFunctional(Functional):
         self.patches = cells.patches(chunk_size(chunk_cells, self.zero.device))
         keep = cells.count <= chunk_size(KEPT_CELLS, self.zero.device)
         self._kept = list(map(self._chunk, self.patches)) if keep else None
-        self._sweep: tuple[Network, Sweep] | None = None
+        self._sweep: tuple[Network, NetworkSweep] | None = None
 
     def rows(self, network: Network) -> Iterator[Rows]:
         for chunk in self._chunks(network):
