@@ -8,6 +8,8 @@ import h5py
 import numpy as np
 import pytest
 import torch
+from lightning.pytorch import LightningModule
+from lightning.pytorch.cli import LightningCLI
 
 import lsnn_lightning as lsnn
 from lsnn_lightning import examples
@@ -52,6 +54,28 @@ def test_a_file_with_a_group_for_each_sample(tmp_path):
                 {f"{index:04}/data": values[..., None], f"{index:04}/grid/x": X, f"{index:04}/grid/t": T[:3]}
             )
     assert (served(lsnn.SweepDataModule(tmp_path / "sorption.h5", split=(0, 1, 0))) == VALUES).all()
+
+
+class Linear(LightningModule):
+    def __init__(self):
+        super().__init__()
+        self.layer = torch.nn.Linear(8, 8)
+
+    def training_step(self, batch):
+        return (self.layer(batch[0]) - batch[1][:, -1]).square().mean()
+
+    def configure_optimizers(self):
+        return torch.optim.SGD(self.parameters(), 0.1)
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_stock_command_of_lightnings_takes_it(tmp_path):
+    data = {"path": str(public(tmp_path / "a.hdf5", tensor=VALUES)), "batch_size": 5, "split": [0.5, 0.5, 0]}
+    options = {"data": data, "trainer": {"accelerator": "cpu", "max_epochs": 1, "barebones": True}}
+    command = LightningCLI(
+        Linear, lsnn.SweepDataModule, None, seed_everything_default=False, args={"fit": options}
+    )
+    assert command.trainer.global_step == 2
 
 
 def test_what_is_no_data_set_is_refused(tmp_path):
