@@ -404,7 +404,7 @@ def test_random_tables_read_back_exactly_or_are_called_ambiguous(
     lines = [marks[0].join(repr(v).replace(".", marks[1]) for v in row) for row in zip(x, u, strict=True)]
     text = head.format(marks[0]) + "\n".join(lines[::step])
     try:
-        assert read(save(text.replace("\n", ending).encode(encoding))) == (x, u)
+        assert read({"file": save(text.replace("\n", ending).encode(encoding)), "missing": "none"}) == (x, u)
     except InputError as error:
         assert "ambiguous" in str(error) and marks[0] in ";\t"
 
