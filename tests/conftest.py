@@ -107,6 +107,15 @@ def small_meshes_on_the_device(monkeypatch):
     monkeypatch.setattr("lsnn_lightning.solvers.mesh.constants.DEVICE_VALUES", 0)
 
 
+@pytest.fixture
+def coarse_checks(monkeypatch):
+    """A report's errors come from a mesh of a tenth of the usual work, for tests that never read them."""
+    from lsnn_lightning.reference.mesh import CHECKING_WORK
+
+    for dim, work in dict(CHECKING_WORK).items():
+        monkeypatch.setitem(CHECKING_WORK, dim, work / 10)
+
+
 @pytest.fixture(autouse=True)
 def no_pictures(request, monkeypatch):
     """A run's picture takes longer than most runs here, so only tests marked `pictures` get one."""

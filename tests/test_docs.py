@@ -73,6 +73,7 @@ def test_the_citation_names_this_release_and_the_paper():
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if page != GUIDES], ids=short)
+@pytest.mark.usefixtures("coarse_checks")
 def test_snippets_run(cli, page):
     shutil.copytree(ROOT / "configs", "configs")
     run_page(cli, page.read_text("utf-8"), page.name)

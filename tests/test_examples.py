@@ -38,7 +38,7 @@ MORE_DIMENSIONS = {
     "shock_3d": ("exact", 9e-4),
 }
 LIMITS = ONE_DIMENSION | MORE_DIMENSIONS
-SLOW = {"four_quadrants", "slotted_disc", "signals", "plume"}
+SLOW = {"four_quadrants", "slotted_disc", "signals", "plume", "shock_3d", "three_slopes"}
 
 # A run has only a mesh to judge these by, which is far less accurate than they are. Their flux is
 # v u (1 − u/jam) and their data are polylines, so a formula gives the exact solution. Each has v, jam, the
@@ -125,6 +125,7 @@ def test_an_example_is_solved_within_its_limit(cli, name):
 
 
 @pytest.mark.parametrize("name", ROADS)
+@pytest.mark.usefixtures("coarse_checks")
 def test_a_road_agrees_with_the_formula_of_lax_and_oleinik(cli, name):
     report = fit(cli, name)
     assert report["status"] == "solved" and report["bound"] <= 1e-4
@@ -191,6 +192,7 @@ def test_kpp_agrees_with_a_fine_mesh(cli):
 
 
 @pytest.mark.parametrize("name", marked(GALLERY))
+@pytest.mark.usefixtures("coarse_checks")
 def test_an_example_of_the_gallery_meets_its_tolerance_and_agrees_with_a_mesh(cli, name):
     report = fit(cli, name)
     assert report["status"] == "solved"

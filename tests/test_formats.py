@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import torch
 import yaml
-from samples import FIXTURES, INFLOW, growing, inflow, l1_error, weights, write_config
+from samples import FIXTURES, INFLOW, cases, growing, inflow, l1_error, weights, write_config
 
 import lsnn_lightning as lsnn
 from lsnn_lightning.io.storage import FORMAT
@@ -75,7 +75,8 @@ def test_a_saved_run_keeps_the_settings_whose_defaults_have_changed(cli):
     assert np.abs(lsnn.load("run")(*z) - u).mean() < 2e-3
 
 
-@pytest.mark.parametrize("run", PLANES)
+@pytest.mark.parametrize("run", cases(PLANES, slow=PLANES[1:-1]))
+@pytest.mark.usefixtures("coarse_checks")
 def test_a_stopped_run_in_a_plane_resumes_and_has_an_estimate_only_if_all_its_blocks_do(cli, run):
     shutil.copytree(FIXTURES / run / "stopped", "run")
     first = weights(lsnn.load("run"))

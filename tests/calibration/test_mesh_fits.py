@@ -198,6 +198,7 @@ def test_a_long_table_gets_lbfgs_only_if_rays_can_follow_the_source(source, opti
     assert Study.from_dict(given, problem, Solver.from_dict(None)).optimizer == optimizer
 
 
+@pytest.mark.parametrize("method", [pytest.param("trained_knots", marks=pytest.mark.slow), "mesh"])
 def test_standard_errors_in_a_system_are_those_of_the_closed_form(calibrate, no_reports, method):
     k, noise = 2 * np.pi, np.random.default_rng(0).normal(0, 0.01, len(X))
     slopes = k * T * np.sin(k * X) * np.cos(k * 0.8 * T)

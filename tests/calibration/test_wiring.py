@@ -66,11 +66,12 @@ def test_no_solvable_start_is_a_stop_with_the_cause(calibrate):
 @pytest.mark.parametrize(
     ("name", "truth", "precision"),
     [
-        pytest.param("fit_road", {"vmax": 28, "jam": 0.16}, 0.01, marks=pytest.mark.slow),
+        ("fit_road", {"vmax": 28, "jam": 0.16}, 0.01),
         ("fit_core_flood", {"n": 2.6, "m": 0.3}, 0.05),
     ],
 )
 @pytest.mark.pictures
+@pytest.mark.slow
 def test_an_example_goes_from_its_files_to_a_picture(cli, name, truth, precision):
     Path("example.yaml").write_text(cli("examples", name).out, "utf-8")
     result = cli("calibrate", "--config", "example.yaml", "--out", "run")

@@ -56,6 +56,7 @@ def test_cells_are_kept_for_a_few_calls_and_the_terms_add_up():
 
 
 @pytest.mark.trained
+@pytest.mark.slow
 def test_a_plain_loop_learns_a_shock():
     torch.manual_seed(0)
     model = nn.Sequential(nn.Linear(2, 16), nn.Tanh(), nn.Linear(16, 1))

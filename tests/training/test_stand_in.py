@@ -9,7 +9,7 @@ import torch
 from device_cases import CASES, Where
 from lightning.pytorch import Trainer
 from lightning.pytorch.callbacks import LambdaCallback
-from samples import QUIET, SHOCK, values
+from samples import QUIET, SHOCK, cases, values
 from stand_in import DEVICE, StandInDevice
 
 import lsnn_lightning as lsnn
@@ -21,7 +21,7 @@ from lsnn_lightning.training.paper_settings import PaperSettings
 pytestmark = pytest.mark.filterwarnings("ignore::lsnn_lightning.ToleranceWarning")
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", cases(CASES, slow=["adaptive 3D", "sampled 3D", "paper 2D", "sampled 1D"]))
 def test_a_solver_gives_the_solution_of_the_cpu(name, small_meshes_on_the_device):
     solver, problem, where = CASES[name][0], lsnn.Problem(**CASES[name][1]), Where()
     with StandInDevice() as device:

@@ -101,6 +101,7 @@ def test_every_solver_tells_what_waits_and_saves_it(method, limit, tmp_path):
         *(pytest.param(each, 1e-5, marks=pytest.mark.slow) for each in ("trained_knots", "mesh")),
     ],
 )
+@pytest.mark.usefixtures("coarse_checks")
 def test_a_run_that_is_extended_keeps_its_queue(method, limit, tmp_path):
     sides, solver = [{"flow": "where(t < 1, 0.45, 0.15)"}, "outflow"], {"method": method, "tolerance": 0.02}
     solve(ROAD, 1.5, 0, sides, solver, out=tmp_path)

@@ -80,6 +80,7 @@ def test_crests_too_many_to_find_count_in_the_bound(key, monkeypatch):
         assert_mass(solve("u", 1, 1e-9 if key == "initial" else 1, *data), 1e6 * 2e-12**0.5 / np.pi)
 
 
+@pytest.mark.usefixtures("coarse_checks")
 def test_a_run_says_what_its_bound_assumes_of_a_callable_that_cannot_be_traced(tmp_path):
     spline = CubicSpline([0, 0.5, 1], [0, 1, 0])
     for name, initial in (("traced", lambda x: np.sin(x)), ("sampled", lambda x: spline(x))):

@@ -104,6 +104,7 @@ def test_two_processes_give_the_same_answer_and_one_can_finish_their_run(cli, sp
     "ends", [(0.5, 1), pytest.param((0.1, 3), marks=pytest.mark.slow), (0.2, 0.4, 0.6, 0.8)]
 )
 @pytest.mark.parametrize("whole_run_cells", [constants.WHOLE_RUN_CELLS, 100])
+@pytest.mark.usefixtures("coarse_checks")
 def test_a_run_that_is_extended_keeps_its_blocks_and_its_tolerance(cli, monkeypatch, ends, whole_run_cells):
     monkeypatch.setattr(constants, "WHOLE_RUN_CELLS", whole_run_cells)
     before, size = torch.empty(0).double(), 4 / np.pi

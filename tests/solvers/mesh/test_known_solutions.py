@@ -128,9 +128,10 @@ CASES = {
 
 
 @pytest.mark.parametrize("name", CASES)
-def test_the_error_is_within_the_tolerance_and_near_the_estimate(name):
+@pytest.mark.parametrize("tolerance", [3e-2, pytest.param(1e-2, marks=pytest.mark.slow)])
+def test_the_error_is_within_the_tolerance_and_near_the_estimate(name, tolerance):
     problem, exact = CASES[name]
-    run, (lower, upper), end = solved(problem), problem["domain"]["x"], problem["t_end"]
+    run, (lower, upper), end = solved(problem, tolerance), problem["domain"]["x"], problem["t_end"]
     x = lower + (upper - lower) * (np.arange(20_000) + 0.5) / 20_000
     wanted, got = (
         [values(x, t).reshape(len(x), -1) for t in (0.63 * end, end)] for values in (exact, run.solution)
@@ -138,7 +139,7 @@ def test_the_error_is_within_the_tolerance_and_near_the_estimate(name):
     start = run.solution(x, 0).reshape(len(x), -1)
     size = np.max([abs(u - np.median(u, 0)).mean(0) for u in (start, *wanted)], 0)
     error = (abs(np.subtract(got, wanted)).mean(1) / size).max()
-    assert error < 1.2 * run.estimate and run.estimate <= 1e-2
+    assert error < 1.2 * run.estimate and run.estimate <= tolerance
 
 
 @pytest.mark.parametrize(
