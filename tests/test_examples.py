@@ -90,6 +90,7 @@ def test_the_examples_that_train_are_marked(cli):
 @pytest.mark.slow
 @pytest.mark.trained
 @pytest.mark.parametrize("name", TRAINED)
+@pytest.mark.pictures
 def test_an_example_is_trained_within_its_limit(cli, name):
     report = fit(cli, name)
     assert report["status"] == "solved" and report["errors"]["l1"] < TRAINED[name] and report["steps"] > 0

@@ -76,6 +76,7 @@ def test_a_narrow_terminal_gets_a_bar_and_a_table_that_fit(capsys, monkeypatch):
 
 
 @pytest.mark.parametrize("level", [0, 300])
+@pytest.mark.pictures
 def test_a_constant_solution_reports_no_error(level, tmp_path):
     lsnn.solve(lsnn.Problem("u**2 / 2", {"x": [0, 1]}, 0.01, level, {"x": "periodic"}), out=tmp_path)
     report = report_of(tmp_path)
@@ -134,6 +135,7 @@ def test_the_loss_curve_never_doubles_back(tmp_path):
     assert curve(events_of(tmp_path), LOSS_TAG) == [(1, 1.0), (2, 1.0), (3, 0.5), (4, 0.5), (5, 0.5)]
 
 
+@pytest.mark.pictures
 def test_failures_in_reporting_lose_no_solution(tmp_path, monkeypatch, capsys):
     def fail(*_):
         raise OSError("broken")

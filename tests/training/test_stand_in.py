@@ -59,6 +59,7 @@ def test_a_step_on_a_million_cells_launches_few_operations_and_is_read_once():
 
 
 @pytest.mark.parametrize("name", ["adaptive 1D", "lm"])
+@pytest.mark.pictures
 def test_a_run_is_reported_saved_and_resumed(name, tmp_path):
     solver, problem = CASES[name][0], CASES[name][1] | {"exact": "0"}
     run = {"problem": lsnn.Problem(**problem), "solver": solver, "out": tmp_path}
