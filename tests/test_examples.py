@@ -38,7 +38,7 @@ MORE_DIMENSIONS = {
     "shock_3d": ("exact", 9e-4),
 }
 LIMITS = ONE_DIMENSION | MORE_DIMENSIONS
-SLOW = {"four_quadrants", "slotted_disc", "signals", "plume", "shock_3d", "three_slopes"}
+SLOW = {"four_quadrants", "slotted_disc", "signals", "plume", "shock_3d", "three_slopes", "lane_drop"}
 
 # A run has only a mesh to judge these by, which is far less accurate than they are. Their flux is
 # v u (1 − u/jam) and their data are polylines, so a formula gives the exact solution. Each has v, jam, the

@@ -75,7 +75,7 @@ def test_a_saved_run_keeps_the_settings_whose_defaults_have_changed(cli):
     assert np.abs(lsnn.load("run")(*z) - u).mean() < 2e-3
 
 
-@pytest.mark.parametrize("run", cases(PLANES, slow=PLANES[1:-1]))
+@pytest.mark.parametrize("run", cases(PLANES, slow=PLANES[1:]))
 @pytest.mark.usefixtures("coarse_checks")
 def test_a_stopped_run_in_a_plane_resumes_and_has_an_estimate_only_if_all_its_blocks_do(cli, run):
     shutil.copytree(FIXTURES / run / "stopped", "run")

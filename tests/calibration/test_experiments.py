@@ -78,6 +78,7 @@ def test_the_solver_takes_every_experiment(study):
 
 
 @pytest.mark.slow
+@pytest.mark.pictures
 def test_a_table_of_its_own_is_saved_with_the_fit_and_guards_its_resuming(cli):
     Path("lab").mkdir()
     Path("lab/pump.csv").write_text("t,level\n0,2\n1,2\n")

@@ -354,6 +354,7 @@ LINES = [(retardation, 0.05), (friction, 0.03), (capillarity, 0.15)]
         (cloud, 0.01, "adaptive"),
     ],
 )
+@pytest.mark.pictures
 def test_a_fit_with_the_defaults_holds_the_truth(calibrate, tmp_path, case, share, method):
     """Each unknown has its true value and its limits. No standard error may pass a `share` of the first."""
     problem, (*points, truth), noise, unknowns = case()

@@ -84,7 +84,11 @@ def test_an_example_goes_from_its_files_to_a_picture(cli, name, truth, precision
     )
 
 
-@pytest.mark.parametrize(("slope", "status"), [("a", 0), ("(a + b)", 3)], ids=["settled", "unsettled"])
+@pytest.mark.parametrize(
+    ("slope", "status"),
+    [pytest.param("a", 0, marks=pytest.mark.slow), ("(a + b)", 3)],
+    ids=["settled", "unsettled"],
+)
 def test_a_forecast_keeps_the_fit_and_waits_until_it_is_finished(cli, config, tmp_path, slope, status):
     level = "0.3" if status else "b"
     data = {"initial": f"{level} + {slope}*x", "boundary": {"x": [f"{level} - 2*{slope}*t", "outflow"]}}

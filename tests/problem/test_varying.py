@@ -25,7 +25,7 @@ ROWS = np.linspace(0, 1, 6)
         np.poly1d([1, 0, 0]),
         np.vectorize(lambda x: x**2),
         CubicSpline(ROWS, ROWS**2),
-        interp1d(ROWS, ROWS**2, "quadratic"),
+        pytest.param(interp1d(ROWS, ROWS**2, "quadratic"), marks=pytest.mark.slow),
     ],
 )
 def test_a_callable_of_one_argument_is_given_u(state, flux):

@@ -90,6 +90,7 @@ def test_a_machine_without_a_gpu_finishes_the_run(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("name", ["adam", "lm", "sampled", "knots"])
 @pytest.mark.parametrize("count", [1, 2])
+@pytest.mark.pictures
 def test_ddp_over_nccl_prints_no_warning_and_gives_the_solution_of_the_cpu(name, count, tmp_path):
     if torch.cuda.device_count() < count:
         pytest.skip(f"needs {count} GPUs")

@@ -74,7 +74,7 @@ def test_a_run_resumes_exactly_in_any_stage(recipe, stop, tmp_path):
 @pytest.mark.parametrize(
     "solver",
     [
-        PAPER | {"rate": 0.03, "steps": 600, "h": 0.05},
+        pytest.param(PAPER | {"rate": 0.03, "steps": 600, "h": 0.05}, marks=pytest.mark.slow),
         PAPER | {"optimizer": "lm", "steps": 50, "h": 0.05, "scaled": True},
         SAMPLED | {"steps": 30},
     ],

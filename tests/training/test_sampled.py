@@ -60,7 +60,10 @@ KINDS = {
 
 
 @pytest.mark.trained
-@pytest.mark.parametrize("kind", cases(KINDS, slow=["shock", "compound wave", "periodic", "source", "walls"]))
+@pytest.mark.parametrize(
+    "kind",
+    cases(KINDS, slow=["shock", "compound wave", "periodic", "source", "walls", "value where waves leave"]),
+)
 def test_each_kind_of_problem_is_learned(kind):
     problem, limit = KINDS[kind]
     assert lsnn.grade(solve(problem), problem).l1 < limit

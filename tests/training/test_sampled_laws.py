@@ -143,6 +143,7 @@ KINDS = {
         KINDS,
         slow=[
             "mirrored walls",
+            "held values",
             "a jump that diffuses",
             "diffusion that vanishes",
             "storage that jumps",

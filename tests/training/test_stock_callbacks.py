@@ -11,7 +11,7 @@ import torch
 from lightning.pytorch import Callback
 from lightning.pytorch import callbacks as stock
 from lightning.pytorch.loggers import CSVLogger, TensorBoardLogger
-from samples import QUIET, RUNS, SHOCK, write_config
+from samples import QUIET, RUNS, SHOCK, cases, write_config
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import lsnn_lightning as lsnn
@@ -48,7 +48,7 @@ class Reader(Callback):
         self.logger = trainer.loggers[-1]
 
 
-@pytest.mark.parametrize("name", SOLVERS)
+@pytest.mark.parametrize("name", cases(SOLVERS, slow=["level_sets"]))
 def test_callbacks_and_loggers_see_the_tags_and_checkpoints_open(name):
     reader, saver, logger = Reader(), stock.ModelCheckpoint(save_top_k=-1), CSVLogger("csv")
     solution = solve(name, "run", callbacks=[reader, stock.LearningRateMonitor(), saver], logger=logger)

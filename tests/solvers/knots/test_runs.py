@@ -77,7 +77,9 @@ def test_a_run_stopped_after_every_block_equals_an_unbroken_one(cli, small_block
     assert_same_run("broken", "unbroken")
 
 
-@pytest.mark.parametrize(("number", "status"), [(SIGTERM, 143), (SIGKILL, -SIGKILL)])
+@pytest.mark.parametrize(
+    ("number", "status"), [(SIGTERM, 143), pytest.param(SIGKILL, -SIGKILL, marks=pytest.mark.slow)]
+)
 def test_a_run_stopped_by_a_signal_equals_an_unbroken_one(cli, spawn, tmp_path, number, status):
     broken = fit(RAIN, tmp_path / "broken", tolerance=5e-5)
     stopped = spawn(children.command, [*broken, *children.signalling(number, block=1, step=0)])

@@ -48,7 +48,7 @@ def test_a_jump_in_time_changes_the_speed():
     assert u.shocks(1.0).place == pytest.approx([-0.5])
 
 
-@pytest.mark.parametrize("lower", ["wall", 0.2])
+@pytest.mark.parametrize("lower", ["wall", pytest.param(0.2, marks=pytest.mark.slow)])
 def test_mass_is_kept_to_rounding_against_a_wall(lower, tmp_path):
     u = solve("u*(1 - u)**2", [0, 1], 5, "0.25 + sin(7*x)/5", [lower, "wall"], tolerance=1e-3)
     u.save(tmp_path / "u.pt")

@@ -52,7 +52,7 @@ def test_what_has_passed_is_the_integral_of_the_whole_flux(name):
     assert shared(name).passed(x, t) == pytest.approx(wanted, abs=4e-4)
 
 
-@pytest.mark.parametrize("name", ["ring", "fed"])
+@pytest.mark.parametrize("name", [pytest.param("ring", marks=pytest.mark.slow), "fed"])
 def test_what_has_passed_is_the_same_in_any_company_and_any_parts(monkeypatch, name):
     x, t = points_in(shared(name), 50)
     wanted = shared(name).passed(x, t)
